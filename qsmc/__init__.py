@@ -1,0 +1,73 @@
+"""Quasi-stationary distributions of Markov processes that die out.
+
+The names listed here are the public interface; the modules below are internal.
+They load on first use, so that `qsmc --help` does not wait for numba.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "model": "qsmc.models.catalogue",
+    "define": "qsmc.models.catalogue",
+    "simulate": "qsmc.study.api",
+    "run": "qsmc.study.api",
+    "solve": "qsmc.solving.api",
+    "evolve": "qsmc.solving.api",
+    "trajectories": "qsmc.sampling.trajectories",
+    "compare": "qsmc.analysis.comparison",
+    "plot": "qsmc.analysis.plots",
+    "scaling": "qsmc.analysis.scaling",
+    "load": "qsmc.storage.reading",
+    "Model": "qsmc.models.base",
+    "Result": "qsmc.results",
+    "Results": "qsmc.analysis.collection",
+    "QsmcError": "qsmc.errors",
+    "InputError": "qsmc.errors",
+    "Interrupted": "qsmc.errors",
+}
+
+__all__ = [
+    "InputError",
+    "Interrupted",
+    "Model",
+    "QsmcError",
+    "Result",
+    "Results",
+    "compare",
+    "define",
+    "evolve",
+    "load",
+    "model",
+    "plot",
+    "run",
+    "scaling",
+    "simulate",
+    "solve",
+    "trajectories",
+]
+
+if TYPE_CHECKING:
+    from qsmc.analysis.collection import Results
+    from qsmc.analysis.comparison import compare
+    from qsmc.analysis.plots import plot
+    from qsmc.analysis.scaling import scaling
+    from qsmc.errors import InputError, Interrupted, QsmcError
+    from qsmc.models.base import Model
+    from qsmc.models.catalogue import define, model
+    from qsmc.results import Result
+    from qsmc.sampling.trajectories import trajectories
+    from qsmc.solving.api import evolve, solve
+    from qsmc.storage.reading import load
+    from qsmc.study.api import run, simulate
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'qsmc' has no attribute {name!r}")
+        return getattr(import_module(_HOMES[name]), name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

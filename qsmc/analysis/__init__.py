@@ -1,0 +1,1 @@
+"""From tallies to estimates, warnings, comparisons, fits and plots."""

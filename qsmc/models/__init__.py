@@ -1,0 +1,1 @@
+"""What a process is: variables, jumps, rates, absorbing set, start and observables."""

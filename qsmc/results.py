@@ -1,0 +1,89 @@
+"""The answer for one parameter point and one method, simulated or exact."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from qsmc.arrays import Arrays, Floats, Ints
+from qsmc.models.base import Model, Value
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A number with its standard error, which is 0 for an exact one and NaN where unknown.
+
+    An exact value beyond a double is `inf`; `log10_lifetime` then holds the number.
+    """
+
+    value: float
+    error: float
+    lower_bound: bool = False
+    """The true value is above `value`, with 97.5% confidence; `error` is NaN."""
+    effective_samples: float | None = None
+    """How many independent draws from the QS distribution would give the same error."""
+
+
+@dataclass(frozen=True, eq=False)
+class Histogram:
+    """Probabilities on a dense grid of one or two integer axes."""
+
+    axes: Mapping[str, Ints]
+    """Each axis's name and the lowest value of each of its bins."""
+    probability: Floats
+    error: Floats
+    width: int = 1
+    """Values to a bin along each axis: 1, unless the range is too wide to keep each value."""
+
+    @property
+    def values(self) -> Ints:
+        """The first axis."""
+        return next(iter(self.axes.values()))
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """A quantity against time. It is NaN where nothing survived to measure it."""
+
+    times: Floats
+    value: Floats
+    error: Floats
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """What `simulate` and `solve` return, and what a result file holds for each point.
+
+    The mappings and sequences of a loaded result are read from the file on first use.
+    """
+
+    model: Model
+    method: str
+    """`exact`, `reinsertion` or `surviving`."""
+    observables: Mapping[str, Estimate]
+    histograms: Mapping[str, Histogram]
+    """`population` (axis `n`); `joint` for two variables; `marginal_VARIABLE` for two or more;
+    `occupancy` (axis `node`, each node's chance to be occupied) on request on a graph."""
+    series: Mapping[str, Curve] = field(default_factory=dict)
+    """`survival`; each observable among the survivors; and `absorbed`, the share of all trials
+    that ended since the previous time, which is the histogram of the absorption times."""
+    exits: Mapping[str, Estimate] = field(default_factory=dict)
+    """The chance to end in each absorbing state, such as `n=0`; for trials, by the last time."""
+    warnings: Sequence[str] = ()
+    """Each reads `what is wrong: the evidence; what to do`."""
+    events: int | None = None
+    seconds: float | None = None
+    seed: int | None = None
+    details: Mapping[str, Any] = field(default_factory=dict)
+    """Strict JSON: the solver and its residual, or the sampler's settings and what it chose."""
+    tallies: Sequence[Arrays] = ()
+    """The raw sums of each replica, from which all of the above derive."""
+
+    @property
+    def parameters(self) -> Mapping[str, Value]:
+        """The model's parameters."""
+        return self.model.parameters
+
+    @property
+    def histogram(self) -> Histogram:
+        """The distribution of the population."""
+        return self.histograms["population"]

@@ -1,0 +1,1 @@
+"""The two samplers and their kernels. Nothing here knows of files, terminals or schedulers."""

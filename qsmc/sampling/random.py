@@ -1,0 +1,93 @@
+"""SFC64 and the draws made from it, for kernels that keep the generator in registers.
+
+A kernel calls `load` once, threads the tuple through its draws, and calls `store` on the way out.
+"""
+
+import math
+
+import numpy as np
+
+from qsmc.arrays import Floats, Words
+from qsmc.compiling import inline
+
+Generator = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
+
+_LAYERS = 256
+_TAIL_EDGE = 7.69711747013105
+
+
+def seeded(sequence: np.random.SeedSequence) -> Words:
+    """The four words of a new generator."""
+    return np.array(np.random.SFC64(sequence).state["state"]["state"], dtype=np.uint64)
+
+
+@inline
+def load(words: Words) -> Generator:
+    return words[0], words[1], words[2], words[3]
+
+
+@inline
+def store(words: Words, generator: Generator) -> None:
+    words[0], words[1], words[2], words[3] = generator
+
+
+@inline
+def raw(generator: Generator) -> tuple[np.uint64, Generator]:
+    """64 random bits: the same stream as NumPy's SFC64."""
+    a, b, c, counter = generator
+    bits = a + b + counter
+    rotated = (c << np.uint64(24)) | (c >> np.uint64(40))
+    return bits, (
+        b ^ (b >> np.uint64(11)),
+        c + (c << np.uint64(3)),
+        rotated + bits,
+        counter + np.uint64(1),
+    )
+
+
+@inline
+def uniform(generator: Generator) -> tuple[float, Generator]:
+    """A draw from [0, 1)."""
+    bits, generator = raw(generator)
+    return np.int64(bits >> np.uint64(11)) * 2.0**-53, generator
+
+
+@inline
+def below(count: int, generator: Generator) -> tuple[np.uint64, Generator]:
+    """A draw from 0 to `count` - 1."""
+    fraction, generator = uniform(generator)
+    return np.uint64(np.int64(fraction * count)), generator
+
+
+def _ziggurat_edges() -> Floats:
+    """Right edges of equal-area layers under exp(-x), from the base up. The base holds the tail."""
+    area = (_TAIL_EDGE + 1) * math.exp(-_TAIL_EDGE)
+    edges = [_TAIL_EDGE + 1, _TAIL_EDGE]
+    while len(edges) < _LAYERS:
+        edges.append(-math.log(math.exp(-edges[-1]) + area / edges[-1]))
+    # Rounding hides the last-bit differences between the mathematics libraries of two machines.
+    return np.round([*edges, 0.0], 10)
+
+
+_EDGES = _ziggurat_edges()
+_SCALES = _EDGES * 2.0**-53
+_HEIGHTS = np.round(np.exp(-_EDGES), 12)
+
+
+@inline
+def exponential(generator: Generator) -> tuple[float, Generator]:
+    """A draw of mean 1, by the ziggurat method: 98% of draws cost one word and one product."""
+    offset = 0.0
+    while True:
+        bits, generator = raw(generator)
+        layer = bits & np.uint64(_LAYERS - 1)
+        above = layer + np.uint64(1)
+        x = np.int64(bits >> np.uint64(11)) * _SCALES[layer]
+        if x < _EDGES[above]:
+            return offset + x, generator
+        if layer == 0:  # the tail has no memory: it is the same law, shifted
+            offset += _TAIL_EDGE
+            continue
+        fraction, generator = uniform(generator)
+        if _HEIGHTS[layer] + fraction * (_HEIGHTS[above] - _HEIGHTS[layer]) < math.exp(-x):
+            return offset + x, generator

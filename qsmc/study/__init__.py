@@ -1,0 +1,1 @@
+"""Run files, units of work, checkpoints, and where the work runs."""

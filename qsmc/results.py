@@ -4,8 +4,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from qsmc.arrays import Arrays, Floats, Ints
 from qsmc.models.base import Model, Value
+
+MAX_DENSE_CELLS = 2**22
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,28 @@ class Histogram:
     def values(self) -> Ints:
         """The first axis."""
         return next(iter(self.axes.values()))
+
+
+def dense_grid(
+    names: Sequence[str], points: Ints, width: int = 1
+) -> tuple[dict[str, Ints], Ints, int]:
+    """The smallest grid that holds `points[row, axis]`: its axes, each point's cell in the
+    flattened grid, and the bins' width, doubled from `width` until the grid fits in memory."""
+    low, high = points.min(axis=0), points.max(axis=0)
+    while np.prod(high // width - low // width + 1.0) > MAX_DENSE_CELLS:
+        width *= 2
+    low, high = low // width, high // width
+    axes = {name: np.arange(low[i], high[i] + 1) * width for i, name in enumerate(names)}
+    cells = np.ravel_multi_index(tuple((points // width - low).T), tuple(high - low + 1))
+    return axes, np.asarray(cells), width
+
+
+def dense_histogram(axes: Sequence[str], points: Ints, weights: Floats) -> Histogram:
+    """The histogram of exact `weights` at `points[row, axis]`, where points may repeat."""
+    grid, cells, width = dense_grid(axes, points.reshape(len(weights), len(axes)))
+    shape = tuple(map(len, grid.values()))
+    probability = np.bincount(cells, weights, int(np.prod(shape))).reshape(shape)
+    return Histogram(grid, probability.astype(np.float64, copy=False), np.zeros(shape), width)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,3 +113,13 @@ class Result:
     def histogram(self) -> Histogram:
         """The distribution of the population."""
         return self.histograms["population"]
+
+    def __repr__(self) -> str:
+        from qsmc import display
+
+        return display.text([self])
+
+    def _repr_html_(self) -> str:
+        from qsmc import display
+
+        return display.html([self])

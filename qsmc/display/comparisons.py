@@ -1,0 +1,96 @@
+"""Simulation beside the exact answer, with a verdict."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from qsmc.display.numbers import TABLE_DIGITS, observable_text, plain, with_error
+from qsmc.display.points import grouped, point_of, point_text
+from qsmc.display.tables import Table, printable
+
+if TYPE_CHECKING:
+    from qsmc.analysis.comparison import Check, Comparison
+
+HEADLINES = ("mean", "lifetime")
+
+
+def comparison_text(comparisons: Sequence[Comparison]) -> str:
+    """Every check if there is one point; otherwise a row to each simulation, and what failed."""
+    if not comparisons:
+        return "no simulations to compare"
+    points = grouped(comparisons, lambda comparison: point_of(comparison.run))
+    if len(points) == 1:
+        parts = [_in_full(comparison) for comparison in comparisons]
+    else:
+        failures = [_in_full(each) for each in comparisons if _verdict(each.agrees) == "DISAGREES"]
+        parts = [_overview(list(points.values())), *failures]
+    if len(comparisons) > 1:
+        parts.append(_summary(comparisons))
+    return "\n\n".join(parts)
+
+
+def _overview(points: Sequence[Sequence[Comparison]]) -> str:
+    header = ["", *(title for name in HEADLINES for title in (name, "exact")), "p", "verdict"]
+    rows = []
+    for point in points:
+        rows.append([point_text(point[0].run)])
+        for comparison in point:
+            run, truth = comparison.run, comparison.truth
+            row = [run.method]
+            for name in HEADLINES:
+                exact = observable_text(truth, name, TABLE_DIGITS) if truth else ""
+                row += [observable_text(run, name, TABLE_DIGITS), exact]
+            verdict = _verdict(comparison.agrees) + (", warned" if run.warnings else "")
+            rows.append([*row, _p_text(comparison.p_value), verdict])
+            if comparison.note:
+                rows.append([f"    {comparison.note}"])
+    return Table("", header, rows).text()
+
+
+def _in_full(comparison: Comparison) -> str:
+    run = comparison.run
+    verdict = _verdict(comparison.agrees)
+    if p_text := _p_text(comparison.p_value):
+        verdict += f" (p = {p_text})"
+    title = f"{point_text(run)}, {run.method}: {verdict}"
+    rows = [_check_row(check, comparison) for check in comparison.checks]
+    header = ["", "simulated", "exact", "errors off", "p", "verdict"]
+    table = Table(title, header, rows).text() if rows else printable(title)
+    return f"{table}\n  {printable(comparison.note)}" if comparison.note else table
+
+
+def _check_row(check: Check, comparison: Comparison) -> list[str]:
+    run, truth = comparison.run, comparison.truth
+    simulated = exact = distance = ""
+    if check.name in run.observables and run.observables[check.name].lower_bound:
+        simulated = observable_text(run, check.name)
+    elif not math.isnan(check.simulated):
+        simulated = with_error(check.simulated, check.error, TABLE_DIGITS)
+    if math.isinf(check.exact) and truth:
+        exact = observable_text(truth, check.name, TABLE_DIGITS)
+    elif not math.isnan(check.exact):
+        exact = plain(check.exact, 8)
+    if check.error > 0 and math.isfinite(check.simulated - check.exact):
+        distance = f"{(check.simulated - check.exact) / check.error:+.1f}"
+    return [check.name, simulated, exact, distance, _p_text(check.p_value), _verdict(check.agrees)]
+
+
+def _summary(comparisons: Sequence[Comparison]) -> str:
+    verdicts = [_verdict(comparison.agrees) for comparison in comparisons]
+    parts = [f"Of {len(verdicts)} simulations: {verdicts.count('agrees')} in agreement with exact"]
+    for verdict, words in (("DISAGREES", "in disagreement"), ("not tested", "not tested")):
+        if verdict in verdicts:
+            parts.append(f"{verdicts.count(verdict)} {words}")
+    return ", ".join(parts) + "."
+
+
+def _verdict(agrees: bool | None) -> str:
+    if agrees is None:
+        return "not tested"
+    return "agrees" if agrees else "DISAGREES"
+
+
+def _p_text(p_value: float | None) -> str:
+    return "" if p_value is None or math.isnan(p_value) else f"{p_value:.2g}"

@@ -1,0 +1,110 @@
+"""Results as tables: one point in full, or a sweep with a row to each result."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from html import escape
+from typing import TYPE_CHECKING
+
+from qsmc.display.numbers import TABLE_DIGITS, estimate_text, observable_text, plain
+from qsmc.display.points import grouped, names_in, point_text, swept
+from qsmc.display.tables import Table, printable
+
+if TYPE_CHECKING:
+    from qsmc.results import Result
+
+SHOWN_DETAILS = ("solver", "states", "residual", "omitted_weight", "replicas", "t_max")
+MOST_EXITS = 6
+
+
+def text(results: Sequence[Result], *, warnings: bool = True, limit: int | None = None) -> str:
+    """Tables for a terminal. `limit` is the most results to read and show."""
+    shown = results[:limit]
+    parts = [table.text() for table in _tables(shown)] + _remarks(results, shown)
+    if warnings and (lines := warning_lines(shown)):
+        parts.append("\n".join(lines))
+    return "\n\n".join(parts)
+
+
+def html(results: Sequence[Result], *, limit: int | None = None) -> str:
+    """The same tables and warnings for a notebook."""
+    shown = results[:limit]
+    lines = _remarks(results, shown) + warning_lines(shown)
+    parts = [table.html() for table in _tables(shown)] + [f"<p>{escape(x)}</p>" for x in lines]
+    return f"<div>{''.join(parts)}</div>"
+
+
+def warning_lines(results: Sequence[Result]) -> list[str]:
+    """Each warning on a line, after the point and method that it concerns if there are several."""
+    lines = []
+    for result in results:
+        source = f"{point_text(result)}, {result.method}: " if len(results) > 1 else ""
+        lines += [printable(f"warning: {source}{warning}") for warning in result.warnings]
+    return lines
+
+
+def _remarks(results: Sequence[Result], shown: Sequence[Result]) -> list[str]:
+    if not results:
+        return ["no results"]
+    hidden = len(results) - len(shown)
+    return [f"... and {hidden:,} more; narrow them with select()"] if hidden else []
+
+
+def _tables(results: Sequence[Result]) -> list[Table]:
+    models = grouped(results, lambda result: result.model.name).values()
+    return [_sweep(same) if swept(same) else _point(same) for same in models]
+
+
+def _point(results: Sequence[Result]) -> Table:
+    columns = [_column(result) for result in results]
+    observables = names_in(result.observables for result in results)
+    names = names_in([observables, *map(_exits, results), *columns])
+    names.sort(key=lambda name: name == "warnings")
+    rows = [[name, *(column.get(name, "") for column in columns)] for name in names]
+    return Table(point_text(results[0]), ["", *(result.method for result in results)], rows)
+
+
+def _column(result: Result) -> dict[str, str]:
+    cells = {name: observable_text(result, name) for name in result.observables} | _exits(result)
+    for name in SHOWN_DETAILS:
+        if result.details.get(name) is not None:
+            cells[name] = plain(result.details[name], 3)
+    if result.events is not None:
+        cells["events"] = f"{result.events:,}"
+    if result.seed is not None:
+        cells["seed"] = str(result.seed)
+    if result.seconds is not None:
+        cells["seconds"] = f"{result.seconds:.2f}"
+    if result.warnings:
+        cells["warnings"] = str(len(result.warnings))
+    return cells
+
+
+def _exits(result: Result) -> dict[str, str]:
+    """The likeliest absorbing states, where there is more than one."""
+    exits = result.exits
+    if len(exits) < 2:
+        return {}
+    likeliest = sorted(exits, key=lambda state: -exits[state].value)[:MOST_EXITS]
+    return {f"exit {state}": estimate_text(exits[state]) for state in exits if state in likeliest}
+
+
+def _sweep(results: Sequence[Result]) -> Table:
+    parameters = swept(results)
+    observables = names_in(result.observables for result in results)
+    if "lifetime" in observables and "log10_lifetime" in observables:
+        observables.remove("log10_lifetime")
+    header = [*parameters, "method", *observables]
+    rows = [
+        [
+            *(plain(result.parameters.get(name, "")) for name in parameters),
+            result.method,
+            *(observable_text(result, name, TABLE_DIGITS) for name in observables),
+        ]
+        for result in results
+    ]
+    if any(result.warnings for result in results):
+        header.append("warnings")
+        for row, result in zip(rows, results, strict=True):
+            row.append(str(len(result.warnings) or ""))
+    return Table(point_text(results[0], ignoring=parameters), header, rows)

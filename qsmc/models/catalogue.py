@@ -1,0 +1,140 @@
+"""Every way to a model: a built-in name, a TOML or SBML file, Python, or a stored record."""
+
+from collections.abc import Mapping, Sequence
+from functools import cache, lru_cache
+from importlib import import_module, resources
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from qsmc.errors import InputError, unknown
+from qsmc.models.base import Model, ModelRecord, Value
+from qsmc.models.binding import OVERRIDES, canonical
+from qsmc.models.definition import Definition, read_definition
+from qsmc.models.expressions import quoted
+from qsmc.models.fields import within
+from qsmc.models.reactions import ReactionModel
+from qsmc.textfiles import parse_toml, read_text
+
+Source = str | PathLike[str] | Model
+
+BUILT_IN = ("contact", "malthus_verhulst", "schlogl", "voter", "contact_pair", "competing")
+GRAPHS = ("contact_lattice", "contact_network", "sis_network")
+MAX_FILE_BYTES = 10**7
+
+
+def model(source: Source, /, *, start: Any = None, **parameters: Any) -> Model:
+    """A model with its parameters set.
+
+    Parameters
+    ----------
+    source
+        A built-in name, the path of a TOML or SBML file, or a model whose values are to change.
+    start
+        A count, one count for each variable, or a mapping from some of the variables to counts.
+    **parameters
+        The model's parameters. `population` and `absorbing` replace those expressions.
+    """
+    return _make(source, parameters if start is None else {**parameters, "start": start}, None)
+
+
+def define(
+    *,
+    species: Mapping[str, Any],
+    reactions: Sequence[Mapping[str, Any]],
+    parameters: Mapping[str, Any] | None = None,
+    name: str = "model",
+    description: str | None = None,
+    population: str | None = None,
+    absorbing: str | None = None,
+    allowed: str | None = None,
+    size: str | float | None = None,
+    derived: Mapping[str, Any] | None = None,
+    second_start: Mapping[str, Any] | None = None,
+    observables: Mapping[str, Any] | None = None,
+) -> Model:
+    """A model of your own. The arguments are the keys of a model file.
+
+    `qsmc.model(defined, name=value)` gives the same model with other values.
+    """
+    document = {key: value for key, value in locals().items() if value is not None}
+    return ReactionModel(read_definition(document), {})
+
+
+def build(source: Source, values: Mapping[str, Any], base: Path | None = None) -> Model:
+    """A model that is fit to simulate or solve, with paths taken relative to `base`."""
+    built = _make(source, values, base)
+    if isinstance(built, ReactionModel):
+        built.check_start()
+    return built
+
+
+def rebuild(record: ModelRecord, parameters: Mapping[str, Value]) -> Model:
+    """The model of a stored result."""
+    document = dict(record.definition)
+    kind = document.pop("kind", None)
+    if kind == "graph":
+        return _graphs().rebuild(record, parameters)
+    if kind != "reactions":
+        raise InputError(f"this version of qsmc knows no model of the kind {quoted(kind)}")
+    return ReactionModel(read_definition(document), parameters)
+
+
+def unswept(source: Source) -> frozenset[str]:
+    """The parameters in whose text a comma does not separate the values of a sweep."""
+    return frozenset(_graphs().UNSWEPT if source in GRAPHS else OVERRIDES)
+
+
+def summaries() -> list[tuple[str, str, dict[str, Value | None]]]:
+    """Each built-in model's name, description and parameters, with their defaults or None."""
+    rows = [
+        (name, found.description, {key: entry.written for key, entry in found.parameters.items()})
+        for name in BUILT_IN
+        for found in [_built_in(name)]
+    ]
+    return [*rows, *_graphs().summaries()]
+
+
+def _make(source: Source, values: Mapping[str, Any], base: Path | None) -> Model:
+    if isinstance(source, ReactionModel):
+        changes = canonical(source.original, values)
+        return ReactionModel(source.original, {**source.given, **changes})
+    if isinstance(source, Model):
+        return rebuild(source.record(), {**source.parameters, **values}) if values else source
+    if not isinstance(source, str | PathLike):
+        raise InputError(f"a model is a built-in name or a file's path, not {quoted(source)}")
+    if source in GRAPHS:
+        return _graphs().build(source, values, base)
+    if source in BUILT_IN:
+        return ReactionModel(_built_in(str(source)), values)
+    path = (base or Path()) / Path(source).expanduser()
+    if isinstance(source, str) and not set(source) & set("./\\") and not _is_file(path):
+        raise unknown("model", source, (*BUILT_IN, *GRAPHS))
+    return ReactionModel(_from_text(read_text(path, MAX_FILE_BYTES), path), values)
+
+
+def _is_file(path: Path) -> bool:
+    try:
+        return path.is_file()
+    except OSError:
+        return False
+
+
+@cache
+def _built_in(name: str) -> Definition:
+    text = (resources.files(__package__) / "builtin" / f"{name}.toml").read_text("utf-8")
+    return read_definition(parse_toml(text, name))
+
+
+@lru_cache(maxsize=16)
+def _from_text(text: str, path: Path) -> Definition:
+    is_xml = text.lstrip().startswith("<")
+    document = {} if is_xml else parse_toml(text, str(path))
+    with within(str(path)):
+        if is_xml:
+            document = import_module("qsmc.models.sbml.reading").read_sbml(text)
+        return read_definition({"name": path.stem, **document})
+
+
+def _graphs() -> Any:
+    return import_module("qsmc.models.graphs.catalogue")

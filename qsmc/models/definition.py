@@ -1,0 +1,164 @@
+"""A model file, checked and parsed: all that the points of a sweep have in common."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from qsmc.arrays import Ints
+from qsmc.errors import InputError
+from qsmc.models.bytecode import Assembly, assemble
+from qsmc.models.equations import Reaction, read_reaction
+from qsmc.models.expressions import quoted
+from qsmc.models.fields import line, named, table, within
+from qsmc.models.observables import Observables, read_observables
+from qsmc.models.operations import COMPARISONS, Tree, chain
+from qsmc.models.parameters import Parameter, read_parameter
+from qsmc.models.scope import Scope, in_order
+
+MAX_SPECIES = 1000
+MAX_REACTIONS = 5000
+MAX_NAMES = 10_000
+MAX_OBSERVABLES = 100
+
+_KEYS = (
+    *("name", "description", "population", "absorbing", "allowed", "size"),
+    *("parameters", "derived", "species", "second_start", "reactions", "observables"),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Definition:
+    """A model without its parameters' values. Names in its trees are species or parameters."""
+
+    document: Mapping[str, Any]
+    """The file's tables as they were written."""
+    name: str
+    description: str
+    variables: tuple[str, ...]
+    parameters: Mapping[str, Parameter]
+    parameter_order: tuple[str, ...]
+    start: Mapping[str, Tree]
+    """In an order in which it can be computed, since one count may use another."""
+    second_start: Mapping[str, Tree] | None
+    reactions: tuple[Reaction, ...]
+    population: Tree
+    absorbing: Tree
+    allowed: Tree
+    size: Tree | None
+    observables: Observables
+
+    @cached_property
+    def jumps(self) -> Ints:
+        """`[reaction, variable]`."""
+        jumps = np.zeros((len(self.reactions), len(self.variables)), dtype=np.int64)
+        for row, reaction in zip(jumps, self.reactions, strict=True):
+            row[list(reaction.jump)] = list(reaction.jump.values())
+        return jumps
+
+    @cached_property
+    def expressions(self) -> tuple[Tree, ...]:
+        """The absorbing condition, the population, each rate, then the further averaged terms."""
+        rates = (reaction.rate for reaction in self.reactions)
+        return (self.absorbing, self.population, *rates, *self.observables.terms[2:])
+
+    @cached_property
+    def assembly(self) -> Assembly:
+        return assemble(self.expressions, self.variables)
+
+
+def read_definition(document: Mapping[str, Any]) -> Definition:
+    """Check and parse the tables of a model file."""
+    try:
+        return _read(json.dumps(document, default=_plain))
+    except RecursionError:
+        raise InputError("the model is nested too deeply") from None
+    except TypeError:
+        raise InputError("the keys of a model's tables must be text") from None
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, Mapping):
+        return dict(value)
+    raise InputError(f"a model holds numbers and expressions in quotes, not {quoted(value)}")
+
+
+@lru_cache(maxsize=64)
+def _read(text: str) -> Definition:
+    document = table(json.loads(text), "a model", _KEYS)
+    species = named(document, "species", MAX_SPECIES)
+    if not species:
+        raise InputError("a model needs a [species] table with each one's starting count")
+    entries = named(document, "parameters", MAX_NAMES)
+    scope = Scope(species, entries, named(document, "derived", MAX_NAMES))
+    parameters = {}
+    for name, entry in entries.items():
+        with within(f"parameter {name}"):
+            parameters[name] = read_parameter(name, entry, scope)
+    defaults = {name: parameter.default or 0.0 for name, parameter in parameters.items()}
+
+    with within("population"):
+        population = chain("+", list(species))
+        if "population" in document:
+            population = scope.read(document["population"])
+    scope.offer("population", population)
+    with within("size"):
+        size = scope.read_constant(document["size"]) if "size" in document else None
+    second = named(document, "second_start", MAX_SPECIES)
+    with within("second_start"):
+        table(second, "it", species)
+
+    return Definition(
+        document=document,
+        name=line(document.get("name", "model"), "name")[:200],
+        description=line(document.get("description", ""), "description"),
+        variables=tuple(species),
+        parameters=parameters,
+        parameter_order=in_order(defaults),
+        start=_counts(species, "start", scope),
+        second_start=_counts({**species, **second}, "second start", scope) if second else None,
+        reactions=_reactions(document.get("reactions"), list(species), scope),
+        population=population,
+        absorbing=_condition(document, "absorbing", ("==", population, 0.0), scope),
+        allowed=_condition(document, "allowed", 1.0, scope),
+        size="size" if size is None and "size" in parameters else size,
+        observables=read_observables(
+            named(document, "observables", MAX_OBSERVABLES), population, scope
+        ),
+    )
+
+
+def _counts(entries: Mapping[str, Any], what: str, scope: Scope) -> dict[str, Tree]:
+    trees = {}
+    for name, source in entries.items():
+        with within(f"{what} of {name}"):
+            trees[name] = scope.read(source)
+    return {name: trees[name] for name in in_order(trees)}
+
+
+def _reactions(entries: Any, species: list[str], scope: Scope) -> tuple[Reaction, ...]:
+    if not isinstance(entries, list) or not entries:
+        raise InputError("a model needs reactions, each under its own [[reactions]]")
+    if len(entries) > MAX_REACTIONS:
+        raise InputError(f"a model may have {MAX_REACTIONS} reactions, not {len(entries)}")
+    indices = {name: index for index, name in enumerate(species)}
+    return tuple(
+        read_reaction(position, entry, indices, scope) for position, entry in enumerate(entries, 1)
+    )
+
+
+def _condition(document: Mapping[str, Any], key: str, default: Tree, scope: Scope) -> Tree:
+    if key not in document:
+        return default
+    source = document[key]
+    with within(key):
+        tree = float(source) if isinstance(source, bool) else scope.read(source)
+        logical = isinstance(tree, tuple) and tree[0] in (*COMPARISONS, "and", "or", "not", "if")
+        if not logical and str(source).lower() not in ("true", "false"):
+            raise InputError(f'{quoted(source)} is not a condition, such as "I == 0"')
+    return tree

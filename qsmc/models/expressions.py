@@ -1,0 +1,163 @@
+"""From a user's text to a tree. The text is parsed against an allow-list and is never run.
+
+Python's parser supplies the grammar. It sees only operators and made-up names, one for each of the
+user's names and numbers, so `lambda` and `β` are names like any other.
+"""
+
+import ast
+import math
+import re
+from collections.abc import Collection
+
+from qsmc.errors import InputError, unknown
+from qsmc.models.operations import ELEMENTARY, Tree, chain
+
+MAX_LENGTH = 10_000
+MAX_DEPTH = 100
+
+_SIGNS = {"−": "-", "–": "-", "×": "*", "·": "*", "÷": "/", "≤": "<=", "≥": ">=", "≠": "!="}
+_SIGNS |= {"^": "**", "&&": "and", "||": "or", "!": "not"}
+_LETTER = r"(?:[A-Za-z_]|[^\x00-\x7f\s−–×·÷≤≥≠→∅])"
+NAME = re.compile(rf"{_LETTER}(?:{_LETTER}|[0-9])*")
+_TOKEN = re.compile(
+    r"(?P<number>(?:[0-9]+(?:_[0-9]{3})*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+    rf"|(?P<name>{NAME.pattern})"
+    r"|(?P<sign>\*\*|[<>=!]=|&&|\|\||[-+*/%^<>!(),−–×·÷≤≥≠])"
+    r"|(?P<other>\S)"
+)
+_OPERATORS: dict[type, str] = {
+    ast.Add: "+",
+    ast.Sub: "-",
+    ast.Mult: "*",
+    ast.Div: "/",
+    ast.Pow: "^",
+    ast.Mod: "%",
+    ast.And: "and",
+    ast.Or: "or",
+    ast.Eq: "==",
+    ast.NotEq: "!=",
+    ast.Lt: "<",
+    ast.LtE: "<=",
+    ast.Gt: ">",
+    ast.GtE: ">=",
+}
+_ARGUMENTS = dict.fromkeys([*ELEMENTARY, "ln", "log2", "round", "factorial", "mean"], 1)
+_ARGUMENTS |= {"min": 2, "max": 2, "pow": 2, "mod": 2, "falling": 2, "if": 3}
+
+
+def parse(text: str, declared: Collection[str] = ()) -> Tree:
+    """The tree of an expression. `declared` matters only to a name that is spelt `not`."""
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"an expression may have {MAX_LENGTH} characters, not {len(text)}")
+    words, leaves = _disguise(text, declared)
+    try:
+        return _convert(ast.parse(" ".join(words), mode="eval").body, leaves, 0)
+    except (RecursionError, MemoryError):
+        raise too_deep() from None
+    except SyntaxError as error:
+        if "too many nested" in error.msg:
+            raise too_deep() from None
+        balanced = words.count("(") == words.count(")")
+        hint = "" if balanced else ": its brackets do not match"
+        raise InputError(f"cannot read {quoted(text)}{hint}") from None
+
+
+def too_deep() -> InputError:
+    return InputError(f"an expression may be nested {MAX_DEPTH} deep at most")
+
+
+def quoted(text: object) -> str:
+    """A user's text for a one-line message."""
+    shown = repr(text)
+    return shown if len(shown) <= 80 else f"{shown[:76]}..."
+
+
+def _disguise(text: str, declared: Collection[str]) -> tuple[list[str], dict[str, Tree]]:
+    words: list[str] = []
+    leaves: dict[str, Tree] = {}
+    for match in _TOKEN.finditer(text):
+        word, kind = match.group(), match.lastgroup
+        after_value = bool(words) and (words[-1] == ")" or words[-1] in leaves)
+        if kind == "other":
+            hint = "; compare with ==" if word == "=" else ""
+            raise InputError(f"{word!r} is not allowed in {quoted(text)}{hint}")
+        if kind == "sign":
+            words.append(_SIGNS.get(word, word))
+        elif word in (("and", "or", "if", "else") if after_value else {"not"}.difference(declared)):
+            words.append(word)
+        elif after_value:
+            raise InputError(f"an operator is missing before {quoted(word)} in {quoted(text)}")
+        elif kind == "number" and math.isinf(float(word)):
+            raise InputError(f"{quoted(word)} is too large a number")
+        else:
+            words.append(f"_{len(leaves)}")
+            leaves[words[-1]] = float(word) if kind == "number" else word
+    return words, leaves
+
+
+def _convert(node: ast.expr, leaves: dict[str, Tree], depth: int) -> Tree:
+    if depth > MAX_DEPTH:
+        raise too_deep()
+
+    def below(*operands: ast.expr) -> list[Tree]:
+        return [_convert(operand, leaves, depth + 1) for operand in operands]
+
+    match node:
+        case ast.Name(name):
+            return leaves[name]
+        case ast.UnaryOp(ast.UAdd(), operand):
+            return below(operand)[0]
+        case ast.UnaryOp(operator, operand):
+            return ("negate" if isinstance(operator, ast.USub) else "not", *below(operand))
+        case ast.BinOp(_, ast.Add() | ast.Mult() as operator, _):
+            return chain(_OPERATORS[type(operator)], below(*_run_of(node)))
+        case ast.BinOp(left, ast.Pow(), right):
+            return _call("pow", below(left, right))
+        case ast.BinOp(left, operator, right):
+            return (_OPERATORS[type(operator)], *below(left, right))
+        case ast.BoolOp(operator, values):
+            return chain(_OPERATORS[type(operator)], below(*values))
+        case ast.Compare(left, operators, others):
+            sides = below(left, *others)
+            tests = zip(operators, sides, sides[1:], strict=False)
+            return chain("and", [(_OPERATORS[type(test)], a, b) for test, a, b in tests])
+        case ast.IfExp(test, then, otherwise):
+            return ("if", *below(test, then, otherwise))
+        case ast.Call(ast.Name(name), arguments, []) if isinstance(leaves[name], str):
+            return _call(str(leaves[name]), below(*arguments))
+        case ast.Call():
+            raise InputError("a * is missing before a bracket")
+    raise SyntaxError("not an expression of a model")
+
+
+def _run_of(node: ast.BinOp) -> list[ast.expr]:
+    """The operands of `a + b + c`, so that a long sum does not count as deep nesting."""
+    operands = [node.right]
+    while isinstance(node.left, ast.BinOp) and type(node.left.op) is type(node.op):
+        node = node.left
+        operands.append(node.right)
+    return [node.left, *reversed(operands)]
+
+
+def _call(function: str, arguments: list[Tree]) -> Tree:
+    if function not in _ARGUMENTS:
+        raise unknown("function", function, sorted(_ARGUMENTS))
+    if function in ("min", "max") and arguments:
+        return chain(function, arguments)
+    if len(arguments) != (count := _ARGUMENTS[function]):
+        raise InputError(f"{function} takes {count} argument{'s' * (count > 1)}")
+    x = arguments[0]
+    match function:
+        case "pow":
+            return ("square", x) if arguments[1] == 2.0 else ("^", *arguments)
+        case "mod":
+            return ("%", *arguments)
+        case "ln":
+            return ("log", x)
+        case "log2":
+            return ("/", ("log", x), ("log", 2.0))
+        case "round":
+            return ("floor", ("+", x, 0.5))
+        case "factorial":
+            return ("falling", x, x)
+    return (function, *arguments)

@@ -1,0 +1,208 @@
+"""A process on counts, defined by its reactions: every built-in and user's model but the graphs."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from qsmc.arrays import Floats, Ints
+from qsmc.errors import InputError
+from qsmc.models.base import Model, ModelRecord
+from qsmc.models.binding import bind
+from qsmc.models.bytecode import ABSORBING, FIRST_RATE, POPULATION, STACK_SIZE, Program
+from qsmc.models.definition import Definition
+from qsmc.models.fields import MAX_COUNT
+from qsmc.models.growth import grows_without_bound
+from qsmc.models.operations import Tree, compute, substitute
+
+
+class ReactionModel(Model):
+    """Counts that change by fixed jumps, at rates that depend on the counts.
+
+    Attributes
+    ----------
+    start, second_start
+        Where the process begins, and where reinsertion begins every other replica, as a check.
+    jumps
+        `[reaction, variable]`.
+    """
+
+    def __init__(self, definition: Definition, given: Mapping[str, Any]) -> None:
+        binding = bind(definition, given)
+        self.original = definition
+        self.given = binding.given
+        self.definition = binding.definition
+        self.name = definition.name
+        self.variables = definition.variables
+        self.parameters = binding.parameters
+        self.start = binding.start
+        self.second_start = binding.second_start
+        self.jumps = self.definition.jumps
+        self._values = binding.values
+
+    @property
+    def size(self) -> float | None:
+        if self.definition.size is None:
+            return None
+        size = float(compute(self.definition.size, self._values))
+        return size if 0 < size < math.inf else None
+
+    @property
+    def has_second_start(self) -> bool:
+        return self.second_start is not None
+
+    @property
+    def averaged(self) -> tuple[str, ...]:
+        return self.definition.observables.labels
+
+    @cached_property
+    def program(self) -> Program:
+        """The absorbing condition, the population, the rates, then `averaged[2:]`."""
+        assembly = self.definition.assembly
+        constants = [compute(tree, self._values) for tree in assembly.constants]
+        return Program(assembly.code, assembly.starts, np.array(constants, dtype=np.float64))
+
+    def rates(self, states: Ints) -> Floats:
+        """`[row, reaction]`, unchecked."""
+        return self.evaluate(states, FIRST_RATE, len(self.jumps))
+
+    def is_absorbing(self, states: Ints) -> Any:
+        """A boolean for each row."""
+        return self.evaluate(states, ABSORBING, 1)[:, 0] != 0
+
+    def population(self, states: Ints) -> Ints:
+        """The n of each row. It must be a count wherever the process is alive."""
+        states = self._rows(states)
+        values = self.evaluate(states, POPULATION, 1)[:, 0]
+        wrong = ~((values >= 0) & (values < 2.0**62) & (values == np.floor(values)))
+        if (row := self._first_alive(states, wrong)) is not None:
+            raise InputError(
+                f"the population is {values[row]:g} at {self.describe_state(states[row])};"
+                " it must be a whole number that is not negative"
+            )
+        values[wrong] = 0
+        return values.astype(np.int64)
+
+    def terms(self, states: Ints) -> Floats:
+        states = self._rows(states)
+        terms = np.empty((len(states), len(self.averaged)))
+        terms[:, 0] = self.population(states)
+        terms[:, 1] = terms[:, 0] ** 2
+        if len(self.averaged) > 2:
+            terms[:, 2:] = self.evaluate(states, FIRST_RATE + len(self.jumps), terms.shape[1] - 2)
+            if (row := self._first_alive(states, ~np.isfinite(terms).all(axis=1))) is not None:
+                column = int(np.argmin(np.isfinite(terms[row])))
+                raise InputError(
+                    f"observable {self.averaged[column]} is {terms[row, column]} at"
+                    f" {self.describe_state(states[row])}; guard it with if ... else"
+                )
+        return terms
+
+    def own_observables(self, averages: Floats) -> dict[str, Floats]:
+        means = {f"#{column}": averages[..., column] for column in range(averages.shape[-1])}
+        formulas = self.definition.observables.formulas
+        return {name: compute(tree, {**self._values, **means}) for name, tree in formulas.items()}
+
+    def describe_state(self, state: Ints) -> str:
+        return " ".join(
+            f"{name}={count}" for name, count in zip(self.variables, state, strict=True)
+        )
+
+    def check_start(self) -> None:
+        """Refuse a start from which there is no QS distribution to look for."""
+        for what, state in (("start", self.start), ("second start", self.second_start)):
+            if state is not None:
+                if self.is_absorbing(state)[0]:
+                    raise InputError(
+                        f"the {what} {self.describe_state(state)} is absorbing;"
+                        " start where the process is alive"
+                    )
+                self.check_state(state)
+
+    def check_state(self, state: Ints) -> None:
+        """Raise if the model is wrong in this state. An absorbing state is never wrong."""
+        if self.is_absorbing(state)[0]:
+            return
+        rates = self.check_rates(state)
+        if not rates[self.jumps.any(axis=1)].any():
+            raise InputError(
+                f"the process is stuck at {self.describe_state(state)}, where no reaction can"
+                " change the state but the absorbing condition does not hold;"
+                " make that state absorbing, or add a reaction that leaves it"
+            )
+        self.terms(state)
+
+    def check_rates(self, state: Ints) -> Floats:
+        """The rates in one state, if each is sound and leads to counts that are."""
+        state = self._rows(state)[0]
+        rates = self.rates(state)[0]
+        targets = state + self.jumps
+        unsound = ~((rates >= 0) & (rates < math.inf))
+        overdrawn = (rates > 0) & (targets < 0).any(axis=1)
+        for index in np.flatnonzero(unsound | overdrawn):
+            problem = (
+                "; a rate must be finite and not negative"
+                if unsound[index]
+                else f", where it would make {self.variables[targets[index].argmin()]} negative;"
+                " its rate must be 0 there"
+            )
+            raise InputError(
+                f"{self.definition.reactions[index].label} has rate {rates[index]:g}"
+                f" at {self.describe_state(state)}{problem}"
+            )
+        if sum(rates.tolist()) == math.inf:
+            raise InputError(f"the total rate is infinite at {self.describe_state(state)}")
+        if state.max() > MAX_COUNT:
+            raise InputError(
+                f"{self.variables[state.argmax()]} has passed the limit of {MAX_COUNT:g}:"
+                " the population grows without bound"
+            )
+        return rates
+
+    def check_growth(self, state: Ints) -> None:
+        """Raise if the population evidently grows without bound from this state."""
+        if grows_without_bound(self.evaluate_real, self.jumps, self._rows(state)[0]):
+            raise InputError(
+                f"the population grows without bound from {self.describe_state(state)}, so there"
+                " is no quasi-stationary distribution; add a reaction that limits it"
+            )
+
+    def evaluate(self, states: Ints, first: int, count: int) -> Floats:
+        """`count` of the program's expressions from `first` on, as `[row, expression]`."""
+        return self._interpret(self._rows(states), first, count)
+
+    def evaluate_real(self, state: Floats) -> Floats:
+        """The absorbing condition, the population and the rates where counts need not be whole."""
+        rows = state[np.newaxis] if state.dtype == np.int64 else np.array([state], dtype=float)
+        return self._interpret(rows, 0, FIRST_RATE + len(self.jumps))[0]
+
+    def record(self) -> ModelRecord:
+        return ModelRecord({"kind": "reactions", **self.original.document})
+
+    def physics(self) -> Any:
+        slots: dict[str, Tree] = {name: f"x{index}" for index, name in enumerate(self.variables)}
+        leaves = {**self._values, **slots}
+        return {
+            "jumps": [list(reaction.jump.items()) for reaction in self.definition.reactions],
+            "expressions": [substitute(tree, leaves) for tree in self.definition.expressions],
+            "start": self.start.tolist(),
+            "second_start": None if self.second_start is None else self.second_start.tolist(),
+        }
+
+    def _rows(self, states: Any) -> Ints:
+        rows = np.require(states, np.int64, ["C", "W"])
+        return rows.reshape(-1, len(self.variables))
+
+    def _interpret(self, rows: Any, first: int, count: int) -> Floats:
+        from qsmc.models.program import evaluate_rows  # reading a result needs no numba
+
+        out = np.empty((len(rows), count))
+        evaluate_rows(self.program, first, rows, np.zeros(STACK_SIZE), out)
+        return out
+
+    def _first_alive(self, states: Ints, among: Any) -> int | None:
+        rows = np.flatnonzero(among)
+        alive = rows[~self.is_absorbing(states[rows])]
+        return int(alive[0]) if len(alive) else None

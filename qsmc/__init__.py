@@ -18,7 +18,7 @@ _HOMES = {
     "evolve": "qsmc.solving.api",
     "trajectories": "qsmc.sampling.trajectories",
     "compare": "qsmc.analysis.comparison",
-    "plot": "qsmc.analysis.plots",
+    "plot": "qsmc.analysis.plots.api",
     "scaling": "qsmc.analysis.scaling",
     "load": "qsmc.storage.reading",
     "Model": "qsmc.models.base",
@@ -52,7 +52,7 @@ __all__ = [
 if TYPE_CHECKING:
     from qsmc.analysis.collection import Results
     from qsmc.analysis.comparison import compare
-    from qsmc.analysis.plots import plot
+    from qsmc.analysis.plots.api import plot
     from qsmc.analysis.scaling import scaling
     from qsmc.errors import InputError, Interrupted, QsmcError
     from qsmc.models.base import Model

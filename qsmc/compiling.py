@@ -10,14 +10,23 @@ from typing import Any
 import numba
 
 
+def _compiled(function: Callable[..., Any], **options: bool) -> Callable[..., Any]:
+    try:
+        return numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)
+    except RuntimeError:  # neither the install nor the user's cache folder is writable
+        return numba.njit(nogil=True, error_model="numpy", **options)(function)
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile without the GIL and with IEEE arithmetic; cache on disk where that is possible."""
-    try:
-        return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
-    except RuntimeError:  # neither the install nor the user's cache folder is writable
-        return numba.njit(nogil=True, error_model="numpy")(function)
+    return _compiled(function)
+
+
+def bare_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A `kernel` that allocates no array, and so need not count references to the ones it gets."""
+    return _compiled(function, _nrt=False)
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a small helper that LLVM must fold into the kernels that call it."""
-    return numba.njit(forceinline=True, error_model="numpy")(function)
+    """Compile a small helper that LLVM must fold into its callers."""
+    return numba.njit(forceinline=True, error_model="numpy", no_cfunc_wrapper=True)(function)

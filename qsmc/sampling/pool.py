@@ -27,7 +27,7 @@ from qsmc.sampling.engine import ABSORPTIONS, TIME
 from qsmc.sampling.index import padded
 from qsmc.sampling.random import Generator, below, exponential, load, store
 
-COUNTDOWN, INTERVAL, _COST, _TIME, _EVENTS, _ABSORPTIONS = range(6)
+COUNTDOWN, INTERVAL, _ONCE_FULL, _COST, _TIME, _EVENTS, _ABSORPTIONS = range(7)
 
 _MOST_ROWS = 2**17
 _MOST_WORDS = 2**22
@@ -42,8 +42,8 @@ class Pool(NamedTuple):
     rows: Words
     filled: Ints
     pace: Floats
-    """Time to the next snapshot; mean time between snapshots; fewest events between snapshots,
-    or 0 if the rate is the user's; then the time, events and absorptions that the list spans."""
+    """Time to the next snapshot; mean time between snapshots; the user's value for that, or 0;
+    fewest events between snapshots; then the time, events and absorptions that the list spans."""
 
 
 def capacity(plan: Mapping[str, Any], words: int) -> int:
@@ -65,15 +65,15 @@ def new_pool(plan: Mapping[str, Any], first: Words, event_rate: float, cost: flo
     snapshots that keeps copying cheap beside jumping: a few, or more for a large configuration.
     """
     first = np.atleast_2d(first)
-    rows = padded(first, capacity(plan, first.shape[1]))
-    pace = np.zeros(6)
+    room = capacity(plan, first.shape[1])
+    first = first[:room]
+    rows = padded(first, room)
+    pace = np.zeros(7)
     if plan["scheme"] == "history":
         pace[_COST], pace[INTERVAL] = cost, cost / event_rate
     else:
-        pace[INTERVAL] = 1 / plan["refresh_rate"]
-        # The published method fills its list at once. Here the first entries stand in for that.
-        rows[:] = first[np.arange(len(rows)) % len(first)]
-        first = rows
+        pace[_ONCE_FULL] = 1 / plan["refresh_rate"]
+        pace[INTERVAL] = min(1.0, pace[_ONCE_FULL])  # it fills at least once per unit time
     pace[COUNTDOWN] = pace[INTERVAL]
     return Pool(rows, np.array([len(first)]), pace)
 
@@ -86,6 +86,8 @@ def claim(pool: Pool, countdown: float, generator: Generator) -> tuple[np.uint64
         pool.filled[0] += 1
     else:
         row, generator = below(len(pool.rows), generator)
+        if pool.pace[_ONCE_FULL]:
+            pool.pace[INTERVAL] = pool.pace[_ONCE_FULL]
     wait, generator = exponential(generator)
     # One visit can outlast the whole list. After 20 rounds of overwriting, more changes nothing.
     overdue = max(countdown, -20.0 * len(pool.rows) * pool.pace[INTERVAL])
@@ -111,7 +113,7 @@ def _thin(rows: Words, filled: int, survivors: int, words: Words) -> None:
 def end_block(pool: Pool, keep: float, sums: Floats, events: int, generator: Words) -> None:
     """Fade the list by `keep` after a block with these sums and events, and set the next rate."""
     pace = pool.pace
-    if not pace[_COST]:
+    if pace[_ONCE_FULL]:
         return
     pace[_TIME:] = keep * (pace[_TIME:] + np.array([sums[TIME], events, sums[ABSORPTIONS]]))
     wanted = max(_SNAPSHOTS_PER_ABSORPTION * pace[_ABSORPTIONS], min(_ENOUGH_ROWS, len(pool.rows)))

@@ -118,7 +118,7 @@ def _check_scheme(given: dict[str, Any]) -> None:
     scheme = given.get("scheme", Settings.scheme)
     if scheme not in SCHEMES:
         raise unknown("scheme", str(scheme), SCHEMES)
-    for name, default in (("list_size", 1000), ("refresh_rate", 0.01)):
+    for name, default in (("list_size", 1000), ("refresh_rate", 0.1)):
         if scheme == "oliveira-dickman":
             given.setdefault(name, default)
         elif name in given:

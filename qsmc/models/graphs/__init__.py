@@ -1,0 +1,1 @@
+"""The contact process and SIS epidemics on lattices and networks."""

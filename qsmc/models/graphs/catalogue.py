@@ -1,0 +1,168 @@
+"""The three models on graphs, built from a user's values or from a result file."""
+
+from collections.abc import Mapping
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qsmc.errors import InputError, unknown
+from qsmc.models.base import ModelRecord, Value
+from qsmc.models.graphs.model import GraphModel
+from qsmc.models.graphs.sources import network_from
+from qsmc.models.graphs.structure import MAX_SITES, Lattice, Network, stored_network
+
+MAX_LAM = 1e6
+
+_MODELS: dict[str, tuple[str, dict[str, Value | None]]] = {
+    "contact_lattice": (
+        "The contact process on a periodic lattice of 1 to 4 dimensions",
+        {"side": None, "dim": 1, "lam": None},
+    ),
+    "contact_network": (
+        "The contact process on a network: a site's rate lam is shared among its edges",
+        {"edges": None, "lam": None},
+    ),
+    "sis_network": (
+        "An SIS epidemic on a network: infection at rate lam along each edge",
+        {"edges": None, "lam": None},
+    ),
+}
+_STARTS = ("start", "start.n", "start.node")
+_READING = ("columns", "header", "flatten")
+
+NAMES = tuple(_MODELS)
+UNSWEPT = frozenset({"columns", "start.node"})
+
+
+def summaries() -> list[tuple[str, str, dict[str, Value | None]]]:
+    """Each model's name, description and parameters, with None for those that have no default."""
+    return [(name, text, dict(defaults)) for name, (text, defaults) in _MODELS.items()]
+
+
+def build(name: str, values: Mapping[str, Any], base: Path | None = None) -> GraphModel:
+    """The model `name` with the user's values. A path in them is relative to `base`."""
+    given = _complete(name, values)
+    lam = _rate(given["lam"])
+    if name == "contact_lattice":
+        return _on_lattice(lam, given)
+    columns = _columns(given["columns"]) if "columns" in given else None
+    switches = {key: _switch(key, given[key]) for key in ("header", "flatten") if key in given}
+    label, network = network_from(given["edges"], base, columns=columns, **switches)
+    parameters: dict[str, Value] = {"edges": label, "lam": lam}
+    if columns:
+        parameters["columns"] = f"{columns[0]},{columns[1]}"
+    parameters |= {key: str(value).lower() for key, value in switches.items()}
+    return _started(name, parameters, network, given)
+
+
+def rebuild(record: ModelRecord, parameters: Mapping[str, Value]) -> GraphModel:
+    """The model of a result file, which needs no other file."""
+    name = record.definition["name"]
+    if name == "contact_lattice":
+        return build(name, parameters)
+    network = stored_network(record.definition, record.arrays)
+    return _started(name, dict(parameters), network, parameters)
+
+
+def _complete(name: str, values: Mapping[str, Any]) -> dict[str, Any]:
+    defaults = _MODELS[name][1]
+    given = {key: value for key, value in values.items() if value is not None}
+    if "lambda" in given:
+        if "lam" in given:
+            raise InputError("lam and lambda are the same parameter; give only one")
+        given["lam"] = given.pop("lambda")
+    known = [*defaults, *(_READING if "edges" in defaults else ()), *_STARTS]
+    for key in given:
+        if key not in known:
+            raise unknown("parameter", key, known)
+    given = defaults | given
+    if missing := [key for key, value in given.items() if value is None]:
+        raise InputError(f"{name} needs a value for {' and '.join(missing)}")
+    return given
+
+
+def _on_lattice(lam: float, given: Mapping[str, Any]) -> GraphModel:
+    lattice = Lattice(
+        _whole("side", given["side"], 2, MAX_SITES), _whole("dim", given["dim"], 1, 4)
+    )
+    if lattice.sites > MAX_SITES:
+        raise InputError(
+            f"side {lattice.side} in {lattice.dim} dimensions gives {lattice.sites:,} sites;"
+            f" the limit is {MAX_SITES:,}"
+        )
+    parameters: dict[str, Value] = {"side": lattice.side, "dim": lattice.dim, "lam": lam}
+    return _started("contact_lattice", parameters, lattice, given)
+
+
+def _started(
+    name: str, parameters: dict[str, Value], graph: Lattice | Network, given: Mapping[str, Any]
+) -> GraphModel:
+    keys = [key for key in _STARTS if key in given]
+    if len(keys) > 1:
+        raise InputError(f"{keys[0]} and {keys[1]} both set the start; give only one")
+    count, site = graph.sites, None
+    if "start.node" in given:
+        count, site = 1, _site(graph, given["start.node"])
+        parameters["start.node"] = graph.nodes[site]
+    elif keys and (start := given[keys[0]]) != "full":
+        if isinstance(start, str) and start != "seed" and _number(start) is None:
+            raise InputError(f"start must be full, seed or a number of sites, not {start!r}")
+        count = 1 if start == "seed" else _whole("start", start, 1, graph.sites)
+        parameters["start.n"] = count
+    lam = float(parameters["lam"])
+    return GraphModel(name, parameters, graph, lam, name == "sis_network", count, site)
+
+
+def _site(graph: Lattice | Network, node: Any) -> int:
+    text = str(node)
+    for name in (text, int(text)) if text.removeprefix("-").isdecimal() else (text,):
+        if isinstance(name, type(graph.nodes[0])) and name in graph.nodes:
+            return graph.nodes.index(name)
+    raise InputError(
+        f"start.node: there is no node {node!r}; they run from {graph.nodes[0]!r}"
+        f" to {graph.nodes[-1]!r}"
+    )
+
+
+def _number(value: Any) -> float | None:
+    if isinstance(value, bool) or not isinstance(value, Real | str):
+        return None
+    try:
+        return float(value)
+    except (ValueError, OverflowError):
+        return None
+
+
+def _rate(value: Any) -> float:
+    lam = _number(value)
+    if lam is None or not 0 <= lam <= MAX_LAM:
+        raise InputError(f"lam must be a number from 0 to {MAX_LAM:g}, not {value!r}")
+    return abs(lam)
+
+
+def _whole(name: str, value: Any, least: int, most: int) -> int:
+    number = _number(value)
+    if number is not None and least - 1 < number < most + 1 and abs(number - round(number)) < 1e-9:
+        return min(max(round(number), least), most)
+    raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}")
+
+
+def _switch(name: str, value: Any) -> bool:
+    word = str(value).lower()
+    if word not in ("true", "yes", "1", "false", "no", "0"):
+        raise InputError(f"{name} must be true or false, not {value!r}")
+    return word in ("true", "yes", "1")
+
+
+def _columns(value: Any) -> tuple[int, int]:
+    parts = value if isinstance(value, list | tuple | np.ndarray) else str(value).split(",")
+    words = [str(part).strip() for part in parts]
+    numbers = [int(word) for word in words if word.isdecimal()]
+    if not len(words) == len(set(numbers)) == 2 or 0 in numbers:
+        raise InputError(
+            f"columns must be two different numbers counted from 1, as in columns=2,3;"
+            f" not {value!r}"
+        )
+    return numbers[0], numbers[1]

@@ -1,0 +1,97 @@
+"""A process whose state is the set of occupied sites of a graph.
+
+An occupied site empties at rate 1. It also tries to occupy each of its k neighbours: at rate
+lam / k in the contact process, and at rate lam in SIS. The empty graph is absorbing.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from qsmc.arrays import Floats, Ints
+from qsmc.models.base import Model, ModelRecord, Value
+from qsmc.models.graphs.structure import Lattice, Name, Network
+
+_MOST_SITES_FOR_SECOND_START = 512
+"""Filling a larger graph from one site would use up much of an ordinary budget."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GraphModel(Model):
+    """The contact process or SIS on a lattice or a network."""
+
+    name: str
+    parameters: Mapping[str, Value]
+    graph: Lattice | Network
+    lam: float
+    per_edge: bool
+    """Whether `lam` is the rate along each edge, as in SIS, or is shared among a site's edges."""
+    start_count: int
+    """How many sites are occupied at the start. They are drawn at random for each trial."""
+    start_site: int | None = None
+    """The one site that is occupied at the start, if the user named it."""
+
+    variables = ("n",)
+
+    @property
+    def size(self) -> int:
+        return self.graph.sites
+
+    @property
+    def nodes(self) -> Sequence[Name]:
+        """The name of each node, in the order of the `occupancy` histogram."""
+        return self.graph.nodes
+
+    @property
+    def summary(self) -> str:
+        """What was read as the network, and what was done to it. Empty for a lattice."""
+        if isinstance(self.graph, Lattice):
+            return ""
+        return f"{self.parameters['edges']}: {self.graph.summary}"
+
+    @property
+    def has_second_start(self) -> bool:
+        # Only where every configuration leads to every other is the limit sure to be the same.
+        small = 1 < self.size <= _MOST_SITES_FOR_SECOND_START
+        return small and self.lam > 0 and not self.graph.components.any()
+
+    @cached_property
+    def caveats(self) -> tuple[str, ...]:
+        """Warnings that hold for every simulation of this model."""
+        if isinstance(self.graph, Lattice) or self.start_site is not None or not self.lam:
+            return ()
+        sizes = np.sort(np.bincount(self.graph.components))
+        if len(sizes) < 2 or sizes[-2] < max(2, sizes[-1] / 10):
+            return ()
+        return (
+            f"the network has rival components: the two largest have {sizes[-1]} and {sizes[-2]}"
+            " nodes, and in the QS limit only the longest-lived one is active, which a simulation"
+            " may not find out; choose one with start.node=NAME",
+        )
+
+    def edge_rates(self) -> Floats:
+        """The rate at which each site, when occupied, tries each one of its neighbours."""
+        degrees = self.graph.adjacency.degrees
+        return self.lam / (np.ones(self.size) if self.per_edge else np.maximum(degrees, 1))
+
+    def terms(self, states: Ints) -> Floats:
+        n = states[:, 0].astype(float)
+        return np.column_stack([n, n * n])
+
+    def record(self) -> ModelRecord:
+        definition = {"kind": "graph", "name": self.name}
+        if isinstance(self.graph, Lattice):
+            return ModelRecord(definition)
+        graph = {"sites": self.size, "identity": self.graph.identity, "summary": self.graph.summary}
+        return ModelRecord(definition | graph, self.graph.arrays())
+
+    def physics(self) -> Any:
+        return {
+            "process": "sis" if self.per_edge else "contact",
+            "graph": self.graph.identity,
+            "lam": self.lam,
+            "start": [self.start_count, self.start_site],
+        }

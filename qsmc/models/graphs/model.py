@@ -56,7 +56,7 @@ class GraphModel(Model):
     def has_second_start(self) -> bool:
         # Only where every configuration leads to every other is the limit sure to be the same.
         small = 1 < self.size <= _MOST_SITES_FOR_SECOND_START
-        return small and self.lam > 0 and not self.graph.components.any()
+        return small and self.lam > 0 and self.graph.connected
 
     @cached_property
     def caveats(self) -> tuple[str, ...]:

@@ -5,7 +5,7 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +20,8 @@ MAX_SITES = 2**25
 MAX_EDGES = 2**30
 
 
-class Adjacency(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Adjacency:
     """The neighbours of `site` are `neighbours[offsets[site] : offsets[site + 1]]`."""
 
     offsets: Sites
@@ -29,6 +30,11 @@ class Adjacency(NamedTuple):
     @property
     def degrees(self) -> Ints:
         return np.diff(self.offsets).astype(np.int64)
+
+    @cached_property
+    def columns(self) -> Sites:
+        """Of a regular graph: every site's first neighbour, then every site's second, and so on."""
+        return self.neighbours.reshape(len(self.offsets) - 1, -1).T.ravel()
 
 
 @dataclass(frozen=True)
@@ -54,8 +60,8 @@ class Lattice:
         return _lattice_adjacency(self.side, self.dim)
 
     @property
-    def components(self) -> Ints:
-        return np.zeros(self.sites, dtype=np.int64)
+    def connected(self) -> bool:
+        return True
 
     @property
     def identity(self) -> str:
@@ -96,6 +102,10 @@ class Network:
     def components(self) -> Ints:
         """The number of each site's connected component."""
         return _components(self.sites, self.edges)
+
+    @property
+    def connected(self) -> bool:
+        return not self.components.any()
 
     @cached_property
     def identity(self) -> str:

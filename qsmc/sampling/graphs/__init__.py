@@ -1,0 +1,1 @@
+"""The engines that run the two samplers on lattices and networks."""

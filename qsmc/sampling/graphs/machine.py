@@ -1,0 +1,44 @@
+"""Three machine instructions that Python's operators do not reach."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+
+@intrinsic
+def scaled(context: Any, fraction: Any, count: Any) -> Any:
+    """The whole and the fractional part of `count` times `fraction`; fractions are in 2^-64ths."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word, wide = ir.IntType(64), ir.IntType(128)
+        product = builder.mul(*(builder.zext(argument, wide) for argument in arguments))
+        halves = [builder.lshr(product, wide(64)), product]
+        return context.make_tuple(
+            builder, signature.return_type, [builder.trunc(half, word) for half in halves]
+        )
+
+    return types.UniTuple(types.uint64, 2)(types.uint64, types.uint64), generate
+
+
+@intrinsic
+def choose(context: Any, condition: Any, if_true: Any, if_false: Any) -> Any:
+    """One of two unsigned values, by a conditional move: a branch on a coin would be mispredicted."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        choice = builder.select(*arguments)
+        choice.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return choice
+
+    return types.uint64(types.boolean, types.uint64, types.uint64), generate
+
+
+@intrinsic
+def lowest_bit(context: Any, word: Any) -> Any:
+    """The position of the lowest bit that is set."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], ir.IntType(1)(0))
+
+    return types.uint64(types.uint64), generate

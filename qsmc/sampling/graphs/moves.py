@@ -1,0 +1,188 @@
+"""A configuration, and one attempt to change it.
+
+An attempt picks an occupied site, and empties it or tries one neighbour. If that neighbour is
+taken nothing changes, but time passes all the same, which makes the process exact without a count
+of vacant neighbours. The outcome of an attempt is a coin toss, so no branch depends on it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import uint64
+from numpy.typing import NDArray
+
+from qsmc.arrays import Arrays, Words
+from qsmc.compiling import bare_kernel, inline
+from qsmc.models.graphs.structure import Sites
+from qsmc.sampling.graphs.machine import choose, scaled
+from qsmc.sampling.graphs.rules import Regular, Rules
+from qsmc.sampling.random import Generator, below, load, raw, store, uniform
+
+ZERO, ONE = uint64(0), uint64(1)
+
+ATTEMPTS_PER_CALL = 2**21
+"""A fraction of a second, even where each attempt misses the cache."""
+
+Census = tuple[uint64, uint64, uint64]
+"""The population; the rate of attempts, in `Rules.unit`; and the population an attempt ago."""
+
+Outcome = tuple[uint64, uint64, uint64, Census, Generator]
+"""The site concerned; whether it was filled, or emptied, as 0 or 1; and what to carry on with."""
+
+
+class Configuration(NamedTuple):
+    """Which sites are occupied, both by site and as a list for each tier."""
+
+    vacant: NDArray[np.uint8]
+    slots: Sites
+    counts: Words
+    """The length of each tier's list. Within a kernel, `settle` brings it up to date."""
+    census: Words
+
+
+def empty_configuration(rules: Rules) -> Configuration:
+    return Configuration(
+        np.ones(len(rules.tier), dtype=np.uint8),
+        np.zeros(rules.first_slots[-1], dtype=np.uint32),
+        np.zeros(len(rules.shifts), dtype=np.uint64),
+        np.zeros(3, dtype=np.uint64),
+    )
+
+
+def occupied_sites(rules: Rules, now: Configuration) -> Sites:
+    lists = zip(rules.first_slots, now.counts, strict=False)
+    return np.concatenate([now.slots[first : first + count] for first, count in lists])
+
+
+def configuration_state(rules: Rules, now: Configuration) -> Arrays:
+    return {"sites": occupied_sites(rules, now), "census": now.census.copy()}
+
+
+def restore_configuration(rules: Rules, state: Arrays) -> Configuration:
+    now, sites = empty_configuration(rules), state["sites"]
+    now.vacant[sites] = 0
+    now.census[:] = state["census"]
+    tiers = rules.tier[sites]
+    for tier, first in enumerate(rules.first_slots[:-1].tolist()):
+        members = sites[tiers == tier]
+        now.slots[first : first + len(members)] = members
+        now.counts[tier] = len(members)
+    return now
+
+
+@inline
+def take_census(now: Configuration) -> Census:
+    return now.census[0], now.census[1], now.census[2]
+
+
+@inline
+def settle(regular: Regular | None, now: Configuration, census: Census) -> None:
+    """Write back what a run of attempts has kept in registers."""
+    now.census[0], now.census[1], now.census[2] = census
+    if regular is not None:
+        now.counts[0] = census[0]
+
+
+@inline
+def occupy(rules: Rules, now: Configuration, site: uint64) -> None:
+    """Fill a vacant site, outside a run of attempts."""
+    tier = rules.tier[site]
+    now.vacant[site] = 0
+    now.slots[rules.first_slots[tier] + now.counts[tier]] = site
+    now.counts[tier] += ONE
+    now.census[0] += ONE
+    now.census[1] += ONE << rules.shifts[tier]
+    now.census[2] = now.census[0]
+
+
+@bare_kernel
+def start_afresh(rules: Rules, now: Configuration, count: int, site: int, words: Words) -> None:
+    """Occupy just `site`, or if that is negative just `count` sites, drawn at random."""
+    for tier in range(len(now.counts)):
+        first = rules.first_slots[tier]
+        for slot in range(first, first + now.counts[tier]):
+            now.vacant[now.slots[slot]] = 1
+        now.counts[tier] = 0
+    now.census[0] = now.census[1] = 0
+    generator, sites = load(words), len(now.vacant)
+    for last in range(sites - count, sites):  # Floyd's way to draw a subset
+        drawn = uint64(last if site < 0 else site)
+        if site < 0 and count < sites:
+            drawn, generator = below(last + 1, generator)
+        occupy(rules, now, drawn if now.vacant[drawn] else uint64(last))
+    store(words, generator)
+
+
+@inline
+def attempt(
+    rules: Rules, regular: Regular | None, now: Configuration, census: Census, generator: Generator
+) -> Outcome:
+    """One attempt. numba compiles only the case that applies."""
+    if regular is None:
+        return _attempt_by_tier(rules, now, census, generator)
+    return _attempt_regular(regular, now, census, generator)
+
+
+@inline
+def _attempt_regular(
+    regular: Regular, now: Configuration, census: Census, generator: Generator
+) -> Outcome:
+    n, _, earlier = census
+    # A slot drawn from a bound on n need not wait for the last attempt's outcome, so the processor
+    # overlaps the two. Drawing again when it is past the end leaves every slot equally likely.
+    bits, generator = raw(generator)
+    slot, rest = scaled(bits, earlier + ONE)
+    if slot >= n:
+        bits, generator = raw(generator)
+        slot, rest = scaled(bits, n)
+    direction, rest = scaled(rest, regular.degree)
+    empties = rest < regular.emptying
+
+    site = uint64(now.slots[slot])
+    target = uint64(regular.table[direction * regular.sites + site])
+    emptied = uint64(empties)
+    filled = uint64(now.vacant[target]) & (ONE - emptied)
+    changed = choose(empties, site, target)
+    now.vacant[changed] = emptied
+    now.slots[choose(empties, slot, n)] = choose(empties, now.slots[n - ONE], target)
+    after = n - emptied + filled
+    return changed, filled, emptied, (after, after, n), generator
+
+
+@inline
+def _attempt_by_tier(
+    rules: Rules, now: Configuration, census: Census, generator: Generator
+) -> Outcome:
+    n, units, _ = census
+    bits, generator = raw(generator)
+    ticket, _ = scaled(bits, units)
+    tier = passed = running = ZERO
+    for lighter in range(len(now.counts) - 1):
+        running += now.counts[lighter] << rules.shifts[lighter]
+        tier += uint64(ticket >= running)
+        passed = choose(ticket >= running, running, passed)
+    shift = rules.shifts[tier]
+    slot = rules.first_slots[tier] + ((ticket - passed) >> shift)
+    site = uint64(now.slots[slot])
+
+    # Of the tier's rate, the first 1 empties the site and a stretch for each edge follows.
+    # The remainder aims at the site itself, which is occupied, and so does nothing.
+    fraction, generator = uniform(generator)
+    excess = fraction * rules.unit * np.int64(ONE << shift) - 1.0
+    empties = excess < 0
+    first = uint64(rules.offsets[site])
+    degree = uint64(rules.offsets[site + ONE]) - first
+    reach = abs(excess) * rules.per_lam * (1.0 if rules.per_edge else np.int64(degree))
+    edge = uint64(np.int64(min(reach, 2.0**32)))
+    spreads = (edge < degree) & (excess >= 0)
+    target = choose(spreads, rules.neighbours[choose(spreads, first + edge, ZERO)], site)
+
+    emptied, filled = uint64(empties), uint64(now.vacant[target])
+    tier = uint64(rules.tier[target])
+    end = rules.first_slots[tier] + now.counts[tier]
+    now.vacant[target] = emptied
+    now.slots[choose(empties, slot, end)] = choose(empties, now.slots[end - emptied], target)
+    change = filled - emptied  # wraps around, and so subtracts
+    now.counts[tier] += change
+    census = (n + change, units + (change << rules.shifts[tier]), n)
+    return target, filled, emptied, census, generator

@@ -47,6 +47,12 @@ def point_of(result: Result, ignoring: Sequence[str] = ()) -> Hashable:
     return result.model.name, frozenset(kept)
 
 
+def method_text(result: Result) -> str:
+    """The method, unless that would pass a pseudo-stationary law off as the QS distribution."""
+    is_pseudo = result.method == "exact" and result.details.get("solver") == "pseudo"
+    return "pseudo-stationary" if is_pseudo else result.method
+
+
 def assignments(parameters: Mapping[str, Value]) -> list[str]:
     """Parameters as they are typed on the command line."""
     return [f"{name}={plain(value)}" for name, value in parameters.items()]

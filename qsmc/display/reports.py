@@ -7,7 +7,7 @@ from html import escape
 from typing import TYPE_CHECKING
 
 from qsmc.display.numbers import TABLE_DIGITS, estimate_text, observable_text, plain
-from qsmc.display.points import grouped, names_in, point_text, swept
+from qsmc.display.points import grouped, method_text, names_in, point_text, swept
 from qsmc.display.tables import Table, printable
 
 if TYPE_CHECKING:
@@ -61,7 +61,7 @@ def _point(results: Sequence[Result]) -> Table:
     names = names_in([observables, *map(_exits, results), *columns])
     names.sort(key=lambda name: name == "warnings")
     rows = [[name, *(column.get(name, "") for column in columns)] for name in names]
-    return Table(point_text(results[0]), ["", *(result.method for result in results)], rows)
+    return Table(point_text(results[0]), ["", *map(method_text, results)], rows)
 
 
 def _column(result: Result) -> dict[str, str]:
@@ -98,7 +98,7 @@ def _sweep(results: Sequence[Result]) -> Table:
     rows = [
         [
             *(plain(result.parameters.get(name, "")) for name in parameters),
-            result.method,
+            method_text(result),
             *(observable_text(result, name, TABLE_DIGITS) for name in observables),
         ]
         for result in results

@@ -1,0 +1,106 @@
+"""Tidy CSV: one number to a row, with the point and the method that it belongs to."""
+
+import csv
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, TextIO
+
+import numpy as np
+
+from qsmc.display.points import names_in
+from qsmc.errors import InputError, unknown
+from qsmc.results import Result
+
+COLUMNS = {
+    "observables": (
+        "observable",
+        "value",
+        "error",
+        "lower_bound",
+        "effective_samples",
+        "events",
+        "seed",
+        "warnings",
+    ),
+    "histograms": ("histogram", "width", "probability", "error"),
+    "series": ("series", "time", "value", "error"),
+}
+"""Each table's own columns. A histogram's axes come after the first."""
+FORMULA_SIGNS = tuple("=+-@＝＋－＠")
+
+
+def check_table(results: Sequence[Result], table: str) -> None:
+    """Refuse a table that does not exist, or that would be empty."""
+    if table not in COLUMNS:
+        raise unknown("table", table, COLUMNS)
+    if not any(getattr(result, table) for result in results):
+        advice = "; the method surviving makes them" if table == "series" else ""
+        raise InputError(f"these results have no {table}{advice}")
+
+
+def write_csv(results: Sequence[Result], table: str, stream: TextIO) -> None:
+    """Write the `observables`, `histograms` or `series`. Numbers keep all their digits."""
+    check_table(results, table)
+    parameters = names_in(result.parameters for result in results)
+    axes = []
+    if table == "histograms":
+        axes = names_in(each.axes for result in results for each in result.histograms.values())
+
+    writer = csv.writer(stream, lineterminator="\r\n")
+    writer.writerow(map(_cell, _header(parameters, axes, COLUMNS[table])))
+    for result in results:
+        point = [result.model.name, *map(result.parameters.get, parameters), result.method]
+        prefix = [_cell(value) for value in point]
+        if table == "histograms":
+            rows = _histograms(result, axes)
+        else:
+            rows = _observables(result) if table == "observables" else _series(result)
+        writer.writerows([*prefix, *map(_cell, row)] for row in rows)
+
+
+def _header(parameters: Sequence[str], axes: Sequence[str], own: Sequence[str]) -> list[str]:
+    """The names of the columns. A user's name that is taken gets a prefix."""
+    taken = {"model", "method", *own}
+    axes = [f"axis.{name}" if name in taken else name for name in axes]
+    taken.update(axes)
+    parameters = [f"parameter.{name}" if name in taken else name for name in parameters]
+    return ["model", *parameters, "method", own[0], *axes, *own[1:]]
+
+
+def _observables(result: Result) -> Iterator[Sequence[Any]]:
+    run = (result.events, result.seed, " | ".join(result.warnings))
+    for name, each in result.observables.items():
+        error = each.error if math.isfinite(each.value) else None
+        yield name, each.value, error, each.lower_bound, each.effective_samples, *run
+
+
+def _histograms(result: Result, axes: Sequence[str]) -> Iterator[Sequence[Any]]:
+    for name, histogram in result.histograms.items():
+        probability = histogram.probability
+        # Most of a joint distribution's grid is empty, so only there are the zeros left out.
+        cells = np.nonzero((probability != 0) | (probability.ndim == 1))
+        places = {
+            axis: values[rows].tolist()
+            for (axis, values), rows in zip(histogram.axes.items(), cells, strict=True)
+        }
+        blank = [None] * len(cells[0])
+        columns = [places.get(axis, blank) for axis in axes]
+        numbers = (probability[cells].tolist(), histogram.error[cells].tolist())
+        for *place, value, error in zip(*columns, *numbers, strict=True):
+            yield name, *place, histogram.width, value, error
+
+
+def _series(result: Result) -> Iterator[Sequence[Any]]:
+    for name, curve in result.series.items():
+        for row in np.column_stack([curve.times, curve.value, curve.error]).tolist():
+            yield name, *row
+
+
+def _cell(value: Any) -> Any:
+    """Empty for what is unknown or beyond a double; an apostrophe keeps text from being run."""
+    if isinstance(value, str):
+        risky = value.lstrip().startswith(FORMULA_SIGNS) or value.startswith(("\t", "\r"))
+        return f"'{value}" if risky else value
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    return value

@@ -1,0 +1,1 @@
+"""Plots of results. `api.plot` is the way in; each other module draws one kind."""

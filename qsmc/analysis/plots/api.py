@@ -1,0 +1,157 @@
+"""`plot`: choose the panels, and hand each to the module that draws its kind."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from qsmc.analysis.collection import some
+from qsmc.analysis.plots import (
+    canvas,
+    collapse,
+    distributions,
+    joint,
+    labels,
+    observables,
+    survival,
+)
+from qsmc.analysis.plots.options import Options
+from qsmc.analysis.plots.overlays import with_exact
+from qsmc.display.points import grouped, names_in
+from qsmc.errors import InputError, unknown
+from qsmc.results import Result
+
+KINDS = {
+    "distribution": distributions.draw,
+    "observable": observables.draw,
+    "survival": survival.draw,
+    "joint": joint.draw,
+    "collapse": collapse.draw,
+}
+OVERVIEW = (None, "moment_ratio", "susceptibility", "lifetime")
+FEWEST_FOR_A_CURVE = 3
+
+
+@dataclass(frozen=True)
+class Panel:
+    """One plot of a figure."""
+
+    kind: str
+    results: Sequence[Result]
+    options: Options
+
+
+def plot(
+    results: Result | Iterable[Result],
+    kind: str | None = None,
+    *,
+    x: str | None = None,
+    y: str | None = None,
+    log_x: bool | None = None,
+    log_y: bool | None = None,
+    exact: bool | None = None,
+    size: str | None = None,
+    critical: float | None = None,
+    x_exponent: float | None = None,
+    y_exponent: float | None = None,
+    ax: Axes | Sequence[Axes] | None = None,
+) -> Figure:
+    """Draw results, and return the matplotlib figure. No display is needed.
+
+    Parameters
+    ----------
+    kind
+        `distribution`, `observable`, `survival`, `joint` or `collapse`. By default, a sweep
+        shows its observables and anything else its distributions.
+    x, y
+        The parameter and the quantity to draw: an observable, a histogram or a time series.
+    log_x, log_y
+        Logarithmic axes. By default, they are used where the quantity calls for them.
+    exact
+        True solves every simulated point that has no exact result, and False draws none. By
+        default, those at hand are drawn, and a few small problems are solved.
+    size, critical, x_exponent, y_exponent
+        A collapse shows `y * size**y_exponent` against `(x - critical) * size**x_exponent`, where
+        `size` names a parameter. Without `critical`, it shows the population's distribution in
+        units of `size**x_exponent` or, without that too, of its mean.
+    ax
+        Axes to draw everything on, in place of a new figure with a panel to each model. Of a pair
+        of axes, the second takes a distribution's residuals.
+    """
+    chosen = list(some(results))
+    if kind is not None and kind not in KINDS:
+        raise unknown("kind of plot", kind, KINDS)
+    options = Options(x, y, log_x, log_y, exact, size, critical, x_exponent, y_exponent)
+    if ax is not None:
+        return _draw_on(ax, _panel(kind, chosen, options))
+
+    panels = _panels(kind, chosen, options)
+    figure, places = canvas.cells(len(panels))
+    for panel, place in zip(panels, places, strict=True):
+        residuals = panel.kind == "distribution" and distributions.has_residuals(
+            panel.results, panel.options
+        )
+        axes = canvas.stack(figure, place, (3.5, 1) if residuals else (1,))
+        KINDS[panel.kind](axes, panel.results, panel.options)
+        axes[0].set_title(labels.title(panel.results), fontsize=9)
+    return figure
+
+
+def _draw_on(ax: Axes | Sequence[Axes], panel: Panel) -> Figure:
+    axes = list(ax) if isinstance(ax, Iterable) else [ax]
+    most = 2 if panel.kind == "distribution" else 1
+    if not 1 <= len(axes) <= most or not all(isinstance(each, Axes) for each in axes):
+        raise InputError("ax must be matplotlib axes, or for a distribution a pair of them")
+    KINDS[panel.kind](axes, panel.results, panel.options)
+    return axes[0].figure.figure
+
+
+def _panel(kind: str | None, results: Sequence[Result], options: Options) -> Panel:
+    kind = kind or _suitable_kind(results, options)
+    options.check(kind)
+    if kind != "survival":
+        results = with_exact(results, options.exact)
+        if not results:
+            raise InputError("without the exact results, there is nothing to draw")
+    return Panel(kind, results, options)
+
+
+def _panels(kind: str | None, results: Sequence[Result], options: Options) -> list[Panel]:
+    models = list(grouped(results, lambda result: result.model.name).values())
+    # A model that lacks what is asked for is left out, unless all do, which is then reported.
+    models = [same for same in models if _offers(same, kind, options)] or [list(results)]
+    panels = [_panel(kind, same, options) for same in models]
+    if kind == "joint":
+        return [replace(each, results=one) for each in panels for one in joint.split(each.results)]
+    if len(panels) == 1 and panels[0].kind == "observable" and options.y is None:
+        known = names_in(result.observables for result in results)
+        names = [name for name in OVERVIEW if name is None or name in known]
+        return [replace(panels[0], options=replace(options, y=name)) for name in names]
+    return panels
+
+
+def _offers(results: Sequence[Result], kind: str | None, options: Options) -> bool:
+    if kind == "joint":
+        return any("joint" in result.histograms for result in results)
+    if kind == "survival":
+        return any((options.y or "survival") in result.series for result in results)
+    return options.y is None or any(
+        options.y in each.observables or options.y in each.histograms or options.y in each.series
+        for each in results
+    )
+
+
+def _suitable_kind(results: Sequence[Result], options: Options) -> str:
+    if (options.size, options.critical, options.x_exponent, options.y_exponent) != (None,) * 4:
+        return "collapse"
+    longest_sweep = max(observables.value_counts(results).values(), default=0)
+    if options.x is not None:
+        return "observable"
+    if options.y is None:
+        return "observable" if longest_sweep >= FEWEST_FOR_A_CURVE else "distribution"
+    if longest_sweep and any(options.y in result.observables for result in results):
+        return "observable"
+    if any(options.y in result.series for result in results):
+        return "survival"
+    return "distribution" if any(options.y in x.histograms for x in results) else "observable"

@@ -1,0 +1,78 @@
+"""Figures that need no display and leave matplotlib's global state alone."""
+
+import io
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.gridspec import SubplotSpec
+
+from qsmc.errors import InputError
+
+FORMATS = ("png", "pdf", "svg")
+PANEL_INCHES = (4.4, 3.4)
+DOTS_PER_INCH = 200
+MAX_PANELS = 24
+
+
+class Sheet(Figure):
+    """A figure that a notebook shows even if pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        return _rendered(self, "png", 100)
+
+
+def cells(count: int) -> tuple[Figure, list[SubplotSpec]]:
+    """A figure with a near-square grid of `count` places for panels."""
+    if count > MAX_PANELS:
+        raise InputError(f"that would be {count} panels; select results for at most {MAX_PANELS}")
+    columns = count if count < 4 else math.ceil(math.sqrt(count))
+    rows = math.ceil(count / columns)
+    size = (PANEL_INCHES[0] * columns, PANEL_INCHES[1] * rows)
+    figure = Sheet(figsize=size, dpi=DOTS_PER_INCH, layout="constrained")
+    grid = figure.add_gridspec(rows, columns)
+    return figure, [grid[index] for index in range(count)]
+
+
+def panels(count: int) -> tuple[Figure, list[Axes]]:
+    """A figure with `count` empty axes."""
+    figure, places = cells(count)
+    return figure, [stack(figure, place)[0] for place in places]
+
+
+def stack(figure: Figure, place: SubplotSpec, heights: Sequence[float] = (1,)) -> list[Axes]:
+    """Axes above each other in one place, with a common horizontal axis."""
+    grid = place.subgridspec(len(heights), 1, height_ratios=heights, hspace=0)
+    axes: list[Axes] = []
+    for row in range(len(heights)):
+        axes.append(figure.add_subplot(grid[row], sharex=axes[0] if axes else None))
+        axes[-1].tick_params(which="both", direction="in", top=True, right=True, labelsize=9)
+    return axes
+
+
+def check_format(path: str | Path) -> str:
+    """The image format that a file's name asks for."""
+    suffix = Path(path).suffix.lower().removeprefix(".")
+    if suffix not in FORMATS:
+        raise InputError(f"cannot tell the image format of {path}; end it in .png, .pdf or .svg")
+    return suffix
+
+
+def save(figure: Figure, path: str | Path) -> None:
+    """Write an image. An older one stays as it is if the drawing fails."""
+    image = _rendered(figure, check_format(path), DOTS_PER_INCH)
+    try:
+        Path(path).write_bytes(image)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def _rendered(figure: Figure, image_format: str, dots_per_inch: int) -> bytes:
+    buffer = io.BytesIO()
+    # Many journals refuse the Type 3 fonts that matplotlib embeds by default.
+    with rc_context({"pdf.fonttype": 42}):
+        figure.savefig(buffer, format=image_format, dpi=dots_per_inch)
+    return buffer.getvalue()

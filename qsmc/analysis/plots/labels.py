@@ -1,0 +1,72 @@
+"""Words and symbols for axes, legends and titles."""
+
+from collections.abc import Mapping, Sequence
+
+from qsmc.display.numbers import plain
+from qsmc.display.points import swept
+from qsmc.display.tables import printable
+from qsmc.models.base import Value
+from qsmc.results import Result
+
+TITLE_WIDTH = 48
+LONGEST_VALUE = 28
+
+GREEK = {"lam": "λ", "lambda": "λ", "mu": "μ", "nu": "ν", "beta": "β", "gamma": "γ"}
+QUANTITIES = {
+    "mean": ("mean population", r"$\langle n\rangle$"),
+    "density": ("density", r"$\rho$"),
+    "moment_ratio": ("moment ratio", "$m$"),
+    "susceptibility": ("susceptibility", r"$\chi$"),
+    "lifetime": ("lifetime", r"$\tau$"),
+    "log10_lifetime": ("lifetime,", r"$\log_{10}\tau$"),
+    "mean_pairs": ("mean pairs", r"$\langle z\rangle$"),
+    "delta": ("imbalance", r"$\Delta$"),
+    "survival": ("survival probability", "$P(t)$"),
+}
+
+
+def literal(text: str) -> str:
+    """A user's text, which matplotlib must not read as a formula."""
+    return printable(text).replace("$", r"\$")
+
+
+def parameter(name: str) -> str:
+    """`λ` for `lam`; most names as they are."""
+    return GREEK.get(name, literal(name))
+
+
+def quantity(name: str) -> str:
+    """An observable in words and as a symbol."""
+    return " ".join(QUANTITIES.get(name, [literal(name)]))
+
+
+def symbol(name: str) -> str:
+    """An observable as it stands in a formula."""
+    return QUANTITIES[name][1] if name in QUANTITIES else literal(name)
+
+
+def assignments(values: Mapping[str, Value]) -> list[str]:
+    """`λ = 1.2` for each parameter. A long path keeps its end."""
+    texts = {name: plain(value) for name, value in values.items()}
+    return [
+        f"{parameter(name)} = "
+        + literal(text if len(text) <= LONGEST_VALUE else "…" + text[1 - LONGEST_VALUE :])
+        for name, text in texts.items()
+    ]
+
+
+def title(results: Sequence[Result]) -> str:
+    """The model and the parameters that all the results share, on lines that fit a panel."""
+    first = results[0]
+    if any(result.model.name != first.model.name for result in results):
+        return ""
+    varying = swept(results)
+    fixed = {name: value for name, value in first.parameters.items() if name not in varying}
+    lines = [literal(first.model.name)]
+    for index, part in enumerate(assignments(fixed)):
+        lines[-1] += "," if index else ":"
+        if len(lines[-1]) + len(part) < TITLE_WIDTH:
+            lines[-1] += f" {part}"
+        else:
+            lines.append(part)
+    return "\n".join(lines if len(lines) <= 3 else [*lines[:2], "…"])

@@ -1,0 +1,107 @@
+"""An observable against a swept parameter."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from qsmc.analysis.plots import labels
+from qsmc.analysis.plots.options import Options
+from qsmc.analysis.plots.style import Pen
+from qsmc.display.points import grouped, names_in, swept
+from qsmc.errors import InputError, unknown
+from qsmc.results import Result
+
+LARGEST_ON_A_LOG_AXIS = 1e100
+WIDE_SWEEP = 30
+
+
+def draw(axes: Sequence[Axes], results: Sequence[Result], options: Options) -> None:
+    """One curve to each method and each value of the other parameters."""
+    ax = axes[0]
+    x, y = abscissa(results, options.x), ordinate(results, options.y)
+    results = [each for each in results if x in each.parameters and y in each.observables]
+    if y == "lifetime" and any(
+        each.observables[y].value > LARGEST_ON_A_LOG_AXIS for each in results
+    ):
+        y = "log10_lifetime"
+
+    pen = Pen(ax, results, along=[x])
+    for curve in pen.curves(results):
+        draw_curve(pen, curve, y, [each.parameters[x] for each in curve])
+    geometric = _is_geometric([each.parameters[x] for each in results])
+    if geometric if options.log_x is None else options.log_x:
+        ax.set_xscale("log")
+    if options.log_y or (options.log_y is None and y == "lifetime" and _has_values(results, y)):
+        ax.set_yscale("log")
+    pen.finish(labels.parameter(x), labels.quantity(y))
+
+
+def draw_curve(
+    pen: Pen, curve: Sequence[Result], y: str, x: Sequence[float | str], factor: float = 1.0
+) -> None:
+    """`factor` times the observable `y` of results that look alike, at the positions `x`."""
+    positions = np.array([labels.literal(at) if isinstance(at, str) else at for at in x])
+    estimates = [result.observables[y] for result in curve]
+    value = factor * np.array([estimate.value for estimate in estimates])
+    error = factor * np.array([estimate.error for estimate in estimates])
+    value[~np.isfinite(value)] = math.nan
+    error[~np.isfinite(error)] = math.nan
+
+    def look(index: int) -> tuple[bool, bool]:
+        warned = bool(curve[index].warnings) and curve[index].method != "exact"
+        return estimates[index].lower_bound, warned
+
+    for (bound, _), rows in grouped(np.argsort(positions).tolist(), look).items():
+        if bound:
+            pen.draw_bounds(curve[rows[0]], positions[rows], value[rows])
+        else:
+            pen.draw(curve[rows[0]], positions[rows], value[rows], error[rows])
+
+
+def value_counts(results: Sequence[Result]) -> dict[str, int]:
+    """How many numbers each swept parameter runs through."""
+    values = {name: {each.parameters.get(name) for each in results} for name in swept(results)}
+    return {
+        name: sum(isinstance(value, int | float) for value in held) for name, held in values.items()
+    }
+
+
+def abscissa(results: Sequence[Result], name: str | None, besides: str | None = None) -> str:
+    """The parameter asked for, or else the one with the most values."""
+    if name is not None:
+        known = names_in(result.parameters for result in results)
+        if name == "lambda" and name not in known:
+            name = "lam"
+        if name not in known:
+            raise unknown("parameter", name, known)
+        return name
+    counts = {name: count for name, count in value_counts(results).items() if name != besides}
+    if not counts:
+        raise InputError(f"no parameter of {results[0].model.name} is swept; name one as x")
+    return max(reversed(counts), key=counts.__getitem__)
+
+
+def ordinate(results: Sequence[Result], name: str | None) -> str:
+    """The observable asked for, or else the density, or the mean where there is none."""
+    known = names_in(result.observables for result in results)
+    if name is None:
+        name = "density" if "density" in known else "mean"
+    if name not in known:
+        raise unknown("observable", name, known)
+    return name
+
+
+def _has_values(results: Sequence[Result], y: str) -> bool:
+    return any(0 < result.observables[y].value < math.inf for result in results)
+
+
+def _is_geometric(positions: Sequence[float | str]) -> bool:
+    """Whether a sweep is wide, and spaced more evenly in the logarithm."""
+    if any(isinstance(position, str) for position in positions):
+        return False
+    values = np.unique(np.array(positions, dtype=float))
+    if len(values) < 3 or values[0] <= 0 or values[-1] < WIDE_SWEEP * values[0]:
+        return False
+    return bool(np.median(values) < values[-1] / 3)

@@ -1,0 +1,86 @@
+"""The exact results to lay under simulations: those at hand, and those that are quick to find."""
+
+import math
+from collections.abc import Callable, Sequence
+
+from qsmc.display.points import grouped, method_text, point_of
+from qsmc.errors import QsmcError
+from qsmc.models.reactions import ReactionModel
+from qsmc.results import Result
+
+MOST_POINTS = 12
+MOST_STATES = {1: 10**6, 2: 10**5}
+MOST_STATES_OTHERWISE = 10**4
+MOST_WORK = 2e9
+
+
+def pairs(results: Sequence[Result]) -> list[tuple[Result, Result | None]]:
+    """Each simulation with the exact result of its point, if that is among the results."""
+    truths = {point_of(result): result for result in results if method_text(result) == "exact"}
+    return [(run, truths.get(point_of(run))) for run in results if run.method != "exact"]
+
+
+def with_exact(results: Sequence[Result], wanted: bool | None) -> list[Result]:
+    """The results with every exact one (True), with none (False), or with those that are quick."""
+    if wanted is False:
+        return [result for result in results if result.method != "exact"]
+
+    def solved(run: Result) -> Result:
+        from qsmc.solving.api import solve
+
+        return solve(run.model)
+
+    lacking = [run for run, truth in pairs(results) if truth is None]
+    return [*results, *_found(lacking, wanted, solved)]
+
+
+def exact_series(results: Sequence[Result], wanted: bool | None) -> list[Result]:
+    """The master equation's solution at the times of each simulation, on the same terms."""
+    if wanted is False:
+        return []
+
+    def evolved(run: Result) -> Result:
+        from qsmc.solving.api import evolve
+
+        times = run.series["survival"].times
+        series = evolve(run.model, times, max_work=None if wanted else MOST_WORK)
+        return Result(run.model, "exact", {}, {}, series)
+
+    return _found(results, wanted, evolved)
+
+
+def _found(
+    runs: Sequence[Result],
+    wanted: bool | None,
+    find: Callable[[Result], Result],
+) -> list[Result]:
+    points = [same[0] for same in grouped(runs, point_of).values()]
+    if wanted:
+        return [find(run) for run in points]
+    if len(points) > MOST_POINTS:
+        return []
+    found = []
+    for run in filter(_is_small, points):
+        try:
+            found.append(find(run))
+        except QsmcError:
+            continue  # Nobody asked for this overlay, and the legend shows that it is absent.
+    return found
+
+
+def _is_small(run: Result) -> bool:
+    return _states(run) <= MOST_STATES.get(len(run.model.variables), MOST_STATES_OTHERWISE)
+
+
+def _states(run: Result) -> float:
+    """The box from the origin that holds the start and all that the simulation saw."""
+    model = run.model
+    if not isinstance(model, ReactionModel):
+        return math.inf
+    names = [f"marginal_{name}" for name in model.variables]
+    states = 1
+    for name, start in zip(names if len(names) > 1 else ["population"], model.start, strict=True):
+        if name not in run.histograms:
+            return math.inf
+        states *= int(run.histograms[name].values.max(initial=start)) + 1
+    return states

@@ -1,0 +1,127 @@
+"""How results are told apart: colour for the parameters, shape for the method.
+
+Exact results are lines and simulations are points, which are hollow if the run has a warning.
+"""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import to_hex
+from numpy.typing import ArrayLike, NDArray
+
+from qsmc.analysis.plots import labels
+from qsmc.display.points import grouped, method_text, point_of, swept
+from qsmc.results import Result
+
+# Okabe and Ito's palette for colour-blind readers, less its yellow, which is faint on white.
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+METHOD_COLOURS = {"exact": "#000000", "reinsertion": PALETTE[0], "surviving": PALETTE[1]}
+NEUTRAL = "#555555"
+MOST_MARKERS = 50
+FEWEST_FOR_A_BARE_LINE = 8
+LINE: dict[str, Any] = {"linewidth": 1.2, "markersize": 3, "zorder": 2}
+POINTS: dict[str, Any] = {"linestyle": "none", "markersize": 3.5, "markeredgewidth": 0.8}
+LOOKS = {
+    "exact": LINE,
+    "pseudo-stationary": LINE | {"linestyle": "--"},
+    "reinsertion": POINTS | {"marker": "o"},
+    "surviving": POINTS | {"marker": "s"},
+}
+
+
+class Pen:
+    """Draws results on one axes, and then the legend of what it drew.
+
+    Results that differ only in the parameters `along` share a colour.
+    """
+
+    def __init__(self, ax: Axes, results: Sequence[Result], along: Sequence[str] = ()) -> None:
+        self.ax = ax
+        self._along = along
+        self._varying = [name for name in swept(results) if name not in along]
+        self._many_models = len({result.model.name for result in results}) > 1
+        ordered = sorted(results, key=self._rank)
+        self._families = {key: same[0] for key, same in grouped(ordered, self._family).items()}
+        self._colours = dict(zip(self._families, _colours(len(self._families)), strict=True))
+        self._methods: dict[str, None] = {}
+        self._remarks: dict[str, dict[str, Any]] = {}
+
+    def curves(self, results: Sequence[Result]) -> list[list[Result]]:
+        """The results in groups that look alike."""
+        return list(grouped(results, lambda each: (self._family(each), method_text(each))).values())
+
+    def colour(self, result: Result) -> str:
+        """By family; by method if there is only one family."""
+        if len(self._families) > 1:
+            return self._colours[self._family(result)]
+        return METHOD_COLOURS.get(method_text(result), NEUTRAL)
+
+    def draw(self, result: Result, x: ArrayLike, y: ArrayLike, error: ArrayLike) -> None:
+        """A line or points, as suits the result's method and warnings."""
+        method = method_text(result)
+        self._methods[method] = None
+        look = LOOKS[method] | {"color": self.colour(result)}
+        if result.method == "exact":
+            self.ax.plot(x, y, marker="." if np.size(x) < FEWEST_FOR_A_BARE_LINE else "", **look)
+            return
+        if result.warnings:
+            look["markerfacecolor"] = "white"
+            self._remarks["has warnings"] = {"marker": "o", "markerfacecolor": "white"}
+        self.ax.errorbar(x, y, error, elinewidth=0.8, zorder=3, **look)
+
+    def draw_bounds(self, result: Result, x: ArrayLike, y: ArrayLike) -> None:
+        """Triangles that point to where the true values lie."""
+        self._methods[result.method] = None
+        self._remarks["lower bound"] = {"marker": "^", "markersize": 5}
+        look = POINTS | self._remarks["lower bound"]
+        face = "white" if result.warnings else None
+        self.ax.plot(x, y, color=self.colour(result), markerfacecolor=face, zorder=3, **look)
+
+    def finish(self, x_label: str, y_label: str) -> None:
+        """Label the axes and add the legend, through empty lines so that a later one has it too."""
+        entries: list[tuple[str, dict[str, Any]]] = []
+        several = len(self._families) > 1
+        if several:
+            families = list(self._families.values())
+            for index in spread(len(families), len(PALETTE)):
+                member = families[index]
+                entries.append((self._name(member), LINE | {"color": self.colour(member)}))
+        for method in sorted(self._methods):
+            colour = NEUTRAL if several else METHOD_COLOURS.get(method, NEUTRAL)
+            if not several or list(self._methods) != ["exact"]:
+                entries.append((method, LOOKS[method] | {"color": colour}))
+        entries += [(text, POINTS | {"color": NEUTRAL} | x) for text, x in self._remarks.items()]
+
+        known = self.ax.get_legend_handles_labels()[1]
+        for text, look in entries:
+            if text not in known:
+                self.ax.plot([], [], label=f" {text}" if text.startswith("_") else text, **look)
+        if entries:
+            self.ax.legend(loc="best", fontsize=8, frameon=False, labelspacing=0.3)
+        self.ax.set(xlabel=x_label, ylabel=y_label)
+
+    def _family(self, result: Result) -> Hashable:
+        return point_of(result, ignoring=self._along)
+
+    def _rank(self, result: Result) -> tuple[Any, ...]:
+        values = [result.parameters.get(name, "") for name in self._varying]
+        return result.model.name, [(isinstance(value, str), value) for value in values]
+
+    def _name(self, result: Result) -> str:
+        values = {x: result.parameters[x] for x in self._varying if x in result.parameters}
+        model = [labels.literal(result.model.name)] if self._many_models else []
+        return ", ".join(model + labels.assignments(values))
+
+
+def spread(count: int, most: int = MOST_MARKERS) -> NDArray[np.intp]:
+    """Evenly spaced indices below `count`, the first and last among them."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(np.intp))
+
+
+def _colours(count: int) -> Sequence[str]:
+    if count <= len(PALETTE):
+        return PALETTE[:count]
+    return [to_hex(colour) for colour in colormaps["viridis"](np.linspace(0, 0.9, count))]

@@ -1,0 +1,51 @@
+"""Surviving samples against time, over the solution of the master equation."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from qsmc.analysis.plots import labels
+from qsmc.analysis.plots.options import Options
+from qsmc.analysis.plots.overlays import exact_series
+from qsmc.analysis.plots.style import Pen, spread
+from qsmc.display.points import names_in
+from qsmc.errors import InputError, unknown
+from qsmc.results import Result
+
+
+def draw(axes: Sequence[Axes], results: Sequence[Result], options: Options) -> None:
+    """The survival probability, or the series named as `y`."""
+    ax, name = axes[0], options.y or "survival"
+    known = names_in(result.series for result in results)
+    if not known:
+        raise InputError("there is no time series here; the method surviving makes them")
+    if name not in known:
+        raise unknown("series", name, known)
+    results = [result for result in results if name in result.series]
+    log_y = name in ("survival", "absorbed") if options.log_y is None else options.log_y
+
+    pen = Pen(ax, results)
+    for result in [*exact_series(results, options.exact), *results]:
+        curve = result.series[name]
+        times, value, error = curve.times, curve.value, curve.error
+        if name == "absorbed":
+            # Shares of uneven intervals only compare as densities.
+            spans = np.diff(times)
+            times, value, error = times[1:] - spans / 2, value[1:] / spans, error[1:] / spans
+        shown = np.isfinite(value) & ((value > 0) | (not log_y))
+        rows = np.flatnonzero(shown & ((times > 0) | (not options.log_x)))
+        if result.method != "exact":
+            rows = rows[spread(len(rows))]
+        pen.draw(result, times[rows], value[rows], error[rows])
+    if options.log_x:
+        ax.set_xscale("log")
+    if log_y and ax.dataLim.ymax > 0:
+        ax.set_yscale("log")
+    pen.finish("time $t$", _label(name))
+
+
+def _label(name: str) -> str:
+    if name == "absorbed":
+        return "density of absorption times"
+    return labels.quantity(name) + ("" if name == "survival" else " of survivors")

@@ -82,6 +82,11 @@ class Model(ABC):
             **self.own_observables(averages),
         }
 
+    def describe_state(self, state: Ints) -> str:
+        """A state in words, such as `n_a=3 n_b=0`."""
+        pairs = zip(self.variables, state, strict=True)
+        return " ".join(f"{name}={count}" for name, count in pairs)
+
     @cached_property
     def fingerprint(self) -> str:
         """A hash of the physics, from which the random streams and a point's key derive.

@@ -16,12 +16,12 @@ into the absorbing set; then the time integral of each of the model's `averaged`
 
 
 class Bins(NamedTuple):
-    """A sparse histogram: `weights[row]` lies in the cell whose low corner is `points[row]`."""
+    """A sparse histogram: `weights[row]` lies in the cell that holds `points[row]`."""
 
     points: Ints
     weights: Floats
     width: int = 1
-    """A power of two, of which every coordinate is a multiple."""
+    """A power of two. The cells start at its multiples."""
 
 
 class Walker(Protocol):
@@ -47,6 +47,9 @@ class Walker(Protocol):
 
     def memory_limit(self) -> int:
         """The most states that the memory can hold, or 0 where it is an exact histogram."""
+
+    def return_to_start(self) -> None:
+        """Go back to the model's start, keeping the memory. Only called after `end_block`."""
 
     def state(self) -> Arrays:
         """A copy of everything that is needed to go on."""

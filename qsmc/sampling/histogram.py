@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from qsmc.arrays import Arrays, Floats, Ints
+from qsmc.arrays import Floats, Ints
 from qsmc.compiling import kernel
 from qsmc.models.base import Model
+from qsmc.sampling.bins import packed, unpacked  # noqa: F401
 from qsmc.sampling.engine import Bins
 from qsmc.sampling.index import EMPTY, Slots, indexed, locate, padded, room_for
 
@@ -90,28 +91,3 @@ class SparseHistogram:
         self._count, room = count, room_for(count)
         self._cells, self._totals = cells[:room], totals[:room]
         self._slots = indexed(self._cells, count)
-
-
-def packed(prefix: str, histograms: dict[str, Bins]) -> Arrays:
-    """Named histograms as plain arrays, under keys that start with `prefix/`."""
-    arrays: Arrays = {}
-    for name, bins in histograms.items():
-        arrays[f"{prefix}/{name}/points"] = bins.points
-        arrays[f"{prefix}/{name}/weights"] = bins.weights
-        arrays[f"{prefix}/{name}/width"] = np.array([bins.width])
-    return arrays
-
-
-def unpacked(prefix: str, arrays: Arrays) -> dict[str, Bins]:
-    """The histograms that `packed` put under `prefix`, by name."""
-    stems = sorted(
-        key.removesuffix("/points")
-        for key in arrays
-        if key.startswith(f"{prefix}/") and key.endswith("/points")
-    )
-    return {
-        stem.removeprefix(f"{prefix}/"): Bins(
-            arrays[f"{stem}/points"], arrays[f"{stem}/weights"], int(arrays[f"{stem}/width"][0])
-        )
-        for stem in stems
-    }

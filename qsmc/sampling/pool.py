@@ -27,7 +27,7 @@ from qsmc.sampling.engine import ABSORPTIONS, TIME
 from qsmc.sampling.index import padded
 from qsmc.sampling.random import Generator, below, exponential, load, store
 
-COUNTDOWN, INTERVAL, _ONCE_FULL, _COST, _TIME, _EVENTS, _ABSORPTIONS = range(7)
+COUNTDOWN, INTERVAL, _ONCE_FULL, COST, _TIME, _EVENTS, _ABSORPTIONS = range(7)
 
 _MOST_ROWS = 2**17
 _MOST_WORDS = 2**22
@@ -70,7 +70,7 @@ def new_pool(plan: Mapping[str, Any], first: Words, event_rate: float, cost: flo
     rows = padded(first, room)
     pace = np.zeros(7)
     if plan["scheme"] == "history":
-        pace[_COST], pace[INTERVAL] = cost, cost / event_rate
+        pace[COST], pace[INTERVAL] = cost, cost / event_rate
     else:
         pace[_ONCE_FULL] = 1 / plan["refresh_rate"]
         pace[INTERVAL] = min(1.0, pace[_ONCE_FULL])  # it fills at least once per unit time
@@ -117,7 +117,7 @@ def end_block(pool: Pool, keep: float, sums: Floats, events: int, generator: Wor
         return
     pace[_TIME:] = keep * (pace[_TIME:] + np.array([sums[TIME], events, sums[ABSORPTIONS]]))
     wanted = max(_SNAPSHOTS_PER_ABSORPTION * pace[_ABSORPTIONS], min(_ENOUGH_ROWS, len(pool.rows)))
-    interval = pace[_TIME] / min(wanted, pace[_EVENTS] / pace[_COST])
+    interval = pace[_TIME] / min(wanted, pace[_EVENTS] / pace[COST])
     # A snapshot stands for one interval of time, so a longer interval leaves room for fewer.
     filled = int(pool.filled[0])
     survivors = int(np.ceil(filled * keep * min(1.0, pace[INTERVAL] / interval)))

@@ -1,0 +1,90 @@
+"""Whether a simulation agrees with the exact solution, within its own errors."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+from qsmc.analysis.checks import Check, checks_of
+from qsmc.errors import InputError, QsmcError
+from qsmc.results import Result
+
+FALSE_REJECTION = 0.005
+"""The nominal chance that a correct simulation, or a whole file of them, is rejected."""
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """One simulation beside the exact solution."""
+
+    run: Result
+    truth: Result | None
+    agrees: bool | None
+    """None where nothing could be tested; `note` then says why."""
+    p_value: float
+    """The smallest p-value of the checks, times their number."""
+    checks: tuple[Check, ...] = ()
+    note: str = ""
+
+    def __repr__(self) -> str:
+        from qsmc import display
+
+        return display.comparison_text([self])
+
+
+def compare(run: Result, truth: Result | None = None) -> Comparison:
+    """Test a simulation's observables, histograms and curves against the exact solution.
+
+    Parameters
+    ----------
+    run
+        A result of `simulate`.
+    truth
+        A result of `solve`. Without it, the run's own model is solved.
+    """
+    if run.method == "exact" or (truth is not None and truth.method != "exact"):
+        raise InputError("compare takes a simulated result first and an exact one second")
+    return _compared(run, truth or _solved(run), FALSE_REJECTION)
+
+
+def compare_all(results: Iterable[Result]) -> list[Comparison]:
+    """Compare each simulation with the exact result of its point, solving those that lack one.
+
+    The chance of a false rejection is shared among them.
+    """
+    results = list(results)
+    truths = {
+        _point(result): result
+        for result in results
+        if result.method == "exact" and result.details.get("solver") != "pseudo"
+    }
+    runs = [result for result in results if result.method != "exact"]
+    comparisons = []
+    for run in runs:
+        try:
+            if _point(run) not in truths:
+                truths[_point(run)] = _solved(run)
+        except QsmcError as error:
+            comparisons.append(Comparison(run, None, None, math.nan, note=str(error)))
+        else:
+            comparisons.append(_compared(run, truths[_point(run)], FALSE_REJECTION / len(runs)))
+    return comparisons
+
+
+def _point(result: Result) -> tuple[str, str]:
+    return result.model.fingerprint, repr(result.model)
+
+
+def _solved(run: Result) -> Result:
+    from qsmc.solving.api import solve
+
+    return solve(run.model)
+
+
+def _compared(run: Result, truth: Result, level: float) -> Comparison:
+    checks, note = checks_of(run, truth)
+    if not checks:
+        return Comparison(run, truth, None, math.nan, note="the run has no estimates to test")
+    # Bonferroni's bound holds however the checks are correlated.
+    judged = tuple(replace(check, agrees=check.p_value * len(checks) >= level) for check in checks)
+    p_value = min(1.0, len(checks) * min(check.p_value for check in checks))
+    return Comparison(run, truth, all(check.agrees for check in judged), p_value, judged, note)

@@ -1,0 +1,40 @@
+"""Histograms with errors, from the sparse histograms of independent units."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from qsmc.analysis.jackknife import student_factor
+from qsmc.models.base import Model
+from qsmc.results import Histogram, dense_grid
+from qsmc.sampling.bins import joined
+from qsmc.sampling.engine import Bins
+
+
+def axis_names(model: Model, histogram: str) -> Sequence[str]:
+    fixed = {"population": ("n",), "joint": model.variables, "occupancy": ("node",)}
+    return fixed.get(histogram, (histogram.removeprefix("marginal_"),))
+
+
+def pooled_histograms(model: Model, units: Sequence[Mapping[str, Bins]]) -> dict[str, Histogram]:
+    """Each bin is a ratio of pooled sums, whose error is that of the ratio's linear expansion."""
+    units = [unit for unit in units if "population" in unit and len(unit["population"].points)]
+    if not units:
+        nothing = np.zeros(0)
+        return {"population": Histogram({"n": np.zeros(0, dtype=np.int64)}, nothing, nothing)}
+    totals = np.array([unit["population"].weights.sum() for unit in units])
+    histograms = {}
+    for name in sorted(set.intersection(*map(set, units))):
+        parts = [unit[name] for unit in units]
+        whole = joined(parts)
+        axes, cells, width = dense_grid(axis_names(model, name), whole.points, whole.width)
+        shape = tuple(map(len, axes.values()))
+        size = int(np.prod(shape))
+        probability = np.bincount(cells, whole.weights, size) / totals.sum()
+        squares, ends = np.zeros(size), np.cumsum([len(part.points) for part in parts])
+        for own, part, total in zip(np.split(cells, ends[:-1]), parts, totals, strict=True):
+            squares += (np.bincount(own, part.weights, size) - probability * total) ** 2
+        scale = student_factor(len(units)) * np.sqrt(len(units) / max(len(units) - 1, 1))
+        error = scale * np.sqrt(squares) / totals.sum()
+        histograms[name] = Histogram(axes, probability.reshape(shape), error.reshape(shape), width)
+    return histograms

@@ -1,0 +1,169 @@
+"""From the tallies of any set of replicas to a result."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from qsmc.analysis import series
+from qsmc.analysis.distributions import pooled_histograms
+from qsmc.analysis.jackknife import jackknife, student_factor
+from qsmc.analysis.relaxation import surviving_window
+from qsmc.analysis.warm_up import reinsertion_window
+from qsmc.analysis.window import (
+    ABSORPTIONS,
+    ENOUGH_ABSORPTIONS,
+    EXPOSURE,
+    Window,
+    lifetime,
+    observables,
+)
+from qsmc.arrays import Arrays, Floats
+from qsmc.models.base import Model
+from qsmc.results import Estimate, Histogram, Result
+from qsmc.sampling.settings import Settings
+
+_FIRST_STAGE_PER_REPLICA = 2**16
+
+
+def window_of(model: Model, plan: Mapping[str, Any], tallies: Sequence[Arrays]) -> Window:
+    choose = surviving_window if plan["method"] == "surviving" else reinsertion_window
+    return choose(model, plan, tallies)
+
+
+def estimate(
+    model: Model,
+    plan: Mapping[str, Any],
+    tallies: Sequence[Arrays],
+    *,
+    seed: int | None = None,
+    seconds: float | None = None,
+    details: Mapping[str, Any] | None = None,
+) -> Result:
+    """Estimates, errors and warnings. The replicas may be unfinished or of unequal length."""
+    window = window_of(model, plan, tallies)
+    histograms = pooled_histograms(model, window.histograms)
+    factor = student_factor(len(window.sums))
+    variances = _variances(model, histograms)
+    estimates = {
+        name: _estimate(float(value), float(error) * factor, variances.get(name))
+        for name, (value, error) in jackknife(observables(model), window.sums).items()
+    }
+    timed = plan["method"] == "surviving"
+    counter = "events" if timed else "block_edges"
+    return Result(
+        model=model,
+        method=plan["method"],
+        observables=estimates | _lifetimes(window.sums),
+        histograms=histograms,
+        series=series.curves(model, plan, tallies) if timed else {},
+        exits=series.exits(model, tallies) if timed else {},
+        warnings=(*window.warnings, *getattr(model, "caveats", ())),
+        events=sum(int(each[counter][-1]) for each in tallies),
+        seconds=seconds,
+        seed=seed,
+        details={
+            "plan": dict(plan),
+            "replicas": len(tallies),
+            "absorptions": int(window.sums[:, ABSORPTIONS].sum()),
+            **window.details,
+            **(details or {}),
+        },
+        tallies=tallies,
+    )
+
+
+def next_budget(settings: Settings, budget: int | None, result: Result | None) -> int | None:
+    """The events of the next stage of a run, after a stage of `budget`; None when it is done."""
+    if settings.target_error is None:
+        return settings.events if budget is None or budget < settings.events else None
+    if budget is None or result is None:
+        # The length of a trial is chosen for the whole budget, so a stage must hold several.
+        least = settings.events // 2 if settings.events <= 10**8 else 10**8
+        first = least if settings.method == "surviving" else 0
+        return min(settings.events, max(first, _FIRST_STAGE_PER_REPLICA * settings.replicas))
+    excess = _relative_error(result) / settings.target_error
+    in_doubt = set(result.warnings) - set(getattr(result.model, "caveats", ()))
+    if budget >= settings.events or (excess <= 1 and not in_doubt):
+        return None
+    # Long strides with a margin: checking often would stop runs whose error is small by chance.
+    return min(
+        settings.events, int(budget * (min(max(1.3 * excess**2, 2), 30) if excess > 0 else 4))
+    )
+
+
+def missed_target(settings: Settings, result: Result) -> list[str]:
+    """The warning for a run whose budget ended before its target was reached."""
+    error = _relative_error(result)
+    if settings.target_error is None or error <= settings.target_error:
+        return []
+    needed = (result.events or 0) * (error / settings.target_error) ** 2
+    advice = f"raise events to about {1.3 * needed:.1g}" if needed > 0 else "raise events"
+    return [
+        f"target error not reached: the mean's relative error is {error:.2g},"
+        f" not {settings.target_error:g}; {advice}"
+    ]
+
+
+def _relative_error(result: Result) -> float:
+    mean = result.observables["mean"]
+    return mean.error / abs(mean.value) if mean.value else math.nan
+
+
+def _estimate(value: float, error: float, variance: float | None) -> Estimate:
+    known = variance is not None and variance > 0 and error > 0
+    return Estimate(
+        value, error, effective_samples=variance / error**2 if known and variance else None
+    )
+
+
+def _lifetimes(sums: Floats) -> dict[str, Estimate]:
+    total = sums.sum(axis=0)
+    if total[ABSORPTIONS] < ENOUGH_ABSORPTIONS:
+        most_expected = special.gammaincinv(total[ABSORPTIONS] + 1, 0.975)  # Poisson's upper limit
+        bound = float(total[EXPOSURE] / most_expected) or math.nan
+        return {
+            "lifetime": Estimate(bound, math.nan, lower_bound=True),
+            "log10_lifetime": Estimate(math.log10(bound), math.nan, lower_bound=True),
+        }
+    value, error = map(float, jackknife(lifetime, sums)["lifetime"])
+    # One draw of a lifetime is exponential, with a spread equal to its mean.
+    linear = _estimate(value, error * student_factor(len(sums)), value**2)
+    in_logs = linear.error / value / math.log(10)
+    return {
+        "lifetime": linear,
+        "log10_lifetime": Estimate(math.log10(value), in_logs, False, linear.effective_samples),
+    }
+
+
+def _variances(model: Model, histograms: Mapping[str, Histogram]) -> dict[str, float]:
+    """The variance that one independent draw would give each observable, to first order.
+
+    It is known where a histogram holds the whole state, or the observable needs the population
+    alone.
+    """
+    whole = {1: "population", 2: "joint"}.get(len(model.variables), "")
+    extra = len(model.averaged) - 2
+    from_states = extra > 0 and whole == "joint" and whole in histograms
+    from_states = from_states and histograms[whole].width == 1
+    histogram = histograms[whole if from_states else "population"]
+    where = histogram.probability.nonzero()
+    weights = histogram.probability[where]
+    if not len(weights):
+        return {}
+    points = np.column_stack(
+        [axis[at] for axis, at in zip(histogram.axes.values(), where, strict=True)]
+    )
+    if from_states:
+        terms = model.terms(points)
+    else:
+        terms = np.column_stack([points[:, 0], points[:, 0] ** 2.0, np.ones((len(points), extra))])
+    averages = weights @ terms
+    step = 1e-6
+    with np.errstate(all="ignore"):
+        centre = model.observe(averages)
+        moved = model.observe(averages + step * (terms - averages))
+    known = [name for name in centre if from_states or name not in model.own_observables(averages)]
+    return {name: float(weights @ ((moved[name] - centre[name]) / step) ** 2) for name in known}

@@ -1,0 +1,59 @@
+"""Errors of any function of pooled sums, from independent units of those sums."""
+
+from collections.abc import Callable, Mapping
+from functools import cache
+
+import numpy as np
+from scipy import special
+
+from qsmc.arrays import Floats
+
+Measure = Callable[[Floats], Mapping[str, Floats]]
+"""Named quantities from `sums[..., column]`."""
+
+
+@cache
+def student_factor(units: int) -> float:
+    """What a standard error from so few units is multiplied by, so that ±1.96 errors cover 95%."""
+    return float(special.stdtrit(units - 1, 0.975) / special.ndtri(0.975)) if units > 1 else np.nan
+
+
+def two_sided(t: Floats | float, units: int) -> Floats:
+    """The chance of a larger |t| from `units` units."""
+    return 2 * special.stdtr(units - 1, -np.abs(t))
+
+
+def jackknife(measure: Measure, sums: Floats) -> dict[str, tuple[Floats, Floats]]:
+    """Each quantity's value and plain standard error, from `sums[unit, ..., column]`.
+
+    Leaving out one unit at a time carries the errors through ratios, and allows for any
+    correlation within a unit.
+    """
+    units, total = len(sums), sums.sum(axis=0)
+    estimates = {}
+    with np.errstate(all="ignore"):
+        for name, values in measure(np.concatenate([total[None], total - sums])).items():
+            values = np.broadcast_to(values, (units + 1, *total.shape[:-1]))
+            estimates[name] = values[0], np.sqrt((units - 1) * values[1:].var(axis=0))
+    return estimates
+
+
+def contrast(measure: Measure, first: Floats, second: Floats) -> dict[str, Floats]:
+    """Each quantity's difference between two sets of sums from the same units, in errors."""
+
+    def difference(both: Floats) -> dict[str, Floats]:
+        one, other = measure(both[..., 0, :]), measure(both[..., 1, :])
+        return {name: one[name] - other[name] for name in one}
+
+    scales = jackknife(measure, first + second)
+    differences = jackknife(difference, np.stack([first, second], axis=-2))
+    return {
+        name: in_errors(value, error, scales[name][0])
+        for name, (value, error) in differences.items()
+    }
+
+
+def in_errors(difference: Floats, error: Floats, scale: Floats) -> Floats:
+    """|difference| / error, where rounding beside `scale` and unknown differences count as 0."""
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(np.abs(difference) / np.hypot(error, 1e-9 * scale), posinf=1e9)

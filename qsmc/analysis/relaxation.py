@@ -1,0 +1,105 @@
+"""The window of a surviving-sample run: from when the survivors have forgotten their start."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from qsmc.analysis.diagnostics import FALSE_ALARM
+from qsmc.analysis.jackknife import contrast, two_sided
+from qsmc.analysis.window import ABSORPTIONS, EXPOSURE, WEIGHT, Window, signals
+from qsmc.arrays import Arrays, Floats
+from qsmc.models.base import Model
+from qsmc.sampling import engine
+from qsmc.sampling.bins import unpacked, with_labels
+
+_CLEAR = 4.0
+"""A drift of this many errors is not noise."""
+_NEGLIGIBLE = 0.3
+_LEAST_SURVIVORS = 50
+_DEATHS_TO_WATCH = 100
+
+
+def surviving_window(model: Model, plan: Mapping[str, Any], tallies: Sequence[Arrays]) -> Window:
+    """The window starts where the drift, followed from where it is clear, becomes negligible."""
+    stored = np.concatenate([each["stretches"] for each in tallies])
+    columns = [0, engine.ABSORPTIONS, engine.ABSORPTIONS, 2, *range(engine.TERMS, stored.shape[2])]
+    stretches = stored[..., columns]
+    tails = stretches[:, ::-1].cumsum(axis=1)[:, ::-1]
+    starts = np.array(plan["edges"][:-1])
+    trials = sum(int(each["trials"].sum()) for each in tallies)
+    survivors = trials - (tails[:, 0, ABSORPTIONS].sum() - tails[..., ABSORPTIONS].sum(axis=0))
+
+    drifts, quantities = _drifts(model, tails)
+    wanted = int(starts.searchsorted(_relaxed_at(starts, drifts, tails.sum(axis=0)[:, WEIGHT])))
+    first = min(wanted, max(0, int((survivors >= _LEAST_SURVIVORS).sum()) - 1))
+    drifting = two_sided(drifts[first], len(tails)) * quantities < FALSE_ALARM
+
+    count, histograms = len(starts), []
+    for each in tallies:
+        stored_histograms = unpacked("histograms", each)
+        histograms += [
+            {
+                name: with_labels(bins, batch * count + first, (batch + 1) * count)
+                for name, bins in stored_histograms.items()
+            }
+            for batch in range(len(each["trials"]))
+        ]
+    details = {
+        "trials": trials,
+        "window": [float(starts[first]), plan["t_max"]],
+        "survivors": int(survivors[first]),
+    }
+    warnings = []
+    if not trials:
+        warnings.append(
+            f"too few survivors: no trial reached t_max = {plan['t_max']:g} or ended within the"
+            " budget; raise events, or lower t_max"
+        )
+    elif survivors[min(wanted, count - 1)] < _LEAST_SURVIVORS:
+        warnings.append(
+            f"too few survivors: fewer than {_LEAST_SURVIVORS} of {trials} trials live until the"
+            " start is forgotten; raise events, start nearer the quasi-stationary state, or use"
+            " reinsertion"
+        )
+    if trials and (drifting or wanted >= count):
+        warnings.append(
+            f"window before relaxation: the survivors still change after t = {starts[first]:g};"
+            " raise events, and t_max if you set it, or use reinsertion"
+        )
+    return Window(tails[:, first], histograms, details, warnings)
+
+
+def _drifts(model: Model, tails: Floats) -> tuple[Floats, int]:
+    """For a window from each stretch on: by how many errors its two halves differ at most, and
+    over how many quantities."""
+    weights = tails.sum(axis=0)[:, WEIGHT]
+    middles = np.maximum((-weights).searchsorted(-0.6 * weights), np.arange(len(weights)) + 1)
+    late = np.concatenate([tails, np.zeros_like(tails[:, :1])], axis=1)[:, middles]
+    contrasts = contrast(signals(model), tails - late, late)
+    hazard = contrast(
+        lambda sums: {"rate": sums[..., ABSORPTIONS] / sums[..., EXPOSURE]}, tails - late, late
+    )
+    contrasts["rate"] = hazard["rate"] * (tails[..., ABSORPTIONS].sum(axis=0) >= _DEATHS_TO_WATCH)
+    return np.max(list(contrasts.values()), axis=0), len(contrasts)
+
+
+def _relaxed_at(starts: Floats, drifts: Floats, weights: Floats) -> float:
+    """When an exponential through the clear part of the drift falls to `_NEGLIGIBLE`.
+
+    Stopping where the drift is merely lost in the noise would leave a bias of several errors.
+    """
+    peak = last = int(drifts[: max(1, int((weights > 1e-6 * weights[0]).sum()))].argmax())
+    if peak and drifts[peak] < 2 * _CLEAR:
+        peak = last = 0  # among so many late windows, one reaches a few errors by chance
+    while last + 1 < len(starts) and drifts[last + 1] > _CLEAR:
+        last += 1
+    lost = starts[min(last + 1, len(starts) - 1)]
+    if drifts[last] <= _CLEAR:
+        return float(starts[min(int((weights > 0.7 * weights[0]).sum()), len(starts) - 1)])
+    louder = np.flatnonzero(drifts[: last + 1] >= min(4 * drifts[last], drifts[peak]))
+    earlier = int(louder[-1])
+    if drifts[earlier] < 2 * drifts[last]:
+        return float(2.5 * lost)
+    rate = np.log(drifts[earlier] / drifts[last]) / (starts[last] - starts[earlier])
+    return float(starts[last] + np.log(drifts[last] / _NEGLIGIBLE) / rate)

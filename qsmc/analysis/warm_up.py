@@ -1,0 +1,78 @@
+"""The window of a reinsertion run: how much of each replica is dropped as warm-up."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qsmc.analysis import diagnostics
+from qsmc.analysis.jackknife import contrast
+from qsmc.analysis.window import Window, loudest, signals
+from qsmc.arrays import Arrays, Floats
+from qsmc.models.base import Model
+from qsmc.sampling import engine, schedule
+from qsmc.sampling.bins import unpacked, with_labels
+
+_OCTAVES_TO_TRY = (3, 2, 1)
+"""Finished octaves in the window. With the open one, they drop at most 1/8, 1/4 or 1/2 of a run."""
+_SETTLED = 2.5
+_PARTS = 4
+_LEAST_REPLICAS = 4
+_LEAST_PARTS = 8
+
+
+@dataclass(frozen=True)
+class _Replica:
+    edges: Floats
+    running: Floats
+    """A window's sums from the first edge to each."""
+    octave: int
+
+    @classmethod
+    def of(cls, tallies: Arrays) -> "_Replica":
+        blocks, edges = tallies["blocks"], tallies["block_edges"]
+        columns = [engine.TIME, engine.ABSORPTIONS, engine.FLUX, engine.TIME]
+        sums = blocks[:, [*columns, *range(engine.TERMS, blocks.shape[1])]]
+        running = np.concatenate([np.zeros((1, sums.shape[1])), sums.cumsum(axis=0)])
+        return cls(edges, running, schedule.octave(int(edges[-1])))
+
+    def edge(self, octaves: int) -> int:
+        """The index of the edge that leaves so many finished octaves after it."""
+        return int(self.edges.searchsorted(schedule.octave_start(self.octave - octaves)))
+
+    def parts(self, octaves: int, count: int) -> Floats:
+        """The sums after that edge, in `count` runs of blocks of about equal length."""
+        marks = np.linspace(self.edges[self.edge(octaves)], self.edges[-1], count + 1)
+        return np.diff(self.running[np.abs(self.edges - marks[:, None]).argmin(axis=1)], axis=0)
+
+
+def reinsertion_window(model: Model, plan: Mapping[str, Any], tallies: Sequence[Arrays]) -> Window:
+    """The longest window for which the octave before it already agrees with it."""
+    replicas = [_Replica.of(each) for each in tallies]
+    enough = len(replicas) >= _LEAST_REPLICAS
+    octaves = _OCTAVES_TO_TRY[-1]
+    for longer in _OCTAVES_TO_TRY[:-1] if enough else ():
+        marks = np.array(
+            [each.running[[each.edge(longer + 1), each.edge(longer), -1]] for each in replicas]
+        )
+        before, after = marks[:, 1] - marks[:, 0], marks[:, 2] - marks[:, 1]
+        if loudest(contrast(signals(model), before, after))[1] < _SETTLED:
+            octaves = longer
+            break
+
+    parts = np.array([each.parts(octaves, _PARTS if enough else _LEAST_PARTS) for each in replicas])
+    histograms = []
+    for each, replica in zip(tallies, replicas, strict=True):
+        stored, first, end = unpacked("histograms", each), replica.octave - octaves, replica.octave
+        spans = [(first, end + 1)] if enough else [(at, at + 1) for at in range(first, end + 1)]
+        histograms += [
+            {name: with_labels(bins, *span) for name, bins in stored.items()} for span in spans
+        ]
+    dropped = sum(int(each.edges[each.edge(octaves)]) for each in replicas)
+    return Window(
+        sums=parts.sum(axis=1) if enough else parts.reshape(-1, parts.shape[-1]),
+        histograms=histograms,
+        details={"warm_up_events": dropped},
+        warnings=diagnostics.of_reinsertion(model, plan, tallies, parts, enough),
+    )

@@ -1,0 +1,59 @@
+"""The part of a run that counts: the same sums for both samplers, cut into independent units."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qsmc.analysis.jackknife import Measure
+from qsmc.arrays import Floats
+from qsmc.models.base import Model
+from qsmc.sampling.engine import Bins
+
+WEIGHT, ABSORPTIONS, FLUX, EXPOSURE, TERMS = range(5)
+"""The columns of a window's sums: the weight of the averages; absorptions counted; the best
+estimate of their expected number; the time spent alive; the sums of the averaged functions."""
+
+ENOUGH_ABSORPTIONS = 10
+"""With fewer, the error of a lifetime is far from normal, and a bound says more."""
+
+
+@dataclass(frozen=True)
+class Window:
+    """What is left of the tallies once the memory of the start has been cut off."""
+
+    sums: Floats
+    """`[unit, column]`."""
+    histograms: Sequence[Mapping[str, Bins]]
+    """Each unit's histograms. With very few replicas these units are not those of `sums`."""
+    details: Mapping[str, Any]
+    warnings: Sequence[str]
+
+
+def observables(model: Model) -> Measure:
+    """Every observable but the lifetime, as a function of a window's sums."""
+    return lambda sums: model.observe(sums[..., TERMS:] / sums[..., WEIGHT, None])
+
+
+def signals(model: Model) -> Measure:
+    """The quantities that are watched for drift, as a function of a window's sums."""
+
+    def measure(sums: Floats) -> dict[str, Floats]:
+        watched = dict(observables(model)(sums))
+        for repeats_another in ("density", "susceptibility"):
+            watched.pop(repeats_another, None)
+        return watched
+
+    return measure
+
+
+def lifetime(sums: Floats) -> dict[str, Floats]:
+    """One over the flux into absorption."""
+    return {"lifetime": sums[..., EXPOSURE] / sums[..., FLUX]}
+
+
+def loudest(contrasts: Mapping[str, Floats]) -> tuple[str, float]:
+    """The quantity that differs by the most errors, and by how many."""
+    name = max(contrasts, key=lambda name: float(np.max(contrasts[name])))
+    return name, float(np.max(contrasts[name]))

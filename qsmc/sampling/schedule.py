@@ -1,0 +1,40 @@
+"""Where a reinsertion replica's blocks and octaves end, and how fast its memory fades.
+
+None of it depends on the budget, so a run that is extended equals one that was long from the start.
+"""
+
+import math
+
+FIRST_BLOCK = 256
+BLOCKS_PER_OCTAVE = 8
+KEPT_OCTAVES = 4
+"""Finished octaves whose tallies are kept. All before them is warm-up for certain."""
+
+
+def block_end(events: int) -> int:
+    """The end of the block in which the event after `events` falls."""
+    length = max(FIRST_BLOCK, (1 << events.bit_length()) // (2 * BLOCKS_PER_OCTAVE))
+    return (events // length + 1) * length
+
+
+def octave(events: int) -> int:
+    """The octave in which the event after `events` falls. Each doubles the events made."""
+    return (events // FIRST_BLOCK).bit_length()
+
+
+def octave_start(index: int) -> int:
+    """The events made before an octave."""
+    return FIRST_BLOCK << (index - 1) if index > 0 else 0
+
+
+def fading(absorptions_before: float, absorptions: float) -> float:
+    """The share of its weight that the memory keeps after a block.
+
+    The past is weighted by a power k of the absorptions seen by then, so the memory spans the last
+    1 / (k + 1) of them, and a start is forgotten like a power of the budget. That power beats the
+    square root of the error once k exceeds a bound that depends on the model. So k grows without
+    limit, but only as a logarithm, for the memory's own noise biases the result by about k / N.
+    """
+    power = max(2, int(math.log2(absorptions + 1)) // 2 - 1)
+    ratio = (absorptions_before + 4) / (absorptions + 4)
+    return math.prod([ratio] * power)  # unlike pow, the same bits on every machine

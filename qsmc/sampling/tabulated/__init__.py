@@ -1,0 +1,1 @@
+"""The fast engine for reaction models: each state's jumps are worked out once, then looked up."""

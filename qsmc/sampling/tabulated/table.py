@@ -1,0 +1,108 @@
+"""A jump table that grows as a process explores, until a table no longer pays."""
+
+import numpy as np
+
+from qsmc.arrays import Arrays, Ints
+from qsmc.compiling import bare_kernel, inline
+from qsmc.errors import InputError
+from qsmc.models.program import STACK_SIZE
+from qsmc.models.reactions import ReactionModel
+from qsmc.sampling.index import indexed, padded
+from qsmc.sampling.tabulated.jumps import CELL, COUNT, FAULT, Rows, Rules, enter
+
+MOST_REACTIONS = 65
+SPARE_ROWS = 256
+"""A kernel may add this many rows between two looks at the room that is left."""
+
+_FIRST_ROWS = 512
+_MOST_CELLS = 2**21
+_ROWS_ON_TRIAL = 2**13
+
+
+@inline
+def is_crowded(rows: Rows) -> bool:
+    return rows.status[COUNT] > len(rows.states) - SPARE_ROWS
+
+
+@bare_kernel
+def _enter_all(rules: Rules, rows: Rows, states: Ints) -> None:
+    for row in range(len(states)):
+        enter(rules, rows, states[row])
+
+
+class Table:
+    """The jump table of one replica. Its first row is the start."""
+
+    def __init__(self, model: ReactionModel, states: Ints, room: int = _FIRST_ROWS) -> None:
+        self.model = model
+        self.width = 1 << max(0, len(model.jumps) - 2).bit_length()
+        """Cells to a state."""
+        self.stride = self.width * CELL
+        self.rules = Rules(
+            model.program,
+            np.array(model.jumps, dtype=np.int64, order="C"),
+            np.zeros(STACK_SIZE),
+            np.zeros(self.width + 1),
+            np.zeros(self.width + 1, dtype=np.int64),
+            np.zeros(len(model.variables), dtype=np.int64),
+        )
+        empty = np.zeros((room, len(model.variables)), dtype=np.int64)
+        self.rows = Rows(
+            status=np.array([0, -1]),
+            states=empty,
+            slots=indexed(empty, 0),
+            cells=np.zeros(room * self.stride, dtype=np.int32),
+            ties=np.zeros(room * self.width),
+            reactions=np.zeros(2 * room * self.width, dtype=np.int32),
+            holding=np.zeros(room),
+            values=np.zeros((room, 1 + len(model.averaged))),
+        )
+        _enter_all(self.rules, self.rows, np.array(states, dtype=np.int64, order="C"))
+        self.check()
+
+    @classmethod
+    def restore(cls, model: ReactionModel, state: Arrays) -> "Table":
+        return cls(model, state["table/states"], int(state["table/room"][0]))
+
+    def state(self) -> Arrays:
+        return {"table/states": self.states.copy(), "table/room": np.array([self.room])}
+
+    @property
+    def count(self) -> int:
+        return int(self.rows.status[COUNT])
+
+    @property
+    def room(self) -> int:
+        return len(self.rows.states)
+
+    @property
+    def states(self) -> Ints:
+        return self.rows.states[: self.count]
+
+    @property
+    def crowded(self) -> bool:
+        return self.count > self.room - SPARE_ROWS
+
+    def check(self) -> None:
+        """Raise if a kernel has met a state in which the model is wrong."""
+        fault = self.rows.status[FAULT]
+        if fault >= 0:
+            state = self.rows.states[fault]
+            self.model.check_state(state)
+            where = self.model.describe_state(state)
+            raise InputError(f"the rates at {where} add up to more or less than a double can hold")
+
+    def grow(self, events: int) -> bool:
+        """Double the room, or return false if jumps are better computed afresh from here on."""
+        self.model.check_growth(self.states[-1])
+        if self.room * self.width >= _MOST_CELLS:
+            return False
+        # A walk in three or more dimensions that keeps finding new states will go on doing so.
+        roaming = self.room >= _ROWS_ON_TRIAL and events < 3 * self.room
+        if roaming and np.linalg.matrix_rank(self.model.jumps) > 2:
+            return False
+        old = self.rows
+        longer = {name: padded(array, 2 * len(array)) for name, array in old._asdict().items()}
+        longer |= {"status": old.status, "slots": indexed(longer["states"], self.count)}
+        self.rows = Rows(**longer)
+        return True

@@ -1,0 +1,235 @@
+"""The reinsertion kernels of the tabulated engine.
+
+They have no clock. A QS average weights each visit by its holding time, and using the mean of
+that time gives the same average with less noise, so the kernels only count visits.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qsmc.arrays import Floats, Ints, Words
+from qsmc.compiling import bare_kernel, inline
+from qsmc.sampling.engine import FLUX, TIME
+from qsmc.sampling.pool import COUNTDOWN, Pool, claim, recall
+from qsmc.sampling.random import Generator, load, raw, store, uniform
+from qsmc.sampling.tabulated.jumps import (
+    ABSORBED,
+    CELL,
+    FAULT,
+    VISITS,
+    Cells,
+    Rows,
+    Rules,
+    cell_of,
+    is_tie,
+    pick,
+    settle,
+)
+from qsmc.sampling.tabulated.table import is_crowded
+
+WALKERS = 8
+"""Walkers that share a memory and take turns, so that their table look-ups overlap in the CPU."""
+SOLO_EVENTS = 2**18
+"""One walker goes first and is then cloned, so that the way from the start is walked once."""
+STREAMS = 64
+BATCH = 4 * STREAMS
+"""Events to one step of all the streams: each word makes four 16-bit draws."""
+
+EVENTS, ABSORPTIONS = range(2)
+
+
+class Crew(NamedTuple):
+    """The walkers and their generators."""
+
+    counters: Ints
+    """All events, and the absorptions in the open block."""
+    places: Ints
+    """Where each walker is in the table."""
+    waiting: Ints
+    """Scratch: the walkers whose last jump needs more work."""
+    generator: Words
+    """For restarts and ties."""
+    streams: Words
+    """`STREAMS` generators, a word of each at a time, and then their latest outputs."""
+    draws: NDArray[np.uint16]
+    """A view of those outputs."""
+
+
+class Lottery(NamedTuple):
+    """An alias table over the remembered rows."""
+
+    chances: Floats
+    aliases: Ints
+
+
+@inline
+def _refill(streams: Words) -> None:
+    """Step every stream. The streams are independent, so LLVM turns this into vector code."""
+    for a in range(STREAMS):
+        b, c, d = a + STREAMS, a + 2 * STREAMS, a + 3 * STREAMS
+        bits, stepped = raw((streams[a], streams[b], streams[c], streams[d]))
+        streams[a], streams[b], streams[c], streams[d] = stepped
+        streams[a + 4 * STREAMS] = bits
+
+
+@inline
+def _jump(cells: Cells, here: int, draw: np.uint64, mask: np.uint64) -> int:
+    cell = cell_of(here, draw, mask)
+    cells[cell + np.uint64(VISITS)] += 1
+    return pick(cells, cell, draw)
+
+
+@inline
+def _settled(rules: Rules, rows: Rows, note: int, generator: Generator) -> tuple[int, Generator]:
+    fraction = 0.0
+    if is_tie(note):
+        fraction, generator = uniform(generator)
+    return settle(rules, rows, note, fraction), generator
+
+
+@inline
+def _restart_row(lottery: Lottery, generator: Generator) -> tuple[int, Generator]:
+    fraction, generator = uniform(generator)
+    scaled = fraction * len(lottery.chances)
+    row = np.int64(scaled)
+    other = lottery.aliases[np.uint64(row)]
+    kept = np.int64(scaled - row < lottery.chances[np.uint64(row)])
+    return other + kept * (row - other), generator  # a branch here would be a coin toss
+
+
+@bare_kernel
+def walk(rules: Rules, rows: Rows, crew: Crew, lottery: Lottery, end: int) -> None:
+    """Walk until event number `end`, a fault, or the start of a batch with the table crowded.
+
+    Event e belongs to walker e mod 8 and uses draw e mod `BATCH`, whether it is made in a whole
+    round or alone. So where the calls are cut changes nothing.
+    """
+    cells, places, waiting, draws = rows.cells, crew.places, crew.waiting, crew.draws
+    mask = np.uint64(len(rules.shares) - 2)
+    stride = (len(rules.shares) - 1) * CELL
+    generator = load(crew.generator)
+    event, absorptions = crew.counters[EVENTS], 0
+    while event < end:
+        turn = event & (BATCH - 1)
+        if turn == 0:
+            if is_crowded(rows):
+                break
+            _refill(crew.streams)
+            if event == SOLO_EVENTS:
+                for walker in range(WALKERS):
+                    places[walker] = places[0]
+        first, last = turn, min(BATCH, turn + end - event)
+        count = 0
+        if event < SOLO_EVENTS:
+            here = places[0]
+            while turn < last and here >= 0:
+                here = _jump(cells, here, np.uint64(draws[np.uint64(turn)]), mask)
+                turn += 1
+            places[0], waiting[0], count = here, 0, int(here < 0)
+        elif turn & (WALKERS - 1) or last - turn < WALKERS:
+            walker = turn & (WALKERS - 1)
+            places[walker] = _jump(cells, places[walker], np.uint64(draws[turn]), mask)
+            waiting[0], count = walker, int(places[walker] < 0)
+            turn += 1
+        else:
+            signs = 0
+            while turn <= last - WALKERS and signs >= 0:
+                for walker in range(WALKERS):
+                    draw = np.uint64(draws[np.uint64(turn + walker)])
+                    target = _jump(cells, places[walker], draw, mask)
+                    places[walker] = target
+                    signs |= target
+                turn += WALKERS
+            if signs < 0:
+                for walker in range(WALKERS):
+                    waiting[np.uint64(count)] = walker
+                    count += places[walker] < 0
+        event += turn - first
+
+        for queued in range(count):
+            place = np.uint64(waiting[queued])
+            target = places[place]
+            if target != ABSORBED:
+                target, generator = _settled(rules, rows, target, generator)
+                if rows.status[FAULT] >= 0:
+                    return
+            if target == ABSORBED:
+                row, generator = _restart_row(lottery, generator)
+                target = row * stride
+                absorptions += 1
+            places[place] = target
+    crew.counters[EVENTS] = event
+    crew.counters[ABSORPTIONS] += absorptions
+    store(crew.generator, generator)
+
+
+@bare_kernel
+def walk_with_list(rules: Rules, rows: Rows, crew: Crew, pool: Pool, end: int) -> None:
+    """`walk` for one walker whose memory is a list of rows."""
+    mask = np.uint64(len(rules.shares) - 2)
+    stride = (len(rules.shares) - 1) * CELL
+    generator = load(crew.generator)
+    event, here, countdown = crew.counters[EVENTS], crew.places[0], pool.pace[COUNTDOWN]
+    while event < end and not (event % BATCH == 0 and is_crowded(rows)):
+        row = np.uint64(np.uint32(here) // np.uint32(stride))
+        countdown -= rows.holding[row]
+        while countdown < 0:
+            entry, countdown, generator = claim(pool, countdown, generator)
+            pool.rows[entry, 0] = row
+        bits, generator = raw(generator)
+        here = _jump(rows.cells, here, bits >> np.uint64(48), mask)
+        if here < ABSORBED:
+            here, generator = _settled(rules, rows, here, generator)
+            if rows.status[FAULT] >= 0:
+                return
+        if here == ABSORBED:
+            entry, generator = recall(pool, generator)
+            here = np.int64(pool.rows[entry, 0]) * stride
+            crew.counters[ABSORPTIONS] += 1
+        event += 1
+    crew.counters[EVENTS], crew.places[0], pool.pace[COUNTDOWN] = event, here, countdown
+    store(crew.generator, generator)
+
+
+@bare_kernel
+def collect(cells: Cells, stride: int, visits: Ints) -> None:
+    """Move the cells' 32-bit counts into `visits[row]`."""
+    for row in range(len(visits)):
+        for position in range(row * stride + VISITS, (row + 1) * stride, CELL):
+            visits[row] += cells[np.uint64(position)]
+            cells[np.uint64(position)] = 0
+
+
+@bare_kernel
+def add_up(visits: Ints, holding: Floats, values: Floats, sums: Floats) -> None:
+    """Add the time integrals over `visits` to a block's `sums`."""
+    for row in range(len(visits)):
+        if visits[row]:
+            time = visits[row] * holding[row]
+            sums[TIME] += time
+            for column in range(values.shape[1]):
+                sums[FLUX + column] += time * values[row, column]
+
+
+@bare_kernel
+def draw_up(weights: Floats, lottery: Lottery) -> None:
+    """Fill an alias table by sweeping: one cursor finds light rows, the other heavy ones."""
+    chances, aliases = lottery
+    count, total = len(weights), 0.0
+    for row in range(count):
+        total += weights[row]
+    for row in range(count):
+        chances[row], aliases[row] = weights[row] * (count / total), row
+    heavy = 0
+    for row in range(count):
+        light = row
+        while light <= row and chances[light] < 1 and aliases[light] == light:
+            while heavy < count and chances[heavy] < 1:
+                heavy += 1
+            if heavy == count:  # only rounding is left
+                return
+            aliases[light] = heavy
+            chances[heavy] -= 1 - chances[light]
+            light = heavy  # it may have become light behind the cursor

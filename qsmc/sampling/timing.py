@@ -1,0 +1,119 @@
+"""How long surviving-sample trials last and when they are looked at, chosen from a short pilot."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qsmc.arrays import Floats
+from qsmc.errors import Interrupted
+from qsmc.sampling.engine import Trials
+from qsmc.sampling.pacing import Pacer
+from qsmc.sampling.settings import Settings
+
+_PILOT_SHARE = 0.03
+_PILOT_EVENTS = 10**8
+_PILOT_TRIALS = 200
+_GRID_STEPS = 100
+_EVENTS_PER_PROBE = 256
+_MOST_PROBES_PER_STEP = 640
+_STRETCHES = 50
+_LEAST_BATCHES = 8
+
+
+class _Pilot(NamedTuple):
+    events: int
+    time: float
+    """Spent alive, over all trials."""
+    trials: int
+    deaths: Floats
+
+
+def sighting_times(plan: Mapping[str, Any]) -> Floats:
+    """The plan's `times`, `t_max`, and the even probes that feed the averages over the window."""
+    probes = np.round(np.linspace(0, 1, plan["probes"] + 1), 12) * plan["horizon"]
+    return np.unique(np.concatenate([_tidy(probes[:-1]), plan["times"], [plan["t_max"]]]))
+
+
+def choose_timing(
+    settings: Settings, trials_at: Callable[[Floats], Trials], should_stop: Callable[[], bool]
+) -> dict[str, Any]:
+    """The part of a plan that deals with time. `trials_at(times)` builds the pilot's engine."""
+    t_max = settings.t_max or (settings.times[-1] if settings.times else None)
+    budget = max(1, min(int(_PILOT_SHARE * settings.events), _PILOT_EVENTS))
+    pilot = _fly(trials_at, t_max, budget, should_stop)
+    cost = max(1.0, pilot.events / max(pilot.trials, 1))
+    event_rate = max(pilot.events, 1) / pilot.time
+
+    # Trials that outlast the budget are cut, so that their number and length both grow with it.
+    allowed = max(1.0, settings.events / 256 * min(1.0, 1e8 / settings.events) ** 0.25)
+    dying = len(pilot.deaths) >= max(3, 0.9 * pilot.trials)
+    horizon = _last_death(pilot.deaths, settings.events / cost) if dying else math.inf
+    if t_max is None:
+        if not dying or cost > 2 * allowed:
+            horizon = min(horizon, allowed / event_rate)
+        horizon = t_max = float(f"{horizon:.2g}")
+    else:
+        horizon = min(t_max, float(f"{1.5 * horizon:.2g}"))
+
+    # Where hardly any trial dies, the window's start need only be known within a factor of two.
+    few_deaths = len(pilot.deaths) < 3
+    shares = [0, 0.01, 0.02, 0.04, 0.08, 0.16, 0.32, 0.6] if few_deaths else None
+    starts = np.array(shares or np.arange(_STRETCHES) / _STRETCHES) * horizon
+    per_step = math.ceil(event_rate * horizon / (_GRID_STEPS * _EVENTS_PER_PROBE))
+    even = _tidy(np.linspace(0, t_max, _GRID_STEPS + 1))
+    return {
+        "t_max": t_max,
+        "times": list(settings.times or [*even[:-1].tolist(), t_max]),
+        "horizon": horizon,
+        "edges": [*_tidy(starts).tolist(), t_max],
+        "probes": _GRID_STEPS * min(max(per_step, 1), _MOST_PROBES_PER_STEP),
+        "batches": -(-_LEAST_BATCHES // settings.replicas),
+        "trial_events": int(min(event_rate * t_max, cost if dying else settings.events)),
+        "pilot_events": pilot.events // settings.replicas,
+    }
+
+
+def _tidy(times: Floats) -> Floats:
+    """Times with the noise of arithmetic removed, so that equal ones compare equal."""
+    return np.array([float(f"{time:.10g}") for time in times.tolist()])
+
+
+def _last_death(deaths: Floats, trials: float) -> float:
+    """About when only a few of `trials` are left, if the pilot's later deaths are exponential."""
+    median = float(np.median(deaths))
+    lifetime = float(np.mean(deaths[deaths >= median]) - median) or median
+    return median + lifetime * math.log(max(trials / 2, 8))
+
+
+def _fly(
+    trials_at: Callable[[Floats], Trials],
+    t_max: float | None,
+    budget: int,
+    should_stop: Callable[[], bool],
+) -> _Pilot:
+    # The model's time scale is unknown, so the pilot looks at every scale.
+    ladder = np.outer(2.0 ** np.arange(-80, 80), 1 + np.arange(8) / 8).ravel()
+    last = t_max or ladder[-1]
+    times = np.array([0, *ladder[ladder < last], last])
+    engine, pacer = trials_at(times), Pacer()
+    events, ends, unfinished = 0, [], 0.0
+
+    def step(most: int) -> bool:
+        nonlocal events, unfinished
+        seen = engine.run(min(most, budget - events), _PILOT_TRIALS - len(ends))
+        events += seen.events
+        ends.extend(seen.end_times.tolist())
+        if len(seen.end_rows) and seen.end_rows[-1] == len(seen.ticks):
+            unfinished = 0.0
+        elif len(seen.ticks):
+            unfinished = times[seen.ticks[-1]]
+        return events >= budget or len(ends) >= _PILOT_TRIALS
+
+    while not pacer.slice(step):
+        if should_stop():
+            raise Interrupted("stopped while choosing the length of the trials")
+    lives = np.array(ends)
+    time = math.fsum(np.minimum(lives, last)) + unfinished
+    return _Pilot(events, time or float(times[1]), len(ends), lives[lives < np.inf])

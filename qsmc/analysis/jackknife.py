@@ -42,11 +42,11 @@ def contrast(measure: Measure, first: Floats, second: Floats) -> dict[str, Float
     """Each quantity's difference between two sets of sums from the same units, in errors."""
 
     def difference(both: Floats) -> dict[str, Floats]:
-        one, other = measure(both[..., 0, :]), measure(both[..., 1, :])
+        one, other = map(measure, np.split(both, 2, axis=-1))
         return {name: one[name] - other[name] for name in one}
 
     scales = jackknife(measure, first + second)
-    differences = jackknife(difference, np.stack([first, second], axis=-2))
+    differences = jackknife(difference, np.concatenate([first, second], axis=-1))
     return {
         name: in_errors(value, error, scales[name][0])
         for name, (value, error) in differences.items()

@@ -1,0 +1,71 @@
+"""Options and argument types that several commands share."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+from qsmc.errors import InputError
+
+PATH = click.Path(path_type=Path, readable=False)
+
+
+class Number(click.ParamType):
+    """An integer or a float, so that `1e8` and a seed of 19 digits both arrive whole."""
+
+    name = "number"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if not isinstance(value, str):
+            return value
+        for read in (int, float):
+            try:
+                return read(value)
+            except ValueError:
+                continue
+        self.fail(f"{value!r} is not a number", param, ctx)
+
+
+class Numbers(Number):
+    """Numbers between commas."""
+
+    name = "list"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return [Number.convert(self, part, param, ctx) for part in value.split(",")]
+
+
+NUMBER = Number()
+
+as_json = click.option("--json", "as_json", is_flag=True, help="Print strict JSON.")
+result_file = click.argument("path", metavar="OUT.h5", type=PATH)
+overwrite = click.option("--overwrite", is_flag=True, help="Replace the output, and start afresh.")
+workers = click.option(
+    "--workers", type=NUMBER, metavar="W", help="Threads. Default: the CPUs given to this process."
+)
+checkpoint_every = click.option(
+    "--checkpoint-every",
+    type=NUMBER,
+    metavar="SECONDS",
+    help="Default: a minute, or more if saving would take over 1% of the time.",
+)
+study_output = click.option(
+    "-o", "--output", type=PATH, metavar="OUT.h5", help="Default: STUDY.h5, beside the run file."
+)
+
+
+def swept(assignments: Sequence[str], unswept: frozenset[str]) -> dict[str, list[str]]:
+    """Each `name=value` as the values of a sweep. The model reads the text."""
+    values = {}
+    for assignment in assignments:
+        name, equals, text = (part.strip() for part in assignment.partition("="))
+        if not (name and equals):
+            raise InputError(f"expected name=value, as in lam=1.2, not {assignment!r}")
+        if name in values:
+            raise InputError(f"{name} is given twice; sweep it as {name}=1,2")
+        whole = name in unswept or (name == "edges" and Path(text).is_file())
+        values[name] = [text] if whole else [part.strip() for part in text.split(",")]
+        if not all(values[name]):
+            raise InputError(f"{assignment!r} lacks a value")
+    return values

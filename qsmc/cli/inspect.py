@@ -1,0 +1,71 @@
+"""`qsmc show`, `compare` and `status`, which read a result file and write nothing."""
+
+from pathlib import Path
+
+import click
+
+from qsmc.cli import arguments
+from qsmc.cli.printing import print_json, print_results, print_warnings
+from qsmc.errors import InputError
+
+selection = click.argument("selection", metavar="[NAME=VALUE]...", nargs=-1)
+
+
+@click.command()
+@arguments.result_file
+@selection
+@arguments.as_json
+def show(path: Path, selection: tuple[str, ...], as_json: bool) -> None:
+    """Print the results in a file.
+
+    NAME=VALUE selects by parameter, method or model, as in size=100,200 method=exact.
+    """
+    from qsmc.cli.selection import selected
+    from qsmc.storage.reading import load
+
+    results = selected(path, selection) if selection else load(path)
+    print_results(results, as_json)
+    if not results:
+        click.echo(f"{path} holds no results yet", err=True)
+
+
+@click.command()
+@arguments.result_file
+@selection
+@arguments.as_json
+def compare(path: Path, selection: tuple[str, ...], as_json: bool) -> int:
+    """Test the simulations in a file against exact results.
+
+    A point without an exact result in the file is solved now. Exits with 1 on a disagreement, and
+    with 2 if nothing could be compared.
+    """
+    from qsmc import display
+    from qsmc.analysis.comparison import compare_all
+    from qsmc.cli.selection import selected
+
+    comparisons = compare_all(selected(path, selection))
+    if not comparisons:
+        raise InputError(f"{path} holds no simulation to compare")
+    if as_json:
+        print_json(display.comparison_rows(comparisons))
+    else:
+        click.echo(display.comparison_text(comparisons))
+    print_warnings([comparison.run for comparison in comparisons])
+    verdicts = [each.agrees for each in comparisons if each.agrees is not None]
+    if not verdicts:
+        raise InputError(f"nothing in {path} could be compared: {comparisons[0].note}")
+    return 0 if all(verdicts) else 1
+
+
+@click.command()
+@arguments.result_file
+@arguments.as_json
+def status(path: Path, as_json: bool) -> None:
+    """Show a run's progress, errors and time left."""
+    from qsmc.study import status as statuses
+
+    run = statuses.status(path)
+    if as_json:
+        print_json(statuses.status_record(run))
+    else:
+        click.echo(statuses.status_text(run))

@@ -1,0 +1,40 @@
+"""Results on standard output, and their warnings on standard error."""
+
+import json
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    from qsmc.results import Result
+
+MOST_PRINTED = 200
+"""A command that has saved its results prints no more than this many; `qsmc show` prints all."""
+
+
+def print_json(value: Any) -> None:
+    """Strict JSON, with a line to each row of a list."""
+    if isinstance(value, list):
+        click.echo("[" + ",\n ".join(json.dumps(row, allow_nan=False) for row in value) + "]")
+    else:
+        click.echo(json.dumps(value, allow_nan=False))
+
+
+def print_results(results: "Sequence[Result]", as_json: bool, limit: int | None = None) -> None:
+    """As text or as JSON."""
+    from qsmc import display
+
+    if as_json:
+        print_json(display.json_rows(results))
+    elif results:
+        click.echo(display.text(results, warnings=False, limit=limit))
+    print_warnings(results)
+
+
+def print_warnings(results: "Sequence[Result]") -> None:
+    """A line to each."""
+    from qsmc import display
+
+    for line in display.warning_lines(results):
+        click.echo(line, err=True)

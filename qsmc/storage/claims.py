@@ -1,0 +1,169 @@
+"""One writer to a file, without file locks.
+
+The writer keeps `NAME.claim` beside the file and touches it every second. A claim is void if its
+process is gone, which the process table tells on the same machine and silence tells elsewhere. A
+writer that was only frozen finds out before its next rename, and stops.
+"""
+
+import json
+import os
+import secrets
+import socket
+import threading
+import time
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from qsmc.errors import QsmcError
+from qsmc.storage.disk import beside, cannot_write, create_once
+
+BEAT = 1.0
+SILENCE = 12.0
+"""Seconds without a beat after which a process on another machine counts as dead."""
+CLOCK_SKEW = 600.0
+
+
+@dataclass(frozen=True)
+class Holder:
+    """Who wrote a claim."""
+
+    host: str = "an unknown host"
+    pid: int = 0
+    task: str = "run"
+    table: str | None = None
+    """Names the process table in which `pid` counts: one boot of one machine or container."""
+    born: str | None = None
+    """Tells this process from a later one with the same pid."""
+    token: str = ""
+
+    def __str__(self) -> str:
+        return f"process {self.pid} on {self.host}"
+
+
+class Claim:
+    """The right to replace `path`, held for the length of a `with` block."""
+
+    def __init__(
+        self, path: Path, task: str = "run", check_stop: Callable[[], None] = lambda: None
+    ) -> None:
+        self.path = path
+        self._file = beside(path, "claim")
+        self._check_stop = check_stop
+        self._released = threading.Event()
+        pid = os.getpid()
+        self._me = Holder(
+            socket.gethostname(), pid, task, _process_table(), _birth(pid), secrets.token_hex(8)
+        )
+
+    def __enter__(self) -> "Claim":
+        try:
+            while not create_once(self._file, json.dumps(asdict(self._me))):
+                seen = _read(self._file)
+                if holder := writers([self.path], self._check_stop).get(self.path):
+                    raise busy(self.path, holder)
+                if _read(self._file) == seen:  # else a rival has just taken over
+                    self._file.unlink(missing_ok=True)
+        except OSError as error:
+            raise cannot_write(self.path, error) from None
+        threading.Thread(target=self._beat, name="qsmc-claim", daemon=True).start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._released.set()
+        with suppress(OSError):
+            if self._is_mine():
+                self._file.unlink()
+
+    def confirm(self) -> None:
+        """Raise if another process has taken over."""
+        if not self._is_mine():
+            raise QsmcError(f"the claim on {self.path} was taken over or removed; stopping here")
+
+    def _is_mine(self) -> bool:
+        seen = _read(self._file)
+        return seen is not None and seen[0] == self._me
+
+    def _beat(self) -> None:
+        while not self._released.wait(BEAT):
+            with suppress(OSError):
+                if self._is_mine():
+                    os.utime(self._file)
+
+
+def busy(path: Path, holder: Holder) -> QsmcError:
+    """The refusal of a second writer."""
+    return QsmcError(f"{path} is being written by {holder}; wait for it, or choose another output")
+
+
+def writers(
+    paths: Iterable[Path], check_stop: Callable[[], None] = lambda: None
+) -> dict[Path, Holder]:
+    """The living writers of `paths`. This waits up to `SILENCE` if only a beat can tell."""
+    living, doubtful = {}, {}
+    for path in paths:
+        if seen := _read(beside(path, "claim")):
+            holder, touched = seen
+            alive = _is_alive(holder)
+            if alive:
+                living[path] = holder
+            elif alive is None and time.time() - touched < CLOCK_SKEW:
+                doubtful[path] = seen
+    deadline = time.monotonic() + SILENCE
+    while doubtful and not living and time.monotonic() < deadline:
+        check_stop()
+        time.sleep(0.2)
+        for path, seen in list(doubtful.items()):
+            now = _read(beside(path, "claim"))
+            if now is None:
+                del doubtful[path]
+            elif now != seen:
+                living[path] = now[0]
+    return living
+
+
+def probable_writer(path: Path) -> Holder | None:
+    """The writer of `path` at a glance, which trusts the clocks of other machines."""
+    seen = _read(beside(path, "claim"))
+    if seen is None:
+        return None
+    holder, touched = seen
+    alive = _is_alive(holder)
+    return holder if alive or (alive is None and time.time() - touched < 3 * SILENCE) else None
+
+
+def _read(file: Path) -> tuple[Holder, float] | None:
+    try:
+        with file.open("rb") as stream:  # opening makes NFS fetch fresh attributes
+            text, touched = stream.read(4096), os.fstat(stream.fileno()).st_mtime
+    except OSError:
+        return None
+    try:
+        return Holder(**json.loads(text)), touched
+    except (ValueError, TypeError):
+        return Holder(), touched
+
+
+def _is_alive(holder: Holder) -> bool | None:
+    """None where this machine cannot know."""
+    if holder.table is None or holder.table != _process_table():
+        return None
+    return _birth(holder.pid) == holder.born
+
+
+def _process_table() -> str | None:
+    try:
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        return f"{boot} {Path('/proc/self/ns/pid').readlink()}"
+    except OSError:
+        return None
+
+
+def _birth(pid: int) -> str | None:
+    """When a process started, in clock ticks since boot; None for a dead one or a zombie."""
+    try:
+        fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+        return None if fields[0] in "ZX" else fields[19]
+    except (OSError, IndexError):
+        return None

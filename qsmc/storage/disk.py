@@ -1,0 +1,101 @@
+"""File operations that stay safe under kill -9, on a full disk and without locks."""
+
+import io
+import os
+import secrets
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from qsmc.errors import QsmcError
+
+
+def beside(path: Path, suffix: str) -> Path:
+    """`path` with a further suffix."""
+    return path.with_name(f"{path.name}.{suffix}")
+
+
+def scratch_name(path: Path) -> Path:
+    """A name beside `path` that no other process uses."""
+    return beside(path, f"{secrets.token_hex(6)}.draft")
+
+
+def cannot_write(path: Path, error: OSError) -> QsmcError:
+    """The one line for a full disk, a spent quota or an unwritable folder."""
+    kept = "; what it held is intact, and the same command resumes" if path.is_file() else ""
+    return QsmcError(f"cannot write {path}: {error.strerror or error}{kept}")
+
+
+def create_once(path: Path, text: str) -> bool:
+    """Create `path` whole, unless it exists. Of several processes that try, one succeeds."""
+    scratch = scratch_name(path)
+    try:
+        with scratch.open("x", encoding="utf-8") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        try:
+            os.link(scratch, path)  # atomic even on NFS
+        except FileExistsError:
+            raise
+        except OSError:  # a file system without hard links
+            with path.open("x", encoding="utf-8") as file:
+                file.write(text)
+    except FileExistsError:
+        return False
+    finally:
+        with suppress(OSError):
+            scratch.unlink()
+    return True
+
+
+def sync(path: Path) -> None:
+    """Wait until a file, or a folder's list of names, is on the disk."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+class ForgivingFile(io.FileIO):
+    """A file whose writes never fail, but set `error`.
+
+    HDF5 cannot close a file after a failed write, and may crash at exit. So from the first failure
+    on, writes go to memory: the library sees a sound file until its user looks at `error`.
+    """
+
+    def __init__(self, path: Path, mode: str) -> None:
+        super().__init__(path, mode)
+        self.error: OSError | None = None
+        self._unwritten: list[tuple[int, bytes]] = []
+
+    def write(self, data: Any) -> int:
+        position, view = self.tell(), memoryview(data).cast("B")
+        try:
+            written = 0
+            while self.error is None and written < len(view):
+                written += super().write(view[written:])
+        except OSError as error:
+            self.error = error
+        if self.error is not None:
+            self._unwritten.append((position, bytes(view)))
+            self.seek(position + len(view))
+        return len(view)
+
+    def readinto(self, buffer: Any) -> int:
+        position, view = self.tell(), memoryview(buffer).cast("B")
+        count = super().readinto(view) or 0
+        view[count:] = bytes(len(view) - count)
+        for start, data in self._unwritten:
+            low, high = max(start, position), min(start + len(data), position + len(view))
+            if low < high:
+                view[low - position : high - position] = data[low - start : high - start]
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+            return size or 0

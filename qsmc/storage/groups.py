@@ -1,0 +1,142 @@
+"""The groups of a result file: a model's record, a point's work and a point's estimates."""
+
+import json
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import h5py
+import numpy as np
+
+from qsmc.arrays import Arrays
+from qsmc.models.base import ModelRecord
+from qsmc.results import Curve, Estimate, Histogram, Result
+from qsmc.storage import datasets
+from qsmc.storage.contents import Entry, Replica
+from qsmc.storage.datasets import json_text, link_name, put, table, text, texts, true_name
+
+
+def write_record(group: h5py.Group, record: ModelRecord) -> None:
+    """Store a model's definition."""
+    group["definition"] = json_text(record.definition)
+    arrays = group.create_group("arrays")
+    for name, array in record.arrays.items():
+        put(arrays, link_name(name), array)
+
+
+def read_record(group: h5py.Group) -> ModelRecord:
+    """The inverse of `write_record`."""
+    arrays = {true_name(name): dataset[()] for name, dataset in group["arrays"].items()}
+    return ModelRecord(json.loads(group["definition"][()]), arrays)
+
+
+def write_work(
+    group: h5py.Group, entry: Entry, plan: Mapping[str, Any] | None, replicas: Sequence[Replica]
+) -> None:
+    """Store what a point is, and its replicas in the order of `entry.units`."""
+    group.attrs["model"] = text(entry.model)
+    group.attrs["parameters"] = json_text(dict(entry.parameters))
+    group.attrs["method"] = text(entry.method)
+    if not replicas:
+        return
+    group["plan"] = json_text(plan)
+    names = ("seed", "replica", "events")
+    put(group, "replicas", table({n: [getattr(u, n) for u in entry.units] for n in names}))
+    datasets.put_stacked(group.create_group("tallies"), [each.tallies for each in replicas])
+    datasets.put_stacked(group.create_group("states"), [each.state for each in replicas])
+
+
+def read_plan(group: h5py.Group) -> dict[str, Any]:
+    """What the sampler was told to do."""
+    return dict(json.loads(group["plan"][()]))
+
+
+def read_tallies(group: h5py.Group) -> list[Arrays]:
+    """Each replica's tallies."""
+    return datasets.stacked(group["tallies"], len(group["replicas"])) if "tallies" in group else []
+
+
+def read_replicas(group: h5py.Group, entry: Entry) -> list[Replica]:
+    """Each replica, ready to go on."""
+    states = datasets.stacked(group["states"], len(entry.units))
+    return [Replica(*parts) for parts in zip(entry.units, states, read_tallies(group), strict=True)]
+
+
+def write_estimates(group: h5py.Group, result: Result) -> None:
+    """Store all of a result that derives from the tallies or comes from a solver."""
+    group["details"] = json_text(dict(result.details))
+    group["warnings"] = texts(result.warnings)
+    _write_numbers(group, "observables", result.observables)
+    _write_numbers(group, "exits", result.exits)
+    histograms = group.create_group("histograms", track_order=True)
+    for name, histogram in result.histograms.items():
+        _write_histogram(histograms.create_group(link_name(name)), histogram)
+    if result.series:
+        series = group.create_group("series", track_order=True)
+        for name, curve in result.series.items():
+            columns = {"time": curve.times, "value": curve.value, "error": curve.error}
+            put(series, link_name(name), table(columns))
+
+
+def _write_numbers(group: h5py.Group, name: str, numbers: Mapping[str, Estimate]) -> None:
+    if not numbers:
+        return
+    estimates = numbers.values()
+    columns = {
+        "name": texts(list(numbers)),
+        "value": np.array([each.value for each in estimates], dtype=float),
+        "error": np.array([each.error for each in estimates], dtype=float),
+        "lower_bound": np.array([each.lower_bound for each in estimates], dtype=bool),
+        "effective_samples": np.array([each.effective_samples for each in estimates], dtype=float),
+    }
+    put(group, name, table(columns))
+
+
+def _read_numbers(group: h5py.Group, name: str) -> dict[str, Estimate]:
+    rows = group[name][()].tolist() if name in group else []
+    return {
+        label.decode(): Estimate(value, error, bound, None if math.isnan(samples) else samples)
+        for label, value, error, bound, samples in rows
+    }
+
+
+def _write_histogram(group: h5py.Group, histogram: Histogram) -> None:
+    group.attrs["width"] = histogram.width
+    grids = [put(group, name, getattr(histogram, name)) for name in ("probability", "error")]
+    for dimension, (name, values) in enumerate(histogram.axes.items()):
+        link = link_name(name)
+        scale = put(group, f"{link}.axis" if link in group else link, values)
+        scale.make_scale(name)
+        for grid in grids:
+            grid.dims[dimension].attach_scale(scale)
+
+
+def _read_histogram(group: h5py.Group) -> Histogram:
+    probability = group["probability"]
+    scales = [dimension[0] for dimension in probability.dims]
+    axes = {scale.attrs["NAME"].decode(): scale[()] for scale in scales}
+    return Histogram(axes, probability[()], group["error"][()], int(group.attrs["width"]))
+
+
+def _read_histograms(group: h5py.Group) -> dict[str, Histogram]:
+    return {true_name(name): _read_histogram(each) for name, each in group["histograms"].items()}
+
+
+def _read_series(group: h5py.Group) -> dict[str, Curve]:
+    tables = {true_name(name): each[()] for name, each in group.get("series", {}).items()}
+    return {
+        name: Curve(*(rows[column].copy() for column in ("time", "value", "error")))
+        for name, rows in tables.items()
+    }
+
+
+READERS: dict[str, Callable[[h5py.Group], Any]] = {
+    "observables": lambda group: _read_numbers(group, "observables"),
+    "histograms": _read_histograms,
+    "series": _read_series,
+    "exits": lambda group: _read_numbers(group, "exits"),
+    "warnings": lambda group: [line.decode() for line in group["warnings"][()]],
+    "details": lambda group: json.loads(group["details"][()]),
+    "tallies": read_tallies,
+}
+"""How to read each of a finished point's `Result` fields."""

@@ -1,0 +1,84 @@
+"""`qsmc.load`: a file's results, read as they are used."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from qsmc.analysis.collection import Results, some
+from qsmc.errors import InputError
+from qsmc.models.base import Model
+from qsmc.models.catalogue import rebuild
+from qsmc.results import Result
+from qsmc.storage import groups
+from qsmc.storage.estimates import estimated, is_complete, only_seed
+from qsmc.storage.folders import open_run, shard_paths
+from qsmc.storage.gathering import Gathered, gather_run
+from qsmc.storage.lazy import LazyMapping, LazySequence
+from qsmc.storage.snapshot import Snapshot
+
+
+def load(path: str | PathLike[str], /, **selection: Any) -> Results:
+    """The results in a file, or those with the given `method`, `model` and parameter values.
+
+    Only the index and the models are read at once. A run that is live, interrupted or not yet
+    merged gives the points that it has started, and each unfinished one carries a warning. The
+    results stay as they were at this call, even if the run goes on.
+    """
+    points = gather_run(list(open_existing(Path(path)).values()))
+    results = Results([result_of(point) for point in points if point.entry.started])
+    return some(results, **selection) if selection else results
+
+
+def open_existing(output: Path) -> dict[Path, Snapshot]:
+    """The files of a run that must exist."""
+    files = open_run(output)
+    if not files:
+        why = "its shards have saved nothing yet" if shard_paths(output) else "no such file"
+        raise InputError(f"cannot read {output}: {why}")
+    return files
+
+
+def result_of(point: Gathered) -> Result:
+    """A started point's result: stored if the point is finished, and else derived on first use."""
+    entry, home = point.entry, point.home
+    assert home is not None
+    try:
+        model = rebuild(point.record(), entry.parameters)
+    except (LookupError, TypeError, AttributeError):
+        raise InputError(f"{home.path} holds a damaged definition of {entry.model}") from None
+    derived = cache(partial(_derive, point, model))
+
+    def field(name: str) -> Callable[[], Any]:
+        if entry.finished:
+            return partial(home.read, entry.key, groups.READERS[name])
+        return lambda: getattr(derived(), name)
+
+    def warnings() -> list[str]:
+        if is_complete(entry):
+            return list(field("warnings")())
+        progress = f"{entry.events:.3g} of {entry.options['events']:.3g} events are done"
+        return [f"unfinished: {progress}; let the run end, or resume it", *derived().warnings]
+
+    return Result(
+        model=model,
+        method=entry.method,
+        observables=LazyMapping(field("observables")),
+        histograms=LazyMapping(field("histograms")),
+        series=LazyMapping(field("series")),
+        exits=LazyMapping(field("exits")),
+        warnings=LazySequence(warnings),
+        events=entry.events if entry.units else None,
+        seconds=entry.seconds,
+        seed=only_seed(entry.units),
+        details=LazyMapping(field("details")),
+        tallies=LazySequence(field("tallies")),
+    )
+
+
+def _derive(point: Gathered, model: Model) -> Result:
+    entry = point.entry
+    return estimated(
+        model, entry.options, point.plan(), entry.units, point.tallies(), entry.seconds
+    )

@@ -1,0 +1,161 @@
+"""`qsmc.simulate` and `qsmc.run`."""
+
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from qsmc.errors import InputError
+from qsmc.models.base import Model
+from qsmc.results import Result
+from qsmc.sampling.settings import checked
+from qsmc.study import execution
+from qsmc.study.options import Execution, output_beside
+from qsmc.study.points import Study, checked_seed, simulated_point
+from qsmc.study.sharding import checked_shard
+from qsmc.study.stopping import Stop
+
+if TYPE_CHECKING:
+    from qsmc.analysis.collection import Results
+
+
+def simulate(
+    model: Model,
+    *,
+    method: str = "reinsertion",
+    events: float = 1e8,
+    replicas: int = 16,
+    target_error: float | None = None,
+    seed: int | None = None,
+    scheme: str | None = None,
+    list_size: int | None = None,
+    refresh_rate: float | None = None,
+    occupancy: bool | None = None,
+    t_max: float | None = None,
+    times: Sequence[float] | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    output: str | PathLike[str] | None = None,
+    overwrite: bool = False,
+    progress: bool | None = None,
+) -> Result:
+    """Sample a model's quasi-stationary distribution.
+
+    Parameters
+    ----------
+    method
+        `reinsertion` or `surviving`.
+    events
+        The budget over all the `replicas`, warm-up included.
+    target_error
+        Stop before the budget is spent, once the mean's relative error is this small.
+    seed
+        The same seed gives the same bits on any number of workers. Without one, one is drawn.
+    scheme, list_size, refresh_rate, occupancy
+        For reinsertion: `history` or `oliveira-dickman`, the latter's list, and whether to tally
+        each node of a graph.
+    t_max, times
+        For surviving samples: the length of a trial and the time grid; chosen if absent.
+    workers, client
+        The number of threads, by default the CPUs that this process was given; or a Dask client.
+    output, overwrite
+        A file for checkpoints and the result. An unfinished one is resumed, and a finished one is
+        replaced only with `overwrite`.
+    progress
+        Whether to draw a progress bar; by default, only on a terminal.
+    """
+    if not isinstance(model, Model):
+        raise InputError(f"simulate takes a model, as qsmc.model makes it, not {model!r}")
+    settings = checked(
+        {
+            "method": method,
+            "events": events,
+            "replicas": replicas,
+            "target_error": target_error,
+            "scheme": scheme,
+            "list_size": list_size,
+            "refresh_rate": refresh_rate,
+            "occupancy": occupancy,
+            "t_max": t_max,
+            "times": times,
+        }
+    )
+    study = Study([simulated_point(model, settings, settings.as_json())], checked_seed(seed))
+    how = Execution(_path(output), overwrite, workers=workers, client=client, progress=progress)
+    if how.output is None:
+        return execution.in_memory(study, how)[0]
+    with Stop() as stop:
+        return carry_out(study, how, stop)[0]
+
+
+def run(
+    study: str | PathLike[str] | Mapping[str, Any],
+    *,
+    output: str | PathLike[str] | None = None,
+    overwrite: bool = False,
+    workers: int | None = None,
+    client: Any = None,
+    shard: tuple[int, int] | str | None = None,
+    checkpoint_every: float | None = None,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> "Results":
+    """Carry out a run file, or resume it. `Interrupted` is raised after an early stop is saved.
+
+    Parameters
+    ----------
+    study
+        The path of a run file, or its tables as a dictionary.
+    output, overwrite
+        The result file, by default the run file's name with `.h5`; a dictionary without an output
+        runs in memory. `overwrite` starts afresh instead of resuming.
+    workers, client
+        The number of threads, by default the CPUs that this process was given; or a Dask client,
+        or the address of a Dask scheduler.
+    shard
+        `(I, N)`: do only the I-th of N parts, counted from 0, and return only that.
+    checkpoint_every, time_limit
+        Seconds between checkpoints, and until the run saves and stops.
+    progress
+        Whether to draw a progress bar; by default, only on a terminal.
+    """
+    from qsmc.study.runfiles import read_study, study_from  # pydantic is slow to import
+
+    if not isinstance(study, Mapping | str | PathLike):
+        raise InputError(f"a study is the path of a run file or a dictionary, not {study!r}")
+    if output is None and not isinstance(study, Mapping):
+        output = output_beside(Path(study))
+    how = Execution(
+        output=_path(output),
+        overwrite=overwrite,
+        extend=True,
+        workers=workers,
+        client=client,
+        shard=None if shard is None else checked_shard(shard),
+        checkpoint_every=checkpoint_every,
+        progress=progress,
+    )
+    with Stop(time_limit) as stop:
+        if isinstance(study, Mapping):
+            return carry_out(study_from(study, None, stop.check), how, stop)
+        return carry_out(read_study(Path(study), stop.check), how, stop)
+
+
+def carry_out(study: Study, how: Execution, stop: Stop) -> "Results":
+    """Run a checked study, and return its results from memory or from its file."""
+    from qsmc.analysis.collection import Results
+
+    if how.output is None:
+        return Results(execution.in_memory(study, how, stop.check))
+
+    from qsmc.storage.folders import shard_path
+    from qsmc.storage.reading import load
+
+    execution.to_file(study, how, stop.check)
+    return load(how.output if how.shard is None else shard_path(how.output, how.shard))
+
+
+def _path(output: str | PathLike[str] | None) -> Path | None:
+    if output is not None and not isinstance(output, str | PathLike):
+        raise InputError(f"output must be a path, not {output!r}")
+    return None if output is None else Path(output).expanduser()

@@ -1,0 +1,250 @@
+"""The loop that hands out tasks, takes in their outcomes and saves.
+
+It runs in the caller's thread and does nothing slow itself, so it sees a signal at once. It opens
+points in order and only as the workers need them, so memory does not grow with the study.
+"""
+
+import queue
+import time
+from collections import deque
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any, Protocol
+
+from qsmc.analysis.estimation import next_budget
+from qsmc.errors import InputError, Interrupted, QsmcError
+from qsmc.models.base import Model
+from qsmc.results import Result
+from qsmc.sampling.replica import share
+from qsmc.storage.estimates import concluded
+from qsmc.study import tasks
+from qsmc.study.jobs import Job
+from qsmc.study.meter import Meter
+from qsmc.study.points import Point
+from qsmc.study.runners import Runner, Threads
+from qsmc.study.sharding import Share
+from qsmc.study.tasks import Outcome, Turn
+
+TICK = 0.05
+
+
+class Keeper(Protocol):
+    """Where a study's work comes from and goes to: a file, or memory."""
+
+    seed: int | None
+    todo: Share
+    keeps_states: bool
+
+    def events_done(self, point: Point) -> int:
+        """How many events this process's replicas of a point had made at the start."""
+
+    def open(self, point: Point) -> Job:
+        """A point with the work that it already has."""
+
+    def finish(self, job: Job, result: Result | None) -> None:
+        """Take a point that needs no more work here. A part of a point has no result."""
+
+    def is_due(self) -> bool:
+        """Whether it is time for a checkpoint."""
+
+    def checkpoint(self, live: Iterable[Job], seconds_left: float | None) -> None:
+        """Save, and go on."""
+
+    def close(self, live: Iterable[Job], seconds_left: float | None, failed: Job | None) -> None:
+        """Save for the last time."""
+
+
+class Coordinator:
+    """One pass over a keeper's points."""
+
+    def __init__(
+        self, keeper: Keeper, runner: Runner, check_stop: Callable[[], None], progress: bool | None
+    ) -> None:
+        self._keeper, self._runner, self._check_stop = keeper, runner, check_stop
+        self._analyst = Threads(1)
+        self._exact = deque(point for point in keeper.todo if point.settings is None)
+        self._simulated = deque(point for point in keeper.todo if point.settings is not None)
+        self._live: dict[Job, deque[int]] = {}
+        """The open points, oldest first, each with the replicas that wait for a turn."""
+        self._turns: set[Turn] = set()
+        self._pending = self._solving = 0
+        self._inbox: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
+        self._pause, self._halt = runner.flag(), runner.flag()
+        self._stopping = False
+        self._failed: Job | None = None
+        budget = sum(map(self._budget, self._simulated))
+        done = sum(map(keeper.events_done, self._simulated))
+        self._meter = Meter(budget, done, len(keeper.todo), progress)
+
+    def run(self) -> None:
+        """Work until all is done, or save and raise."""
+        try:
+            try:
+                self._work()
+            except BaseException:
+                self._stopping = True
+                self._halt.set()
+                self._call_in()
+                raise
+            finally:
+                self._meter.close()
+                self._keeper.close(self._live, self._meter.seconds_left(), self._failed)
+        finally:
+            self._analyst.close()
+
+    def _work(self) -> None:
+        while self._live or self._exact or self._simulated:
+            self._check_stop()
+            self._hand_out()
+            self._take_in()
+            self._meter.show(sum(turn.made for turn in self._turns))
+            if self._keeper.is_due():
+                self._call_in()
+                self._check_stop()
+                self._keeper.checkpoint(self._live, self._meter.seconds_left())
+
+    def _call_in(self) -> None:
+        """Have the turns under way end. One that is late counts towards the next checkpoint."""
+        called, self._pause = self._pause, self._runner.flag()
+        called.set()
+        deadline = time.monotonic() + self._runner.patience
+        while self._keeper.keeps_states and time.monotonic() < deadline:
+            if all(turn.pause is self._pause for turn in self._turns):
+                return
+            self._take_in()
+            self._hand_out()
+
+    def _hand_out(self) -> None:
+        if self._stopping:
+            return
+        # Tasks wait in the runner's queue, so that workers are busy while this thread writes.
+        room = 2 * self._runner.workers() + 2
+        while self._pending < room and len(self._live) < 2 * room + 1:
+            # Each solver may take most of a machine's memory, so one machine runs one at a time.
+            if self._exact and (self._runner.remote or not self._solving):
+                self._open(self._exact.popleft())
+            elif job := next((job for job, waiting in self._live.items() if waiting), None):
+                self._give_turn(job, self._live[job].popleft())
+            elif self._simulated:
+                self._open(self._simulated.popleft())
+            else:
+                return
+        for job, waiting in self._live.items():
+            while waiting and self._pending < room:
+                self._give_turn(job, waiting.popleft())
+
+    def _take_in(self) -> None:
+        try:
+            handle = self._inbox.get(timeout=TICK)
+        except queue.Empty:
+            return
+        handle()
+
+    def _submit(self, job: Job, task: Callable[[Model], Any], then: Callable[..., None]) -> None:
+        """Run a task, and then `then(job, its value, the time it ended)` in this thread."""
+        runner, model = self._runner, job.shared
+        if task == job.estimate:  # here, so that the estimates do not depend on the worker
+            runner, model = self._analyst, job.point.model
+
+        def handle(outcome: Any, ended: float) -> None:
+            self._pending -= 1
+            self._turns.discard(task)  # type: ignore[arg-type]
+            if self._stopping and not isinstance(outcome, Outcome):
+                return
+            if isinstance(outcome, BaseException):
+                self._failed = job if isinstance(outcome, InputError | MemoryError) else None
+                raise _named(outcome, job.point) from None
+            then(job, outcome, ended)
+
+        runner.submit(task, model, lambda out: self._inbox.put(partial(handle, out, time.time())))
+        self._pending += 1
+
+    def _open(self, point: Point) -> None:
+        job = self._keeper.open(point)
+        self._live[job] = deque()
+        job.shared = self._runner.share(point.model)
+        if point.settings is None:
+            self._solving += 1
+            self._submit(job, partial(tasks.solve, options=point.options), self._solved)
+        else:
+            task = partial(tasks.prepare, settings=point.settings, plan=job.plan, halt=self._halt)
+            self._submit(job, task, self._prepared)
+
+    def _solved(self, job: Job, result: Result, _: float) -> None:
+        self._solving -= 1
+        job.seconds = result.seconds or 0.0
+        self._finish(job, result)
+
+    def _prepared(self, job: Job, plan: dict[str, Any], _: float) -> None:
+        job.begin(plan)
+        self._begin_stage(job)
+
+    def _begin_stage(self, job: Job) -> None:
+        self._live[job].extend(filter(job.is_due, job.numbers))
+        self._end_stage_if_done(job)
+
+    def _give_turn(self, job: Job, number: int) -> None:
+        assert job.plan is not None and self._keeper.seed is not None
+        turn = Turn(
+            plan=job.plan,
+            seed=self._keeper.seed,
+            number=number,
+            budget=job.budget(number),
+            before=job.replicas.get(number),
+            pause=self._pause,
+            warm_up=self._runner.remote,
+            keep_state=self._keeper.keeps_states or job.settings.target_error is not None,
+        )
+        self._submit(job, turn, partial(self._turn_ended, number))
+        job.busy.add(number)
+        self._turns.add(turn)
+
+    def _turn_ended(self, number: int, job: Job, outcome: Outcome | None, ended: float) -> None:
+        job.busy.remove(number)
+        if outcome is None:  # it was called in before it began, and keeps its place
+            self._live[job].appendleft(number)
+            return
+        before = job.replicas[number].unit.events if number in job.replicas else 0
+        job.replicas[number] = outcome.replica
+        job.clock(ended - outcome.seconds, ended)
+        self._meter.add(outcome.replica.unit.events - before, outcome.seconds)
+        if job.is_due(number):
+            self._live[job].append(number)
+        self._end_stage_if_done(job)
+
+    def _end_stage_if_done(self, job: Job) -> None:
+        if job.busy or self._live[job] or self._stopping:
+            return
+        if job.is_whole:
+            self._submit(job, job.estimate, self._estimated)
+        else:
+            self._finish(job, None)
+
+    def _estimated(self, job: Job, result: Result, _: float) -> None:
+        stage = next_budget(job.settings, job.stage, result)
+        if stage is None:
+            self._finish(job, concluded(result, job.settings))
+        else:
+            job.stage = stage
+            self._begin_stage(job)
+
+    def _finish(self, job: Job, result: Result | None) -> None:
+        self._keeper.finish(job, result)
+        del self._live[job]
+        made = sum(job.replicas[n].unit.events for n in job.numbers if n in job.replicas)
+        self._meter.end_point(self._budget(job.point) - made if job.point.settings else 0)
+
+    def _budget(self, point: Point) -> int:
+        assert point.settings is not None
+        events, count = point.settings.events, point.settings.replicas
+        return sum(share(events, count, number) for number in self._keeper.todo[point])
+
+
+def _named(error: BaseException, point: Point) -> BaseException:
+    """An error that is meant for the user, with the point that it came from."""
+    if isinstance(error, MemoryError):
+        return QsmcError(f"{point.label}: out of memory")
+    if isinstance(error, QsmcError) and not isinstance(error, Interrupted):
+        kind = InputError if isinstance(error, InputError) else QsmcError
+        return kind(f"{point.label}: {error}")
+    return error

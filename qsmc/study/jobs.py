@@ -1,0 +1,80 @@
+"""A point while it is being worked on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from qsmc.analysis.estimation import next_budget
+from qsmc.models.base import Model
+from qsmc.results import Result
+from qsmc.sampling.replica import share
+from qsmc.sampling.settings import Settings
+from qsmc.storage.contents import Replica
+from qsmc.storage.estimates import estimated
+from qsmc.study.points import Point
+
+
+@dataclass(eq=False)
+class Job:
+    """A point's replicas, of which this process advances those in `numbers`."""
+
+    point: Point
+    numbers: Sequence[int]
+    plan: dict[str, Any] | None = None
+    replicas: dict[int, Replica] = field(default_factory=dict)
+    stage: int | None = None
+    seconds: float = 0.0
+    """Wall time in which at least one of the replicas was sampling."""
+    busy: set[int] = field(default_factory=set)
+    shared: Any = None
+    """The model as the runner passes it."""
+    _spans: list[tuple[float, float]] = field(default_factory=list)
+
+    @property
+    def settings(self) -> Settings:
+        """Those of a simulated point."""
+        assert self.point.settings is not None
+        return self.point.settings
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether all of the point is done here, so that it can be estimated here."""
+        return len(self.numbers) == self.settings.replicas
+
+    def begin(self, plan: dict[str, Any]) -> None:
+        """Take the plan, and enter the first stage or the one that was under way."""
+        self.plan = plan
+        if self.settings.target_error is None or self.stage is None:
+            self.stage = next_budget(self.settings, None, None)
+        else:
+            self.stage = min(self.stage, self.settings.events)
+
+    def budget(self, number: int) -> int:
+        """A replica's share of the stage."""
+        assert self.stage is not None
+        return share(self.stage, self.settings.replicas, number)
+
+    def is_due(self, number: int) -> bool:
+        """Whether a replica is short of its share."""
+        held = self.replicas.get(number)
+        return (held.unit.completed if held else 0) < self.budget(number)
+
+    def ordered(self) -> list[Replica]:
+        """The replicas by number, whichever order they ran in."""
+        return [self.replicas[number] for number in sorted(self.replicas)]
+
+    def clock(self, began: float, ended: float) -> None:
+        """Count a turn's time, less what it shares with the turns that ended before it."""
+        self.seconds += ended - began
+        low, high = began, ended
+        while self._spans and self._spans[-1][1] > began:
+            start, end = self._spans.pop()
+            self.seconds -= max(0.0, min(end, ended) - max(start, began))
+            low, high = min(low, start), max(high, end)
+        self._spans = [*self._spans[-len(self.numbers) :], (low, high)]
+
+    def estimate(self, model: Model) -> Result:
+        """The result so far. No replica may be busy."""
+        assert self.plan is not None
+        units, _, tallies = zip(*self.ordered(), strict=True)
+        return estimated(model, self.point.options, self.plan, units, tallies, self.seconds)

@@ -1,0 +1,148 @@
+"""Run files: TOML that says what to compute, and nothing of where."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from qsmc.errors import InputError, unknown
+from qsmc.models.catalogue import unswept
+from qsmc.study.points import (
+    METHODS,
+    SAMPLER_OPTIONS,
+    SOLVER_OPTIONS,
+    Study,
+    Sweep,
+    study_of,
+)
+from qsmc.study.ranges import Range, is_range, swept_values
+from qsmc.textfiles import read_toml
+
+OPTIONS = (*SAMPLER_OPTIONS, *SOLVER_OPTIONS)
+SWEEP_KEYS = ("model", "methods", "parameters", "start", *OPTIONS)
+TOP_KEYS = (*SWEEP_KEYS, "seed", "sweep")
+
+
+def read_study(
+    path: Path, check_stop: Callable[[], None] = lambda: None, target_error: float | None = None
+) -> Study:
+    """The checked points of a run file. A `target_error` replaces the one at its top."""
+    document = read_toml(path)
+    if target_error is not None:
+        document["target_error"] = target_error
+    with _within(str(path)):
+        if "model" not in document and {"species", "reactions"} & set(document):
+            raise InputError(f'this is a model file; a run file names it: model = "{path.name}"')
+        return study_from(document, path.parent, check_stop)
+
+
+def study_from(
+    document: Mapping[str, Any], base: Path | None, check_stop: Callable[[], None] = lambda: None
+) -> Study:
+    """The checked points of a run file's tables. Paths are relative to `base`."""
+    _check_keys(document, TOP_KEYS)
+    entries = document.get("sweep")
+    if entries is None:
+        sweeps = [_sweep(document, {}, base)]
+    elif isinstance(entries, list) and entries and all(isinstance(e, Mapping) for e in entries):
+        sweeps = []
+        for number, entry in enumerate(entries, 1):
+            with _within(f"sweep {number}"):
+                if "seed" in entry:
+                    raise InputError("a study has one seed; put it above the first [[sweep]]")
+                _check_keys(entry, SWEEP_KEYS)
+                sweeps.append(_sweep(document, entry, base))
+    else:
+        raise InputError("sweep must be an array of tables, each headed [[sweep]]")
+    return study_of(sweeps, document.get("seed"), check_stop)
+
+
+def _sweep(shared: Mapping[str, Any], own: Mapping[str, Any], base: Path | None) -> Sweep:
+    table = {**shared, **own}
+    if "model" not in table:
+        raise InputError('no model is named; add a line such as model = "contact"')
+    source = table["model"]
+    if isinstance(source, list | Mapping):
+        raise InputError("model must be one name or path; give each model a [[sweep]] of its own")
+    options = {name: table[name] for name in OPTIONS if name in table}
+    if isinstance(options.get("times"), Mapping):
+        with _within("times"):
+            options["times"] = swept_values(options["times"])
+    inherited, given = _parameters(shared), _parameters(own)
+    if any(map(_is_start, given)):
+        inherited = {name: value for name, value in inherited.items() if not _is_start(name)}
+    values = {}
+    for name, value in {**inherited, **given}.items():
+        with _within(name):
+            values[name] = _values(name, value, name in unswept(source))
+    return Sweep(source, values, _methods(table.get("methods", "reinsertion")), options, base)
+
+
+def _methods(methods: Any) -> list[str]:
+    listed = [methods] if isinstance(methods, str) else methods
+    if not isinstance(listed, list | tuple) or not listed:
+        raise InputError(f"methods must be a list of some of {', '.join(METHODS)}")
+    for method in listed:
+        if method not in METHODS:
+            raise unknown("method", str(method), METHODS)
+    return list(dict.fromkeys(listed))
+
+
+def _parameters(table: Mapping[str, Any]) -> dict[str, Any]:
+    """`[parameters]` and `[start]` under the flat names of the command line."""
+    given = table.get("parameters", {})
+    if not isinstance(given, Mapping):
+        raise InputError("parameters must be a table, headed [parameters]")
+    flat = {name: value for name, value in given.items() if name != "start"}
+    for start in (given.get("start"), table.get("start")):
+        if isinstance(start, Mapping) and not is_range(start):
+            counts = {f"start.{variable}": value for variable, value in start.items()}
+        else:
+            counts = {} if start is None else {"start": start}
+        if twice := flat.keys() & counts.keys():
+            raise InputError(f"{twice.pop()} is given twice")
+        flat.update(counts)
+    return flat
+
+
+def _is_start(name: str) -> bool:
+    return name.partition(".")[0] == "start"
+
+
+def _values(name: str, value: Any, has_commas: bool) -> list[Any]:
+    if has_commas and isinstance(value, list) and all(type(each) is int for each in value):
+        return [",".join(map(str, value))]  # columns = [2, 3]
+    return swept_values(value)
+
+
+def _check_keys(table: Mapping[str, Any], known: Sequence[str]) -> None:
+    for key in table:
+        if key not in known:
+            error = unknown("key", str(key), known)
+            if "did you mean" in str(error):
+                raise error
+            raise InputError(f"{error}, or put it under [parameters] if the model takes it")
+
+
+@contextmanager
+def _within(place: str) -> Iterator[None]:
+    try:
+        yield
+    except ValidationError as invalid:
+        raise InputError(f"{place}: {_range_error(invalid)}") from None
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def _range_error(invalid: ValidationError) -> str:
+    first = min(invalid.errors(), key=lambda error: error["type"] != "extra_forbidden")
+    key = str(first["loc"][0])
+    if first["type"] == "extra_forbidden":
+        return str(unknown("key of a range", key, Range.model_fields))
+    if first["type"] == "missing":
+        return f"a range needs start, stop and count, and this one has no {key}"
+    if key in ("start", "stop"):
+        return f"the range's {key} must be a finite number, not {first['input']!r}"
+    return f"the range's {key} {first['msg'].removeprefix('Input ')}, not {first['input']!r}"

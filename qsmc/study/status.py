@@ -1,0 +1,201 @@
+"""`qsmc status`: how far a run has got, from its last checkpoints. It writes nothing."""
+
+import math
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+from qsmc.display.numbers import with_error
+from qsmc.display.tables import Table, printable
+from qsmc.results import Estimate
+from qsmc.storage import claims, folders
+from qsmc.storage.estimates import is_complete, unfinished_replicas
+from qsmc.storage.gathering import Gathered, gather_run
+from qsmc.storage.reading import open_existing, result_of
+from qsmc.storage.snapshot import Snapshot
+
+MOST_ROWS = 40
+MOST_MISSING = 10
+
+
+@dataclass(frozen=True)
+class Status:
+    """A run as its files show it."""
+
+    output: Path
+    points: Sequence[Gathered]
+    writers: Sequence[claims.Holder]
+    shards: int | None
+    absent_shards: Sequence[int]
+    unfinished_shards: Sequence[int]
+    saved: float
+    seconds_left: float | None
+
+    @property
+    def missing(self) -> list[Gathered]:
+        """The points that need more work."""
+        return [point for point in self.points if not is_complete(point.entry)]
+
+    @property
+    def state(self) -> str:
+        """`running`, `stopped`, `unmerged` or `finished`."""
+        if self.writers:
+            return "running"
+        return "stopped" if self.missing else "unmerged" if self.shards else "finished"
+
+    @property
+    def events(self) -> tuple[int, int]:
+        """How many are made, and how many there will be at most."""
+        entries = [point.entry for point in self.points]
+        ends = (e.events if is_complete(e) else e.options.get("events", 0) for e in entries)
+        return sum(entry.events for entry in entries), sum(ends)
+
+
+def status(output: Path) -> Status:
+    """Look at a run."""
+    files = open_existing(output)
+    return status_of(output, files, gather_run(list(files.values())))
+
+
+def status_of(output: Path, files: Mapping[Path, Snapshot], points: Sequence[Gathered]) -> Status:
+    """The status of files that are already open."""
+    holders = map(claims.probable_writer, [output, *folders.shard_paths(output)])
+    writers = [holder for holder in holders if holder and holder.task == "run"]
+    every = {path: file.contents for path, file in files.items()}
+    sharded = [contents for path, contents in every.items() if contents.shard and path != output]
+    latest = max(sharded, key=lambda contents: contents.began, default=None)
+    count = latest.shard[1] if latest and latest.shard else None
+    current = {c.shard[0]: c for c in sharded if c.shard and c.shard[1] == count}
+    absent = [index for index in range(count or 0) if index not in current]
+
+    lefts = []
+    for path, contents in every.items():
+        if count is None or any(contents is each for each in current.values()):
+            since = time.time() - contents.saved if claims.probable_writer(path) else 0.0
+            left = 0.0 if contents.finished else contents.seconds_left
+            lefts.append(math.nan if left is None else max(0.0, left - since))
+    known = not absent and not any(map(math.isnan, lefts))
+    return Status(
+        output,
+        points,
+        writers,
+        count,
+        absent,
+        sorted(index for index, contents in current.items() if not contents.finished),
+        max(contents.saved for contents in every.values()),
+        max(lefts) if known else None,
+    )
+
+
+def status_text(run: Status) -> str:
+    """A few lines and a table, in which the points under way come first if there are many."""
+    done, budget = run.events
+    progress = f"{len(run.points) - len(run.missing)} of {len(run.points)} points done"
+    if budget:
+        progress += f"; {done:.3g} of {budget:.3g} events ({min(done / budget, 1):.0%})"
+    lines = [f"{run.output}: {_state_text(run)}", progress, *_shard_lines(run)]
+    if run.missing:
+        targeted = any("target_error" in point.entry.options for point in run.missing)
+        left = "not known yet" if run.seconds_left is None else _duration(run.seconds_left)
+        bound = "" if run.seconds_left is None else "at most " if targeted else "about "
+        age = _duration(max(0.0, time.time() - run.saved))
+        lines.append(f"time left: {bound}{left}; last checkpoint {age} ago")
+
+    shown = list(run.points)
+    if len(shown) > MOST_ROWS:
+        shown.sort(key=lambda point: (not point.entry.started, is_complete(point.entry)))
+    rows = [_row(point) for point in shown[:MOST_ROWS]]
+    if len(shown) > MOST_ROWS:
+        rows.append([f"  ... and {len(shown) - MOST_ROWS} more"])
+    table = Table("", ("point", "progress", "mean", "relative error"), rows)
+    return "\n".join([*map(printable, lines), "", table.text()])
+
+
+def status_record(run: Status) -> dict[str, Any]:
+    """Strict JSON."""
+    done, budget = run.events
+    return {
+        "state": run.state,
+        "events": done,
+        "budget": budget,
+        "seconds_left": run.seconds_left if run.missing else 0.0,
+        "points": [_point_record(point) for point in run.points],
+    }
+
+
+def missing_lines(run: Status) -> list[str]:
+    """What a merge lacks."""
+    lines = _shard_lines(run)
+    for point in run.missing[:MOST_MISSING]:
+        entry = point.entry
+        numbers = unfinished_replicas(entry) if entry.units else []
+        what = f"replicas {_spans(numbers)} are unfinished" if numbers else "not started"
+        lines.append(f"missing: {entry.label}: {what}")
+    if len(run.missing) > MOST_MISSING:
+        lines.append(f"missing: {len(run.missing) - MOST_MISSING} more points")
+    return lines
+
+
+def _state_text(run: Status) -> str:
+    if run.state == "running":
+        return f"running ({run.writers[0] if len(run.writers) == 1 else _processes(run)})"
+    advice = {"stopped": "; the same command resumes", "unmerged": "; qsmc merge joins the shards"}
+    return run.state + advice.get(run.state, "")
+
+
+def _processes(run: Status) -> str:
+    return f"{len(run.writers)} processes"
+
+
+def _shard_lines(run: Status) -> list[str]:
+    groups = (("missing", run.absent_shards), ("unfinished", run.unfinished_shards))
+    return [f"{how} shards: {_spans(which)} (of {run.shards})" for how, which in groups if which]
+
+
+def _mean(point: Gathered) -> Estimate:
+    if not point.entry.started:
+        return Estimate(math.nan, math.nan)
+    return result_of(point).observables["mean"]
+
+
+def _row(point: Gathered) -> list[str]:
+    entry, mean = point.entry, _mean(point)
+    if is_complete(entry):
+        progress = "done"
+    elif entry.started:
+        progress = "failed" if entry.failed else f"{entry.events / entry.options['events']:.0%}"
+    else:
+        return [entry.label, "waiting", "", ""]
+    relative = f"{mean.error / abs(mean.value):.1e}" if mean.error > 0 and mean.value else ""
+    return [entry.label, progress, with_error(mean.value, mean.error), relative]
+
+
+def _point_record(point: Gathered) -> dict[str, Any]:
+    entry, mean = point.entry, _mean(point)
+    numbers = {"value": mean.value, "error": mean.error}
+    return {
+        "model": entry.model,
+        "parameters": entry.parameters,
+        "method": entry.method,
+        "finished": is_complete(entry),
+        "events": None if entry.method == "exact" else entry.events,
+        "budget": entry.options.get("events"),
+        "mean": {name: x if math.isfinite(x) else None for name, x in numbers.items()},
+    }
+
+
+def _spans(numbers: Iterable[int]) -> str:
+    """Such as `0,3-5`, which `sbatch --array` reads too."""
+    runs = groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])
+    ends = [(group[0][1], group[-1][1]) for _, pairs in runs for group in [list(pairs)]]
+    return ",".join(str(low) if low == high else f"{low}-{high}" for low, high in ends)
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.1f} {unit}"
+    return f"{seconds:.0f} s"

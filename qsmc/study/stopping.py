@@ -1,0 +1,46 @@
+"""Signals and the time limit, turned into a request to stop that the work looks at."""
+
+import signal
+import threading
+import time
+from numbers import Real
+from typing import Any
+
+from qsmc.errors import InputError, Interrupted
+
+SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, n)]
+
+
+class Stop:
+    """Inside a `with` block in the main thread, the signals set the request and raise nothing."""
+
+    def __init__(self, time_limit: float | None = None) -> None:
+        check_seconds("time_limit", time_limit)
+        self._deadline = None if time_limit is None else time.monotonic() + time_limit
+        self._signal: str | None = None
+        self._handlers: dict[signal.Signals, Any] = {}
+
+    def __enter__(self) -> "Stop":
+        if threading.current_thread() is threading.main_thread():
+            self._handlers = {number: signal.signal(number, self._note) for number in SIGNALS}
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in self._handlers.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def check(self) -> None:
+        """Raise `Interrupted` if it is time to stop."""
+        if self._signal:
+            raise Interrupted(f"stopped by {self._signal}")
+        if self._deadline is not None and time.monotonic() >= self._deadline:
+            raise Interrupted("stopped at the time limit")
+
+    def _note(self, number: int, _: object) -> None:
+        self._signal = signal.Signals(number).name
+
+
+def check_seconds(name: str, value: Any) -> None:
+    """Refuse what is neither None nor a length of time."""
+    if value is not None and not (isinstance(value, Real) and 0 < float(value) < 1e12):
+        raise InputError(f"{name} must be a positive number of seconds, not {value!r}")

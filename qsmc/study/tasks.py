@@ -1,0 +1,89 @@
+"""What a worker does, in a thread here or on another machine. Each task takes the model."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+from qsmc.models.base import Model
+from qsmc.results import Result
+from qsmc.sampling import replica as replicas
+from qsmc.sampling.settings import Settings
+from qsmc.storage.contents import Replica, Unit
+from qsmc.study.points import solver_arguments
+
+TURN_SECONDS = 4.0
+"""Replicas take turns, so that all have a share in a live result and all end together."""
+OVERHEAD = 0.005
+"""A turn lasts longer where restoring the replica would otherwise take more than this of it."""
+
+
+class Flag(Protocol):
+    """A signal from the coordinator to the workers."""
+
+    def set(self) -> None: ...
+
+    def is_set(self) -> bool: ...
+
+
+class Outcome(NamedTuple):
+    """A replica after a turn, and how long it sampled."""
+
+    replica: Replica
+    seconds: float
+
+
+@dataclass(eq=False)
+class Turn:
+    """Advance one replica until it has its budget, its time is up or `pause` is set."""
+
+    plan: dict[str, Any]
+    seed: int
+    number: int
+    budget: int
+    before: Replica | None
+    pause: Flag
+    warm_up: bool
+    keep_state: bool
+    """Whether the state is wanted even after the budget is spent."""
+    made: int = field(default=0, init=False)
+    """Events so far in this turn, for a progress bar in the same process."""
+
+    def __call__(self, model: Model) -> Outcome | None:
+        if self.pause.is_set():
+            return None
+        if self.warm_up:
+            replicas.warm_up(model, self.plan)
+        began = time.perf_counter()
+        if self.before is None:
+            sampler = replicas.start(model, self.plan, self.seed, self.number)
+        else:
+            sampler = replicas.restore(model, self.plan, self.before.tallies | self.before.state)
+        first = sampler.events
+        deadline = began + max(TURN_SECONDS, min((time.perf_counter() - began) / OVERHEAD, 60))
+        while not (done := sampler.advance(self.budget)):
+            self.made = sampler.events - first
+            if self.pause.is_set() or time.perf_counter() > deadline:
+                break
+        completed = self.budget if done else self.before.unit.completed if self.before else 0
+        unit = Unit(self.seed, self.number, int(sampler.events), completed)
+        tallies, whole = sampler.tallies(), sampler.state() if self.keep_state or not done else {}
+        state = {key: array for key, array in whole.items() if key not in tallies}
+        return Outcome(Replica(unit, state, tallies), time.perf_counter() - began)
+
+
+def prepare(
+    model: Model, *, settings: Settings, plan: dict[str, Any] | None, halt: Flag
+) -> dict[str, Any]:
+    """The point's plan, unless it has one, with its kernels made ready."""
+    if plan is None:
+        plan = replicas.prepare(model, settings, halt.is_set)
+    replicas.warm_up(model, plan)
+    return plan
+
+
+def solve(model: Model, *, options: Mapping[str, Any]) -> Result:
+    """An exact point."""
+    from qsmc.solving import api  # SciPy's solvers are slow to import
+
+    return api.solve(model, **solver_arguments(options))

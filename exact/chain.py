@@ -1,0 +1,215 @@
+"""A finite Markov chain in continuous time, and the two ways to give one."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from exact.arrays import Floats, Ints, Mask
+
+ROUNDING = 1e-12
+"""A row of a generator sums to zero if it does so within this share of its diagonal."""
+
+Start = int | ArrayLike | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Chain:
+    """Rates between the states 0, 1, ... Build it with `birth_death` or `from_generator`.
+
+    The diagonal is never stored: it is minus a sum of rates, and to recover a tiny rate of
+    absorption from it would take a subtraction that loses the lifetime.
+    """
+
+    rates: sparse.csr_array
+    """`rates[i, j]` is the rate from i to j."""
+    loss: Floats
+    """Each state's rate of absorption into no listed state."""
+    _memo: dict[Any, Any] = field(default_factory=dict, init=False)
+
+    def __len__(self) -> int:
+        return len(self.loss)
+
+    def __repr__(self) -> str:
+        return f"Chain({len(self)} states, {self.rates.nnz} transitions)"
+
+    @cached_property
+    def total(self) -> Floats:
+        """Each state's rate of leaving. It is 0 for an absorbing state."""
+        return self.rates @ np.ones(len(self)) + self.loss
+
+    @cached_property
+    def _arrivals(self) -> sparse.csr_array:
+        """The transpose: row j holds the rates into j."""
+        return self.rates.T.tocsr()
+
+    @cached_property
+    def _is_one_step(self) -> bool:
+        rates = self.rates
+        return rates.nnz <= 2 * len(self) and rates.nnz == (
+            np.count_nonzero(rates.diagonal(1)) + np.count_nonzero(rates.diagonal(-1))
+        )
+
+
+def birth_death(birth: ArrayLike, death: ArrayLike) -> Chain:
+    """The one-step chain with the rates `birth[n]` to n + 1 and `death[n]` to n - 1.
+
+    The arrays start at n = 0. A state in which both rates are 0 is absorbing.
+    """
+    up, down = _real("birth", birth), _real("death", death)
+    if up.ndim != 1 or up.shape != down.shape or len(up) < 2:
+        raise ValueError(
+            "birth and death must be arrays of one length, at least 2,"
+            f" not of the shapes {up.shape} and {down.shape}"
+        )
+    for name, rates in (("birth", up), ("death", down)):
+        if (n := _first_bad(rates)) is not None:
+            raise ValueError(f"{name}[{n}] is {rates[n]}; a rate must be finite and not negative")
+    if down[0] > 0:
+        raise ValueError("death[0] must be 0, since the arrays start at n = 0")
+    if up[-1] > 0:
+        raise ValueError(
+            "the last birth rate must be 0; set it to 0 to cut the chain off there,"
+            " or append a state with no rates to absorb there"
+        )
+    size = len(up)
+    pairs = np.column_stack([down, up]).ravel()[1:-1]
+    neighbours = np.add.outer(np.arange(size), [-1, 1]).ravel()[1:-1]
+    rows = np.clip(2 * np.arange(size + 1) - 1, 0, len(pairs))
+    return _checked(sparse.csr_array((pairs, neighbours, rows), shape=(size, size)), np.zeros(size))
+
+
+def from_generator(generator: Any, absorbing: ArrayLike | None = None) -> Chain:
+    """The chain whose rate from i to j is `generator[i, j]`.
+
+    Parameters
+    ----------
+    generator
+        A square SciPy sparse matrix, or a dense one. Its diagonal may be left empty. Otherwise
+        each row sums to zero, or to less where the chain is absorbed into no listed state.
+    absorbing
+        Indices, or a mask, of states that absorb although the generator goes on from them.
+        A state that cannot be left is absorbing in any case.
+    """
+    given = generator if sparse.issparse(generator) else _real("the generator", generator)
+    if given.ndim != 2 or given.shape[0] != given.shape[1] or given.dtype.kind == "c":
+        raise ValueError(f"the generator must be real and square, not of the shape {given.shape}")
+    size = given.shape[0]
+    rates = sparse.csr_array(given, dtype=np.float64, copy=True)
+    diagonal = rates.diagonal()
+    if diagonal.any():
+        rates.data[rates.indices == _sources(rates)] = 0
+    if (entry := _first_bad(rates.data)) is not None:
+        raise ValueError(
+            f"generator[{_sources(rates)[entry]}, {rates.indices[entry]}] is {rates.data[entry]};"
+            " a rate must be finite and not negative"
+        )
+    rounding = max(ROUNDING, 100 * np.finfo(given.dtype).eps if given.dtype.kind == "f" else 0)
+    loss = _loss(diagonal, rates @ np.ones(size), rounding)
+    if absorbing is not None:
+        stops = _mask(absorbing, size)
+        rates.data[stops[_sources(rates)]] = 0
+        loss[stops] = 0
+    return _checked(rates, loss)
+
+
+def within(chain: Chain, states: Ints) -> Chain:
+    """The chain on these increasing states alone, which is absorbed when it leaves them.
+
+    The last large part is remembered, so that later questions reuse its factorisation.
+    """
+    if len(states) == len(chain):
+        return chain
+    known, part = chain._memo.get("part", ((), None))
+    if np.array_equal(known, states):
+        return part
+    first, last = states[0], states[-1]
+    members = slice(first, last + 1) if last - first + 1 == len(states) else states
+    outside = np.ones(len(chain))
+    outside[members] = 0
+    rows = chain.rates[members]
+    part = Chain(_narrow(rows[:, members]), chain.loss[members] + rows @ outside)
+    if 2 * len(states) > len(chain):
+        chain._memo["part"] = states, part
+    return part
+
+
+def start_distribution(chain: Chain, start: Start) -> Floats:
+    """The distribution that `start`, a state or a weight for each state, stands for."""
+    if isinstance(start, Integral) and not isinstance(start, bool):
+        if not 0 <= int(start) < len(chain):
+            raise ValueError(f"start must be a state from 0 to {len(chain) - 1}, not {start}")
+        weights = np.zeros(len(chain))
+        weights[int(start)] = 1
+    else:
+        weights = _real("start", start)
+        if weights.shape != (len(chain),) or _first_bad(weights) is not None or not weights.any():
+            raise ValueError(
+                f"start must be a state's index, or {len(chain)} weights that are finite,"
+                " not negative and not all 0"
+            )
+    if not weights[chain.total > 0].any():
+        raise ValueError("the start is absorbing")
+    return weights / weights.sum()
+
+
+def _real(name: str, values: Any) -> Floats:
+    array = np.asarray(values)
+    if array.dtype.kind not in "iufb":
+        raise ValueError(f"{name} must hold real numbers")
+    return array.astype(np.float64, copy=False)
+
+
+def _first_bad(rates: Floats) -> int | None:
+    good = (rates >= 0) & (rates < np.inf)
+    return None if good.all() else int(np.argmin(good))
+
+
+def _sources(rates: sparse.csr_array) -> Ints:
+    return np.repeat(np.arange(rates.shape[0], dtype=rates.indices.dtype), np.diff(rates.indptr))
+
+
+def _loss(diagonal: Floats, moving: Floats, rounding: float) -> Floats:
+    if not diagonal.any():
+        return np.zeros(len(diagonal))
+    loss = -diagonal - moving
+    loss[np.abs(loss) <= rounding * moving] = 0
+    if (row := _first_bad(loss)) is not None:
+        raise ValueError(
+            f"row {row} of the generator sums to {-loss[row]:g}, not to 0;"
+            " generator[i, j] is the rate from i to j, so it may need transposing"
+        )
+    return loss
+
+
+def _mask(states: ArrayLike, size: int) -> Mask:
+    given = np.asarray(states)
+    if given.dtype == bool and given.shape == (size,):
+        return given
+    if given.size and (given.dtype.kind not in "iu" or given.min() < 0 or given.max() >= size):
+        raise ValueError(f"absorbing must be states from 0 to {size - 1}, or a mask over them")
+    return np.isin(np.arange(size), given)
+
+
+def _narrow(rates: sparse.csr_array) -> sparse.csr_array:
+    """Give every chain one index type, so that each kernel compiles once."""
+    rates.indices = rates.indices.astype(np.int32, copy=False)
+    rates.indptr = rates.indptr.astype(np.int32, copy=False)
+    return rates
+
+
+def _checked(rates: sparse.csr_array, loss: Floats) -> Chain:
+    rates.eliminate_zeros()
+    if max(rates.nnz, len(loss)) >= 2**31:
+        raise ValueError("a chain may have at most 2^31 states and as many transitions")
+    rates.sum_duplicates()
+    chain = Chain(_narrow(rates), loss)
+    if not chain.total.any():
+        raise ValueError("every state is absorbing")
+    if not np.isfinite(chain.total).all():
+        raise ValueError("the rates out of one state add up to more than a double can hold")
+    return chain

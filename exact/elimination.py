@@ -1,0 +1,219 @@
+"""Sparse Gaussian elimination without subtraction, in wide numbers.
+
+With A minus the generator on the living states, this solves `x (A - shift) = b` and its
+transpose. Eliminating a state reroutes the paths through it, which only adds rates. Each pivot
+is the sum of the rates that are left, as Grassmann, Taksar and Heyman proposed, and not an
+updated diagonal. So every entry of x is right to a few roundings, however small it is.
+
+A one-step chain is eliminated from the top down. The solve is then the stable recurrence
+`death[k] x[k] = birth[k - 1] x[k - 1] + sum(b[k:])`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from exact import wide
+from exact.arrays import Floats, Ints
+from exact.chain import Chain
+from exact.compiling import inline, kernel
+from exact.ordering import Indices, Pattern
+from exact.wide import ZERO_LEVEL, Number, Wide, add, add_at, lowered, tidy, times
+
+SLICE = 2e8
+"""Multiply-adds in one call of the kernel, which cannot be interrupted."""
+
+Rows = tuple[Indices, Indices, Floats]
+
+
+class Factors(NamedTuple):
+    """The rates between each state and the later ones, at the moment when it was eliminated."""
+
+    pattern: Pattern
+    leaving: Wide
+    arriving: Wide
+    stay: Wide
+    """One over each pivot."""
+
+
+class Scratch(NamedTuple):
+    """What the factorisation carries from one state to the next."""
+
+    lost: Wide
+    """The chance to be absorbed before reaching a later state."""
+    delay: Wide
+    """The mean time until either happens."""
+    leaving: Wide
+    arriving: Wide
+    bundle: Floats
+    cursor: Ints
+    seen: Indices
+    plain: Indices
+    """Whether all of a state's rates are at level 0, so that they add as doubles."""
+
+
+def factorise(chain: Chain, pattern: Pattern, shift: Number = (0.0, ZERO_LEVEL)) -> Factors | None:
+    """The factors of `A - shift`, or None unless the shift is below every decay rate."""
+    size, fill = len(chain), len(pattern.later)
+    factors = Factors(pattern, wide.zeros(fill), wide.zeros(fill), wide.zeros(size))
+    lost, delay, leaving, arriving = (wide.zeros(size) for _ in range(4))
+    bundle = np.zeros((2, np.diff(pattern.first).max() + 1))
+    seen, plain = np.empty(size, np.int32), np.ones(size, np.int32)
+    scratch = Scratch(
+        lost, delay, leaving, arriving, bundle, pattern.first[:-1].copy(), seen, plain
+    )
+    out, into = ((m.indptr, m.indices, m.data) for m in (chain.rates, chain._arrivals))
+    done = 0
+    while 0 <= done < size:
+        done = _eliminate(factors, scratch, out, into, chain.loss, shift, done)
+    return factors if done == size else None
+
+
+def substitute(factors: Factors, vector: Wide, transposed: bool = False) -> None:
+    """Replace b by x, both in the order of elimination."""
+    pattern, forward, backward, stay = factors
+    if transposed:
+        forward, backward = backward, forward
+    _substitute(pattern.first, pattern.later, forward, backward, stay, vector)
+
+
+@kernel
+def _substitute(
+    first: Ints, later: Indices, forward: Wide, backward: Wide, stay: Wide, x: Wide
+) -> None:
+    size = len(first) - 1
+    for k in range(size):
+        share, level = times(x, k, stay.mantissa[k], stay.level[k])
+        for link in range(np.uint64(first[k]), np.uint64(first[k + 1])):
+            state = np.uint32(later[link])
+            add_at(x, state, share * forward.mantissa[link], level + forward.level[link])
+    for k in range(size - 1, -1, -1):
+        total, level = x.mantissa[k], np.int64(x.level[k])
+        for link in range(np.uint64(first[k]), np.uint64(first[k + 1])):
+            state = np.uint32(later[link])
+            term = x.mantissa[state] * backward.mantissa[link]
+            total, level = add(total, level, term, x.level[state] + backward.level[link])
+        total, level = tidy(total, level)
+        x.mantissa[k], x.level[k] = tidy(total * stay.mantissa[k], level + stay.level[k])
+
+
+@kernel
+def _eliminate(
+    factors: Factors,
+    scratch: Scratch,
+    out: Rows,
+    into: Rows,
+    loss: Floats,
+    shift: Number,
+    begin: int,
+) -> int:
+    """Eliminate some states from `begin` on; return the next, or -1 at a pivot that is <= 0."""
+    order, rank, parent, first, later = factors.pattern
+    work = 0
+    for j in range(begin, len(order)):
+        if work > SLICE:
+            return j
+        state = order[j]
+        scratch.seen[j] = j
+        scratch.lost.mantissa[j], scratch.lost.level[j] = tidy(loss[state], 0)
+        scratch.delay.mantissa[j], scratch.delay.level[j] = 1.0, 0
+        for side in range(2):
+            rows, neighbours, rates = into if side else out
+            own = scratch.arriving if side else scratch.leaving
+            for entry in range(rows[state], rows[state + 1]):
+                k = rank[neighbours[entry]]
+                if k > j:
+                    rate, level = tidy(rates[entry], 0)
+                    add_at(own, k, rate, level)
+                while k < j and scratch.seen[k] != j:
+                    scratch.seen[k] = j
+                    link, end = scratch.cursor[k], first[k + 1]
+                    scratch.cursor[k] += 1
+                    work += 2 * (end - link)
+                    bundled = _reroute(factors, scratch, j, k, link, end)
+                    k = parent[k]
+                    # A parent has all of its child's later links, so as many means the same.
+                    same = k < j and first[k + 1] - scratch.cursor[k] == end - link
+                    if not (bundled and same and scratch.seen[k] != j):
+                        _unbundle(scratch, later, link + 1, end)
+        if not _pivot(factors, scratch, j, shift):
+            return -1
+    return len(order)
+
+
+@inline
+def _reroute(factors: Factors, scratch: Scratch, j: int, k: int, link: int, end: int) -> bool:
+    """Add the paths through k between j and later states; return whether they went in the bundle.
+
+    The bundle sums the paths of states with the same links in a dense loop that vectorises.
+    """
+    leaving, arriving, lost, delay = factors.leaving, factors.arriving, scratch.lost, scratch.delay
+    rate, level = arriving.mantissa[link], arriving.level[link]
+    add_at(lost, j, rate * lost.mantissa[k], level + lost.level[k])
+    add_at(delay, j, rate * delay.mantissa[k], level + delay.level[k])
+    stay, stay_level = factors.stay.mantissa[k], factors.stay.level[k]
+    there, there_level = tidy(rate * stay, level + stay_level)
+    back, back_level = times(leaving, link, stay, stay_level)
+    if scratch.plain[k] and (there_level == 0 or there == 0) and (back_level == 0 or back == 0):
+        offset = np.uint64(link + 1)
+        for i in range(np.uint64(end - link - 1)):
+            scratch.bundle[0, i] += there * leaving.mantissa[offset + i]
+        for i in range(np.uint64(end - link - 1)):
+            scratch.bundle[1, i] += back * arriving.mantissa[offset + i]
+        return True
+    for at in range(link + 1, end):
+        state = factors.pattern.later[at]
+        add_at(
+            scratch.leaving, state, there * leaving.mantissa[at], there_level + leaving.level[at]
+        )
+        add_at(
+            scratch.arriving, state, back * arriving.mantissa[at], back_level + arriving.level[at]
+        )
+    return False
+
+
+@inline
+def _unbundle(scratch: Scratch, later: Indices, begin: int, end: int) -> None:
+    bundle = scratch.bundle
+    for i in range(np.uint64(end - begin)):
+        state = np.uint32(later[np.uint64(begin) + i])
+        if bundle[0, i] > 0:
+            add_at(scratch.leaving, state, bundle[0, i], 0)
+        if bundle[1, i] > 0:
+            add_at(scratch.arriving, state, bundle[1, i], 0)
+        bundle[0, i] = bundle[1, i] = 0
+
+
+@inline
+def _pivot(factors: Factors, scratch: Scratch, j: int, shift: Number) -> bool:
+    """Store j's rates and its pivot, and return whether that is positive."""
+    pattern, lost, delay = factors.pattern, scratch.lost, scratch.delay
+    total, level = tidy(lost.mantissa[j], lost.level[j])
+    for link in range(pattern.first[j], pattern.first[j + 1]):
+        state = pattern.later[link]
+        leaves_plainly = _move(scratch.leaving, state, factors.leaving, link)
+        if not (_move(scratch.arriving, state, factors.arriving, link) and leaves_plainly):
+            scratch.plain[j] = 0
+        total, level = add(
+            total, level, factors.leaving.mantissa[link], factors.leaving.level[link]
+        )
+
+    gain, gain_level = times(delay, j, shift[0], shift[1])
+    top = max(level, gain_level)
+    total = lowered(total, top - level) - lowered(gain, top - gain_level)
+    if not total > 0:
+        return False
+    total, level = tidy(total, top)
+    factors.stay.mantissa[j], factors.stay.level[j] = 1 / total, -level
+    lost.mantissa[j], lost.level[j] = times(lost, j, 1 / total, -level)
+    delay.mantissa[j], delay.level[j] = times(delay, j, 1 / total, -level)
+    return True
+
+
+@inline
+def _move(source: Wide, index: int, target: Wide, link: int) -> bool:
+    """Move an entry, and return whether it is an ordinary double."""
+    mantissa, level = tidy(source.mantissa[index], source.level[index])
+    target.mantissa[link], target.level[link] = mantissa, level
+    source.mantissa[index], source.level[index] = 0.0, ZERO_LEVEL
+    return level == 0 or mantissa == 0

@@ -1,0 +1,164 @@
+"""Inverse iteration: the QS distribution is the time spent in each state when started from itself.
+
+For any positive p and `x = p / (A - shift)`, the decay rate less the shift lies between the least
+and the greatest of `p / x` (Collatz and Wielandt). The iteration runs until those bounds meet,
+so the lifetime and the smallest probabilities converge along with the largest.
+"""
+
+import math
+
+import numpy as np
+
+from exact import wide
+from exact.arrays import Floats
+from exact.chain import Chain
+from exact.compiling import kernel
+from exact.elimination import Factors, factorise, substitute
+from exact.errors import SolverError
+from exact.mode import Mode
+from exact.ordering import pattern
+from exact.wide import DOWN, LOG_UP, UP, ZERO_LEVEL, Wide, add, tidy
+
+EPSILON = float(np.finfo(float).eps)
+ROUND = 5
+"""Iterations between two looks at the rate of convergence."""
+MAX_ROUNDS = 400
+NEAREST = 1e-13
+"""How near, relatively, a shift may come to the decay rate."""
+
+
+def factors_of(chain: Chain) -> Factors:
+    """The factors of a chain that is sure to be absorbed, computed once."""
+    if "factors" not in chain._memo:
+        chain._memo["factors"] = factorise(chain, pattern(chain))
+    return chain._memo["factors"]
+
+
+def resolve(chain: Chain, log_source: Floats, log_shift: float) -> Floats:
+    """The logarithm of x in `x (A - shift) = source`, for a shift below every decay rate."""
+    if log_shift == -math.inf:
+        factors: Factors | None = factors_of(chain)
+    else:
+        factors = factorise(chain, pattern(chain), wide.from_log(log_shift))
+    if factors is None:
+        raise SolverError("two classes of states decay at rates too close to be told apart")
+    vector = wide.from_logs(log_source[factors.pattern.order])
+    substitute(factors, vector)
+    return vector.logs()[factors.pattern.rank]
+
+
+def slowest_mode(chain: Chain, transposed: bool = False, tolerance: float = 0.0) -> Mode:
+    """The left eigenvector, or the right one, to `tolerance` or else to rounding."""
+    factors = factors_of(chain)
+    size = len(chain)
+    tolerance = max(tolerance, 4 * EPSILON * (4 + math.sqrt(size)))
+    # Shifting costs a factorisation, which takes as long as this many iterations.
+    price = 30 + factors.pattern.work / (4 * len(factors.pattern.later) + 4)
+    origin = int(factors.pattern.rank[np.argmin(chain.total)])
+    vector = _unit(size, origin)
+    bracket: _Bracket | None = None
+    restarts = 0
+    for lap in range(MAX_ROUNDS):
+        spreads = []
+        for step in range(ROUND):
+            vector, log_least, spread = _iterate(factors, vector, transposed)
+            spreads.append(spread)
+            stalled = bracket is not None and bracket.is_closed and spreads[0] < spread < 1e-10
+            if spread <= tolerance or stalled:
+                log_shift = bracket.log_shift if bracket else -math.inf
+                log_rate = float(np.logaddexp(log_shift, log_least + spread / 2))
+                return Mode(vector.logs()[factors.pattern.rank], log_rate, lap * ROUND + step + 1)
+
+        if spread > 1 and restarts < 3:
+            # From an unlikely state the excess takes long to drain; from the peak there is none.
+            logs = vector.logs()
+            if logs[origin] < logs.max() - 30:
+                origin, restarts = int(np.argmax(logs)), restarts + 1
+                vector = _unit(size, origin)
+                continue
+        gain = math.log(spreads[-3] / spread) / 2 if spread < math.inf else 0.0
+        if lap > 0 and gain * price < math.log(spread / tolerance):
+            bracket = bracket or _Bracket(chain, vector, factors)
+            bracket.narrow(log_least, log_least + spread)
+            factors = bracket.shifted(chain, factors)
+    raise SolverError(
+        f"inverse iteration did not converge in {MAX_ROUNDS * ROUND} steps:"
+        f" probabilities still change by {spread:.1e}"
+    )
+
+
+class _Bracket:
+    """Bounds on the decay rate and a shift below them, in units of a first guess at the rate."""
+
+    def __init__(self, chain: Chain, vector: Wide, factors: Factors) -> None:
+        image = Wide(vector.mantissa.copy(), vector.level.copy())
+        substitute(factors, image)
+        self.log_unit = -_normalise(image, vector)[0]
+        self.shift = self.lower = 0.0
+        self.upper = math.exp(min(math.log(chain.total.min()) - self.log_unit, 600))
+
+    @property
+    def log_shift(self) -> float:
+        return self.log_unit + math.log(self.shift) if self.shift else -math.inf
+
+    @property
+    def is_closed(self) -> bool:
+        return self.upper - self.shift <= 4 * NEAREST * self.upper
+
+    def narrow(self, log_least: float, log_most: float) -> None:
+        """Take in new bounds on the rate less the shift."""
+        least, most = (math.exp(min(bound - self.log_unit, 600)) for bound in (log_least, log_most))
+        self.lower = max(self.lower, self.shift + least)
+        self.upper = min(self.upper, self.shift + most)
+
+    def shifted(self, chain: Chain, factors: Factors) -> Factors:
+        """Factors with a larger shift. One that is too large shows in a pivot, so bisect."""
+        mantissa, level = wide.from_log(self.log_unit)
+        while not self.is_closed:
+            middle = (self.shift + self.upper) / 2
+            if self.upper > 4 * self.lower > 0:
+                middle = math.sqrt(self.lower * self.upper)
+            trial = min(max(self.lower, middle), self.upper) * (1 - NEAREST)
+            found = factorise(chain, factors.pattern, (mantissa * trial, level))
+            if found is not None:
+                self.shift, self.lower = trial, max(self.lower, trial)
+                return found
+            self.upper = trial
+            if self.lower >= trial:  # rounding has crossed the bounds
+                self.lower = self.shift
+        return factors
+
+
+def _unit(size: int, state: int) -> Wide:
+    vector = wide.zeros(size)
+    vector.mantissa[state], vector.level[state] = 1, 0
+    return vector
+
+
+def _iterate(factors: Factors, vector: Wide, transposed: bool) -> tuple[Wide, float, float]:
+    """The next vector, the logarithm of the lower bound, and that of the ratio of the bounds."""
+    image = Wide(vector.mantissa.copy(), vector.level.copy())
+    substitute(factors, image, transposed)
+    log_growth, least, most = _normalise(image, vector)
+    spread = math.log(most / least) if least > 0 else math.inf
+    return image, -log_growth - math.log(most), spread
+
+
+@kernel
+def _normalise(image: Wide, vector: Wide) -> tuple[float, float, float]:
+    """Scale `image` to sum to 1; return the log of its sum and the range of `image / vector`."""
+    total, level = 0.0, ZERO_LEVEL
+    for i in range(len(image.level)):
+        total, level = add(total, level, image.mantissa[i], image.level[i])
+    total, level = tidy(total, level)
+    least, most = np.inf, 0.0
+    for i in range(len(image.level)):
+        image.mantissa[i], image.level[i] = tidy(image.mantissa[i] / total, image.level[i] - level)
+        ratio = image.mantissa[i] / vector.mantissa[i]
+        levels = image.level[i] - vector.level[i]
+        if levels > 0:
+            ratio = ratio * UP if levels == 1 else np.inf
+        elif levels < 0:
+            ratio = ratio * DOWN if levels == -1 else 0.0
+        least, most = min(least, ratio), max(most, ratio)
+    return math.log(total) + LOG_UP * level, least, most

@@ -1,0 +1,146 @@
+"""The order in which states are eliminated, and the transitions that this fills in."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.linalg import spilu
+
+from exact.arrays import Ints
+from exact.chain import Chain
+from exact.compiling import kernel
+from exact.errors import SolverError
+
+MAX_FILL = 120_000_000
+"""Pairs of states in a factorisation, at 28 bytes each."""
+MAX_WORK = 1e12
+"""Multiply-adds in a factorisation."""
+
+Indices = NDArray[np.int32]
+
+
+class Pattern(NamedTuple):
+    """Which states are linked when each is eliminated. States go by their rank in `order`."""
+
+    order: Indices
+    rank: Indices
+    parent: Indices
+    """The first later state that each is linked to, or -1: the elimination tree."""
+    first: Ints
+    later: Indices
+    """`later[first[k]:first[k + 1]]` are the states that k is linked to, in order."""
+
+    @property
+    def work(self) -> float:
+        """Multiply-adds in one factorisation."""
+        return _work(np.diff(self.first))
+
+
+def is_wide(chain: Chain) -> bool:
+    """Whether the chain has so many dimensions that sweeps should beat elimination.
+
+    A plane has about as many states as the square of its diameter. A hypercube has far more:
+    elimination fills it in, while sweeps cross it in a few steps.
+    """
+    if len(chain) < 4000 or chain._is_one_step:
+        return False
+    if chain.rates.nnz < 3 * len(chain):  # nearly a tree
+        return False
+    corner = int(np.argmax(np.diff(chain.rates.indptr) > 0))
+    for _ in range(2):
+        order, before = breadth_first_order(chain.rates, corner)
+        corner = state = int(order[-1])
+        depth = 0
+        while (state := before[state]) >= 0:
+            depth += 1
+        if len(order) <= 8 * depth**2:
+            return False
+    return True
+
+
+def pattern(chain: Chain) -> Pattern:
+    """An order with little fill, and that fill."""
+    size = len(chain)
+    if chain._is_one_step:
+        downwards = np.arange(size - 1, -1, -1, dtype=np.int32)
+        following = np.arange(1, size + 1, dtype=np.int32)
+        following[-1] = -1
+        first = np.minimum(np.arange(size + 1), size - 1)
+        return Pattern(downwards, downwards, following, first, following[:-1])
+
+    links = chain.rates + chain._arrivals
+    rank = _minimum_degree(links)
+    order = np.argsort(rank).astype(np.int32)
+    graph = links.indptr.astype(np.int32), links.indices.astype(np.int32), order, rank
+    parent, counts = np.full(size, -1, np.int32), np.zeros(size, np.int64)
+    fits = _trace(*graph, parent, counts, np.empty(0, np.int32), MAX_FILL)
+    if not fits or _work(counts) > MAX_WORK:
+        raise SolverError(
+            f"eliminating {size:,} states needs more than {MAX_FILL * 28 / 1e9:.1f} GB"
+            f" or {MAX_WORK:.0e} operations"
+        )
+    first = np.concatenate([[0], np.cumsum(counts)])
+    later = np.empty(first[-1], np.int32)
+    _trace(*graph, parent, first[:-1].copy(), later, MAX_FILL)
+    return Pattern(order, rank, parent, first, later)
+
+
+def _work(counts: Ints) -> float:
+    return float(np.square(counts, dtype=np.float64).sum())
+
+
+def _minimum_degree(links: sparse.csr_array) -> Indices:
+    """Each state's rank in SuperLU's minimum-degree order.
+
+    SciPy offers that order only with a factorisation, so this asks for one that drops everything.
+    """
+    size = links.shape[0]
+    shape = sparse.csc_array((np.full(links.nnz, 1e-9), links.indices, links.indptr), links.shape)
+    factors = spilu(
+        shape + sparse.eye_array(size, format="csc"),
+        drop_tol=0.5,
+        fill_factor=1,
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0,
+        relax=1,
+        panel_size=1,
+        options={"SymmetricMode": True},
+    )
+    return factors.perm_c.astype(np.int32)
+
+
+@kernel
+def _trace(
+    rows: Indices,
+    neighbours: Indices,
+    order: Indices,
+    rank: Indices,
+    parent: Indices,
+    cursor: Ints,
+    later: Indices,
+    most: int,
+) -> bool:
+    """Advance `cursor[k]` for each later state linked to k, noting it if `later` has room.
+
+    The earlier states linked to j are those on the tree's paths from j's neighbours up to j.
+    """
+    seen = np.empty(len(order), np.int32)
+    fill = 0
+    for j in range(len(order)):
+        seen[j] = j
+        for entry in range(rows[order[j]], rows[order[j] + 1]):
+            k = rank[neighbours[entry]]
+            while k < j and seen[k] != j:
+                seen[k] = j
+                if len(later):
+                    later[cursor[k]] = j
+                cursor[k] += 1
+                fill += 1
+                if parent[k] < 0:
+                    parent[k] = j
+                k = parent[k]
+        if fill > most:
+            return False
+    return True

@@ -1,0 +1,116 @@
+"""The quasi-stationary distribution of a chain, by any of the methods."""
+
+import math
+from dataclasses import dataclass, field
+from functools import partial
+from numbers import Real
+
+import numpy as np
+
+from exact import linear, relaxed, uniformisation
+from exact.arrays import Floats, Ints, log, log_sum, power_of_ten
+from exact.chain import Chain, Start, start_distribution, within
+from exact.classes import Method, classes_of, limit, reachable
+from exact.errors import SolverError
+from exact.mode import Mode
+
+METHODS = ("recurrence", "sparse", "iteration", "master")
+MAX_RESIDUAL = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The long-time limit, given survival."""
+
+    probability: Floats
+    """Of each of the chain's states; 0 for the absorbing ones."""
+    log_probability: Floats = field(repr=False)
+    """The natural logarithm, which holds what is too small for a double."""
+    log10_lifetime: float
+    residual: float
+    """The sum over the states of `|p Q + p / lifetime|`, as a share of the total flow."""
+    method: str
+    iterations: int
+    reducible: bool
+    """Whether some state that the start leads to cannot be reached again from another. The limit
+    may then depend on the start."""
+    _cores: list[tuple[Ints, Mode]] = field(repr=False)
+
+    @property
+    def lifetime(self) -> float:
+        """One over the flow into absorption; inf beyond a double, or if there is none."""
+        return power_of_ten(self.log10_lifetime)
+
+
+def solve(
+    chain: Chain, start: Start = None, *, method: str | None = None, a: float | None = None
+) -> Solution:
+    """The QS distribution: the p >= 0 with `p Q = -p / lifetime` that the start tends to.
+
+    Parameters
+    ----------
+    chain
+        From `birth_death` or `from_generator`.
+    start
+        A state, or a weight for each state. Only a reducible chain needs one.
+    method
+        `recurrence`, the default for a one-step chain; `sparse`, the default for any other;
+        `iteration`, the relaxed iteration; or `master`, the master equation at long times.
+    a
+        The share of the old distribution that each step of `iteration` keeps; 0.1 by default.
+
+    Raises
+    ------
+    SolverError
+        If the method does not converge.
+    """
+    states, part, weights = living_part(chain, start)
+    method = method or ("recurrence" if part._is_one_step else "sparse")
+    find = _method(part, method, a)
+    classes = classes_of(part)
+    if start is None and classes.count > 1:
+        raise ValueError("the chain is reducible, so the limit depends on the start; give one")
+    mode, cores = limit(classes, log(weights), find)
+
+    log_vector = mode.log_vector - log_sum(mode.log_vector)
+    vector = np.exp(log_vector)
+    imbalance = vector @ part.rates - (part.total - math.exp(mode.log_rate)) * vector
+    residual = float(np.abs(imbalance).sum() / (vector @ part.total))
+    if not residual <= MAX_RESIDUAL:
+        raise SolverError(f"the method {method} left a residual of {residual:.1e}")
+    probability, log_probability = np.zeros(len(chain)), np.full(len(chain), -np.inf)
+    probability[states], log_probability[states] = vector, log_vector
+    return Solution(
+        probability,
+        log_probability,
+        0.0 - mode.log_rate / math.log(10),
+        residual,
+        method,
+        mode.iterations,
+        classes.count > 1,
+        [(states[members], own) for members, own in cores],
+    )
+
+
+def living_part(chain: Chain, start: Start) -> tuple[Ints, Chain, Floats]:
+    """The living states that the start leads to, the chain on them, and the start on them."""
+    if not isinstance(chain, Chain):
+        raise TypeError("the chain must come from exact.birth_death or exact.from_generator")
+    living = chain.total > 0
+    weights = living / living.sum() if start is None else start_distribution(chain, start)
+    states = np.flatnonzero(living & reachable(chain, weights > 0))
+    return states, within(chain, states), weights[states]
+
+
+def _method(chain: Chain, method: str, a: float | None) -> Method:
+    if method not in METHODS:
+        raise ValueError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
+    if a is not None and method != "iteration":
+        raise ValueError(f"a belongs to the method iteration, not to {method}")
+    if method == "recurrence" and not chain._is_one_step:
+        raise ValueError("the recurrence needs a one-step chain; use the method sparse")
+    if method == "iteration":
+        if a is not None and not (isinstance(a, Real) and 0 <= a < 1):
+            raise ValueError(f"a must be at least 0 and below 1, not {a!r}")
+        return partial(relaxed.slowest_mode, a=relaxed.DEFAULT_A if a is None else float(a))
+    return uniformisation.slowest_mode if method == "master" else linear.slowest_mode

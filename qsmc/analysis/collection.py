@@ -101,7 +101,7 @@ class Results(Sequence[Result]):
 
 def some(results: Result | Iterable[Result], /, **wanted: Any) -> Results:
     """What `select` finds, or an error that says what there is if it finds nothing."""
-    everything = Results([results] if isinstance(results, Result) else results)
+    everything = Results(results if isinstance(results, Iterable) else [results])
     if not all(isinstance(result, Result) for result in everything):
         raise InputError("expected results, as qsmc.load, qsmc.simulate and qsmc.solve give them")
     if not everything:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from qsmc.display.numbers import TABLE_DIGITS, observable_text, plain, with_error
-from qsmc.display.points import grouped, point_of, point_text
+from qsmc.display.points import grouped, method_text, point_of, point_text
 from qsmc.display.tables import Table, printable
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ def _overview(points: Sequence[Sequence[Comparison]]) -> str:
         rows.append([point_text(point[0].run)])
         for comparison in point:
             run, truth = comparison.run, comparison.truth
-            row = [run.method]
+            row = [method_text(run)]
             for name in HEADLINES:
                 exact = observable_text(truth, name, TABLE_DIGITS) if truth else ""
                 row += [observable_text(run, name, TABLE_DIGITS), exact]
@@ -54,7 +54,7 @@ def _in_full(comparison: Comparison) -> str:
     verdict = _verdict(comparison.agrees)
     if p_text := _p_text(comparison.p_value):
         verdict += f" (p = {p_text})"
-    title = f"{point_text(run)}, {run.method}: {verdict}"
+    title = f"{point_text(run)}, {method_text(run)}: {verdict}"
     rows = [_check_row(check, comparison) for check in comparison.checks]
     header = ["", "simulated", "exact", "errors off", "p", "verdict"]
     table = Table(title, header, rows).text() if rows else printable(title)

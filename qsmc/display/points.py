@@ -48,9 +48,13 @@ def point_of(result: Result, ignoring: Sequence[str] = ()) -> Hashable:
 
 
 def method_text(result: Result) -> str:
-    """The method, unless that would pass a pseudo-stationary law off as the QS distribution."""
-    is_pseudo = result.method == "exact" and result.details.get("solver") == "pseudo"
-    return "pseudo-stationary" if is_pseudo else result.method
+    """The method, or the variant of it that must not be taken for the usual one."""
+    if result.method == "exact" and result.details.get("solver") == "pseudo":
+        return "pseudo-stationary"
+    if result.method == "reinsertion":
+        scheme = result.details.get("plan", {}).get("scheme")
+        return "oliveira-dickman" if scheme == "oliveira-dickman" else result.method
+    return result.method
 
 
 def assignments(parameters: Mapping[str, Value]) -> list[str]:

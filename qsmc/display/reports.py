@@ -38,7 +38,7 @@ def warning_lines(results: Sequence[Result]) -> list[str]:
     """Each warning on a line, after the point and method that it concerns if there are several."""
     lines = []
     for result in results:
-        source = f"{point_text(result)}, {result.method}: " if len(results) > 1 else ""
+        source = f"{point_text(result)}, {method_text(result)}: " if len(results) > 1 else ""
         lines += [printable(f"warning: {source}{warning}") for warning in result.warnings]
     return lines
 

@@ -18,7 +18,12 @@ from qsmc.results import Result
 
 # Okabe and Ito's palette for colour-blind readers, less its yellow, which is faint on white.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-METHOD_COLOURS = {"exact": "#000000", "reinsertion": PALETTE[0], "surviving": PALETTE[1]}
+METHOD_COLOURS = {
+    "exact": "#000000",
+    "reinsertion": PALETTE[0],
+    "surviving": PALETTE[1],
+    "oliveira-dickman": PALETTE[2],
+}
 NEUTRAL = "#555555"
 MOST_MARKERS = 50
 FEWEST_FOR_A_BARE_LINE = 8
@@ -28,6 +33,7 @@ LOOKS = {
     "exact": LINE,
     "pseudo-stationary": LINE | {"linestyle": "--"},
     "reinsertion": POINTS | {"marker": "o"},
+    "oliveira-dickman": POINTS | {"marker": "D", "markersize": 3},
     "surviving": POINTS | {"marker": "s"},
 }
 
@@ -74,7 +80,7 @@ class Pen:
 
     def draw_bounds(self, result: Result, x: ArrayLike, y: ArrayLike) -> None:
         """Triangles that point to where the true values lie."""
-        self._methods[result.method] = None
+        self._methods[method_text(result)] = None
         self._remarks["lower bound"] = {"marker": "^", "markersize": 5}
         look = POINTS | self._remarks["lower bound"]
         face = "white" if result.warnings else None

@@ -1,0 +1,53 @@
+"""`qsmc export`."""
+
+import io
+import sys
+from pathlib import Path
+
+import click
+
+from qsmc.cli import arguments
+from qsmc.cli.printing import print_warnings
+from qsmc.errors import InputError
+
+
+@click.command()
+@arguments.result_file
+@click.argument("selection", metavar="[NAME=VALUE]...", nargs=-1)
+@click.option(
+    "--table",
+    default="observables",
+    metavar="TABLE",
+    help="observables (the default), histograms or series.",
+)
+@click.option(
+    "-o", "--output", type=arguments.PATH, metavar="OUT.csv", help="Default: standard output."
+)
+def export(path: Path, selection: tuple[str, ...], table: str, output: Path | None) -> None:
+    """Write the results in a file as tidy CSV.
+
+    NAME=VALUE selects by parameter, method or model, as in size=100,200 method=exact.
+    """
+    from qsmc.analysis.export import check_table, write_csv
+    from qsmc.cli.selection import selected
+
+    results = selected(path, selection)
+    check_table(results, table)
+    if output is None or str(output) == "-":
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8", newline="")
+        write_csv(results, table, sys.stdout)
+        sys.stdout.flush()
+    else:
+        refuse_to_replace_results(output)
+        with output.open("w", encoding="utf-8", newline="") as stream:
+            write_csv(results, table, stream)
+    print_warnings(results)
+
+
+def refuse_to_replace_results(output: Path) -> None:
+    """A table or an image replaces an older one, but never an HDF5 file."""
+    if output.is_file():
+        with output.open("rb") as stream:
+            if stream.read(4) == b"\x89HDF":
+                raise InputError(f"{output} is an HDF5 file, which stays; choose another output")

@@ -16,6 +16,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_XML_ENCODING = re.compile(rb"<\?xml[^>]*encoding=.(iso-8859-(?:1|2|15)|windows-125[0-8])\W", re.I)
 _NON_ASCII_KEY = re.compile(r"(^[ \t]*|[{,][ \t]*)(?=\w*[^\x00-\x7f])(\w+)(?=[ \t]*=(?!=))", re.M)
 
 
@@ -54,7 +55,8 @@ def _encoding(data: bytes) -> str:
     # Without a mark, UTF-16 shows by the zero half of its first character.
     if len(data) >= 2 and (data[0] == 0) != (data[1] == 0):
         return "utf-16-be" if data[0] == 0 else "utf-16-le"
-    return "utf-8"
+    declared = _XML_ENCODING.match(data)
+    return declared[1].decode() if declared else "utf-8"
 
 
 def read_toml(path: str | PathLike[str]) -> dict[str, Any]:

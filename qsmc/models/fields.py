@@ -4,7 +4,7 @@ import math
 import unicodedata
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 from qsmc.errors import InputError, unknown
@@ -57,10 +57,11 @@ def finite(value: Any, what: str) -> int | float:
     """A plain int or float."""
     if isinstance(value, bool) or not isinstance(value, Real):
         raise InputError(f"{what} must be a number, not {quoted(value)}")
-    if not abs(value) < 1e308:
-        shown = "larger" if isinstance(value, int) else value
+    plain = int(value) if isinstance(value, Integral) else float(value)
+    if not abs(plain) < 1e308:
+        shown = "one so large" if isinstance(plain, int) else plain
         raise InputError(f"{what} must be a finite number, not {shown}")
-    return int(value) if hasattr(value, "__index__") else float(value)  # type: ignore[call-overload]
+    return plain
 
 
 def whole(value: float) -> int | None:

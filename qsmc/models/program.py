@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from qsmc.arrays import Floats, Ints
-from qsmc.compiling import inline, kernel
+from qsmc.compiling import bare_kernel, inline, kernel
 from qsmc.models import operations
 from qsmc.models.bytecode import (
     ABSORBING,
@@ -37,7 +37,7 @@ falling = inline(operations.falling)
 
 
 @kernel
-def _function(opcode: int, x: float, y: float) -> float:
+def slow_operation(opcode: int, x: float, y: float) -> float:
     """The operations that take long enough for a call not to matter."""
     if opcode == _POWER:
         return x**y
@@ -116,10 +116,10 @@ def _apply(opcode: int, x: float, y: float) -> float:
         return x * x
     if opcode == _ABS:
         return abs(x)
-    return _function(opcode, x, y)
+    return slow_operation(opcode, x, y)
 
 
-@kernel
+@inline
 def evaluate(program: Program, index: int, state: Ints, stack: Floats) -> float:
     """Expression `index` in one state. `stack` is scratch space of `STACK_SIZE` doubles."""
     code, starts, constants = program
@@ -147,7 +147,7 @@ def evaluate(program: Program, index: int, state: Ints, stack: Floats) -> float:
     return value
 
 
-@kernel
+@bare_kernel
 def evaluate_rows(program: Program, first: int, states: Ints, stack: Floats, out: Floats) -> None:
     """Set `out[row, i]` to expression `first + i` in `states[row]`."""
     for row in range(len(states)):

@@ -105,11 +105,6 @@ class ReactionModel(Model):
         formulas = self.definition.observables.formulas
         return {name: compute(tree, {**self._values, **means}) for name, tree in formulas.items()}
 
-    def describe_state(self, state: Ints) -> str:
-        return " ".join(
-            f"{name}={count}" for name, count in zip(self.variables, state, strict=True)
-        )
-
     def check_start(self) -> None:
         """Refuse a start from which there is no QS distribution to look for."""
         for what, state in (("start", self.start), ("second start", self.second_start)):

@@ -1,4 +1,4 @@
-"""The sparse solver: elimination or sweeps, whichever suits the chain, and the other if it fails."""
+"""The sparse solver: elimination or sweeps, whichever suits the chain, or else the other."""
 
 import math
 from collections.abc import Callable

@@ -1,0 +1,113 @@
+"""`solve` and `evolve`: a model's QS distribution and its way there, without sampling."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from types import ModuleType
+
+from exact import SolverError
+from qsmc.errors import InputError, QsmcError
+from qsmc.models.base import Model
+from qsmc.models.reactions import ReactionModel
+from qsmc.results import Result
+from qsmc.solving import line, truncation
+from qsmc.solving.options import METHODS, ONE_STEP_METHODS, Options, checked
+from qsmc.solving.outcome import pseudo_result, solve_space
+from qsmc.solving.space import Demand
+from qsmc.solving.survey import is_one_step
+
+__all__ = ["METHODS", "check_solvable", "solve"]
+
+
+def solve(
+    model: Model,
+    *,
+    method: str | None = None,
+    a: float | None = None,
+    max_states: int | None = None,
+    dynamics: bool = False,
+) -> Result:
+    """The model's QS distribution: the long-time limit from its start, given survival.
+
+    Parameters
+    ----------
+    method
+        `recurrence`, the default for a one-step model; `sparse`, the default for any other;
+        `iteration`, the relaxed iteration; `master`, the master equation at long times; or
+        `pseudo`, the pseudo-stationary approximation, which is not the QS distribution.
+    a
+        The share of the old distribution that each step of `iteration` keeps; 0.1 by default.
+    max_states
+        The most states to hold: by default 1e7 for a one-step model and 2e6 for any other.
+    dynamics
+        Add the observables `relaxation_rate`, `absorption_time` and `log10_absorption_time`.
+    """
+    options = checked(method, a, max_states, dynamics)
+    _check(model, options)
+    began = time.perf_counter()
+    with _reporting(model):
+        if isinstance(model, ReactionModel):
+            space = _truncation(model).truncate(model, _demand(options))
+            if method == "pseudo":
+                result = pseudo_result(model, space)
+            else:
+                result = solve_space(model, space, options)[0]
+        else:
+            result = _graphs().solve_graph(model, options)
+    return replace(result, seconds=time.perf_counter() - began)
+
+
+def check_solvable(
+    model: Model,
+    method: str | None = None,
+    *,
+    a: float | None = None,
+    max_states: int | None = None,
+    dynamics: bool = False,
+) -> None:
+    """Raise at once what `solve` is sure to raise later."""
+    options = checked(method, a, max_states, dynamics)
+    _check(model, options)
+    if isinstance(model, ReactionModel):
+        _truncation(model).check(model, _demand(options))
+
+
+def _check(model: Model, options: Options) -> None:
+    if not isinstance(model, Model):
+        raise InputError(f"the model must come from qsmc.model, not be a {type(model).__name__}")
+    one_step = isinstance(model, ReactionModel) and is_one_step(model)
+    if options.method in ONE_STEP_METHODS and not one_step:
+        raise InputError(
+            f"the method {options.method} needs one count that changes by one at a time,"
+            f" which {model.name} does not have; use the method sparse"
+        )
+    if isinstance(model, ReactionModel):
+        model.check_start()
+        model.check_growth(model.start)
+    else:
+        _graphs().check_graph_solvable(model, options)
+
+
+def _demand(options: Options) -> Demand:
+    return Demand(options.max_states, from_start=options.dynamics)
+
+
+def _truncation(model: ReactionModel) -> ModuleType:
+    return line if is_one_step(model) else truncation
+
+
+def _graphs() -> ModuleType:
+    from qsmc.solving import graphs
+
+    return graphs
+
+
+@contextmanager
+def _reporting(model: Model) -> Iterator[None]:
+    try:
+        yield
+    except SolverError as error:
+        raise QsmcError(f"cannot solve {model!r}: {error}") from None
+    except MemoryError:
+        raise QsmcError(f"cannot solve {model!r}: there is not enough memory") from None

@@ -1,0 +1,156 @@
+"""The truncation of a one-step model: a window of counts, which reflects where it is cut.
+
+The window holds every place where the process could linger, and the way from there to absorption.
+A start far outside it only drifts in, and so does not affect the limit.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+import exact
+from qsmc.errors import InputError
+from qsmc.models.fields import MAX_COUNT
+from qsmc.models.reactions import ReactionModel
+from qsmc.solving.space import TOLERANCE, Demand, Space, log_importance, too_large
+from qsmc.solving.survey import Rates, Survey, survey, tabulate
+
+MAX_STATES = 10_000_000
+NEAR = 2000
+"""So few states cost nothing, and are kept although they are negligible."""
+OUT_OF_REACH = 100.0
+"""A barrier, in natural logarithms, that no process crosses."""
+
+
+def check(model: ReactionModel, demand: Demand) -> None:
+    """Refuse a model whose window is sure to be too large."""
+    _first_window(model, _within_reach(model, survey(model), demand)[0], demand)
+
+
+def truncate(model: ReactionModel, demand: Demand) -> Space:
+    """A window that leaves out a negligible weight, with its solution."""
+    line, warnings = _within_reach(model, survey(model), demand)
+    low, high = _first_window(model, line, demand)
+    while True:
+        rates = tabulate(model, np.arange(low, high + 1))
+        entry = min(max(line.start, low), high)
+        reach = rates.reach(entry)
+        if reach != slice(0, len(rates.n)):  # a wall that lies between the samples
+            line, warnings = _within_reach(
+                model, survey(model, rates.part(reach).n[[0, -1]]), demand
+            )
+            low, high = _first_window(model, line, demand)
+            continue
+        space = _solved(model, rates, entry, demand)
+        wider, omitted = _widened(model, line, rates, space, demand)
+        if wider == (low, high):
+            return replace(space, omitted=omitted, warnings=warnings)
+        low, high = _allowed(model, *wider, demand)
+
+
+def _within_reach(
+    model: ReactionModel, line: Survey, demand: Demand
+) -> tuple[Survey, tuple[str, ...]]:
+    """The survey less any far attractor that is both too large to hold and out of reach."""
+    n, potential = line.rates.n, line.potential
+    top, start = line.attractors()[1], int(np.searchsorted(n, line.start))
+    if n[top] - n[0] > (demand.max_states or MAX_STATES) and top > start:
+        climb = np.maximum.accumulate(potential[start:top]) - potential[start:top]
+        if climb.max() > 2 * OUT_OF_REACH:
+            barrier = start + int(np.argmax(climb))
+            warning = (
+                f"the limit holds below a barrier only: past {model.describe_state(n[[barrier]])}"
+                f" the population grows again, but gets there once in 1e{climb.max() / 2.3:.0f}"
+                " tries; start past the barrier to study that region"
+            )
+            edge = start + int(np.argmax(climb > climb.max() / 2))
+            return Survey(line.rates.part(slice(0, edge + 1)), line.start), (warning,)
+    return line, ()
+
+
+def _first_window(model: ReactionModel, line: Survey, demand: Demand) -> tuple[int, int]:
+    rates = line.rates
+    first, last = line.attractors()
+    if rates.n[last] >= MAX_COUNT and rates.birth[last] > 0:
+        verb = "grows without bound" if rates.birth[last] > rates.death[last] else "has no ceiling"
+        raise InputError(
+            f"the population {verb} from {model.describe_state(model.start)}, so there is no"
+            " quasi-stationary distribution; add a reaction that limits it"
+        )
+    low, high = line.around(first, last)
+    start = int(np.searchsorted(rates.n, line.start))
+    if demand.from_start or low - NEAR <= line.start <= high + NEAR:
+        low, high = line.around(min(first, start), max(last, start))
+    exits = [end for end in (0, -1) if rates.absorbing[end]]
+    if exits and demand.horizon == math.inf:
+        nearest = int(rates.n[max(exits, key=line.potential.__getitem__)])
+        low, high = min(low, nearest), max(high, nearest)
+    if rates.n[-1] - rates.n[0] <= min(NEAR, demand.max_states or NEAR) and not demand.from_start:
+        low, high = int(rates.n[0]), int(rates.n[-1])
+    for end, inner in ((0, 1), (-1, -1)):
+        if rates.wrong[end] and rates.n[end] in (low, high):
+            if not model.rates(rates.n[[end]]).any() or end % len(rates.n) in (first, last):
+                model.check_state(rates.n[[end]])  # stuck there, or drifting there
+            low, high = (low + inner, high) if end == 0 else (low, high + inner)
+    return _allowed(model, low, high, demand)
+
+
+def _allowed(model: ReactionModel, low: int, high: int, demand: Demand) -> tuple[int, int]:
+    limit = demand.max_states or MAX_STATES
+    if high - low > limit + 1:
+        name = model.variables[0]
+        need = f"it needs about {high - low:.3g} states, from {name}={low} to {name}={high}"
+        raise too_large(model, need, limit)
+    return low, high
+
+
+def _solved(model: ReactionModel, rates: Rates, entry: int, demand: Demand) -> Space:
+    birth, death = rates.birth.copy(), rates.death.copy()
+    birth[-1] = death[0] = 0
+    row = entry - int(rates.n[0])
+    for end in (0, -1):  # a cut that leaves a state no way out would make it absorbing
+        if birth[end] + death[end] == 0 and not rates.absorbing[end]:
+            model.check_state(rates.n[[end]] + (1 if rates.birth[end] else -1))
+    chain = exact.birth_death(birth, death)
+    start = row if entry == model.start[0] else (np.arange(len(chain)) == row).astype(float)
+    return Space(chain, rates.n[:, np.newaxis], start, solution=exact.solve(chain, start))
+
+
+def _widened(
+    model: ReactionModel, line: Survey, rates: Rates, space: Space, demand: Demand
+) -> tuple[tuple[int, int], float]:
+    """The window that the solution calls for, and the weight beyond the present one."""
+    window = [int(rates.n[0]), int(rates.n[-1])]
+    sides = [
+        (0, -1, rates.death[0], rates.birth[0]),
+        (-1, 1, rates.birth[-1], rates.death[-1]),
+    ]
+    cuts = [side for side in sides if side[2] > 0]
+    if not cuts:
+        return (window[0], window[1]), 0.0
+    assert space.solution is not None
+    importance = log_importance(space.chain, space.solution)
+    log_decay = np.logaddexp(
+        -space.solution.log10_lifetime * math.log(10), -math.log(demand.horizon)
+    )
+    samples, omitted = line.rates, 0.0
+    for end, step, outward, inward in cuts:
+        # Beyond the cut the weight falls geometrically, at about the ratio of the two rates.
+        weight = math.exp(importance[end]) * outward / max(inward - outward, 1e-6 * outward)
+        omitted += weight
+        flux = importance[end] + math.log(outward)
+        matters = samples.absorbing[end] and flux > log_decay + math.log(TOLERANCE)
+        beyond = step * (samples.n - window[end]) > 0
+        slow = np.flatnonzero(beyond & (line.escape < math.exp(log_decay)))
+        if len(slow) and demand.horizon == math.inf:
+            window[end] = line.around(slow[0], slow[-1])[end]
+        elif weight > TOLERANCE / 10 or matters:
+            window[end] += step * max(len(rates.n) // 2, 8)
+        last = int(samples.n[end]) - step * int(samples.wrong[end])
+        if step * (window[end] - last) > 0:
+            if last == rates.n[end]:
+                model.check_state(samples.n[[end]])
+                raise too_large(model, f"it has no bound near {samples.n[end]}", MAX_STATES, False)
+            window[end] = last
+    return (window[0], window[1]), omitted

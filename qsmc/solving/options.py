@@ -1,0 +1,52 @@
+"""What a user may choose about an exact solution, checked once for every way in."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from qsmc.errors import InputError, unknown
+
+METHODS = ("recurrence", "sparse", "iteration", "master", "pseudo")
+ONE_STEP_METHODS = ("recurrence", "pseudo")
+MOST_STATES = 10**9
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options of `solve`. Build it with `checked`."""
+
+    method: str | None = None
+    a: float | None = None
+    """The share of the old distribution that each step of the method `iteration` keeps."""
+    max_states: int | None = None
+    dynamics: bool = False
+    """Whether to add the relaxation rate and the mean time to absorption from the start."""
+
+
+def checked(
+    method: Any = None, a: Any = None, max_states: Any = None, dynamics: Any = False
+) -> Options:
+    """Options from a user's values, in which None stands for the default."""
+    if method is not None and method not in METHODS:
+        raise unknown("method", str(method), METHODS)
+    if a is not None:
+        if method != "iteration":
+            raise InputError("a belongs to the method iteration; choose that method")
+        if not (_is_number(a) and 0 <= a < 1):
+            raise InputError(f"a must be at least 0 and below 1, not {a!r}")
+        a = float(a)
+    if max_states is not None:
+        if not (_is_number(max_states) and 1 <= max_states <= MOST_STATES and max_states % 1 == 0):
+            raise InputError(
+                f"max_states must be a whole number from 1 to {MOST_STATES:g}, not {max_states!r}"
+            )
+        max_states = int(max_states)
+    if not isinstance(dynamics, bool | None):
+        raise InputError(f"dynamics must be true or false, not {dynamics!r}")
+    if dynamics and method == "pseudo":
+        raise InputError("the pseudo-stationary distribution has no dynamics; drop one of the two")
+    return Options(method, a, max_states, bool(dynamics))
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)

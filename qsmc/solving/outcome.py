@@ -1,0 +1,145 @@
+"""From a chain and its solution to a `Result`."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+import exact
+from qsmc.arrays import Floats, Ints
+from qsmc.errors import InputError
+from qsmc.models.base import Model
+from qsmc.results import Estimate, Histogram, Result, dense_histogram
+from qsmc.solving.options import Options
+from qsmc.solving.space import Space
+
+MAX_EXITS = 32
+"""With more absorbing states than this, their probabilities are not listed."""
+PSEUDO = (
+    "this is not the quasi-stationary distribution: the pseudo-stationary one forbids absorption,"
+    " and is close only where the lifetime is long; leave out the method for the exact answer"
+)
+
+
+def solve_space(model: Model, space: Space, options: Options) -> tuple[Result, exact.Solution]:
+    """The result by the chosen method, and the solution on the chain's own states."""
+    solution = space.solution
+    if solution is None or options.method not in (None, solution.method):
+        solution = exact.solve(space.chain, space.start, method=options.method, a=options.a)
+
+    observables, histograms = _statistics(model, space.states, solution.probability)
+    observables |= {"lifetime": solution.lifetime, "log10_lifetime": solution.log10_lifetime}
+    details: dict[str, Any] = {
+        "solver": solution.method,
+        **_extent(space),
+        "residual": solution.residual,
+        "iterations": solution.iterations,
+        "reducible": _is_reducible(space, solution),
+    }
+    if options.a is not None:
+        details["a"] = options.a
+    if options.dynamics:
+        fate = exact.absorption(space.chain, space.start)
+        observables |= {
+            "relaxation_rate": exact.relaxation_rate(space.chain, space.start),
+            "absorption_time": fate.mean_time,
+            "log10_absorption_time": fate.log10_mean_time,
+        }
+
+    warnings = list(space.warnings)
+    if solution.log10_lifetime == math.inf:
+        warnings.append(
+            "the process need not die out: it can reach states from which no absorbing state can be"
+            " reached, and this is its stationary distribution there; check the absorbing condition"
+        )
+    elif details["reducible"]:
+        warnings.append(
+            "the limit may depend on the start: the chain is reducible, since some states cannot be"
+            " reached again once left; this is the limit from the model's start"
+        )
+    result = Result(
+        model,
+        "exact",
+        _exactly(observables),
+        histograms,
+        exits=_exactly(_exits(model, space, solution)),
+        warnings=tuple(warnings),
+        details=details,
+    )
+    return result, solution
+
+
+def pseudo_result(model: Model, space: Space) -> Result:
+    """The pseudo-stationary distribution of a one-step model, marked as what it is."""
+    try:
+        probability = exact.pseudo_stationary(space.chain)
+    except ValueError as error:
+        raise InputError(f"{error}, which {model.name} lacks") from None
+    observables, histograms = _statistics(model, space.states, probability)
+    flows = space.chain.total * probability
+    living = space.chain.total > 0
+    imbalance = (probability @ space.chain.rates)[living] - (
+        probability * (space.chain.rates @ living.astype(float))
+    )[living]
+    residual = float(np.abs(imbalance).sum() / flows.sum())
+    details = {"solver": "pseudo", **_extent(space), "residual": residual}
+    warnings = (PSEUDO, *space.warnings)
+    return Result(
+        model, "exact", _exactly(observables), histograms, warnings=warnings, details=details
+    )
+
+
+def _exactly(values: dict[str, float]) -> dict[str, Estimate]:
+    return {name: Estimate(float(value), 0.0) for name, value in values.items()}
+
+
+def _extent(space: Space) -> dict[str, Any]:
+    return {"states": int(np.count_nonzero(space.chain.total)), "omitted_weight": space.omitted}
+
+
+def _statistics(
+    model: Model, states: Ints, probability: Floats
+) -> tuple[dict[str, float], dict[str, Histogram]]:
+    held = probability > 0
+    states, weights = states[held], probability[held]
+    terms = model.terms(states)
+    averages = np.array([(weights * column).sum() for column in terms.T])
+    with np.errstate(all="ignore"):
+        observables = {name: float(value) for name, value in model.observe(averages).items()}
+        # About the mean, since the difference of the two moments loses digits in a large system.
+        variance = weights @ (terms[:, 0] - averages[0]) ** 2
+        observables["susceptibility"] = float(variance / averages[0])
+
+    histograms = {"population": dense_histogram(["n"], terms[:, 0].astype(np.int64), weights)}
+    if len(model.variables) == 2:
+        histograms["joint"] = dense_histogram(model.variables, states, weights)
+    if len(model.variables) >= 2:
+        for name, counts in zip(model.variables, states.T, strict=True):
+            histograms[f"marginal_{name}"] = dense_histogram([name], counts, weights)
+    return observables, histograms
+
+
+def _is_reducible(space: Space, solution: exact.Solution) -> bool:
+    """Whether the model is, and not just the ragged edge of its truncation."""
+    if not solution.reducible or not space.chain.loss.any() or len(solution._cores) > 1:
+        return solution.reducible
+    outside = np.ones(len(space.chain), bool)
+    outside[solution._cores[0][0]] = False
+    flow = (solution.probability * space.chain.total)[outside].sum()
+    begins_outside = outside[space.start] if space.has_start else outside @ space.start
+    return bool(begins_outside or flow > 1e-6 / solution.lifetime > 0)
+
+
+def _exits(model: Model, space: Space, solution: exact.Solution) -> dict[str, float]:
+    ends = np.flatnonzero(space.chain.total == 0)
+    if len(ends) == 1 and solution.log10_lifetime < math.inf:
+        chances = np.ones(1)
+    elif 0 < len(ends) <= MAX_EXITS and space.has_start:
+        chances = exact.absorption(space.chain, space.start).probability[ends]
+    else:
+        return {}
+    names = (
+        " ".join(f"{name}={count}" for name, count in zip(model.variables, state, strict=True))
+        for state in space.states[ends]
+    )
+    return dict(zip(names, chances, strict=True))

@@ -1,0 +1,139 @@
+"""Where a model's start leads: its mean path, followed through states that it can really be in."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from qsmc.arrays import Floats, Ints
+from qsmc.compiling import inline, kernel
+from qsmc.models.fields import MAX_COUNT
+from qsmc.models.program import ABSORBING, FIRST_RATE, STACK_SIZE, Program, evaluate
+from qsmc.models.reactions import ReactionModel
+
+STEPS = 20_000
+CHANGE = 0.03
+"""The most that a leap may change any rate, as a share of it."""
+ALIVE, ABSORBED, WRONG = range(3)
+
+
+class Trail(NamedTuple):
+    """The living states along the mean path, and whether it ends in absorption."""
+
+    states: Ints
+    is_absorbed: bool
+
+
+def follow(model: ReactionModel) -> Trail:
+    """The mean path from the start. It raises if it runs into a state where the model is wrong."""
+    states = np.empty((STEPS, len(model.variables)), np.int64)
+    states[0] = model.start
+    count, fate = _follow(model.program, model.jumps, states, np.zeros(STACK_SIZE))
+    if fate == WRONG:
+        model.check_state(states[count])
+    if fate == ALIVE:
+        model.check_growth(states[count - 1])
+    return Trail(states[:count], fate == ABSORBED)
+
+
+def escape_rates(model: ReactionModel, states: Ints) -> Floats:
+    """The rate at which the chance to stay near each state decays: drift squared over noise."""
+    rates, jumps = model.rates(states), model.jumps.astype(float)
+    drift = rates @ jumps
+    noise = np.einsum("sr,ri,rj->sij", rates, jumps, jumps)
+    return np.einsum("si,sij,sj->s", drift, np.linalg.pinv(noise, hermitian=True), drift) / 2
+
+
+def states_needed(model: ReactionModel, trail: Trail, from_start: bool, to_exit: bool) -> float:
+    """A low guess at the states in a truncation, from Poisson fluctuations about the mean path."""
+    last = trail.states[-1].astype(float)
+    free: list[int] = []  # the variables that conservation laws leave free, smallest first
+    for variable in np.argsort(last, kind="stable").tolist():
+        if np.linalg.matrix_rank(model.jumps[:, [*free, variable]]) > len(free):
+            free.append(variable)
+    widths = 8 * np.sqrt(last[free]) + 1
+    if to_exit and not trail.is_absorbed:
+        # Dying out is as rare as a fluctuation of sqrt(population) standard deviations.
+        population = float(model.population(trail.states[-1])[0])
+        widths += np.sqrt(last[free] * np.minimum(last[free], population))
+    bulk = math.prod(widths.tolist())
+    if not from_start:
+        return bulk
+    steps = np.abs(np.diff(trail.states[:, free], axis=0)).max(axis=1, initial=0)
+    spread = np.sort(8 * np.sqrt(trail.states[1:, free]) + 1, axis=1)[:, :-1].prod(axis=1)
+    extent = np.ptp(trail.states[:, free], axis=0).max()
+    return bulk + float(steps @ spread) * min(1.0, extent / max(steps.sum(), 1))
+
+
+@inline
+def inspect(program: Program, jumps: Ints, state: Ints, stack: Floats, rates: Floats) -> int:
+    """Whether a state is alive, absorbed or wrong. If it is alive, `rates` are those that move it."""
+    if evaluate(program, ABSORBING, state, stack) != 0:
+        return ABSORBED
+    total = 0.0
+    for reaction in range(len(jumps)):
+        rate = evaluate(program, FIRST_RATE + reaction, state, stack)
+        if not 0 <= rate < np.inf:
+            return WRONG
+        moves = False
+        for variable in range(len(state)):
+            moves |= jumps[reaction, variable] != 0
+            if state[variable] > MAX_COUNT or (
+                rate > 0 and state[variable] + jumps[reaction, variable] < 0
+            ):
+                return WRONG
+        rates[reaction] = rate if moves else 0.0
+        total += rates[reaction]
+    return ALIVE if 0 < total < np.inf else WRONG
+
+
+@kernel
+def _follow(program: Program, jumps: Ints, states: Ints, stack: Floats) -> tuple[int, int]:
+    """Fire each reaction whenever its rate has added up to one more event.
+
+    A leap fires many at once. It is taken only if the rates hardly change, so that it stays clear
+    of the edges of the state space, where they vanish.
+    """
+    reactions, variables = jumps.shape
+    rates, new_rates = np.zeros(reactions), np.zeros(reactions)
+    owed, new_owed = np.zeros(reactions), np.zeros(reactions)
+    inspect(program, jumps, states[0], stack, rates)
+    count, stride = 1, 1.0
+    while count < len(states):
+        here, there = states[count - 1], states[count]
+        wait, soonest, steady = np.inf, 0, np.inf
+        for reaction in range(reactions):
+            if rates[reaction] > 0 and (1 - owed[reaction]) / rates[reaction] < wait:
+                wait, soonest = (1 - owed[reaction]) / rates[reaction], reaction
+        for variable in range(variables):
+            there[variable], use = here[variable], 0.0
+            for reaction in range(reactions):
+                use += rates[reaction] * max(-jumps[reaction, variable], 0)
+            if use > 0:
+                steady = min(steady, 0.2 * here[variable] / use)
+        duration = max(wait, 0.0)
+        if stride > 1:
+            duration = max(duration, min(stride / rates[soonest], steady))
+        for reaction in range(reactions):
+            due = owed[reaction] + rates[reaction] * duration
+            events = min(np.floor(due), 1e15) if stride > 1 and rates[reaction] > 0 else 0.0
+            if reaction == soonest:
+                events = max(events, 1.0)
+            new_owed[reaction] = due - events
+            for variable in range(variables):
+                there[variable] += np.int64(events) * jumps[reaction, variable]
+        fate = inspect(program, jumps, there, stack, new_rates)
+        smooth = fate == ALIVE
+        for reaction in range(reactions):
+            smooth &= abs(new_rates[reaction] - rates[reaction]) <= CHANGE * rates[reaction]
+        for variable in range(variables):
+            smooth &= there[variable] >= 0
+        if stride > 1 and not smooth:
+            stride /= 4
+            continue
+        if fate != ALIVE:
+            return count, fate
+        stride = min(2 * max(stride, 0.6), 1e15) if smooth else 1.0
+        rates, new_rates, owed, new_owed = new_rates, rates, new_owed, owed
+        count += 1
+    return count, ALIVE

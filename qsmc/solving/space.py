@@ -1,0 +1,70 @@
+"""The finite chain that stands for a model, and what it must cover."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+import exact
+from exact import linear
+from exact.arrays import log_sum
+from exact.chain import within
+from qsmc.arrays import Floats, Ints
+from qsmc.errors import InputError
+from qsmc.models.base import Model
+
+TOLERANCE = 1e-12
+"""The most weight that a truncation may leave out."""
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """A chain, and the model's state that each of its states stands for."""
+
+    chain: exact.Chain
+    states: Ints
+    """`[state, variable]`."""
+    start: int | Floats
+    """The model's start, or weights on where it leads if the start itself is left out."""
+    omitted: float = 0.0
+    """An estimate of the QS weight on the states that are left out."""
+    solution: exact.Solution | None = None
+    """By the default method, if the truncation had to find it."""
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def has_start(self) -> bool:
+        """Whether the chain follows the process all the way from the model's start."""
+        return np.ndim(self.start) == 0
+
+
+@dataclass(frozen=True)
+class Demand:
+    """What a truncation must cover beyond the QS distribution, and how large it may be."""
+
+    max_states: int | None = None
+    from_start: bool = False
+    horizon: float = np.inf
+    """The last time of interest. What is too rare to happen by then may be left out."""
+
+
+def too_large(model: Model, need: str, limit: int, raised: bool = True) -> InputError:
+    """The error for a model that needs more states than it may have."""
+    return InputError(
+        f"{model!r} is too large to solve exactly: {need}, and the limit is {limit:,};"
+        f" simulate it{', or raise max_states' if raised else ''}"
+    )
+
+
+def log_importance(chain: exact.Chain, solution: exact.Solution) -> Floats:
+    """The logarithm of how much each state matters: its QS weight, or more.
+
+    A rare state from which the process lives on for long counts for more than its weight. By
+    first-order perturbation, the decay rate weighs it by the right eigenvector as well.
+    """
+    logs = solution.log_probability.copy()
+    for states, mode in solution._cores:
+        right = linear.right_vector(within(chain, states), mode.log_rate, tolerance=0.05)
+        logs[states] = np.maximum(
+            logs[states], mode.log_vector + right - log_sum(mode.log_vector + right)
+        )
+    return logs

@@ -1,0 +1,201 @@
+"""The truncation of any reaction model: a region that grows wherever probability leaks out of it.
+
+What crosses the frontier is lost, and the region grows until that is a negligible share of what
+is really absorbed. So it comes to hold the whole way to absorption, however rare, and any other
+attractor that is as easy to reach.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+import exact
+from exact.arrays import log, log_sum
+from qsmc.arrays import Floats, Ints
+from qsmc.errors import InputError
+from qsmc.models.reactions import ReactionModel
+from qsmc.solving.region import FRONTIER, Region
+from qsmc.solving.scout import ABSORBED, WRONG, Trail, escape_rates, follow, states_needed
+from qsmc.solving.space import TOLERANCE, Demand, Space, log_importance, too_large
+
+MAX_STATES = 2_000_000
+MAX_TRANSITIONS = 40_000_000
+SMALL = 3000
+"""A model with no more states than this is not truncated at all."""
+CHEAP = 8000
+"""With a guess of so few states, the way from the start is kept although nothing needs it."""
+GROWTH = 2.5
+EVERYWHERE = 1e12
+"""A depth that does not limit the region's growth."""
+
+
+def check(model: ReactionModel, demand: Demand) -> None:
+    """Refuse a model whose region is sure to be too large."""
+    if (float(model.start.sum()) + 1) ** len(model.variables) > 100 * SMALL or demand.max_states:
+        _check_size(model, follow(model), demand)
+
+
+def truncate(model: ReactionModel, demand: Demand) -> Space:
+    """A region that leaves out a negligible weight, with its solution."""
+    region = Region(model)
+    start = model.start[np.newaxis]
+    region.grow(region.rows(start), np.array([EVERYWHERE]), min(SMALL, _limit(model, demand)))
+    if not np.any(region.kinds == FRONTIER) and demand.horizon == math.inf:
+        return _grown(region, start, demand, is_start=True)
+
+    trail = follow(model)
+    _check_size(model, trail, demand)
+    if demand.from_start or states_needed(model, trail, True, False) <= CHEAP:
+        return _grown(_seeded(model, start, trail), start, demand, is_start=True)
+
+    landings = _landings(trail)
+    region = _seeded(model, landings)
+    space = _grown(region, landings, demand, is_start=False)
+    assert space.solution is not None
+    # The mean path may pass a place where the process can linger for longer than at its end.
+    passed = np.unique(trail.states[:: 1 + len(trail.states) // 2000], axis=0)
+    slow = passed[escape_rates(model, passed) < 2 / space.solution.lifetime]
+    if len(slow) and np.any(region.table.kinds[region.rows(slow)] == FRONTIER):
+        landings = np.concatenate([landings, slow])
+        region.grow(region.rows(slow), np.full(len(slow), 10.0), 100 * len(slow))
+        space = _grown(region, landings, demand, is_start=False)
+    assert space.solution is not None
+    if len(space.solution._cores) == 1:
+        return space
+    if states_needed(model, trail, True, True) <= _limit(model, demand) / 4:
+        return _grown(_seeded(model, start, trail), start, demand, is_start=True)
+    warning = (
+        f"the shares of {len(space.solution._cores)} classes that die out equally slowly are not"
+        " known: they depend on the way from the start, which has too many states; start nearer"
+    )
+    return replace(space, warnings=(warning,))
+
+
+def _limit(model: ReactionModel, demand: Demand) -> int:
+    return demand.max_states or min(MAX_STATES, MAX_TRANSITIONS // len(model.jumps))
+
+
+def _check_size(model: ReactionModel, trail: Trail, demand: Demand) -> None:
+    needed = states_needed(model, trail, demand.from_start, demand.horizon == math.inf)
+    if needed > max(_limit(model, demand), 0 if demand.max_states else SMALL):
+        where = model.describe_state(trail.states[-1])
+        need = f"it needs about {needed:.0e} states, around {where}"
+        raise too_large(model, need, _limit(model, demand), needed < 1e9)
+
+
+def _landings(trail: Trail) -> Ints:
+    """The end of the mean path, and where it last had each species that it lost on the way."""
+    present = trail.states > 0
+    last = len(present) - 1 - np.argmax(present[::-1], axis=0)
+    return trail.states[np.unique([*last, len(present) - 1])]
+
+
+def _seeded(model: ReactionModel, sources: Ints, trail: Trail | None = None) -> Region:
+    region = Region(model)
+    region.grow(region.rows(sources), np.full(len(sources), EVERYWHERE), SMALL // 3)
+    if trail is not None:
+        stride = np.abs(np.diff(trail.states, axis=0, append=trail.states[-1:])).max(axis=1)
+        region.grow(region.rows(trail.states), 4.0 + np.minimum(stride, 30), MAX_STATES // 10)
+    return region
+
+
+def _grown(region: Region, sources: Ints, demand: Demand, is_start: bool) -> Space:
+    """Grow the region until neither the QS law nor the way to it from the sources leaks."""
+    model, limit = region.model, _limit(region.model, demand)
+    pace = _Pace()
+    source_rows = region.rows(sources)
+    region.grow(source_rows, np.ones(len(sources)), len(sources))
+    probed = False
+    while True:
+        chain, rows = region.chain()
+        weights = np.isin(rows, source_rows).astype(float)
+        start = int(np.argmax(weights)) if is_start else weights
+        solution, log_shares = _leaks(chain, weights, demand.horizon)
+        omitted = log_sum(log_shares + log(chain.loss))
+        if omitted <= math.log(TOLERANCE):
+            return Space(chain, region.table.states[rows], start, math.exp(omitted), solution)
+
+        edge = np.flatnonzero(chain.loss)
+        outside, flows = region.crossing(rows[edge], log_shares[edge])
+        excess = flows - math.log(TOLERANCE / 4 / len(outside))
+        excess += max(0.0, 1 - excess.max())
+        wrong = region.kinds[outside] == WRONG
+        if wrong.any() and excess[wrong].max() >= excess.max() - 1:
+            model.check_state(region.table.states[outside[wrong][np.argmax(excess[wrong])]])
+        size = region.size
+        if size >= limit:
+            model.check_growth(region.table.states[outside[np.argmax(excess)]])
+            need = f"{size:,} states still leave out {min(math.exp(min(omitted, 0)), 1):.0e} of it"
+            raise too_large(model, need, limit)
+        if not probed and solution.log10_lifetime > 30 and not np.any(region.kinds == ABSORBED):
+            probed = demand.horizon < math.inf or _probe(model, sources, limit)
+        pace.grow(region, outside, excess, min(math.ceil((GROWTH - 1) * size), limit - size))
+
+
+def _leaks(chain: exact.Chain, sources: Floats, horizon: float) -> tuple[exact.Solution, Floats]:
+    """The solution, and the log of the harm that a unit rate of loss from each state does.
+
+    The costlier measures of harm are taken only once the cheaper ones are satisfied.
+    """
+    living = chain.total > 0
+    if horizon < math.inf:  # an even loss leaves the QS law alone, and makes rarer events moot
+        timed = replace(chain, loss=chain.loss + living / horizon)
+    else:
+        timed = chain
+    solution = exact.solve(timed, sources)
+    if not chain.loss.any():
+        return solution, np.zeros(len(chain))
+    log_weights, log_loss = solution.log_probability, log(chain.loss)
+    exits = chain.rates @ (~living).astype(float) + living / horizon
+    log_decay = -solution.log10_lifetime * math.log(10)
+    # Until absorption is in sight, aim to lose far less than now.
+    log_flux = log_sum(log_weights + log(exits))
+    log_scale = log_flux if log_flux > -np.inf else log_decay - 100
+    if log_decay == -np.inf:  # a class that never dies out, and does not leak
+        log_scale = 0.0
+
+    def is_tight(log_shares: Floats) -> bool:
+        return log_sum(log_shares + log_loss) <= math.log(TOLERANCE)
+
+    log_shares = log_weights - log_scale
+    if is_tight(log_shares):
+        log_shares = log_importance(timed, solution) - log_scale
+    # A source that the QS process visits often leaks no more than that process does.
+    visits = (log_shares + log(chain.total))[sources > 0]
+    if is_tight(log_shares) and visits.min() < math.log(1e-3):
+        log_shares = np.maximum(log_shares, exact.absorption(timed, sources)._log_occupation)
+    return solution, log_shares
+
+
+def _probe(model: ReactionModel, sources: Ints, limit: int) -> bool:
+    """Raise unless an absorbing state is within reach of a region of the largest size."""
+    region = Region(model)
+    region.rows(sources)
+    while not np.any(region.kinds == ABSORBED):
+        frontier = np.flatnonzero(region.kinds == FRONTIER)
+        if region.size >= limit or not len(frontier):
+            raise InputError(
+                f"{model!r} does not seem to die out: no absorbing state is among the nearest"
+                f" {region.size:,}; check the absorbing condition, or use qsmc.trajectories"
+            )
+        region.grow(frontier, np.full(len(frontier), EVERYWHERE), max(region.size // 2, SMALL))
+    return True
+
+
+class _Pace:
+    """How fast the leak falls with each step outwards, learnt from the last growth."""
+
+    def __init__(self) -> None:
+        self.slope = 0.3
+        self.last: tuple[float, float] | None = None
+
+    def grow(self, region: Region, outside: Ints, excess: Floats, most: int) -> None:
+        """Grow by as many steps from each state as its excess leak should take to fall."""
+        worst = float(excess.max())
+        if self.last is not None:
+            before, steps = self.last
+            self.slope = min(max((before - worst) / steps, self.slope / 4, 1e-9), 3.0)
+        depths = np.where(excess > 0, 1 + excess / self.slope, 0.0)
+        left = region.grow(outside, depths, most)
+        self.last = worst, max(float(depths.max()) - left, 1.0)

@@ -81,6 +81,8 @@ class Contents:
     saved: float = 0.0
     seconds_left: float | None = None
     finished: bool = False
+    stalls: int = 0
+    """How many runs in a row were stopped after a long time with nothing to save."""
 
     def as_text(self) -> str:
         """Strict JSON."""

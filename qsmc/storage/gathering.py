@@ -43,7 +43,7 @@ class Gathered:
                     raise InputError(
                         f"{first.path} and {other.path} cannot be joined: for {self.entry.label},"
                         f" {name} is {brief(plan.get(name))} in one and {brief(rival.get(name))}"
-                        " in the other; set t_max, or give both the same events"
+                        " in the other; give both the same events and replicas"
                     )
         return plan
 

@@ -30,7 +30,7 @@ def in_memory(
 
 def to_file(study: Study, how: Execution, check_stop: Callable[[], None]) -> None:
     """Run or resume, with checkpoints."""
-    from qsmc.study.ledger import opened  # h5py is slow to import
+    from qsmc.study.opening import opened  # h5py is slow to import
 
     try:
         with closing(_runner(how)) as runner, opened(study, how, check_stop) as ledger:

@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from qsmc.errors import InputError, unknown
-from qsmc.models.catalogue import unswept
+from qsmc.models.catalogue import BUILT_IN, GRAPHS, unswept
 from qsmc.study.points import (
     METHODS,
     SAMPLER_OPTIONS,
@@ -23,6 +23,7 @@ from qsmc.textfiles import read_toml
 OPTIONS = (*SAMPLER_OPTIONS, *SOLVER_OPTIONS)
 SWEEP_KEYS = ("model", "methods", "parameters", "start", *OPTIONS)
 TOP_KEYS = (*SWEEP_KEYS, "seed", "sweep")
+MISPLACED = frozenset(TOP_KEYS) - {"start"}
 
 
 def read_study(
@@ -75,6 +76,8 @@ def _sweep(shared: Mapping[str, Any], own: Mapping[str, Any], base: Path | None)
         inherited = {name: value for name, value in inherited.items() if not _is_start(name)}
     values = {}
     for name, value in {**inherited, **given}.items():
+        if name in MISPLACED and source in (*BUILT_IN, *GRAPHS):
+            raise InputError(f"{name} is not a parameter; move its line above [parameters]")
         with _within(name):
             values[name] = _values(name, value, name in unswept(source))
     return Sweep(source, values, _methods(table.get("methods", "reinsertion")), options, base)

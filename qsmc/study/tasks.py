@@ -66,10 +66,17 @@ class Turn:
             if self.pause.is_set() or time.perf_counter() > deadline:
                 break
         completed = self.budget if done else self.before.unit.completed if self.before else 0
-        unit = Unit(self.seed, self.number, int(sampler.events), completed)
-        tallies, whole = sampler.tallies(), sampler.state() if self.keep_state or not done else {}
-        state = {key: array for key, array in whole.items() if key not in tallies}
-        return Outcome(Replica(unit, state, tallies), time.perf_counter() - began)
+        after = replica_of(sampler, self.seed, self.number, completed, self.keep_state or not done)
+        return Outcome(after, time.perf_counter() - began)
+
+
+def replica_of(
+    sampler: replicas.Sampler, seed: int, number: int, completed: int, with_state: bool = True
+) -> Replica:
+    """A sampler as plain arrays."""
+    tallies, whole = sampler.tallies(), sampler.state() if with_state else {}
+    state = {key: array for key, array in whole.items() if key not in tallies}
+    return Replica(Unit(seed, number, int(sampler.events), completed), state, tallies)
 
 
 def prepare(

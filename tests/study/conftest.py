@@ -1,0 +1,167 @@
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+import qsmc
+from qsmc.cli.main import exit_code
+from qsmc.sampling import replica
+from qsmc.storage.snapshot import Snapshot
+from qsmc.study import stopping
+
+
+@pytest.fixture(autouse=True)
+def in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def names():
+    """What is in a folder."""
+    return lambda folder=".": sorted(path.name for path in Path(folder).iterdir())
+
+
+@pytest.fixture
+def study():
+    """A small study's tables, with changes."""
+
+    def make(**changes):
+        return {
+            "model": "contact",
+            "methods": ["reinsertion", "surviving"],
+            "events": 200_000,
+            "replicas": 4,
+            "t_max": 20,
+            "seed": 7,
+            "parameters": {"size": 30, "lam": [1.0, 1.5]},
+            **changes,
+        }
+
+    return make
+
+
+@pytest.fixture
+def run_file(tmp_path):
+    """Write a study's tables as TOML."""
+
+    def write(tables, name="study.toml"):
+        lines = [f"{k} = {json.dumps(v)}" for k, v in tables.items() if k != "parameters"]
+        lines += [f"parameters.{k} = {json.dumps(v)}" for k, v in tables["parameters"].items()]
+        (tmp_path / name).write_text("\n".join(x for x in lines if not x.endswith("= null")))
+        return tmp_path / name
+
+    return write
+
+
+@pytest.fixture
+def bits():
+    """All that two runs of one study must share, in a form that `==` compares exactly."""
+
+    def of(results):
+        return [
+            (
+                result.method,
+                dict(result.parameters),
+                result.events,
+                result.seed,
+                repr(dict(result.observables)),
+                result.histogram.probability.tobytes(),
+                list(result.warnings),
+                [{k: (a.shape, a.tobytes()) for k, a in each.items()} for each in result.tallies],
+            )
+            for result in results
+        ]
+
+    return of
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run a command in this process."""
+
+    def call(*arguments):
+        capsys.readouterr()
+        code = exit_code([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        return SimpleNamespace(code=code, out=out, err=err)
+
+    return call
+
+
+@pytest.fixture
+def interrupted(monkeypatch):
+    """Run a study, and stop it in mid-replica once it has made about this many events."""
+
+    def call(tables, after=100_000, **options):
+        made = [0]
+
+        class Halting:
+            """A sampler that takes short steps, and only idles once the events are made."""
+
+            def __init__(self, sampler):
+                self.sampler = sampler
+
+            def __getattr__(self, name):
+                return getattr(self.sampler, name)
+
+            def advance(self, budget):
+                before = self.sampler.events
+                if made[0] >= after and before:
+                    time.sleep(0.01)
+                    return False
+                step = min(budget, before + 7001)
+                done = self.sampler.advance(step)
+                made[0] += self.sampler.events - before
+                return done and step == budget
+
+        def check(_):
+            if made[0] >= after:
+                raise qsmc.Interrupted("stopped by the test")
+
+        with monkeypatch.context() as patch, pytest.raises(qsmc.Interrupted):
+            start, restore = replica.start, replica.restore
+            patch.setattr(replica, "start", lambda *given: Halting(start(*given)))
+            patch.setattr(replica, "restore", lambda *given: Halting(restore(*given)))
+            patch.setattr(stopping.Stop, "check", check)
+            qsmc.run(tables, **{"workers": 1, **options})
+
+    return call
+
+
+@pytest.fixture
+def spawn():
+    """Start `qsmc` as a process. Whatever is left of it is killed after the test."""
+    processes = []
+
+    def start(*arguments, **options):
+        command = [sys.executable, "-m", "qsmc", *map(str, arguments)]
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        processes.append(subprocess.Popen(command, **pipes, **options))
+        return processes[-1]
+
+    yield start
+    for process in processes:
+        process.kill()
+        process.communicate()
+
+
+@pytest.fixture
+def saved():
+    """Wait until a running process has saved more than so many events, and return how many."""
+
+    def wait(path, process, events=0):
+        deadline = time.monotonic() + 180
+        while time.monotonic() < deadline:
+            if path.exists():
+                made = sum(entry.events for entry in Snapshot(path).contents.entries.values())
+                if made > events:
+                    return made
+            assert process.poll() is None, process.communicate()
+            time.sleep(0.05)
+        pytest.fail("nothing was saved")
+
+    return wait

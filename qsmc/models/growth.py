@@ -19,7 +19,7 @@ def grows_without_bound(evaluate: Callable[[Any], Floats], jumps: Ints, state: I
     `evaluate` gives the absorbing condition, the population and the rates in one state. A flow
     that is bounded, absorbed, or too slow to tell gives False.
     """
-    far = state * (MAX_COUNT // max(int(state.max()), 1))
+    far = np.maximum(state, 1) * (MAX_COUNT // max(int(state.max()), 1))
     with np.errstate(all="ignore"):
         # Nearly every sound model loses individuals far out, which takes one evaluation to see.
         if not evaluate(far)[FIRST_RATE:] @ jumps.sum(axis=1) > 0:
@@ -34,10 +34,10 @@ def _flow_escapes(evaluate: Callable[[Any], Floats], jumps: Floats, state: Ints)
 
     def drift(_: float, counts: Floats) -> Floats:
         rates = evaluate(np.maximum(counts, 0.0))[FIRST_RATE:]
-        # In this time one event takes about one unit, so no flow blows up in a finite time.
-        return rates @ jumps / max(rates.sum(), 1e-300)
+        # A unit of this time is one event for each individual, so no flow blows up in finite time.
+        return rates @ jumps * ((1 + np.abs(counts).sum()) / max(rates.sum(), 1e-300))
 
-    flow = LSODA(drift, 0.0, state.astype(float), 1e25, first_step=0.01, rtol=1e-6, atol=1e-3)
+    flow = LSODA(drift, 0.0, state.astype(float), 1e12, first_step=1e-6, rtol=1e-6, atol=1e-3)
     for _ in range(_STEPS):
         flow.step()
         if flow.status != "running" or not np.isfinite(flow.y).all():

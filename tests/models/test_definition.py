@@ -1,0 +1,121 @@
+import numpy as np
+import pytest
+
+import qsmc
+
+DEATH = {"equation": "A -> 0", "k": 1}
+
+
+def define(*reactions, **keys):
+    return qsmc.define(**{"species": {"A": 7, "B": 2}, **keys}, reactions=reactions or [DEATH])
+
+
+@pytest.mark.parametrize(
+    ("equation", "jump", "rate"),
+    [
+        ("-> A", [1, 0], 2),
+        ("∅ → 3A", [3, 0], 2),
+        ("2*A + B --> 10 B", [-2, 9], 2 * 7 * 6 * 2),
+        ("A + B + A ->", [-2, -1], 2 * 7 * 6 * 2),
+        ("5 A -> 4 A", [-1, 0], 2 * 7 * 6 * 5 * 4 * 3),
+        ("500 A -> 0", [-500, 0], 0),
+        ("A + B -> B", [-1, 0], 2 * 7 * 2),
+    ],
+)
+def test_mass_action(equation, jump, rate):
+    model = define({"equation": equation, "k": 2})
+    assert (model.jumps.tolist(), model.rates(model.start).tolist()) == ([jump], [[rate]])
+
+
+def test_defaults_and_starts_follow_what_they_use():
+    model = define(
+        parameters={"gamma": "1 / days", "days": 4, "size": 10},
+        species={"A": "size - B", "B": "2 * days"},
+    )
+    changed = qsmc.model(qsmc.model(model, days=2), start={"B": 1})
+    assert changed.parameters == {"gamma": 0.5, "days": 2, "size": 10, "start.B": 1}
+    assert (model.start.tolist(), changed.start.tolist()) == ([2, 8], [9, 1])
+
+
+def test_observables_are_functions_of_averages():
+    model = define(
+        size=4,
+        derived={"gap": "abs(A - B)"},
+        observables={"plain": "gap", "ratio": "mean(gap) / mean(population)", "both": "A * B > 0"},
+    )
+    assert model.averaged == ("n", "n^2", "plain", "both")
+    found = model.observe(model.terms(np.array([[1, 0], [1, 6]])).mean(axis=0))
+    assert [found[name] for name in ("density", "plain", "ratio", "both")] == [1, 3, 0.75, 0.5]
+
+
+@pytest.mark.parametrize(
+    ("reaction", "message"),
+    [
+        ({"equation": "A -> C", "k": 1}, r"reaction 1 \(A -> C\): unknown species 'C'"),
+        ({"equation": "A <-> B", "k": 1}, "reversible reaction as two"),
+        ({"equation": "A", "k": 1}, "needs one ->"),
+        ({"equation": "A -> 1.5 B", "k": 1}, "whole number"),
+        ({"equation": "A -> B +", "k": 1}, "cannot read"),
+        ({"equation": "A -> B"}, "either rate"),
+        ({"equation": "A -> B", "k": 1, "rate": 1}, "either rate"),
+        ({"equation": "A -> B", "rates": 1}, "did you mean 'rate'"),
+        ({"equation": "A -> B", "k": -1}, "k = -1"),
+        ({"equation": "A -> B", "k": "1 / 0"}, "k = inf"),
+        ({"equation": "A -> B", "rate": float("nan")}, "finite"),
+        ({"equation": "A -> B", "rate": lambda a: a}, "expressions in quotes"),
+        ({"jump": {"A": -1}, "k": 1}, "mass action needs an equation"),
+        ({"jump": {"A": 0.5}, "rate": 1}, "whole number"),
+        ("A -> B", "must be a table"),
+    ],
+)
+def test_bad_reactions(reaction, message):
+    with pytest.raises(qsmc.InputError, match=message):
+        define(reaction)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"species": {}}, r"needs a \[species\]"),
+        ({"species": {"A": 1, "a/b": 1}}, "not a name"),
+        ({"species": {f"A{i}": 1 for i in range(1001)}}, "1000 entries"),
+        ({"species": {"A": "B", "B": "A"}}, "defined by itself"),
+        ({"parameters": {"A": 1}}, "A is defined twice"),
+        ({"parameters": {"k": "A"}}, "parameters only"),
+        ({"parameters": {"k": [1, 2]}}, "parameter k: the value must be a number"),
+        ({"parameters": {"k": {"minimum": 0}}}, "did you mean 'min'"),
+        ({"absorbing": "A"}, "not a condition"),
+        ({"second_start": {"C": 1}}, "second_start: unknown key 'C'"),
+        ({"observables": {"lifetime": "A"}}, "choose another"),
+        ({"observables": {"x": "A - mean(A)"}}, "A must be inside a mean"),
+        ({"observables": {"x": "mean(A - mean(A))"}}, "not inside another mean"),
+    ],
+)
+def test_bad_tables(keys, message):
+    with pytest.raises(qsmc.InputError, match=message):
+        define(**keys)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"population": "A / 2"}, "population is 3.5 at A=7 B=2"),
+        ({"population": "B - A"}, "population is -5 at A=7 B=2"),
+        ({"observables": {"x": "1 / (B - 2)"}}, "observable x is inf at A=7 B=2"),
+    ],
+)
+def test_what_is_averaged_must_be_sound(keys, message):
+    with pytest.raises(qsmc.InputError, match=message):
+        define(**keys).check_start()
+
+
+def test_a_file_is_named_in_its_errors_and_read_anew(tmp_path):
+    path = tmp_path / "mine.toml"
+    text = '[species]\nA = 3\n[[reactions]]\nequation = "A -> 0"\nk = 1\n'
+    path.write_text(text)
+    assert (qsmc.model(path).name, qsmc.model(path).start[0]) == ("mine", 3)
+    path.write_text(text.replace("3", "4"))
+    assert qsmc.model(str(path)).start[0] == 4
+    path.write_text('absorbin = "A == 0"\n' + text)
+    with pytest.raises(qsmc.InputError, match=r"mine\.toml: unknown key .* 'absorbing'"):
+        qsmc.model(path)

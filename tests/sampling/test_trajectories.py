@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+
+import qsmc
+
+DEATH = qsmc.define(species={"A": 20}, reactions=[{"equation": "A -> 0", "k": 1}])
+
+
+def test_values_are_the_state_at_each_time():
+    times = np.array([0.01, 0.5, 2])
+    means = qsmc.trajectories(DEATH, times, trials=10_000, seed=1).mean(axis=0)[:, 0]
+    alive = np.exp(-times)
+    error = np.sqrt(20 * alive * (1 - alive) / 10_000)
+    assert (abs(means - 20 * alive) < 4 * error).all()
+    assert (abs(means - 1 - 20 * alive) > 4 * error).all()  # as after the next jump
+
+
+def test_paths_depend_on_the_seed_alone():
+    def paths(trials=300, seed=1, workers=1):
+        return qsmc.trajectories(DEATH, range(3), trials=trials, seed=seed, workers=workers)
+
+    assert (paths().shape, paths().dtype) == ((300, 3, 1), np.int64)
+    assert np.array_equal(paths(), paths(workers=3))
+    assert np.array_equal(paths()[:70], paths(trials=70))
+    assert not np.array_equal(paths(), paths(seed=2))
+    assert not np.array_equal(paths()[:64], paths()[64:128])
+
+
+def test_a_grid_longer_than_one_call_holds():
+    paths = qsmc.trajectories(DEATH, np.linspace(0, 50, 70_000), trials=5, seed=1)[:, :, 0]
+    assert (paths[:, [0, -1]] == [20, 0]).all()
+    assert (np.diff(paths) <= 0).all()
+
+
+def test_any_start_is_valid():
+    extinct = qsmc.model("contact_pair", size=10, lam=2, start=(0, 0))
+    assert not qsmc.trajectories(extinct, range(3), trials=2).any()
+    arrivals = qsmc.define(species={"A": 0}, reactions=[{"equation": "0 -> A", "k": 100}])
+    assert qsmc.trajectories(arrivals, [0], seed=1).tolist() == [[[0]]]
+    assert 60 < qsmc.trajectories(arrivals, [1], seed=1).item() < 140
+
+
+def test_lattices_have_paths_too():
+    ring = qsmc.model("contact_lattice", side=20, dim=1, lam=0)
+    paths = qsmc.trajectories(ring, [0, 1, 50], trials=1000, seed=1)[:, :, 0]
+    assert (paths[:, [0, 2]] == [20, 0]).all()
+    assert abs(paths[:, 1].mean() - 20 / np.e) < 4 * paths[:, 1].std() / np.sqrt(1000)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"times": 5}, "list of numbers"),
+        ({"times": []}, "list of 1 to"),
+        ({"times": [1, 0]}, "must increase"),
+        ({"times": [-1, 0]}, "negative"),
+        ({"times": [0, np.inf]}, "finite"),
+        ({"trials": 0}, "trials must be"),
+        ({"seed": -1}, "seed must be"),
+        ({"trials": 1e9}, "GiB"),
+    ],
+)
+def test_refusals(options, message):
+    with pytest.raises(qsmc.InputError, match=message):
+        qsmc.trajectories(DEATH, **{"times": range(10), **options})

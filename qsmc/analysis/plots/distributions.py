@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from qsmc.analysis.plots import labels
 from qsmc.analysis.plots.options import Options
 from qsmc.analysis.plots.overlays import pairs
-from qsmc.analysis.plots.style import LOOKS, Pen, spread
+from qsmc.analysis.plots.style import LOOKS, Pen, thinned
 from qsmc.arrays import Floats
 from qsmc.display.points import method_text, names_in
 from qsmc.errors import unknown
@@ -59,15 +59,12 @@ def draw_histogram(pen: Pen, result: Result, name: str, *, log: bool, unit: floa
     """The probability density in units of `unit`. A wide simulation shows a sample of its bins."""
     histogram = result.histograms[name]
     if name == "occupancy":
-        rows = np.arange(len(histogram.values))
-        rows = rows[spread(len(rows), MOST_LINE_POINTS)]
+        rows = thinned(np.arange(len(histogram.values)), MOST_LINE_POINTS)
     elif result.method == "exact":
-        rows = _body(histogram, FLOOR[log])
-        rows = rows[spread(len(rows), MOST_LINE_POINTS)]
+        rows = thinned(_body(histogram, FLOOR[log]), MOST_LINE_POINTS)
     else:
         rows = _body(histogram, FLOOR[log])
-        rows = rows[histogram.probability[rows] > 0]
-        rows = rows[spread(len(rows))]
+        rows = thinned(rows[histogram.probability[rows] > 0])
     height = unit / histogram.width
     probability, error = histogram.probability[rows], histogram.error[rows]
     pen.draw(result, centres(histogram)[rows] / unit, height * probability, height * error)
@@ -113,8 +110,7 @@ def _draw_residuals(ax: Axes, pen: Pen, results: Sequence[Result], name: str) ->
         if truth is None:
             continue
         histogram = run.histograms[name]
-        rows = _body(histogram, FLOOR[pen.ax.get_yscale() == "log"])
-        rows = rows[spread(len(rows), MOST_RESIDUALS)]
+        rows = thinned(_body(histogram, FLOOR[pen.ax.get_yscale() == "log"]), MOST_RESIDUALS)
         distance = residuals(histogram, truth.histograms[name])[rows]
         reach = max(reach, 1.15 * np.nanmax(np.abs(distance), initial=0))
         marker = LOOKS[method_text(run)]["marker"]

@@ -3,6 +3,7 @@
 Exact results are lines and simulations are points, which are hollow if the run has a warning.
 """
 
+import math
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -25,7 +26,8 @@ METHOD_COLOURS = {
     "oliveira-dickman": PALETTE[2],
 }
 NEUTRAL = "#555555"
-MOST_MARKERS = 50
+MOST_MARKERS = 70
+MOST_NAMED = 10
 FEWEST_FOR_A_BARE_LINE = 8
 LINE: dict[str, Any] = {"linewidth": 1.2, "markersize": 3, "zorder": 2}
 POINTS: dict[str, Any] = {"linestyle": "none", "markersize": 3.5, "markeredgewidth": 0.8}
@@ -92,8 +94,8 @@ class Pen:
         several = len(self._families) > 1
         if several:
             families = list(self._families.values())
-            for index in spread(len(families), len(PALETTE)):
-                member = families[index]
+            for place in np.linspace(0, len(families) - 1, min(len(families), MOST_NAMED)):
+                member = families[round(place)]
                 entries.append((self._name(member), LINE | {"color": self.colour(member)}))
         for method in sorted(self._methods):
             colour = NEUTRAL if several else METHOD_COLOURS.get(method, NEUTRAL)
@@ -122,9 +124,9 @@ class Pen:
         return ", ".join(model + labels.assignments(values))
 
 
-def spread(count: int, most: int = MOST_MARKERS) -> NDArray[np.intp]:
-    """Evenly spaced indices below `count`, the first and last among them."""
-    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(np.intp))
+def thinned(rows: NDArray[np.intp], most: int = MOST_MARKERS) -> NDArray[np.intp]:
+    """At most `most` of the rows, at equal steps."""
+    return rows[:: max(1, math.ceil(len(rows) / most))]
 
 
 def _colours(count: int) -> Sequence[str]:

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from qsmc.analysis.plots import labels
 from qsmc.analysis.plots.options import Options
 from qsmc.analysis.plots.overlays import exact_series
-from qsmc.analysis.plots.style import Pen, spread
+from qsmc.analysis.plots.style import Pen, thinned
 from qsmc.display.points import names_in
 from qsmc.errors import InputError, unknown
 from qsmc.results import Result
@@ -36,7 +36,7 @@ def draw(axes: Sequence[Axes], results: Sequence[Result], options: Options) -> N
         shown = np.isfinite(value) & ((value > 0) | (not log_y))
         rows = np.flatnonzero(shown & ((times > 0) | (not options.log_x)))
         if result.method != "exact":
-            rows = rows[spread(len(rows))]
+            rows = thinned(rows)
         pen.draw(result, times[rows], value[rows], error[rows])
     if options.log_x:
         ax.set_xscale("log")

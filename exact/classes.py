@@ -84,7 +84,7 @@ def classes_of(chain: Chain) -> Classes:
 def reachable(chain: Chain, sources: Mask) -> Mask:
     """The states that can be reached from these, which are included."""
     found = sources.copy()
-    _spread(chain.rates.indptr, chain.rates.indices, found)
+    _spread(chain.rates.indptr, chain.rates.indices, found, np.empty(len(chain) + 1, np.int32))
     return found
 
 
@@ -102,7 +102,7 @@ def limit(classes: Classes, log_start: Floats, method: Method) -> Limit:
     graph = sparse.csr_array(
         (crossings.data, (labels[crossings.row], labels[crossings.col])), shape=(classes.count,) * 2
     )
-    depths = _depths(graph.indptr.astype(np.int32), graph.indices.astype(np.int32), slowest)
+    depths = _depths(graph, slowest)
     deepest = int(depths.max())
     winners = np.flatnonzero(slowest & (depths == deepest))
 
@@ -165,9 +165,16 @@ def _gathered(chain: Chain, states: Ints, mode: Mode, log_source: Floats) -> flo
     return log_sum(log_source + right) - log_sum(mode.log_vector + right)
 
 
+def _depths(graph: sparse.csr_array, marked: Mask) -> Indices:
+    """The most marked nodes on a path to each node of an acyclic graph, the node included."""
+    depths, waiting, queue = np.zeros((3, len(marked) + 1), np.int32)
+    rows, successors = graph.indptr.astype(np.int32), graph.indices.astype(np.int32)
+    _count_marks(rows, successors, marked, depths, waiting, queue)
+    return depths[:-1]
+
+
 @kernel
-def _spread(rows: Indices, neighbours: Indices, found: Mask) -> None:
-    queue = np.empty(len(found) + 1, np.int32)
+def _spread(rows: Indices, neighbours: Indices, found: Mask, queue: Indices) -> None:
     count = 0
     for state in range(len(found)):
         queue[count] = state
@@ -184,12 +191,15 @@ def _spread(rows: Indices, neighbours: Indices, found: Mask) -> None:
 
 
 @kernel
-def _depths(rows: Indices, successors: Indices, marked: Mask) -> Indices:
-    """The most marked nodes on a path to each node of an acyclic graph, the node included."""
+def _count_marks(
+    rows: Indices,
+    successors: Indices,
+    marked: Mask,
+    depths: Indices,
+    waiting: Indices,
+    queue: Indices,
+) -> None:
     size = len(marked)
-    waiting = np.zeros(size, np.int32)
-    depths = np.zeros(size, np.int32)
-    queue = np.zeros(size + 1, np.int32)
     for node in successors:
         waiting[node] += 1
     count = 0
@@ -205,4 +215,3 @@ def _depths(rows: Indices, successors: Indices, marked: Mask) -> Indices:
             waiting[successor] -= 1
             queue[count] = successor
             count += waiting[successor] == 0
-    return depths

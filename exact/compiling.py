@@ -6,12 +6,14 @@ from typing import Any
 
 import numba
 
-inline = numba.njit(forceinline=True, error_model="numpy")
+# Kernels allocate nothing, so they need no runtime. With it, each array that passes to a helper
+# has its references counted atomically, which costs more than the arithmetic.
+inline = numba.njit(forceinline=True, error_model="numpy", _nrt=False)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile without the GIL, and cache on disk unless there is nowhere to write."""
-    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    compiled = numba.njit(nogil=True, error_model="numpy", _nrt=False)(function)
     with suppress(RuntimeError, AttributeError):  # the latter under NUMBA_DISABLE_JIT
         compiled.enable_caching()
     return compiled

@@ -77,6 +77,35 @@ def substitute(factors: Factors, vector: Wide, transposed: bool = False) -> None
     _substitute(pattern.first, pattern.later, forward, backward, stay, vector)
 
 
+class PlainFactors:
+    """Factors rounded to doubles, for vectors of either sign."""
+
+    def __init__(self, factors: Factors) -> None:
+        self.pattern = factors.pattern
+        self.parts = [part.doubles() for part in factors[1:]]
+
+    def solve(self, source: Floats) -> Floats:
+        """x in `x (A - shift) = source`, both in the chain's own order."""
+        vector = source[self.pattern.order]
+        _substitute_plainly(self.pattern.first, self.pattern.later, *self.parts, vector)
+        return vector[self.pattern.rank]
+
+
+@kernel
+def _substitute_plainly(
+    first: Ints, later: Indices, forward: Floats, backward: Floats, stay: Floats, x: Floats
+) -> None:
+    for k in range(len(x)):
+        share = x[k] * stay[k]
+        for link in range(np.uint64(first[k]), np.uint64(first[k + 1])):
+            x[np.uint32(later[link])] += share * forward[link]
+    for k in range(len(x) - 1, -1, -1):
+        total = x[k]
+        for link in range(np.uint64(first[k]), np.uint64(first[k + 1])):
+            total += x[np.uint32(later[link])] * backward[link]
+        x[k] = total * stay[k]
+
+
 @kernel
 def _substitute(
     first: Ints, later: Indices, forward: Wide, backward: Wide, stay: Wide, x: Wide

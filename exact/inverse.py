@@ -23,6 +23,7 @@ EPSILON = float(np.finfo(float).eps)
 ROUND = 5
 """Iterations between two looks at the rate of convergence."""
 MAX_ROUNDS = 400
+TIED = 1e-10
 NEAREST = 1e-13
 """How near, relatively, a shift may come to the decay rate."""
 
@@ -50,11 +51,11 @@ def resolve(chain: Chain, log_source: Floats, log_shift: float) -> Floats:
 def slowest_mode(chain: Chain, transposed: bool = False, tolerance: float = 0.0) -> Mode:
     """The left eigenvector, or the right one, to `tolerance` or else to rounding."""
     factors = factors_of(chain)
-    size = len(chain)
+    size, rank = len(chain), factors.pattern.rank
     tolerance = max(tolerance, 4 * EPSILON * (4 + math.sqrt(size)))
     # Shifting costs a factorisation, which takes as long as this many iterations.
-    price = 30 + factors.pattern.work / (4 * len(factors.pattern.later) + 4)
-    origin = int(factors.pattern.rank[np.argmin(chain.total)])
+    price = 30 + factors.pattern.work / (8 * len(factors.pattern.later) + 8)
+    origin = int(rank[np.argmin(chain.total)])
     vector = _unit(size, origin)
     bracket: _Bracket | None = None
     restarts = 0
@@ -63,13 +64,12 @@ def slowest_mode(chain: Chain, transposed: bool = False, tolerance: float = 0.0)
         for step in range(ROUND):
             vector, log_least, spread = _iterate(factors, vector, transposed)
             spreads.append(spread)
-            stalled = bracket is not None and bracket.is_closed and spreads[0] < spread < 1e-10
-            if spread <= tolerance or stalled:
+            if spread <= tolerance:
                 log_shift = bracket.log_shift if bracket else -math.inf
                 log_rate = float(np.logaddexp(log_shift, log_least + spread / 2))
-                return Mode(vector.logs()[factors.pattern.rank], log_rate, lap * ROUND + step + 1)
+                return Mode(vector.logs()[rank], log_rate, lap * ROUND + step + 1)
 
-        if spread > 1 and restarts < 3:
+        if spread > 1 and restarts < 3 and bracket is None:
             # From an unlikely state the excess takes long to drain; from the peak there is none.
             logs = vector.logs()
             if logs[origin] < logs.max() - 30:
@@ -78,7 +78,10 @@ def slowest_mode(chain: Chain, transposed: bool = False, tolerance: float = 0.0)
                 continue
         gain = math.log(spreads[-3] / spread) / 2 if spread < math.inf else 0.0
         if lap > 0 and gain * price < math.log(spread / tolerance):
-            bracket = bracket or _Bracket(chain, vector, factors)
+            if bracket is not None and bracket.is_closed:
+                vector = _despite_tie(factors, vector, transposed)
+                return Mode(vector.logs()[rank], bracket.log_shift, (lap + 1) * ROUND)
+            bracket = bracket or _Bracket(chain, vector, factors, transposed)
             bracket.narrow(log_least, log_least + spread)
             factors = bracket.shifted(chain, factors)
     raise SolverError(
@@ -87,14 +90,42 @@ def slowest_mode(chain: Chain, transposed: bool = False, tolerance: float = 0.0)
     )
 
 
+def _despite_tie(factors: Factors, vector: Wide, transposed: bool) -> Wide:
+    """The eigenvector where the rate is known, but a second mode shares it to rounding.
+
+    A biased voter lingers equally long at either end. Its answer is definite all the same, since
+    both modes have their weight at the favoured end. So start afresh from the state that gains
+    most and from the one that gains least, and require the same answer.
+    """
+    for _ in range(MAX_ROUNDS):  # a mode that is only nearly tied does fade
+        image, _, spread = _iterate(factors, vector, transposed)
+        gains = image.logs() - vector.logs()
+        vector = image
+        if spread < TIED or abs(_iterate(factors, vector, transposed)[2] / spread - 1) < 0.05:
+            break
+    if spread < TIED:
+        return vector
+    for origin in (np.argmax(gains), np.argmin(gains)):
+        rival = _unit(len(gains), int(origin))
+        for _ in range(ROUND):
+            rival = _iterate(factors, rival, transposed)[0]
+        if np.abs(np.exp(rival.logs()) - np.exp(vector.logs())).sum() > TIED:
+            raise SolverError(
+                "two sets of states decay at the same rate and almost never exchange, so rounding"
+                " decides how they share the weight; cut the links between them, or strengthen them"
+            )
+    return vector
+
+
 class _Bracket:
     """Bounds on the decay rate and a shift below them, in units of a first guess at the rate."""
 
-    def __init__(self, chain: Chain, vector: Wide, factors: Factors) -> None:
+    def __init__(self, chain: Chain, vector: Wide, factors: Factors, transposed: bool) -> None:
         image = Wide(vector.mantissa.copy(), vector.level.copy())
-        substitute(factors, image)
+        substitute(factors, image, transposed)
         self.log_unit = -_normalise(image, vector)[0]
         self.shift = self.lower = 0.0
+        self.caution = 0.5
         self.upper = math.exp(min(math.log(chain.total.min()) - self.log_unit, 600))
 
     @property
@@ -115,15 +146,16 @@ class _Bracket:
         """Factors with a larger shift. One that is too large shows in a pivot, so bisect."""
         mantissa, level = wide.from_log(self.log_unit)
         while not self.is_closed:
-            middle = (self.shift + self.upper) / 2
+            bold = self.upper - self.caution * (self.upper - self.shift)
             if self.upper > 4 * self.lower > 0:
-                middle = math.sqrt(self.lower * self.upper)
-            trial = min(max(self.lower, middle), self.upper) * (1 - NEAREST)
+                bold = math.sqrt(self.lower * self.upper)
+            trial = min(max(self.lower, bold), self.upper) * (1 - NEAREST)
             found = factorise(chain, factors.pattern, (mantissa * trial, level))
             if found is not None:
                 self.shift, self.lower = trial, max(self.lower, trial)
+                self.caution /= 8
                 return found
-            self.upper = trial
+            self.upper, self.caution = trial, 0.5
             if self.lower >= trial:  # rounding has crossed the bounds
                 self.lower = self.shift
         return factors

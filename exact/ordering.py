@@ -75,15 +75,21 @@ def pattern(chain: Chain) -> Pattern:
     order = np.argsort(rank).astype(np.int32)
     graph = links.indptr.astype(np.int32), links.indices.astype(np.int32), order, rank
     parent, counts = np.full(size, -1, np.int32), np.zeros(size, np.int64)
-    fits = _trace(*graph, parent, counts, np.empty(0, np.int32), MAX_FILL)
+    seen = np.empty(size, np.int32)
+    fits = _trace(*graph, parent, counts, seen[:0], seen, MAX_FILL)
     if not fits or _work(counts) > MAX_WORK:
         raise SolverError(
             f"eliminating {size:,} states needs more than {MAX_FILL * 28 / 1e9:.1f} GB"
             f" or {MAX_WORK:.0e} operations"
         )
+    # Listing each subtree in one run keeps the fill, and puts what is used together in the cache.
+    place = np.empty(size, np.int32)
+    _postorder(parent, np.ones(size, np.int32), place)
+    order[place], counts[place], rank[:] = order.copy(), counts.copy(), place[rank]
+    parent.fill(-1)
     first = np.concatenate([[0], np.cumsum(counts)])
     later = np.empty(first[-1], np.int32)
-    _trace(*graph, parent, first[:-1].copy(), later, MAX_FILL)
+    _trace(*graph, parent, first[:-1].copy(), later, seen, MAX_FILL)
     return Pattern(order, rank, parent, first, later)
 
 
@@ -112,6 +118,24 @@ def _minimum_degree(links: sparse.csr_array) -> Indices:
 
 
 @kernel
+def _postorder(parent: Indices, room: Indices, place: Indices) -> None:
+    """Give each node of a forest a place just after its descendants. `room` starts at 1."""
+    for node in range(len(parent)):
+        if parent[node] >= 0:
+            room[parent[node]] += room[node]
+    top = len(parent)
+    for node in range(len(parent) - 1, -1, -1):
+        # Once a node is placed, its `room` is the end of what is free below it.
+        if parent[node] >= 0:
+            place[node] = room[parent[node]] - 1
+            room[parent[node]] -= room[node]
+        else:
+            place[node] = top - 1
+            top -= room[node]
+        room[node] = place[node]
+
+
+@kernel
 def _trace(
     rows: Indices,
     neighbours: Indices,
@@ -120,13 +144,13 @@ def _trace(
     parent: Indices,
     cursor: Ints,
     later: Indices,
+    seen: Indices,
     most: int,
 ) -> bool:
     """Advance `cursor[k]` for each later state linked to k, noting it if `later` has room.
 
     The earlier states linked to j are those on the tree's paths from j's neighbours up to j.
     """
-    seen = np.empty(len(order), np.int32)
     fill = 0
     for j in range(len(order)):
         seen[j] = j

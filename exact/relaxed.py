@@ -17,10 +17,12 @@ DEFAULT_A = 0.1
 
 def slowest_mode(chain: Chain, a: float) -> Mode:
     """The QS distribution of an irreducible chain."""
-    into = chain._arrivals
+    into, spare = chain._arrivals, np.empty(len(chain))
 
     def advance(vector: Floats, steps: int) -> None:
-        _relax(into.indptr, into.indices, into.data, chain.total, chain.loss, a, vector, steps)
+        _relax(
+            into.indptr, into.indices, into.data, chain.total, chain.loss, a, vector, spare, steps
+        )
 
     return settle(chain, advance, f"the iteration with a = {a:g}")
 
@@ -34,9 +36,9 @@ def _relax(
     loss: Floats,
     a: float,
     p: Floats,
+    image: Floats,
     steps: int,
 ) -> None:
-    image = np.empty(len(p))
     for _ in range(steps):
         flux = 0.0
         for n in range(len(p)):

@@ -41,11 +41,11 @@ def advance(chain: Chain, vector: Floats, duration: float) -> tuple[Floats, floa
     pieces = math.ceil(clock * duration / MAX_TICKS)
     at_once = math.ceil(SLICE / work(chain, duration / pieces))
     rows = into.indptr, into.indices, into.data
-    vector, log_survival = vector.copy(), 0.0
+    vector, spare, log_survival = vector.copy(), np.empty((2, len(chain))), 0.0
     for done in range(0, pieces, at_once):
         count = min(at_once, pieces - done)
         log_survival += _series(
-            *rows, chain.total, chain.loss, clock, clock * duration / pieces, count, vector
+            *rows, chain.total, chain.loss, clock, clock * duration / pieces, count, vector, *spare
         )
     return vector, log_survival
 
@@ -65,9 +65,10 @@ def _series(
     ticks: float,
     pieces: int,
     p: Floats,
+    term: Floats,
+    following: Floats,
 ) -> float:
     size = len(p)
-    term, following = np.empty(size), np.empty(size)
     log_survival = 0.0
     for _ in range(pieces):
         flux = 0.0

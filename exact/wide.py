@@ -32,6 +32,12 @@ class Wide(NamedTuple):
         """The natural logarithms."""
         return log(self.mantissa) + LOG_UP * self.level
 
+    def doubles(self) -> Floats:
+        """The nearest doubles."""
+        if np.any((self.level != 0) & (self.mantissa > 0)):
+            return np.ldexp(self.mantissa, 800 * np.clip(self.level, -3, 3))
+        return self.mantissa
+
 
 def zeros(size: int) -> Wide:
     """An array of zeros."""

@@ -1,23 +1,30 @@
 """`solve` and `evolve`: a model's QS distribution and its way there, without sampling."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from types import ModuleType
 
+from numpy.typing import ArrayLike
+
 from exact import SolverError
+from exact.master import checked_request
 from qsmc.errors import InputError, QsmcError
 from qsmc.models.base import Model
 from qsmc.models.reactions import ReactionModel
-from qsmc.results import Result
+from qsmc.results import Curve, Result
 from qsmc.solving import line, truncation
+from qsmc.solving.curves import evolve_space
 from qsmc.solving.options import METHODS, ONE_STEP_METHODS, Options, checked
 from qsmc.solving.outcome import pseudo_result, solve_space
 from qsmc.solving.space import Demand
 from qsmc.solving.survey import is_one_step
 
-__all__ = ["METHODS", "check_solvable", "solve"]
+__all__ = ["METHODS", "check_solvable", "evolve", "solve"]
+
+WORK_PER_STATE = 5e4
+"""The least that a state costs `evolve`, so that a cap on the work caps the truncation too."""
 
 
 def solve(
@@ -56,6 +63,30 @@ def solve(
         else:
             result = _graphs().solve_graph(model, options)
     return replace(result, seconds=time.perf_counter() - began)
+
+
+def evolve(model: Model, times: ArrayLike, *, max_work: float | None = None) -> Mapping[str, Curve]:
+    """The master equation's answer at increasing `times`, keyed as in `Result.series`.
+
+    The curves are `survival`, each observable among the survivors, `absorbed` since the previous
+    time, and `log10_survival`, which goes on after the survival has underflowed.
+
+    Parameters
+    ----------
+    max_work
+        Raise `QsmcError` rather than do more multiply-adds than about this. 1e9 is a second or so.
+    """
+    try:
+        grid = checked_request(times, max_work)
+    except ValueError as error:
+        raise InputError(str(error)) from None
+    _check(model, Options())
+    with _reporting(model):
+        if not isinstance(model, ReactionModel):
+            return _graphs().evolve_graph(model, grid, max_work)
+        most = None if max_work is None else int(min(max(max_work / WORK_PER_STATE, 100), 2e6))
+        demand = Demand(most, from_start=True, horizon=max(float(grid[-1]), 1e-100))
+        return evolve_space(model, _truncation(model).truncate(model, demand), grid, max_work)
 
 
 def check_solvable(

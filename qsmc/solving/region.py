@@ -1,7 +1,7 @@
 """A growing set of a model's states, with the transitions out of each."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -9,26 +9,8 @@ from scipy import sparse
 import exact
 from exact.arrays import log
 from qsmc.arrays import Floats, Ints
-from qsmc.compiling import inline, kernel
-from qsmc.models.program import STACK_SIZE, Program
 from qsmc.models.reactions import ReactionModel
-from qsmc.solving.scout import ABSORBED, ALIVE, WRONG, inspect
-
-FRONTIER = 3
-"""A living state that the region leads to but does not hold. Those that it holds are ALIVE."""
-
-
-class Table(NamedTuple):
-    """Every state met so far, a row each."""
-
-    states: Ints
-    kinds: Any
-    rates: Floats
-    targets: Any
-    depths: Floats
-    """How many more steps the region may grow from each state."""
-    slots: Any
-    """A hash table of the rows, with -1 where it is free."""
+from qsmc.solving.table import ABSORBED, ALIVE, WRONG, empty, enlarged, enter, flood, rules_of
 
 
 class Region:
@@ -37,8 +19,8 @@ class Region:
     def __init__(self, model: ReactionModel) -> None:
         self.model = model
         self.count = 0
-        self.table = self._empty(1024)
-        self._stack = np.zeros(STACK_SIZE)
+        self._rules = rules_of(model)
+        self.table = empty(self._rules)
 
     @property
     def kinds(self) -> Any:
@@ -54,20 +36,25 @@ class Region:
         """The rows of these states, which join the frontier if they are new."""
         self._reserve(len(states))
         rows = np.empty(len(states), np.int64)
-        self.count = _enter(*self._context(), self.count, np.array(states), rows)
+        self.count = enter(self._rules, self.table, self.count, np.array(states), rows)
         return rows
 
-    def grow(self, rows: Ints, depths: Floats, most: int) -> float:
-        """Add up to `most` states within `depths` steps of `rows`; return the depth left over."""
-        deepest_first = np.argsort(-depths, kind="stable")
-        rows = rows[deepest_first]
-        self.table.depths[rows] = depths[deepest_first]
+    def grow(
+        self, rows: Ints, depths: Floats | float, most: int, max_escape: float = np.inf
+    ) -> float:
+        """Add up to `most` states within `depths` steps of `rows`; return the depth left over.
+
+        The growth does not pass through states that are left faster than `max_escape`.
+        """
+        depths = np.broadcast_to(np.asarray(depths, float), len(rows))
+        order = np.argsort(-depths, kind="stable")
+        self.table.depths.fill(0)
         first_new = self.count
-        progress = np.array([self.count, self.count, 0, most])
+        progress = np.array([self.count, 0, 0, 0, most])
         left = np.inf
         while left == np.inf:
             self._reserve(len(self.model.jumps))
-            left = _flood(*self._context(), rows, progress)
+            left = flood(self._rules, self.table, rows[order], depths[order], max_escape, progress)
             self.count = int(progress[0])
         for row in first_new + np.flatnonzero(self.kinds[first_new:] == WRONG)[:1000]:
             state = self.table.states[row]
@@ -100,108 +87,6 @@ class Region:
         np.maximum.at(flows, cells, log_weights[source] + log(rates[source, reaction]))
         return outside.astype(np.int64), flows
 
-    def _context(self) -> tuple[Program, Ints, Floats, Table]:
-        return self.model.program, self.model.jumps, self._stack, self.table
-
-    def _empty(self, capacity: int) -> Table:
-        reactions, variables = self.model.jumps.shape
-        return Table(
-            np.zeros((capacity, variables), np.int64),
-            np.zeros(capacity, np.int8),
-            np.zeros((capacity, reactions)),
-            np.zeros((capacity, reactions), np.int32),
-            np.zeros(capacity),
-            np.full(2 * capacity, -1, np.int32),
-        )
-
     def _reserve(self, more: int) -> None:
         if self.count + more > len(self.table.kinds):
-            old, self.table = self.table, self._empty(1 << (self.count + more).bit_length())
-            for source, target in zip(old[:-1], self.table[:-1], strict=True):
-                target[: self.count] = source[: self.count]
-            _rehash(self.table, self.count)
-
-
-@inline
-def _slot(table: Table, row: int) -> int:
-    """The slot that holds a state equal to the one in `row`, or the free one where it belongs."""
-    states, slots = table.states, table.slots
-    mixed = np.uint64(0)
-    for variable in range(states.shape[1]):
-        mixed = (mixed + np.uint64(states[row, variable])) * np.uint64(0x9E3779B97F4A7C15)
-        mixed ^= mixed >> np.uint64(32)
-    slot = np.int64(mixed >> np.uint64(1)) & (len(slots) - 1)
-    while slots[slot] >= 0:
-        equal = True
-        for variable in range(states.shape[1]):
-            equal &= states[slots[slot], variable] == states[row, variable]
-        if equal:
-            break
-        slot = (slot + 1) & (len(slots) - 1)
-    return slot
-
-
-@inline
-def _find(program: Program, jumps: Ints, stack: Floats, table: Table, count: int) -> int:
-    """The row of the state that is drafted in row `count`, which it keeps if it is new."""
-    slot = _slot(table, count)
-    if table.slots[slot] < 0:
-        table.slots[slot] = count
-        kind = inspect(program, jumps, table.states[count], stack, table.rates[count])
-        table.kinds[count] = FRONTIER if kind == ALIVE else kind
-    return table.slots[slot]
-
-
-@kernel
-def _rehash(table: Table, count: int) -> None:
-    for row in range(count):
-        table.slots[_slot(table, row)] = row
-
-
-@kernel
-def _enter(
-    program: Program, jumps: Ints, stack: Floats, table: Table, count: int, states: Ints, rows: Ints
-) -> int:
-    for index in range(len(states)):
-        for variable in range(states.shape[1]):
-            table.states[count, variable] = states[index, variable]
-        rows[index] = _find(program, jumps, stack, table, count)
-        count += rows[index] == count
-    return count
-
-
-@kernel
-def _flood(
-    program: Program, jumps: Ints, stack: Floats, table: Table, seeds: Ints, progress: Ints
-) -> float:
-    """Return the depth at which it stopped, or inf if it needs a larger table to go on.
-
-    New rows come in order of falling depth, as do the seeds, so merging the two is a heap.
-    """
-    count, fresh, seed, most = progress[0], progress[1], progress[2], progress[3]
-    depth = np.inf
-    while count + len(jumps) <= len(table.kinds):
-        seed_depth = table.depths[seeds[seed]] if seed < len(seeds) else 0.0
-        fresh_depth = table.depths[fresh] if fresh < count else 0.0
-        if most == 0 or max(seed_depth, fresh_depth) <= 0:
-            depth = max(seed_depth, fresh_depth, 0.0)
-            break
-        if seed_depth > fresh_depth:
-            row, seed = seeds[seed], seed + 1
-        else:
-            row, fresh = fresh, fresh + 1
-        if table.kinds[row] != FRONTIER:
-            continue
-        table.kinds[row] = ALIVE
-        most -= 1
-        for reaction in range(len(jumps)):
-            if table.rates[row, reaction] > 0:
-                for variable in range(jumps.shape[1]):
-                    table.states[count, variable] = (
-                        table.states[row, variable] + jumps[reaction, variable]
-                    )
-                table.depths[count] = table.depths[row] - 1
-                table.targets[row, reaction] = _find(program, jumps, stack, table, count)
-                count += table.targets[row, reaction] == count
-    progress[0], progress[1], progress[2], progress[3] = count, fresh, seed, most
-    return depth
+            self.table = enlarged(self.table, self.count, self.count + more)

@@ -6,15 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from qsmc.arrays import Floats, Ints
-from qsmc.compiling import inline, kernel
-from qsmc.models.fields import MAX_COUNT
-from qsmc.models.program import ABSORBING, FIRST_RATE, STACK_SIZE, Program, evaluate
+from qsmc.compiling import bare_kernel
 from qsmc.models.reactions import ReactionModel
+from qsmc.solving.table import ABSORBED, ALIVE, WRONG, Rules, inspect, rules_of
 
 STEPS = 20_000
 CHANGE = 0.03
 """The most that a leap may change any rate, as a share of it."""
-ALIVE, ABSORBED, WRONG = range(3)
 
 
 class Trail(NamedTuple):
@@ -28,20 +26,12 @@ def follow(model: ReactionModel) -> Trail:
     """The mean path from the start. It raises if it runs into a state where the model is wrong."""
     states = np.empty((STEPS, len(model.variables)), np.int64)
     states[0] = model.start
-    count, fate = _follow(model.program, model.jumps, states, np.zeros(STACK_SIZE))
+    count, fate = _follow(rules_of(model), states, *np.zeros((4, len(model.jumps))))
     if fate == WRONG:
         model.check_state(states[count])
     if fate == ALIVE:
         model.check_growth(states[count - 1])
     return Trail(states[:count], fate == ABSORBED)
-
-
-def escape_rates(model: ReactionModel, states: Ints) -> Floats:
-    """The rate at which the chance to stay near each state decays: drift squared over noise."""
-    rates, jumps = model.rates(states), model.jumps.astype(float)
-    drift = rates @ jumps
-    noise = np.einsum("sr,ri,rj->sij", rates, jumps, jumps)
-    return np.einsum("si,sij,sj->s", drift, np.linalg.pinv(noise, hermitian=True), drift) / 2
 
 
 def states_needed(model: ReactionModel, trail: Trail, from_start: bool, to_exit: bool) -> float:
@@ -65,39 +55,18 @@ def states_needed(model: ReactionModel, trail: Trail, from_start: bool, to_exit:
     return bulk + float(steps @ spread) * min(1.0, extent / max(steps.sum(), 1))
 
 
-@inline
-def inspect(program: Program, jumps: Ints, state: Ints, stack: Floats, rates: Floats) -> int:
-    """Whether a state is alive, absorbed or wrong. If it is alive, `rates` are those that move it."""
-    if evaluate(program, ABSORBING, state, stack) != 0:
-        return ABSORBED
-    total = 0.0
-    for reaction in range(len(jumps)):
-        rate = evaluate(program, FIRST_RATE + reaction, state, stack)
-        if not 0 <= rate < np.inf:
-            return WRONG
-        moves = False
-        for variable in range(len(state)):
-            moves |= jumps[reaction, variable] != 0
-            if state[variable] > MAX_COUNT or (
-                rate > 0 and state[variable] + jumps[reaction, variable] < 0
-            ):
-                return WRONG
-        rates[reaction] = rate if moves else 0.0
-        total += rates[reaction]
-    return ALIVE if 0 < total < np.inf else WRONG
-
-
-@kernel
-def _follow(program: Program, jumps: Ints, states: Ints, stack: Floats) -> tuple[int, int]:
+@bare_kernel
+def _follow(
+    rules: Rules, states: Ints, rates: Floats, new_rates: Floats, owed: Floats, new_owed: Floats
+) -> tuple[int, int]:
     """Fire each reaction whenever its rate has added up to one more event.
 
     A leap fires many at once. It is taken only if the rates hardly change, so that it stays clear
     of the edges of the state space, where they vanish.
     """
+    jumps = rules.jumps
     reactions, variables = jumps.shape
-    rates, new_rates = np.zeros(reactions), np.zeros(reactions)
-    owed, new_owed = np.zeros(reactions), np.zeros(reactions)
-    inspect(program, jumps, states[0], stack, rates)
+    inspect(rules, states[0], rates)
     count, stride = 1, 1.0
     while count < len(states):
         here, there = states[count - 1], states[count]
@@ -122,7 +91,7 @@ def _follow(program: Program, jumps: Ints, states: Ints, stack: Floats) -> tuple
             new_owed[reaction] = due - events
             for variable in range(variables):
                 there[variable] += np.int64(events) * jumps[reaction, variable]
-        fate = inspect(program, jumps, there, stack, new_rates)
+        fate = inspect(rules, there, new_rates)
         smooth = fate == ALIVE
         for reaction in range(reactions):
             smooth &= abs(new_rates[reaction] - rates[reaction]) <= CHANGE * rates[reaction]

@@ -15,9 +15,10 @@ from exact.arrays import log, log_sum
 from qsmc.arrays import Floats, Ints
 from qsmc.errors import InputError
 from qsmc.models.reactions import ReactionModel
-from qsmc.solving.region import FRONTIER, Region
-from qsmc.solving.scout import ABSORBED, WRONG, Trail, escape_rates, follow, states_needed
+from qsmc.solving.region import Region
+from qsmc.solving.scout import Trail, follow, states_needed
 from qsmc.solving.space import TOLERANCE, Demand, Space, log_importance, too_large
+from qsmc.solving.table import ABSORBED, FRONTIER, WRONG
 
 MAX_STATES = 2_000_000
 MAX_TRANSITIONS = 40_000_000
@@ -40,7 +41,7 @@ def truncate(model: ReactionModel, demand: Demand) -> Space:
     """A region that leaves out a negligible weight, with its solution."""
     region = Region(model)
     start = model.start[np.newaxis]
-    region.grow(region.rows(start), np.array([EVERYWHERE]), min(SMALL, _limit(model, demand)))
+    region.grow(region.rows(start), EVERYWHERE, min(SMALL, _limit(model, demand)))
     if not np.any(region.kinds == FRONTIER) and demand.horizon == math.inf:
         return _grown(region, start, demand, is_start=True)
 
@@ -54,11 +55,11 @@ def truncate(model: ReactionModel, demand: Demand) -> Space:
     space = _grown(region, landings, demand, is_start=False)
     assert space.solution is not None
     # The mean path may pass a place where the process can linger for longer than at its end.
-    passed = np.unique(trail.states[:: 1 + len(trail.states) // 2000], axis=0)
-    slow = passed[escape_rates(model, passed) < 2 / space.solution.lifetime]
-    if len(slow) and np.any(region.table.kinds[region.rows(slow)] == FRONTIER):
-        landings = np.concatenate([landings, slow])
-        region.grow(region.rows(slow), np.full(len(slow), 10.0), 100 * len(slow))
+    passed = region.rows(trail.states[:: 1 + len(trail.states) // 2000])
+    slow = np.unique(passed[region.table.escape[passed] < 2 / space.solution.lifetime])
+    if np.any(region.kinds[slow] == FRONTIER):
+        landings = np.concatenate([landings, region.table.states[slow]])
+        region.grow(slow, 10, 100 * len(slow))
         space = _grown(region, landings, demand, is_start=False)
     assert space.solution is not None
     if len(space.solution._cores) == 1:
@@ -93,7 +94,7 @@ def _landings(trail: Trail) -> Ints:
 
 def _seeded(model: ReactionModel, sources: Ints, trail: Trail | None = None) -> Region:
     region = Region(model)
-    region.grow(region.rows(sources), np.full(len(sources), EVERYWHERE), SMALL // 3)
+    region.grow(region.rows(sources), EVERYWHERE, SMALL // 3)
     if trail is not None:
         stride = np.abs(np.diff(trail.states, axis=0, append=trail.states[-1:])).max(axis=1)
         region.grow(region.rows(trail.states), 4.0 + np.minimum(stride, 30), MAX_STATES // 10)
@@ -105,7 +106,7 @@ def _grown(region: Region, sources: Ints, demand: Demand, is_start: bool) -> Spa
     model, limit = region.model, _limit(region.model, demand)
     pace = _Pace()
     source_rows = region.rows(sources)
-    region.grow(source_rows, np.ones(len(sources)), len(sources))
+    region.grow(source_rows, 1, len(sources))
     probed = False
     while True:
         chain, rows = region.chain()
@@ -130,7 +131,9 @@ def _grown(region: Region, sources: Ints, demand: Demand, is_start: bool) -> Spa
             raise too_large(model, need, limit)
         if not probed and solution.log10_lifetime > 30 and not np.any(region.kinds == ABSORBED):
             probed = demand.horizon < math.inf or _probe(model, sources, limit)
-        pace.grow(region, outside, excess, min(math.ceil((GROWTH - 1) * size), limit - size))
+        rarity = np.maximum(log_sum(log_shares + log(chain.total)) - flows, 1)
+        most = min(math.ceil((GROWTH - 1) * size), limit - size)
+        pace.grow(region, outside, excess, most, rarity)
 
 
 def _leaks(chain: exact.Chain, sources: Floats, horizon: float) -> tuple[exact.Solution, Floats]:
@@ -139,10 +142,8 @@ def _leaks(chain: exact.Chain, sources: Floats, horizon: float) -> tuple[exact.S
     The costlier measures of harm are taken only once the cheaper ones are satisfied.
     """
     living = chain.total > 0
-    if horizon < math.inf:  # an even loss leaves the QS law alone, and makes rarer events moot
-        timed = replace(chain, loss=chain.loss + living / horizon)
-    else:
-        timed = chain
+    # An even loss leaves the QS law alone, and makes what is rarer than that loss moot.
+    timed = replace(chain, loss=chain.loss + living / horizon) if horizon < math.inf else chain
     solution = exact.solve(timed, sources)
     if not chain.loss.any():
         return solution, np.zeros(len(chain))
@@ -179,7 +180,7 @@ def _probe(model: ReactionModel, sources: Ints, limit: int) -> bool:
                 f"{model!r} does not seem to die out: no absorbing state is among the nearest"
                 f" {region.size:,}; check the absorbing condition, or use qsmc.trajectories"
             )
-        region.grow(frontier, np.full(len(frontier), EVERYWHERE), max(region.size // 2, SMALL))
+        region.grow(frontier, EVERYWHERE, max(region.size // 2, SMALL))
     return True
 
 
@@ -190,12 +191,20 @@ class _Pace:
         self.slope = 0.3
         self.last: tuple[float, float] | None = None
 
-    def grow(self, region: Region, outside: Ints, excess: Floats, most: int) -> None:
-        """Grow by as many steps from each state as its excess leak should take to fall."""
-        worst = float(excess.max())
+    def grow(
+        self, region: Region, outside: Ints, excess: Floats, most: int, rarity: Floats
+    ) -> None:
+        """Grow from each state by as many steps as its `excess` leak should take to fall.
+
+        `rarity` is minus the log of its share of all flow. The guesses take that, and the rate of
+        escape, to go as the square of the distance from the bulk. They only affect the speed.
+        """
+        least = float(rarity.min())
         if self.last is not None:
             before, steps = self.last
-            self.slope = min(max((before - worst) / steps, self.slope / 4, 1e-9), 3.0)
-        depths = np.where(excess > 0, 1 + excess / self.slope, 0.0)
-        left = region.grow(outside, depths, most)
-        self.last = worst, max(float(depths.max()) - left, 1.0)
+            self.slope = min(max((least - before) / steps, self.slope / 3, 1e-9), 3.0)
+        stretch = np.maximum(1 + excess / rarity, 0)
+        depths = np.where(excess > 0, 2 + excess / self.slope * 2 / (1 + np.sqrt(stretch)), 0.0)
+        max_escape = float(np.max(region.table.escape[outside] * np.minimum(stretch, 10)))
+        left = region.grow(outside, depths, most, max_escape)
+        self.last = least, max(float(depths.max()) - left, 1.0)

@@ -1,0 +1,93 @@
+"""The master equation: survival, and the law given survival, at any time."""
+
+import math
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from exact.arrays import Floats
+from exact.chain import Chain, Start
+from exact.solution import living_part
+from exact.stepping import Stepper
+
+
+@dataclass(frozen=True, eq=False)
+class Evolution:
+    """A chain at a series of times."""
+
+    times: Floats
+    log_survival: Floats
+    """The natural logarithm of P(t), which goes on after P(t) has underflowed."""
+    conditioned: Floats = field(repr=False)
+    """`[time, state]`: the law given survival. With `functions`, their means under that law."""
+
+    @property
+    def survival(self) -> Floats:
+        """P(t), the chance not to have been absorbed."""
+        return np.exp(self.log_survival)
+
+    @property
+    def absorbed(self) -> Floats:
+        """The chance to be absorbed between each time and the one before it, or else 0."""
+        before = np.concatenate([[0], self.log_survival[:-1]])
+        return np.exp(before) * (0.0 - np.expm1(self.log_survival - before))
+
+
+def evolve(
+    chain: Chain,
+    start: Start,
+    times: ArrayLike,
+    *,
+    functions: ArrayLike | None = None,
+    max_work: float | None = None,
+) -> Evolution:
+    """Integrate the master equation from `start`, a state or a weight for each state.
+
+    Once the law given survival has reached its limit, later times cost nothing.
+
+    Parameters
+    ----------
+    times
+        Increasing, from 0 or later.
+    functions
+        `[state, function]`. Keep only their means at each time, rather than the whole law.
+    max_work
+        Raise `SolverError` rather than do more multiply-adds than about this.
+    """
+    grid = checked_request(times, max_work)
+    if start is None:
+        raise ValueError("evolve needs a start")
+    states, part, weights = living_part(chain, start)
+    values = None if functions is None else np.asarray(functions, dtype=np.float64)
+    if values is not None and (values.ndim != 2 or len(values) != len(chain)):
+        raise ValueError(f"functions must be an array [state, function] with {len(chain)} rows")
+    values = None if values is None else values[states]
+
+    conditioned = np.zeros((len(grid), len(chain) if values is None else values.shape[1]))
+    log_survival = np.empty(len(grid))
+    stepper = Stepper(part, weights, float(grid[-1]), math.inf if max_work is None else max_work)
+    for row, time in enumerate(grid):
+        law, log_survival[row] = stepper.at(float(time))
+        if values is None:
+            conditioned[row, states] = law
+        else:
+            conditioned[row] = law @ values
+    return Evolution(grid, np.minimum.accumulate(np.minimum(log_survival, 0)), conditioned)
+
+
+def checked_request(times: Any, max_work: Any) -> Floats:
+    """The times as an array, if they and the cap on the work are sound."""
+    if max_work is not None and not (isinstance(max_work, Real) and float(max_work) > 0):
+        raise ValueError(f"max_work must be a positive number, not {max_work!r}")
+    grid = np.atleast_1d(np.asarray(times))
+    if grid.dtype.kind not in "iuf" or grid.ndim != 1 or not len(grid):
+        raise ValueError("times must be a list of numbers")
+    grid = grid.astype(np.float64)
+    if not (np.isfinite(grid).all() and grid[0] >= 0):
+        raise ValueError("times must be finite numbers that are not negative")
+    if (np.diff(grid) <= 0).any():
+        raise ValueError("times must increase")
+    return grid

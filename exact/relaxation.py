@@ -1,0 +1,78 @@
+"""The rate at which the law given survival approaches the QS distribution."""
+
+import math
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal, eigvals
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+
+from exact import linear
+from exact.arrays import Floats
+from exact.chain import Chain, Start, within
+from exact.classes import classes_of
+from exact.elimination import PlainFactors, factorise
+from exact.errors import SolverError
+from exact.ordering import pattern
+from exact.solution import living_part
+
+DENSE = 60
+WANTED = 12
+"""Modes to find, since the one nearest to zero need not have the least real part."""
+RESOLVED = 1e-11
+"""The smallest gap, as a share of the typical rate, that rounding leaves any digits of."""
+
+
+def relaxation_rate(chain: Chain, start: Start = None) -> float:
+    """The gap between the two slowest decay rates among the states that `start` leads to.
+
+    The law given survival nears its limit as `exp(-gap t)`. The gap is inf for a single state.
+    It is 0 where two rates agree to rounding; the approach is then slower than any exponential
+    that a double can tell, or depends on the next rate.
+    """
+    _, part, _ = living_part(chain, start)
+    classes = classes_of(part)
+    bounds = np.full(classes.count, np.inf)
+    np.minimum.at(bounds, classes.labels, classes.leaving)
+    slowest = [math.inf, math.inf]
+    for label in np.argsort(bounds):
+        if bounds[label] >= slowest[1]:
+            break
+        slowest = sorted([*slowest, *_slowest_rates(within(part, classes.members(label)))])[:2]
+    gap = slowest[1] - slowest[0]
+    return gap if gap > RESOLVED * max(slowest[0], float(part.total.min())) else 0.0
+
+
+def _slowest_rates(chain: Chain) -> list[float]:
+    """The real parts of an irreducible chain's two slowest decay rates."""
+    if len(chain) == 1:
+        return [float(chain.loss[0])]
+    if chain._is_one_step:  # it is similar to a symmetric matrix, whose spectrum is stable
+        coupling = np.sqrt(chain.rates.diagonal(1)) * np.sqrt(chain.rates.diagonal(-1))
+        rates = eigh_tridiagonal(
+            chain.total, coupling, eigvals_only=True, select="i", select_range=(0, 1), tol=1e-300
+        )
+    elif len(chain) <= DENSE:
+        rates = eigvals(np.diag(chain.total) - chain.rates.toarray()).real
+    else:
+        try:
+            rates = _by_arnoldi(chain)
+        except ArpackError as error:
+            raise SolverError(f"the relaxation rate did not converge: {error}") from None
+    return sorted(rates.tolist())[:2]
+
+
+def _by_arnoldi(chain: Chain) -> Floats:
+    shape = (len(chain),) * 2
+    guess = np.random.default_rng(0).random(len(chain))
+    if linear.prefers_sweeps(chain):
+        into = chain._arrivals
+        generator = LinearOperator(shape, lambda p: into @ p - chain.total * p, dtype=float)
+        found = eigs(generator, 3, which="LR", v0=guess, ncv=30, tol=1e-11, maxiter=300)
+        return -found[0].real
+    # A small even loss keeps a long lifetime from swamping the other modes in the inverse.
+    loss = 1e-3 * float(chain.total.min())
+    factors = factorise(Chain(chain.rates, chain.loss + loss), pattern(chain))
+    assert factors is not None
+    inverse = LinearOperator(shape, PlainFactors(factors).solve, dtype=float)
+    found = eigs(inverse, WANTED, v0=guess, tol=1e-11, maxiter=100, return_eigenvectors=False)
+    return (1 / found).real - loss

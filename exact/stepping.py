@@ -1,0 +1,119 @@
+"""Which way the master equation advances: by uniformisation, in a Krylov space, or not at all."""
+
+import math
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+
+from exact import linear, uniformisation
+from exact.arrays import Floats
+from exact.chain import Chain
+from exact.errors import SolverError
+from exact.krylov import DIMENSION, Resolvent, Subspace
+from exact.ordering import Pattern, pattern
+from exact.solution import Solution, solve
+
+CHEAP = 5e7
+"""So little work is not worth any cleverness."""
+SETTLED = 1e-10
+"""How near, summed over the states, the law must be to its limit for the limit to take over."""
+REACH = 30
+"""About how many of its steps one Krylov space lasts."""
+
+
+class Stepper:
+    """The law given survival, and the log of the survival, at one time after another."""
+
+    def __init__(self, chain: Chain, start: Floats, end: float, max_work: float) -> None:
+        self.chain, self.end, self.max_work = chain, end, max_work
+        self.start = self.law = start / start.sum()
+        self.time, self.log_survival, self.work = 0.0, math.log(start.sum()), 0.0
+        self.is_settled = False
+        self.resolvent: Resolvent | None = None
+        self.space: Subspace | None = None
+        self.space_began = (0.0, 0.0)
+        self.span = 20 / float(chain.total.max())
+        """How long the next Krylov space is expected to last."""
+
+    def at(self, time: float) -> tuple[Floats, float]:
+        """Advance to a time that is not earlier than the last."""
+        while self.time < time and not self.is_settled:
+            if not self._leap(time):
+                self._tick(min(time, self.time + self.span))
+            self._look()
+        if self.time < time:
+            assert self.limit is not None
+            self.log_survival -= (time - self.time) / self.limit.lifetime
+            self.time = time
+        return self.law, self.log_survival
+
+    @cached_property
+    def limit(self) -> Solution | None:
+        """The QS distribution, unless the whole task is cheaper than finding it."""
+        if uniformisation.work(self.chain, self.end) > CHEAP / 10:
+            with suppress(SolverError):
+                return solve(self.chain, self.start)
+        return None
+
+    @cached_property
+    def pattern(self) -> Pattern | None:
+        """The chain's elimination, where Krylov spaces might pay."""
+        if uniformisation.work(self.chain, self.end) < CHEAP or linear.prefers_sweeps(self.chain):
+            return None
+        return pattern(self.chain)
+
+    def _look(self) -> None:
+        if self.limit is not None and np.abs(self.law - self.limit.probability).sum() < SETTLED:
+            self.law, self.is_settled = self.limit.probability, True
+
+    def _tick(self, time: float) -> None:
+        self._spend(uniformisation.work(self.chain, time - self.time))
+        self.law, log_share = uniformisation.advance(self.chain, self.law, time - self.time)
+        self.span = max(self.span, min(2 * self.span, time / 2))
+        self.time, self.log_survival, self.space = time, self.log_survival + log_share, None
+
+    def _leap(self, time: float) -> bool:
+        """Go some way towards `time` in a Krylov space, unless uniformisation is cheaper."""
+        if self.space is not None and self._move(time):
+            return True
+        if self.pattern is None:
+            return False
+        size = len(self.chain)
+        price = DIMENSION * (4 * len(self.pattern.later) + size * (10 + DIMENSION)) + 3e6
+        if uniformisation.work(self.chain, min(self.span, self.end - self.time)) < price:
+            return False
+        step = self.span / REACH
+        if self.resolvent is None or not step / 3 < self.resolvent.step < 2 * step:
+            self._spend(self.pattern.work + 60 * len(self.pattern.later))
+            self.resolvent = Resolvent(self.chain, self.pattern, step)
+        self._spend(price)
+        self.space = self.resolvent.subspace(self.law)
+        self.space_began = self.time, self.log_survival
+        for lasts in self.span * 2.0 ** np.arange(2, -4, -1):
+            if self.space.after(lasts) is not None:
+                self.span = 1.5 * lasts
+                return self._move(min(time, self.time + lasts))
+        self.span /= 16
+        return False
+
+    def _move(self, time: float) -> bool:
+        assert self.space is not None
+        began, log_survival = self.space_began
+        self._spend(len(self.chain) * DIMENSION + 3e5)
+        coefficients = self.space.after(time - began)
+        if coefficients is None:
+            return False
+        law = coefficients @ self.space.basis
+        self.log_survival = log_survival + math.log(law.sum() / self.space.sizes[0])
+        law = np.maximum(law, 0)
+        self.time, self.law = time, law / law.sum()
+        return True
+
+    def _spend(self, work: float) -> None:
+        self.work += work
+        if self.work > self.max_work:
+            raise SolverError(
+                f"the master equation on {len(self.chain):,} states needs more than"
+                f" {self.max_work:.1e} operations to pass t = {self.time:.3g}"
+            )

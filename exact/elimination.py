@@ -18,7 +18,7 @@ from exact.arrays import Floats, Ints
 from exact.chain import Chain
 from exact.compiling import inline, kernel
 from exact.ordering import Indices, Pattern
-from exact.wide import ZERO_LEVEL, Number, Wide, add, add_at, lowered, tidy, times
+from exact.wide import ZERO_LEVEL, Number, Wide, add, add_at, double, lowered, tidy, times
 
 SLICE = 2e8
 """Multiply-adds in one call of the kernel, which cannot be interrupted."""
@@ -43,6 +43,8 @@ class Scratch(NamedTuple):
     """The chance to be absorbed before reaching a later state."""
     delay: Wide
     """The mean time until either happens."""
+    diagonal: Floats
+    """The pivots as ordinary elimination has them, by subtraction."""
     leaving: Wide
     arriving: Wide
     bundle: Floats
@@ -60,7 +62,15 @@ def factorise(chain: Chain, pattern: Pattern, shift: Number = (0.0, ZERO_LEVEL))
     bundle = np.zeros((2, np.diff(pattern.first).max() + 1))
     seen, plain = np.empty(size, np.int32), np.ones(size, np.int32)
     scratch = Scratch(
-        lost, delay, leaving, arriving, bundle, pattern.first[:-1].copy(), seen, plain
+        lost,
+        delay,
+        chain.total[pattern.order],
+        leaving,
+        arriving,
+        bundle,
+        pattern.first[:-1].copy(),
+        seen,
+        plain,
     )
     out, into = ((m.indptr, m.indices, m.data) for m in (chain.rates, chain._arrivals))
     done = 0
@@ -142,7 +152,7 @@ def _eliminate(
     for j in range(begin, len(order)):
         if work > SLICE:
             return j
-        state = order[j]
+        state, leaving_rate = order[j], scratch.diagonal[j]
         scratch.seen[j] = j
         scratch.lost.mantissa[j], scratch.lost.level[j] = tidy(loss[state], 0)
         scratch.delay.mantissa[j], scratch.delay.level[j] = 1.0, 0
@@ -165,7 +175,7 @@ def _eliminate(
                     same = k < j and first[k + 1] - scratch.cursor[k] == end - link
                     if not (bundled and same and scratch.seen[k] != j):
                         _unbundle(scratch, later, link + 1, end)
-        if not _pivot(factors, scratch, j, shift):
+        if not _pivot(factors, scratch, j, leaving_rate, shift):
             return -1
     return len(order)
 
@@ -183,6 +193,8 @@ def _reroute(factors: Factors, scratch: Scratch, j: int, k: int, link: int, end:
     stay, stay_level = factors.stay.mantissa[k], factors.stay.level[k]
     there, there_level = tidy(rate * stay, level + stay_level)
     back, back_level = times(leaving, link, stay, stay_level)
+    returning, returning_level = times(leaving, link, there, there_level)
+    scratch.diagonal[j] -= double(returning, returning_level)
     if scratch.plain[k] and (there_level == 0 or there == 0) and (back_level == 0 or back == 0):
         offset = np.uint64(link + 1)
         for i in range(np.uint64(end - link - 1)):
@@ -214,7 +226,7 @@ def _unbundle(scratch: Scratch, later: Indices, begin: int, end: int) -> None:
 
 
 @inline
-def _pivot(factors: Factors, scratch: Scratch, j: int, shift: Number) -> bool:
+def _pivot(factors: Factors, scratch: Scratch, j: int, leaving_rate: float, shift: Number) -> bool:
     """Store j's rates and its pivot, and return whether that is positive."""
     pattern, lost, delay = factors.pattern, scratch.lost, scratch.delay
     total, level = tidy(lost.mantissa[j], lost.level[j])
@@ -228,8 +240,12 @@ def _pivot(factors: Factors, scratch: Scratch, j: int, shift: Number) -> bool:
         )
 
     gain, gain_level = times(delay, j, shift[0], shift[1])
-    top = max(level, gain_level)
-    total = lowered(total, top - level) - lowered(gain, top - gain_level)
+    if double(gain, gain_level) > leaving_rate:
+        # The shift brings back a subtraction. Of its two forms, this one has the smaller terms.
+        total, top = scratch.diagonal[j] - double(shift[0], shift[1]), 0
+    else:
+        top = max(level, gain_level)
+        total = lowered(total, top - level) - lowered(gain, top - gain_level)
     if not total > 0:
         return False
     total, level = tidy(total, top)

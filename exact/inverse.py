@@ -10,14 +10,14 @@ import math
 import numpy as np
 
 from exact import wide
-from exact.arrays import Floats
+from exact.arrays import Floats, log_sum
 from exact.chain import Chain
 from exact.compiling import kernel
 from exact.elimination import Factors, factorise, substitute
 from exact.errors import SolverError
 from exact.mode import Mode
 from exact.ordering import pattern
-from exact.wide import DOWN, LOG_UP, UP, ZERO_LEVEL, Wide, add, tidy
+from exact.wide import LOG_UP, ZERO_LEVEL, Wide, add, double, tidy
 
 EPSILON = float(np.finfo(float).eps)
 ROUND = 5
@@ -55,30 +55,26 @@ def slowest_mode(chain: Chain, transposed: bool = False, tolerance: float = 0.0)
     tolerance = max(tolerance, 4 * EPSILON * (4 + math.sqrt(size)))
     # Shifting costs a factorisation, which takes as long as this many iterations.
     price = 30 + factors.pattern.work / (8 * len(factors.pattern.later) + 8)
-    origin = int(rank[np.argmin(chain.total)])
-    vector = _unit(size, origin)
+    vector = _unit(size, int(rank[np.argmin(chain.total)]))
     bracket: _Bracket | None = None
-    restarts = 0
     for lap in range(MAX_ROUNDS):
-        spreads = []
+        spreads, bounds = [], []
         for step in range(ROUND):
-            vector, log_least, spread = _iterate(factors, vector, transposed)
+            before = vector
+            vector, log_least, spread = _iterate(factors, before, transposed)
             spreads.append(spread)
+            bounds.append(log_least)
             if spread <= tolerance:
                 log_shift = bracket.log_shift if bracket else -math.inf
                 log_rate = float(np.logaddexp(log_shift, log_least + spread / 2))
                 return Mode(vector.logs()[rank], log_rate, lap * ROUND + step + 1)
 
-        if spread > 1 and restarts < 3 and bracket is None:
-            # From an unlikely state the excess takes long to drain; from the peak there is none.
-            logs = vector.logs()
-            if logs[origin] < logs.max() - 30:
-                origin, restarts = int(np.argmax(logs)), restarts + 1
-                vector = _unit(size, origin)
-                continue
+        is_far = spread > 0.5
+        if is_far and abs(bounds[-1] - bounds[-2]) < 1e-3:
+            vector = _purified(before, vector)
         gain = math.log(spreads[-3] / spread) / 2 if spread < math.inf else 0.0
         if lap > 0 and gain * price < math.log(spread / tolerance):
-            if bracket is not None and bracket.is_closed:
+            if bracket is not None and bracket.is_closed and not is_far:
                 vector = _despite_tie(factors, vector, transposed)
                 return Mode(vector.logs()[rank], bracket.log_shift, (lap + 1) * ROUND)
             bracket = bracket or _Bracket(chain, vector, factors, transposed)
@@ -88,6 +84,18 @@ def slowest_mode(chain: Chain, transposed: bool = False, tolerance: float = 0.0)
         f"inverse iteration did not converge in {MAX_ROUNDS * ROUND} steps:"
         f" probabilities still change by {spread:.1e}"
     )
+
+
+def _purified(before: Wide, after: Wide) -> Wide:
+    """Keep only the states that gain fastest, once their gain is steady.
+
+    There the slowest mode rules already. Elsewhere a faster one may be ahead by a factor such as
+    exp(100000), if the first guess lay beyond a barrier, and would take as long to fade.
+    """
+    logs = after.logs()
+    gains = logs - before.logs()
+    logs[gains < gains.max() - 0.1] = -np.inf
+    return wide.from_logs(logs - log_sum(logs))
 
 
 def _despite_tie(factors: Factors, vector: Wide, transposed: bool) -> Wide:
@@ -186,11 +194,6 @@ def _normalise(image: Wide, vector: Wide) -> tuple[float, float, float]:
     least, most = np.inf, 0.0
     for i in range(len(image.level)):
         image.mantissa[i], image.level[i] = tidy(image.mantissa[i] / total, image.level[i] - level)
-        ratio = image.mantissa[i] / vector.mantissa[i]
-        levels = image.level[i] - vector.level[i]
-        if levels > 0:
-            ratio = ratio * UP if levels == 1 else np.inf
-        elif levels < 0:
-            ratio = ratio * DOWN if levels == -1 else 0.0
+        ratio = double(image.mantissa[i] / vector.mantissa[i], image.level[i] - vector.level[i])
         least, most = min(least, ratio), max(most, ratio)
     return math.log(total) + LOG_UP * level, least, most

@@ -79,6 +79,14 @@ def lowered(mantissa: float, levels: int) -> float:
 
 
 @inline
+def double(mantissa: float, level: int) -> float:
+    """The nearest double."""
+    if level <= 0:
+        return lowered(mantissa, -level)
+    return mantissa * UP if level == 1 else np.inf
+
+
+@inline
 def add(mantissa: float, level: int, other: float, other_level: int) -> Number:
     """The sum, not tidied. Each term is tidy, a product of two tidy numbers, or such a sum."""
     if level == other_level:

@@ -19,7 +19,7 @@ _HOMES = {
     "trajectories": "qsmc.sampling.trajectories",
     "compare": "qsmc.analysis.comparison",
     "plot": "qsmc.analysis.plots.api",
-    "scaling": "qsmc.analysis.scaling",
+    "scaling": "qsmc.analysis.scaling.api",
     "load": "qsmc.storage.reading",
     "Model": "qsmc.models.base",
     "Result": "qsmc.results",
@@ -53,7 +53,7 @@ if TYPE_CHECKING:
     from qsmc.analysis.collection import Results
     from qsmc.analysis.comparison import compare
     from qsmc.analysis.plots.api import plot
-    from qsmc.analysis.scaling import scaling
+    from qsmc.analysis.scaling.api import scaling
     from qsmc.errors import InputError, Interrupted, QsmcError
     from qsmc.models.base import Model
     from qsmc.models.catalogue import define, model

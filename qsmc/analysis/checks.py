@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import special
@@ -13,6 +14,7 @@ from qsmc.analysis.jackknife import in_errors, student_factor, two_sided
 from qsmc.analysis.window import ABSORPTIONS, EXPOSURE, Window
 from qsmc.arrays import Floats
 from qsmc.errors import QsmcError
+from qsmc.models.base import Model
 from qsmc.results import Curve, Histogram, Result
 from qsmc.sampling.engine import Bins
 
@@ -43,15 +45,19 @@ def checks_of(run: Result, truth: Result) -> tuple[list[Check], str]:
     ]
     note = ""
     if run.series:
-        from qsmc.solving.api import evolve
-
-        try:
-            checks += _curves(
-                run, evolve(truth.model, run.series["survival"].times, max_work=_SERIES_WORK)
-            )
-        except QsmcError as error:
-            note = f"the time series were not tested: {error}"
+        exact, note = _exact_curves(truth.model, tuple(run.details["plan"]["times"]))
+        checks += _curves(run, exact) if exact else []
     return [check for check in checks if not math.isnan(check.p_value)], note
+
+
+@lru_cache(maxsize=1)  # runs with other seeds share their times
+def _exact_curves(model: Model, times: tuple[float, ...]) -> tuple[Mapping[str, Curve], str]:
+    from qsmc.solving.api import evolve
+
+    try:
+        return evolve(model, times, max_work=_SERIES_WORK), ""
+    except QsmcError as error:
+        return {}, f"the time series were not tested: {error}"
 
 
 def _observables(run: Result, truth: Result, window: Window) -> Iterator[Check]:

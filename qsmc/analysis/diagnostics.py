@@ -15,18 +15,27 @@ from qsmc.sampling import schedule
 FALSE_ALARM = 0.005
 """How often each test objects to a sound run."""
 
+LEAST_REPLICAS = 4
+
 _MEMORY_INFLATION = 6
 """How much more replicas may vary than their own blocks suggest, for their memories alone."""
 _LEAST_ABSORPTIONS = 50
 _LEAST_SAMPLES = 25
-_AMPLE_SAMPLES = 200
+_AMPLE_SAMPLES = 100
 
 
 def of_reinsertion(
-    model: Model, plan: Mapping[str, Any], tallies: Sequence[Arrays], parts: Floats, enough: bool
+    model: Model,
+    plan: Mapping[str, Any],
+    tallies: Sequence[Arrays],
+    parts: Floats,
+    step: tuple[str, float],
 ) -> list[str]:
-    """The warnings for a window of `parts[replica, part, column]`."""
-    if not enough:
+    """The warnings for a window of `parts[replica, part, column]`.
+
+    `step` is what differs most from the octave before the window, and by how many errors.
+    """
+    if len(parts) < LEAST_REPLICAS:
         return [
             f"too few replicas: with {len(parts)}, the errors come from blocks, miss the slow"
             " changes of the memory, and cannot be checked; use 8 replicas or more",
@@ -36,7 +45,7 @@ def of_reinsertion(
     limit = max(int(each["facts"][1]) for each in tallies)
     found = [
         _collapse(tallies),
-        _drift(model, parts),
+        _drift(model, parts, step),
         _starts(model, parts.sum(axis=1), second) or _replicas(model, parts),
         _thin_memory(model, parts),
         _short_list(model, plan, parts.sum(axis=1), limit),
@@ -58,14 +67,14 @@ def _collapse(tallies: Sequence[Arrays]) -> str | None:
     )
 
 
-def _drift(model: Model, parts: Floats) -> str | None:
+def _drift(model: Model, parts: Floats, step: tuple[str, float]) -> str | None:
     half = parts.shape[1] // 2
     contrasts = contrast(signals(model), parts[:, :half].sum(axis=1), parts[:, half:].sum(axis=1))
-    name, size = loudest(contrasts)
+    name, size = max(loudest(contrasts), step, key=lambda found: found[1])
     if two_sided(size, len(parts)) * len(contrasts) > FALSE_ALARM:
         return None
     return (
-        f"still drifting: {name} moves by {size:.1f} errors between the halves of the window;"
+        f"still drifting: {name} moves by {size:.1f} errors late in the run;"
         " raise events, or start nearer the quasi-stationary state"
     )
 
@@ -119,7 +128,7 @@ def _thin_memory(model: Model, parts: Floats) -> str | None:
         # Counted from blocks: picking runs by the error between replicas would favour small ones.
         samples = variance / _block_errors(model, parts)["mean"] ** 2 / replicas
     absorptions = total[ABSORPTIONS] / replicas
-    if 0 < absorptions < _LEAST_ABSORPTIONS and not samples > _AMPLE_SAMPLES:
+    if 1 <= absorptions < _LEAST_ABSORPTIONS and not samples > _AMPLE_SAMPLES:
         return (
             f"too few absorptions per memory: each replica rebuilt its memory from about"
             f" {absorptions:.2g}, which biases the result; raise events"

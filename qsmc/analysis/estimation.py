@@ -9,7 +9,7 @@ from scipy import special
 
 from qsmc.analysis import series
 from qsmc.analysis.distributions import pooled_histograms
-from qsmc.analysis.jackknife import jackknife, student_factor
+from qsmc.analysis.jackknife import Z95, reported
 from qsmc.analysis.relaxation import surviving_window
 from qsmc.analysis.warm_up import reinsertion_window
 from qsmc.analysis.window import (
@@ -17,7 +17,7 @@ from qsmc.analysis.window import (
     ENOUGH_ABSORPTIONS,
     EXPOSURE,
     Window,
-    lifetime,
+    decay,
     observables,
 )
 from qsmc.arrays import Arrays, Floats
@@ -45,11 +45,10 @@ def estimate(
     """Estimates, errors and warnings. The replicas may be unfinished or of unequal length."""
     window = window_of(model, plan, tallies)
     histograms = pooled_histograms(model, window.histograms)
-    factor = student_factor(len(window.sums))
     variances = _variances(model, histograms)
     estimates = {
-        name: _estimate(float(value), float(error) * factor, variances.get(name))
-        for name, (value, error) in jackknife(observables(model), window.sums).items()
+        name: _estimate(float(value), float(error), variances.get(name))
+        for name, (value, error) in reported(observables(model), window.sums).items()
     }
     timed = plan["method"] == "surviving"
     counter = "events" if timed else "block_edges"
@@ -128,13 +127,15 @@ def _lifetimes(sums: Floats) -> dict[str, Estimate]:
             "lifetime": Estimate(bound, math.nan, lower_bound=True),
             "log10_lifetime": Estimate(math.log10(bound), math.nan, lower_bound=True),
         }
-    value, error = map(float, jackknife(lifetime, sums)["lifetime"])
-    # One draw of a lifetime is exponential, with a spread equal to its mean.
-    linear = _estimate(value, error * student_factor(len(sums)), value**2)
-    in_logs = linear.error / value / math.log(10)
+    rate, error = map(float, reported(decay, sums)["rate"])
+    # It is the rate that is nearly normal. The errors reach the longer side of its interval.
+    spread = error / rate
+    longest = 1 / (1 - min(Z95 * spread, 0.7))
+    samples = 1 / spread**2 if spread > 0 else None  # one lifetime has a spread equal to its mean
+    in_logs = max(spread, math.log(longest) / Z95) / math.log(10)
     return {
-        "lifetime": linear,
-        "log10_lifetime": Estimate(math.log10(value), in_logs, False, linear.effective_samples),
+        "lifetime": Estimate(1 / rate, spread * longest / rate, False, samples),
+        "log10_lifetime": Estimate(-math.log10(rate), in_logs, False, samples),
     }
 
 

@@ -1,12 +1,14 @@
 """Errors of any function of pooled sums, from independent units of those sums."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cache
 
 import numpy as np
 from scipy import special
 
 from qsmc.arrays import Floats
+
+Z95 = float(special.ndtri(0.975))
 
 Measure = Callable[[Floats], Mapping[str, Floats]]
 """Named quantities from `sums[..., column]`."""
@@ -15,7 +17,7 @@ Measure = Callable[[Floats], Mapping[str, Floats]]
 @cache
 def student_factor(units: int) -> float:
     """What a standard error from so few units is multiplied by, so that ±1.96 errors cover 95%."""
-    return float(special.stdtrit(units - 1, 0.975) / special.ndtri(0.975)) if units > 1 else np.nan
+    return float(special.stdtrit(units - 1, 0.975) / Z95) if units > 1 else np.nan
 
 
 def two_sided(t: Floats | float, units: int) -> Floats:
@@ -29,13 +31,36 @@ def jackknife(measure: Measure, sums: Floats) -> dict[str, tuple[Floats, Floats]
     Leaving out one unit at a time carries the errors through ratios, and allows for any
     correlation within a unit.
     """
-    units, total = len(sums), sums.sum(axis=0)
-    estimates = {}
     with np.errstate(all="ignore"):
-        for name, values in measure(np.concatenate([total[None], total - sums])).items():
-            values = np.broadcast_to(values, (units + 1, *total.shape[:-1]))
-            estimates[name] = values[0], np.sqrt((units - 1) * values[1:].var(axis=0))
+        return {
+            name: (value, np.sqrt((len(sums) - 1) * without.var(axis=0)))
+            for name, value, without in _leave_one_out(measure, sums)
+        }
+
+
+def reported(measure: Measure, sums: Floats) -> dict[str, tuple[Floats, Floats]]:
+    """`jackknife` with the errors that are published: widened so that ±1.96 of them cover 95%.
+
+    They allow for the small number of units, and for skew. Rare excursions skew the units, and move
+    one end of the interval out by skew (2 z^2 + 1) / (6 sqrt(units)) errors, the first term of the
+    Cornish-Fisher expansion of a studentised mean. Skew within its own noise is ignored.
+    """
+    units, estimates = len(sums), {}
+    with np.errstate(all="ignore"):
+        for name, value, without in _leave_one_out(measure, sums):
+            spread = without.std(axis=0)
+            skew = np.nan_to_num(np.mean(((without - without.mean(axis=0)) / spread) ** 3, axis=0))
+            skew = 1.5 * np.maximum(np.abs(skew) - 2 / np.sqrt(units), 0)
+            widening = 1 + skew * (2 * Z95**2 + 1) / (6 * np.sqrt(units) * Z95)
+            estimates[name] = value, np.sqrt(units - 1) * spread * student_factor(units) * widening
     return estimates
+
+
+def _leave_one_out(measure: Measure, sums: Floats) -> Iterator[tuple[str, Floats, Floats]]:
+    total = sums.sum(axis=0)
+    for name, values in measure(np.concatenate([total[None], total - sums])).items():
+        values = np.broadcast_to(values, (len(sums) + 1, *total.shape[:-1]))
+        yield name, values[0], values[1:]
 
 
 def contrast(measure: Measure, first: Floats, second: Floats) -> dict[str, Floats]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from qsmc.analysis.diagnostics import FALSE_ALARM
 from qsmc.analysis.jackknife import contrast, two_sided
-from qsmc.analysis.window import ABSORPTIONS, EXPOSURE, WEIGHT, Window, signals
+from qsmc.analysis.window import ABSORPTIONS, WEIGHT, Window, decay, signals
 from qsmc.arrays import Arrays, Floats
 from qsmc.models.base import Model
 from qsmc.sampling import engine
@@ -15,8 +15,9 @@ from qsmc.sampling.bins import unpacked, with_labels
 
 _CLEAR = 4.0
 """A drift of this many errors is not noise."""
-_NEGLIGIBLE = 0.3
-_LEAST_SURVIVORS = 50
+_NEGLIGIBLE = 0.13
+_ALWAYS_DROPPED = 0.25
+_LEAST_SURVIVORS = 60
 _DEATHS_TO_WATCH = 100
 
 
@@ -31,7 +32,9 @@ def surviving_window(model: Model, plan: Mapping[str, Any], tallies: Sequence[Ar
     survivors = trials - (tails[:, 0, ABSORPTIONS].sum() - tails[..., ABSORPTIONS].sum(axis=0))
 
     drifts, quantities = _drifts(model, tails)
-    wanted = int(starts.searchsorted(_relaxed_at(starts, drifts, tails.sum(axis=0)[:, WEIGHT])))
+    weights = tails.sum(axis=0)[:, WEIGHT]
+    cheap = min(int((weights > (1 - _ALWAYS_DROPPED) * weights[0]).sum()), len(starts) - 1)
+    wanted = max(cheap, int(starts.searchsorted(_relaxed_at(starts, drifts, weights))))
     first = min(wanted, max(0, int((survivors >= _LEAST_SURVIVORS).sum()) - 1))
     drifting = two_sided(drifts[first], len(tails)) * quantities < FALSE_ALARM
 
@@ -77,9 +80,7 @@ def _drifts(model: Model, tails: Floats) -> tuple[Floats, int]:
     middles = np.maximum((-weights).searchsorted(-0.6 * weights), np.arange(len(weights)) + 1)
     late = np.concatenate([tails, np.zeros_like(tails[:, :1])], axis=1)[:, middles]
     contrasts = contrast(signals(model), tails - late, late)
-    hazard = contrast(
-        lambda sums: {"rate": sums[..., ABSORPTIONS] / sums[..., EXPOSURE]}, tails - late, late
-    )
+    hazard = contrast(decay, tails - late, late)
     contrasts["rate"] = hazard["rate"] * (tails[..., ABSORPTIONS].sum(axis=0) >= _DEATHS_TO_WATCH)
     return np.max(list(contrasts.values()), axis=0), len(contrasts)
 
@@ -96,7 +97,7 @@ def _relaxed_at(starts: Floats, drifts: Floats, weights: Floats) -> float:
         last += 1
     lost = starts[min(last + 1, len(starts) - 1)]
     if drifts[last] <= _CLEAR:
-        return float(starts[min(int((weights > 0.7 * weights[0]).sum()), len(starts) - 1)])
+        return 0.0
     louder = np.flatnonzero(drifts[: last + 1] >= min(4 * drifts[last], drifts[peak]))
     earlier = int(louder[-1])
     if drifts[earlier] < 2 * drifts[last]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qsmc.analysis.jackknife import jackknife, student_factor
+from qsmc.analysis.jackknife import reported
 from qsmc.arrays import Arrays, Floats
 from qsmc.models.base import Model
 from qsmc.results import Curve, Estimate
@@ -26,11 +26,11 @@ def curves(model: Model, plan: Mapping[str, Any], tallies: Sequence[Arrays]) -> 
         name: Curve(times, *_share(grid[..., column].sum(axis=0), trials))
         for name, column in (("survival", ALIVE), ("absorbed", ABSORBED))
     }
-    estimates = jackknife(
+    estimates = reported(
         lambda sums: model.observe(sums[..., TERMS:] / sums[..., ALIVE, None]), grid
     )
     for name, (value, error) in estimates.items():
-        series[name] = Curve(times, np.array(value), error * student_factor(len(grid)))
+        series[name] = Curve(times, np.array(value), error)
     return series
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qsmc.analysis import diagnostics
-from qsmc.analysis.jackknife import contrast
+from qsmc.analysis.jackknife import in_errors, jackknife
 from qsmc.analysis.window import Window, loudest, signals
 from qsmc.arrays import Arrays, Floats
 from qsmc.models.base import Model
@@ -18,7 +18,6 @@ _OCTAVES_TO_TRY = (3, 2, 1)
 """Finished octaves in the window. With the open one, they drop at most 1/8, 1/4 or 1/2 of a run."""
 _SETTLED = 2.5
 _PARTS = 4
-_LEAST_REPLICAS = 4
 _LEAST_PARTS = 8
 
 
@@ -50,15 +49,10 @@ class _Replica:
 def reinsertion_window(model: Model, plan: Mapping[str, Any], tallies: Sequence[Arrays]) -> Window:
     """The longest window for which the octave before it already agrees with it."""
     replicas = [_Replica.of(each) for each in tallies]
-    enough = len(replicas) >= _LEAST_REPLICAS
-    octaves = _OCTAVES_TO_TRY[-1]
-    for longer in _OCTAVES_TO_TRY[:-1] if enough else ():
-        marks = np.array(
-            [each.running[[each.edge(longer + 1), each.edge(longer), -1]] for each in replicas]
-        )
-        before, after = marks[:, 1] - marks[:, 0], marks[:, 2] - marks[:, 1]
-        if loudest(contrast(signals(model), before, after))[1] < _SETTLED:
-            octaves = longer
+    enough = len(replicas) >= diagnostics.LEAST_REPLICAS
+    for octaves in _OCTAVES_TO_TRY if enough else _OCTAVES_TO_TRY[-1:]:
+        unsettled = _step_into_window(model, replicas, octaves)
+        if unsettled[1] < _SETTLED:
             break
 
     parts = np.array([each.parts(octaves, _PARTS if enough else _LEAST_PARTS) for each in replicas])
@@ -74,5 +68,27 @@ def reinsertion_window(model: Model, plan: Mapping[str, Any], tallies: Sequence[
         sums=parts.sum(axis=1) if enough else parts.reshape(-1, parts.shape[-1]),
         histograms=histograms,
         details={"warm_up_events": dropped},
-        warnings=diagnostics.of_reinsertion(model, plan, tallies, parts, enough),
+        warnings=diagnostics.of_reinsertion(model, plan, tallies, parts, unsettled),
+    )
+
+
+def _step_into_window(
+    model: Model, replicas: Sequence[_Replica], octaves: int
+) -> tuple[str, float]:
+    """What differs most between a window and the octave before it, and by how many errors.
+
+    A start fades by a large factor in each octave, so it shows here long before it matters. The
+    error is scaled from the window's: the octave's own would grow with the very thing looked for.
+    """
+    marks = [[each.edge(octaves + 1), each.edge(octaves), -1] for each in replicas]
+    pairs = list(zip(replicas, marks, strict=True))
+    sums = np.diff([each.running[at] for each, at in pairs], axis=1)
+    lengths = np.diff([each.edges[at] for each, at in pairs], axis=1).sum(axis=0)
+    before, after = jackknife(signals(model), sums[:, 0]), jackknife(signals(model), sums[:, 1])
+    scale = np.sqrt(1 + lengths[1] / max(lengths[0], 1))
+    return loudest(
+        {
+            name: in_errors(before[name][0] - value, scale * error, value)
+            for name, (value, error) in after.items()
+        }
     )

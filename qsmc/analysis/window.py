@@ -48,9 +48,9 @@ def signals(model: Model) -> Measure:
     return measure
 
 
-def lifetime(sums: Floats) -> dict[str, Floats]:
-    """One over the flux into absorption."""
-    return {"lifetime": sums[..., EXPOSURE] / sums[..., FLUX]}
+def decay(sums: Floats) -> dict[str, Floats]:
+    """The flux into absorption, which is one over the lifetime."""
+    return {"rate": sums[..., FLUX] / sums[..., EXPOSURE]}
 
 
 def loudest(contrasts: Mapping[str, Floats]) -> tuple[str, float]:

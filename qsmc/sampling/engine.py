@@ -69,6 +69,8 @@ class Sightings(NamedTuple):
     """`[trial, variable]`: the state in which it ended."""
     end_rows: Ints
     """For each trial that ended, how many of these sightings had been made by then."""
+    terms: Floats | None = None
+    """The model's `terms` of the sighted states, from an engine that has them at hand."""
 
 
 class Trials(Protocol):

@@ -90,7 +90,9 @@ class Reinsertion:
     def _end_block(self) -> None:
         sums = self._walker.sums()
         before, self._absorptions = self._absorptions, self._absorptions + sums[ABSORPTIONS]
-        self._walker.end_block(schedule.fading(before, self._absorptions))
+        self._walker.end_block(
+            schedule.fading((self._edges[-1], self.events), (before, self._absorptions))
+        )
         self._blocks.append(sums)
         self._edges.append(self.events)
         current = schedule.octave(self.events)

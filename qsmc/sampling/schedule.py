@@ -27,14 +27,17 @@ def octave_start(index: int) -> int:
     return FIRST_BLOCK << (index - 1) if index > 0 else 0
 
 
-def fading(absorptions_before: float, absorptions: float) -> float:
-    """The share of its weight that the memory keeps after a block.
+def fading(events: tuple[int, int], absorptions: tuple[float, float]) -> float:
+    """The share of its weight that the memory keeps, from the counts before and after a block.
 
-    The past is weighted by a power k of the absorptions seen by then, so the memory spans the last
+    The past is weighted by a power k of the absorptions so far, so the memory spans the last
     1 / (k + 1) of them, and a start is forgotten like a power of the budget. That power beats the
     square root of the error once k exceeds a bound that depends on the model. So k grows without
-    limit, but only as a logarithm, for the memory's own noise biases the result by about k / N.
+    limit, but only as a logarithm, for the memory's own noise is a bias of about k / absorptions.
+
+    A run of cheap absorptions in a low mode could then erase a high one, so the absorptions are
+    never taken to grow faster than the square of the events.
     """
-    power = max(2, int(math.log2(absorptions + 1)) // 2 - 1)
-    ratio = (absorptions_before + 4) / (absorptions + 4)
+    power = max(2, int(absorptions[1]).bit_length() // 2 - 1)
+    ratio = max((absorptions[0] + 16) / (absorptions[1] + 16), events[0] ** 2 / events[1] ** 2)
     return math.prod([ratio] * power)  # unlike pow, the same bits on every machine

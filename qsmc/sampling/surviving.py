@@ -89,6 +89,7 @@ class Surviving:
             for name, bins in unpacked("exits", state).items()
         }
         self._ticks, self._states = state["pending/ticks"], state["pending/states"]
+        self._terms = model.terms(self._states)
 
     def advance(self, budget: int) -> bool:
         """Work for one slice towards about `budget` events in all, and say whether that is done."""
@@ -141,14 +142,20 @@ class Surviving:
         ends = len(self._ticks) + seen.end_rows
         ticks = np.concatenate([self._ticks, seen.ticks])
         states = np.concatenate([self._states, seen.states])
+        fresh = self._model.terms(seen.states) if seen.terms is None else seen.terms
+        terms = np.ascontiguousarray(np.concatenate([self._terms, fresh]))
         finished = ends[-1] if len(ends) else 0
-        self._ticks, self._states = ticks[finished:], states[finished:]
+        self._ticks, self._states, self._terms = (
+            ticks[finished:],
+            states[finished:],
+            terms[finished:],
+        )
         if len(ends):
             batches = (self._trials.sum() + np.arange(len(ends))) % len(self._trials)
             self._trials += np.bincount(batches, minlength=len(self._trials))
             self._take_ends(batches, seen.end_times, seen.end_states)
             batches = np.repeat(batches, np.diff(ends, prepend=0))
-            self._take_sightings(batches, ticks[:finished], states[:finished])
+            self._take_sightings(batches, ticks[:finished], states[:finished], terms[:finished])
 
     def _take_ends(self, batches: Ints, end_times: Floats, end_states: Ints) -> None:
         _add_lives(self._stretches, self._edges, batches, np.ascontiguousarray(end_times))
@@ -162,8 +169,8 @@ class Surviving:
             if len(exits.bins().points) > _MOST_EXITS * len(self._trials):
                 self._exits = {}
 
-    def _take_sightings(self, batches: Ints, ticks: Ints, states: Ints) -> None:
-        terms, stretches = np.ascontiguousarray(self._model.terms(states)), self._stretch_of[ticks]
+    def _take_sightings(self, batches: Ints, ticks: Ints, states: Ints, terms: Floats) -> None:
+        stretches = self._stretch_of[ticks]
         _add_sightings(self._grid, self._stretches, batches, self._grid_of[ticks], stretches, terms)
         labels, ones = batches * self._stretches.shape[1] + stretches, np.ones(len(ticks))
         for name, points in projections(self._model, states, terms[:, 0].astype(np.int64)).items():

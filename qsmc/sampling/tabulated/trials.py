@@ -140,6 +140,7 @@ class TableTrials:
             end_times=log.end_times[:ended],
             end_states=log.end_states[:ended],
             end_rows=log.end_rows[:ended],
+            terms=table.rows.values.take(log.rows[:seen], axis=0)[:, 1:],
         )
 
     def legacy(self) -> tuple[Words, Ints, float, int]:

@@ -16,6 +16,8 @@ from qsmc.sampling.tabulated.table import Table
 from qsmc.sampling.tabulated.walking import ABSORPTIONS, BATCH, EVENTS, STREAMS, Crew, Lottery
 
 _MOST_EVENTS = 2**24
+_EARLIER_ABSORPTIONS = 2
+_VISITS_FOR_THE_START = 32
 
 
 class HistoryMemory:
@@ -95,7 +97,7 @@ class TableWalker:
         state = table.state() | {
             "visits": np.zeros(0, dtype=np.int64),
             "spent": np.zeros(0),
-            "counters": np.zeros(2, dtype=np.int64),
+            "counters": np.zeros(3, dtype=np.int64),
             "walkers": np.zeros(walking.WALKERS, dtype=np.int64),
             "generator": generator,
             "streams": words,
@@ -132,7 +134,13 @@ class TableWalker:
         times = self._open_times()
         self._spent[: len(times)] += times
         self._visits[: len(times)] = 0
-        self._crew.counters[ABSORPTIONS] = 0
+        counters = self._crew.counters
+        if counters[ABSORPTIONS] and not counters[_EARLIER_ABSORPTIONS]:
+            # One unlucky first life must not decide what is remembered. The start gets the weight
+            # of so many visits to the slowest state, which buys it a few more lives.
+            times[0] += _VISITS_FOR_THE_START * self._table.rows.holding[: len(times)].max()
+        counters[_EARLIER_ABSORPTIONS] += counters[ABSORPTIONS]
+        counters[ABSORPTIONS] = 0
         self._memory = self._memory.faded(keep, times)
 
     def histograms(self) -> dict[str, Bins]:

@@ -44,7 +44,7 @@ class Crew(NamedTuple):
     """The walkers and their generators."""
 
     counters: Ints
-    """All events, and the absorptions in the open block."""
+    """All events, the absorptions in the open block, and those before it."""
     places: Ints
     """Where each walker is in the table."""
     waiting: Ints

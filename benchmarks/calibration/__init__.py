@@ -1,0 +1,1 @@
+"""How often the error bars hold, with default settings, over many seeds."""

@@ -1,0 +1,59 @@
+"""Run the calibration and print its tables.
+
+Scores are appended to a file as they come, so an interrupted run goes on where it stopped. Delete
+that file after a change to the samplers or the analysis.
+"""
+
+import json
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from pathlib import Path
+
+import click
+
+from benchmarks.calibration.cases import BIMODAL, HARD, ORDINARY, Case
+from benchmarks.calibration.runs import scored_runs
+from benchmarks.calibration.tables import print_tables
+
+Job = tuple[Case, str, float, range]
+
+
+def jobs(seeds: int, long_seeds: int) -> Iterator[Job]:
+    for method in ("reinsertion", "surviving"):
+        for case in [*HARD, *ORDINARY]:
+            yield case, method, case.events or 1e7, range(seeds)
+    for case in BIMODAL:
+        yield case, "reinsertion", 1e10, range(1)
+    for case in ORDINARY:
+        # The large sizes are the ones that only this budget can reach.
+        large = case.parameters.get("size") == 1000
+        yield case, "reinsertion", 1e9, range(long_seeds if large else max(1, long_seeds // 5))
+        yield case, "surviving", 1e9, range(max(1, long_seeds // 10))
+
+
+@click.command()
+@click.option("--seeds", default=200, help="Seeds for each case at 1e7 events.")
+@click.option("--long-seeds", default=10, help="Seeds for reinsertion at size 1000, 1e9 events.")
+@click.option("--workers", type=int, help="Processes; by default one for each core.")
+@click.option("--scores", type=Path, default="out/calibration.jsonl", help="The file of scores.")
+@click.option("--tables-only", is_flag=True, help="Print what the file holds, and run nothing.")
+def main(seeds: int, long_seeds: int, workers: int | None, scores: Path, tables_only: bool) -> None:
+    scores.parent.mkdir(parents=True, exist_ok=True)
+    scores.touch()
+    rows = [json.loads(line) for line in scores.read_text().splitlines()]
+    done = {(row["case"], row["method"], row["events"], row["seed"]) for row in rows}
+    with ProcessPoolExecutor(workers) as pool, scores.open("a") as file:
+        futures = [
+            pool.submit(scored_runs, case, method, events, missing)
+            for case, method, events, wanted in ([] if tables_only else jobs(seeds, long_seeds))
+            if (missing := [s for s in wanted if (case.label, method, events, s) not in done])
+        ]
+        for future in as_completed(futures):
+            rows += future.result()
+            file.writelines(json.dumps(row) + "\n" for row in future.result())
+            file.flush()
+    print_tables(rows)
+
+
+if __name__ == "__main__":
+    main()

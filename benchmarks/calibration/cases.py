@@ -1,0 +1,62 @@
+"""The points at which the error bars are put to the test."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import qsmc
+
+_STAR = Path(__file__).resolve().parents[2] / "tests/reference/networks/star9.txt"
+SIZES = (20, 100, 1000)
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    parameters: dict[str, Any] = field(default_factory=dict)
+    events: float | None = None
+    """A budget that is part of what makes the case hard."""
+
+    def model(self) -> qsmc.Model:
+        edges = {"edges": str(_STAR)} if self.name.endswith("_network") else {}
+        return qsmc.model(self.name, **self.parameters, **edges)
+
+    @property
+    def label(self) -> str:
+        shown = {name: value for name, value in self.parameters.items() if name != "lam_b"}
+        return " ".join([self.name, *(f"{name}={value:g}" for name, value in shown.items())])
+
+
+_BELOW_AT_ABOVE: dict[str, list[dict[str, Any]]] = {
+    "contact": [{"lam": lam} for lam in (0.8, 1, 1.5)],
+    "malthus_verhulst": [{"lam": lam} for lam in (0.7, 1, 1.3)],
+    "schlogl": [{"lam": lam} for lam in (2, 2.2)],
+    "voter": [{"bias": bias} for bias in (0.4, 0.5, 0.6)],
+    "contact_pair": [{"lam": lam} for lam in (1.5, 2, 3)],
+    "competing": [{"q": 0.1, "lam_a": lam, "lam_b": lam} for lam in (0.7, 1, 1.3)],
+}
+
+ORDINARY = [
+    Case(name, {"size": size, **rates})
+    for name, regimes in _BELOW_AT_ABOVE.items()
+    for rates in regimes
+    for size in SIZES
+] + [
+    Case("contact_lattice", {"side": 8, "dim": 1, "lam": 1}),
+    Case("contact_lattice", {"side": 10, "dim": 1, "lam": 3.297848}),
+    Case("contact_lattice", {"side": 4, "dim": 2, "lam": 1.64877}),
+    Case("sis_network", {"lam": 0.7}),
+    Case("contact_network", {"lam": 2.5}),
+]
+
+BIMODAL = [
+    Case("schlogl", {"size": size, "lam": lam})
+    for size, lam in ((100, 1.8), (100, 1.9), (1000, 1.98))
+]
+
+HARD = [
+    *BIMODAL,
+    Case("contact", {"size": 100, "lam": 0.5, "start": 100}),
+    Case("contact", {"size": 10_000, "lam": 1}, events=1e6),
+    Case("competing", {"size": 100, "q": 0, "lam_a": 1.1, "lam_b": 1}),
+]

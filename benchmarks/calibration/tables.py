@@ -1,0 +1,95 @@
+"""The calibration's scores as tables."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from benchmarks.calibration.cases import BIMODAL, HARD, ORDINARY, Case
+from benchmarks.calibration.runs import SCORED
+from benchmarks.harness import print_table
+
+Row = dict[str, Any]
+METHODS = ("reinsertion", "surviving")
+_LEAST_TO_SHOW = 20
+
+
+def print_tables(rows: list[Row]) -> None:
+    def of(cases: Iterable[Case], method: str, events: float) -> list[Row]:
+        wanted = {(case.label, method, case.events or events) for case in cases}
+        return [row for row in rows if (row["case"], row["method"], row["events"]) in wanted]
+
+    print("Ordinary cases, pooled\n")
+    print_table(
+        ["Method", "Events", "Runs", "Warned", "Covered", "Unwarned, off by 4", "Rejected"],
+        (
+            [method, f"{events:.0e}", len(runs), *_summary(runs), _missed(runs), _rejected(runs)]
+            for method in METHODS
+            for events in (1e7, 1e9)
+            if (runs := of(ORDINARY, method, events))
+        ),
+    )
+    print("Hard cases\n")
+    print_table(
+        ["Case", *(f"{method}: {what}" for method in METHODS for what in ("warned", "off by 4"))],
+        (
+            [case.label, *(cell for runs in both for cell in (_summary(runs)[0], _missed(runs)))]
+            for case in HARD
+            for both in [[of([case], method, 1e7) for method in METHODS]]
+        ),
+    )
+    print_table(
+        ["Reinsertion, 1e10 events", "Mean off by", "In errors", "Warnings"],
+        (
+            [
+                row["case"],
+                f"{row['deviation']:+.2%}",
+                f"{row['distances']['mean']:+.1f}",
+                ", ".join(row["warnings"]) or "none",
+            ]
+            for row in of(BIMODAL, "reinsertion", 1e10)
+        ),
+    )
+    print("Ordinary cases, one by one\n")
+    print_table(
+        [
+            "Case",
+            *(f"{method}: {what}" for method in METHODS for what in ("warned", "covered")),
+            "reinsertion, 1e9: warned",
+        ],
+        (
+            [
+                case.label,
+                *(cell for method in METHODS for cell in _summary(of([case], method, 1e7))),
+                f"{sum(bool(row['warnings']) for row in long)} of {len(long)}",
+            ]
+            for case in ORDINARY
+            for long in [of([case], "reinsertion", 1e9)]
+        ),
+    )
+
+
+def _percent(flags: list[bool], least: int = 1, digits: int = 0) -> str:
+    return f"{100 * sum(flags) / len(flags):.{digits}f}" if len(flags) >= least else "–"
+
+
+def _summary(runs: list[Row]) -> tuple[str, str]:
+    """The share of runs that warn, and the others' coverage of each scored observable."""
+    quiet = [row["distances"] for row in runs if not row["warnings"]]
+    covered = [
+        _percent([abs(z[name]) <= 1.96 for z in quiet if z[name] is not None], _LEAST_TO_SHOW, 1)
+        for name in SCORED
+    ]
+    return _percent([bool(row["warnings"]) for row in runs], digits=1), " / ".join(covered)
+
+
+def _missed(runs: list[Row]) -> str:
+    return _percent(
+        [
+            not row["warnings"] and any(abs(z or 0) > 4 for z in row["distances"].values())
+            for row in runs
+        ],
+        digits=1,
+    )
+
+
+def _rejected(runs: list[Row]) -> str:
+    return _percent([row["agrees"] is False for row in runs if not row["warnings"]], digits=1)

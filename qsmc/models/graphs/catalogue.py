@@ -9,7 +9,7 @@ import numpy as np
 
 from qsmc.errors import InputError, unknown
 from qsmc.models.base import ModelRecord, Value
-from qsmc.models.graphs.model import GraphModel
+from qsmc.models.graphs.model import SOURCE, GraphModel
 from qsmc.models.graphs.sources import network_from
 from qsmc.models.graphs.structure import MAX_SITES, Lattice, Network, stored_network
 
@@ -30,7 +30,6 @@ _MODELS: dict[str, tuple[str, dict[str, Value | None]]] = {
     ),
 }
 _STARTS = ("start", "start.n", "start.node")
-_READING = ("columns", "header", "flatten")
 
 NAMES = tuple(_MODELS)
 UNSWEPT = frozenset({"columns", "start.node"})
@@ -57,23 +56,34 @@ def build(name: str, values: Mapping[str, Any], base: Path | None = None) -> Gra
     return _started(name, parameters, network, given)
 
 
-def rebuild(record: ModelRecord, parameters: Mapping[str, Value]) -> GraphModel:
-    """The model of a result file, which needs no other file."""
+def rebuild(record: ModelRecord, parameters: Mapping[str, Any]) -> GraphModel:
+    """A stored model, which needs no other file. Of two names for a parameter, the later holds."""
     name = record.definition["name"]
-    if name == "contact_lattice":
-        return build(name, parameters)
+    superseded = [
+        key
+        for synonyms in (_STARTS, ("lam", "lambda"))
+        for key in [key for key in parameters if key in synonyms][:-1]
+    ]
+    values = {key: value for key, value in parameters.items() if key not in superseded}
+    source = {key: values[key] for key in SOURCE if key in values}
+    is_text = all(isinstance(value, str) for value in source.values())
+    if not (is_text and source == record.definition.get("source")):
+        return build(name, values)
+    given = _complete(name, values)
     network = stored_network(record.definition, record.arrays)
-    return _started(name, dict(parameters), network, parameters)
+    return _started(name, {"edges": "", "lam": _rate(given["lam"])} | source, network, given)
 
 
 def _complete(name: str, values: Mapping[str, Any]) -> dict[str, Any]:
     defaults = _MODELS[name][1]
     given = {key: value for key, value in values.items() if value is not None}
+    if isinstance(given.get("start"), Mapping):
+        given |= {f"start.{key}": value for key, value in given.pop("start").items()}
     if "lambda" in given:
         if "lam" in given:
             raise InputError("lam and lambda are the same parameter; give only one")
         given["lam"] = given.pop("lambda")
-    known = [*defaults, *(_READING if "edges" in defaults else ()), *_STARTS]
+    known = [*defaults, *(SOURCE[1:] if "edges" in defaults else ()), *_STARTS]
     for key in given:
         if key not in known:
             raise unknown("parameter", key, known)

@@ -15,6 +15,9 @@ from qsmc.arrays import Floats, Ints
 from qsmc.models.base import Model, ModelRecord, Value
 from qsmc.models.graphs.structure import Lattice, Name, Network
 
+SOURCE = ("edges", "columns", "header", "flatten")
+"""The parameters that say where a network comes from."""
+
 _MOST_SITES_FOR_SECOND_START = 512
 """Filling a larger graph from one site would use up much of an ordinary budget."""
 
@@ -86,7 +89,8 @@ class GraphModel(Model):
         if isinstance(self.graph, Lattice):
             return ModelRecord(definition)
         graph = {"sites": self.size, "identity": self.graph.identity, "summary": self.graph.summary}
-        return ModelRecord(definition | graph, self.graph.arrays())
+        source = {key: self.parameters[key] for key in SOURCE if key in self.parameters}
+        return ModelRecord(definition | graph | {"source": source}, self.graph.arrays())
 
     def physics(self) -> Any:
         return {

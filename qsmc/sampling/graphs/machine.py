@@ -24,7 +24,7 @@ def scaled(context: Any, fraction: Any, count: Any) -> Any:
 
 @intrinsic
 def choose(context: Any, condition: Any, if_true: Any, if_false: Any) -> Any:
-    """One of two unsigned values, by a conditional move: a branch on a coin would be mispredicted."""
+    """One of two unsigned values, by a conditional move: a branch on a coin toss is slow."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         choice = builder.select(*arguments)

@@ -53,7 +53,7 @@ class GraphWalker:
     def _set_up(self, model: GraphModel, plan: Mapping[str, Any], generator: Words) -> None:
         self._rules, self._regular = laid_out(model)
         self._plan, self._generator, self._sites = plan, generator.copy(), model.size
-        self._block_events = 0
+        self._model, self._block_events = model, 0
         # Each site's times of emptying less its times of filling, which is how long it was full.
         self._credit = np.zeros(model.size if plan.get("occupancy") else 0)
         self._tally = _Tally(
@@ -131,9 +131,7 @@ class GraphWalker:
         tally, visited = self._tally, self._visited()
         histograms = {"population": Bins(visited[:, None], tally.dwell[visited])}
         if len(self._credit):
-            clock = tally.marks[_CLOCK] + tally.sums[TIME]
-            times = np.maximum(self._credit + clock * (self._now.vacant == 0), 0)
-            histograms["occupancy"] = Bins(np.arange(self._sites)[:, None], times)
+            histograms["occupancy"] = Bins(np.arange(self._sites)[:, None], self._occupied_times())
         return histograms
 
     def clear_histograms(self) -> None:
@@ -141,8 +139,20 @@ class GraphWalker:
         tally.dwell[self._visited()] = self._credit[:] = tally.marks[:] = 0
         tally.span[:] = self._sites, 0
 
+    def return_to_start(self) -> None:
+        self._credit = self._occupied_times()
+        moves.start_afresh(self._rules, self._now, *_start(self._model, False), self._generator)
+        if len(self._credit):
+            self._credit -= self._tally.marks[_CLOCK] * (self._now.vacant == 0)
+
     def memory_limit(self) -> int:
         return len(self._pool.rows)
+
+    def _occupied_times(self) -> Floats:
+        if not len(self._credit):
+            return self._credit
+        clock = self._tally.marks[_CLOCK] + self._tally.sums[TIME]
+        return np.maximum(self._credit + clock * (self._now.vacant == 0), 0)
 
     def _visited(self) -> Ints:
         low, high = self._tally.span

@@ -1,0 +1,201 @@
+"""Lattices and networks: speed beside a textbook loop, dynSIS and EoN; scale; memory."""
+
+import contextlib
+import importlib.util
+import math
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import networkx as nx
+import numba
+import numpy as np
+
+import qsmc
+from benchmarks.harness import print_table, race
+
+W3_SIDE, W3_LAM = 1000, 3.6276
+SIS_NODES, SIS_LAM = 10_000, 0.1
+
+
+@numba.njit
+def textbook(side, lam, attempts, random):
+    """The contact process on a ring, with a list of occupied sites and a logarithm per attempt."""
+    occupied, sites, n = np.ones(side, np.bool_), np.arange(side), side
+    dwell = np.zeros(side + 1)
+    for _ in range(attempts):
+        dwell[n] -= math.log(1 - random.random()) / (n * (1 + lam))
+        slot = int(random.random() * n)
+        site, action = sites[slot], random.random() * (1 + lam)
+        if action < 1:
+            if n > 1:
+                n -= 1
+                occupied[site], sites[slot] = False, sites[n]
+        else:
+            target = site + 1 if action < 1 + lam / 2 else site - 1
+            if target == side:
+                target = 0
+            elif target < 0:
+                target = side - 1
+            if not occupied[target]:
+                occupied[target], sites[n] = True, target
+                n += 1
+    return dwell
+
+
+def simulated(model, events, **options):
+    """An entrant that goes through the public interface, on one core."""
+    return lambda: qsmc.simulate(model, events=events, seed=1, workers=1, **options).events
+
+
+def ring():
+    ours = simulated(qsmc.model("contact_lattice", side=W3_SIDE, lam=W3_LAM), 2e8)
+    random = np.random.default_rng(1)
+
+    def theirs():
+        textbook(W3_SIDE, W3_LAM, 3 * 10**7, random)
+        return 3 * 10**7
+
+    # Half of all events empty a site, and so does one attempt in 1 + lam.
+    rates = race({"qsmc": lambda: ours() * (1 + W3_LAM) / 2, "textbook": theirs})
+    ratio = rates["qsmc"] / rates["textbook"]
+    measured = f"{ratio:.1f} ({rates['qsmc'] / 1e6:.0f} / {rates['textbook'] / 1e6:.1f} M/s)"
+    yield "W3: attempts per second, over the textbook loop's", measured, "4"
+
+
+def eon_rate(graph):
+    with contextlib.redirect_stdout(sys.stderr):
+        import EoN
+
+    def entrant():
+        times, _, _ = EoN.fast_SIS(graph, SIS_LAM, 1, rho=0.06, tmax=100)
+        return len(times) - 1
+
+    return race({"EoN": entrant}, rounds=3)["EoN"]
+
+
+def dynsis_rate(graph, folder):
+    """Its faster sampler, by the difference of two runs, which leaves out reading the network."""
+    package = Path(importlib.util.find_spec("dynSIS").origin).parent
+    edges = folder / "edges.txt"
+    edges.write_text("".join(f"{a + 1} {b + 1}\n" for a, b in graph.edges))
+
+    def run(sampler, t_max):
+        options = {
+            "output": f"{folder}/",
+            "remove-files": "true",
+            "edges-file": edges,
+            "edges-format": "redundant",
+            "sampler": sampler,
+            "lambda": SIS_LAM,
+            "tmax": t_max,
+            "n-samples": 1,
+            "time-scale": "uniform",
+            "initial-fraction": 0.06,
+            "verbose": "false",
+        }
+        words = [str(word) for name, value in options.items() for word in (f"--{name}", value)]
+        began = sum(os.times()[2:4])
+        subprocess.run([package / "bin/dynSIS_sampling", *words], check=True, capture_output=True)
+        seconds = sum(os.times()[2:4]) - began
+        times, densities = np.loadtxt(folder / "results.dat", usecols=(0, 1)).T
+        # It does not count events. Each infected node recovers at rate 1, and was infected once.
+        return np.array([2 * len(graph) * np.trapezoid(densities, times), seconds])
+
+    def rate(sampler):
+        events, seconds = run(sampler, 2000) - run(sampler, 20)
+        return events / seconds
+
+    samplers = ("btree", "rejection_maxheap")
+    return max(statistics.median(rate(sampler) for _ in range(3)) for sampler in samplers)
+
+
+def epidemic(folder):
+    graph = nx.barabasi_albert_graph(SIS_NODES, 3, seed=1)
+    model = qsmc.model("sis_network", edges=graph, lam=SIS_LAM)
+    ours = race({"qsmc": simulated(model, 5e7)}, rounds=3)["qsmc"]
+    for peer, measure in {
+        "dynSIS": lambda: dynsis_rate(graph, folder),
+        "EoN": lambda: eon_rate(graph),
+    }.items():
+        if importlib.util.find_spec(peer) is None:
+            measured = f"not measured: {peer} is not installed"
+        else:
+            try:
+                theirs = measure()
+                measured = f"{ours / theirs:.0f} ({ours / 1e6:.1f} / {theirs / 1e6:.2f} M/s)"
+            except (OSError, subprocess.CalledProcessError) as error:
+                reason = (getattr(error, "stderr", None) or b"").decode().strip()[-120:]
+                measured = f"not measured: {peer} does not run ({reason or error})"
+        yield f"SIS on 1e4 Barabási-Albert nodes: events per second, over {peer}'s", measured, "20"
+
+
+def cost_of_an_event():
+    def sis(graph):
+        return qsmc.model("sis_network", edges=graph, lam=0.1)
+
+    def square(side, lam):
+        return qsmc.model("contact_lattice", side=side, dim=2, lam=lam)
+
+    for label, small, large in [
+        (
+            "a star of 100,000 leaves over one of 1,000",
+            *map(sis, map(nx.star_graph, (10**3, 10**5))),
+        ),
+        ("1000 × 1000 sites over 32 × 32, active", square(32, 2), square(1000, 2)),
+        ("1000 × 1000 sites over 32 × 32, subcritical", square(32, 1), square(1000, 1)),
+    ]:
+        models = {"small": small, "large": large}
+        rates = race({key: simulated(at, 4e7, replicas=1) for key, at in models.items()}, rounds=2)
+        yield f"Time per event: {label}", f"{rates['small'] / rates['large']:.1f}", ""
+
+
+def solving():
+    ring, tangle = {"side": 20}, {"edges": nx.barabasi_albert_graph(20, 2, seed=1)}
+    qsmc.solve(qsmc.model("contact_lattice", side=16, lam=3))  # compiles
+    for label, model, target in [
+        ("a ring of 20", qsmc.model("contact_lattice", lam=3.297848, **ring), "60 s"),
+        ("a network of 20", qsmc.model("sis_network", lam=0.5, **tangle), ""),
+    ]:
+        began = time.process_time()
+        qsmc.solve(model)
+        yield f"Solving {label}", f"{time.process_time() - began:.1f} s", target
+
+
+def memory(folder):
+    random, nodes = np.random.default_rng(1), 10**6
+    newcomers = np.repeat(np.arange(1, nodes), 3)
+    elders = (newcomers * random.random(len(newcomers)) ** 2).astype(int)  # early nodes are hubs
+    np.savetxt(folder / "million.txt", np.column_stack([newcomers, elders]), fmt="%d")
+    for label, model in {
+        "a 1000 × 1000 lattice": "contact_lattice side=1000 dim=2 lam=1.7",
+        "a network of 1e6 nodes and 3e6 edges, from its file": "sis_network edges=million.txt lam=0.1",
+    }.items():
+        command = f"simulate {model} --events 1e8 --seed 1 --workers 2 --overwrite -o out.h5"
+        # The child reports its own peak: the one in `wait4` includes this process's, from the fork.
+        script = (
+            f"from qsmc.cli.main import exit_code; assert exit_code({command.split()}) == 0;"
+            "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+        )
+        began = sum(os.times()[2:4])
+        child = subprocess.run(
+            [sys.executable, "-c", script], cwd=folder, check=True, capture_output=True
+        )
+        gigabytes = int(child.stdout.split()[-1]) * 1024 / 1e9
+        measured = f"{gigabytes:.2f} GB, in {sum(os.times()[2:4]) - began:.0f} s"
+        yield f"Peak memory, 16 replicas and 1e8 events: {label}", measured, "2 GB"
+
+
+def main():
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        parts = [ring(), epidemic(folder), cost_of_an_event(), solving(), memory(folder)]
+        print_table(["Work", "Measured", "Target"], (row for part in parts for row in part))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Finite-size scaling of a sweep over a size and a rate."""

@@ -1,0 +1,124 @@
+"""An observable against the rate, at one size, between the points of the sweep.
+
+Every quantity here is an array of *draws*. The first is the data's own value; the others come from
+data redrawn within its errors, so their spread is the error and they carry every correlation.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import polynomial
+from scipy.special import chdtrc
+
+from qsmc.arrays import Floats
+from qsmc.results import Result
+
+DRAWS = 2000
+_ACCEPTABLE = 0.05
+_MOST_POINTS = 15
+_EXACT_POINTS = 6
+
+
+def noise(random: np.random.Generator, *shape: int) -> Floats:
+    """Standard normal draws, of which the first is 0."""
+    draws = random.standard_normal((DRAWS, *shape))
+    draws[0] = 0
+    return draws
+
+
+def spread(draws: Floats) -> float:
+    """The standard error."""
+    return float(np.sqrt(np.mean((draws[1:] - draws[0]) ** 2)))
+
+
+@dataclass(frozen=True)
+class Local:
+    """A polynomial in `(rate - centre) / scale`, with `coefficients[power, draw]`."""
+
+    centre: float
+    scale: float
+    coefficients: Floats
+
+    def __call__(self, rate: float | Floats, derivative: int = 0) -> Floats:
+        coefficients = polynomial.polyder(self.coefficients, derivative, scl=1 / self.scale)
+        return polynomial.polyval((rate - self.centre) / self.scale, coefficients, tensor=False)
+
+
+@dataclass(frozen=True)
+class Points:
+    """The measurements of one observable at one size."""
+
+    rates: Floats
+    errors: Floats
+    draws: Floats
+    """`[draw, point]`."""
+    doubt: Floats
+    """Draws for the error of interpolating."""
+
+    def covers(self, rate: float) -> bool:
+        slack = 1e-9 * abs(rate)
+        return len(self.rates) > 0 and self.rates[0] - slack <= rate <= self.rates[-1] + slack
+
+    def near(self, rate: float) -> Local:
+        """The widest and simplest polynomial that fits the points around `rate`."""
+        nearest = np.argsort(np.abs(self.rates - rate), kind="stable")
+        if self.errors.all():
+            for count in range(min(len(nearest), _MOST_POINTS), 3, -1):
+                chosen = nearest[:count]
+                for degree in range(2, min(count - 1, 5)):
+                    fit = self._fit(chosen, degree, rate)
+                    fitted = polynomial.polyval(
+                        (self.rates[chosen] - rate) / fit.scale, fit.coefficients[:, 0]
+                    )
+                    misfit = np.sum(((fitted - self.draws[0, chosen]) / self.errors[chosen]) ** 2)
+                    if chdtrc(count - degree - 1, misfit) > _ACCEPTABLE:
+                        return fit
+        return self._interpolation(nearest[: 4 if self.errors.any() else _EXACT_POINTS], rate)
+
+    def _fit(self, chosen: np.ndarray, degree: int, centre: float) -> Local:
+        scale = float(np.ptp(self.rates)) or 1.0
+        weights = 1 / self.errors[chosen] if self.errors.all() else np.ones(len(chosen))
+        design = polynomial.polyvander((self.rates[chosen] - centre) / scale, degree)
+        solver = np.linalg.pinv(design * weights[:, None], rtol=0) * weights
+        return Local(centre, scale, solver @ self.draws[:, chosen].T)
+
+    def _interpolation(self, chosen: np.ndarray, centre: float) -> Local:
+        """The polynomial through the points. What the farthest one adds is taken as its error."""
+        fit = self._fit(chosen, len(chosen) - 1, centre)
+        if len(chosen) < 3:
+            return fit
+        simpler = self._fit(chosen[:-1], len(chosen) - 2, centre)
+        added = fit.coefficients[:, 0] - np.append(simpler.coefficients[:, 0], 0)
+        return Local(centre, fit.scale, fit.coefficients + np.outer(added, self.doubt))
+
+
+def measured(
+    results: Sequence[Result], rate: str, name: str, random: np.random.Generator
+) -> Points:
+    """The points that have a value and an error; of the moment ratio, or else of a logarithm."""
+    rows = []
+    for result in results:
+        if (estimate := result.observables.get(name)) is None:
+            continue
+        value, error = estimate.value, estimate.error
+        if name == "log10_lifetime":
+            value, error = value * math.log(10), error * math.log(10)
+        elif name != "moment_ratio":
+            value, error = (math.log(value), error / value) if value > 0 else (math.nan, math.nan)
+        if math.isfinite(value + error):
+            rows.append((float(result.parameters[rate]), value, error))
+    rates, values, errors = np.array(rows).reshape(-1, 3).T
+    return Points(rates, errors, values + errors * noise(random, len(rows)), noise(random))
+
+
+def root(function: Callable[[Floats], Floats], low: float, high: float) -> Floats:
+    """In each draw, where `function` changes sign; or the end of the range that is nearer to it."""
+    lows, highs = np.full(DRAWS, low), np.full(DRAWS, high)
+    rising = function(highs)[0] > function(lows)[0]
+    for _ in range(50):
+        middles = (lows + highs) / 2
+        is_past = (function(middles) > 0) == rising
+        lows, highs = np.where(is_past, lows, middles), np.where(is_past, middles, highs)
+    return (lows + highs) / 2

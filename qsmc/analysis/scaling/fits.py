@@ -1,0 +1,106 @@
+"""Extrapolation to infinite size, by linear fits whose errors allow for the fit's own choices."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc
+
+from qsmc.analysis.scaling.curves import noise, spread
+from qsmc.arrays import Floats
+
+POOR = 0.01
+"""A fit with a lower p-value loses its smallest size, while it has any to spare."""
+_CORRECTION_FACTORS = (3 / 4, 4 / 3)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A number that comes from a fit over sizes. What is unknown is NaN."""
+
+    value: float = math.nan
+    error: float = math.nan
+    """Statistical and systematic, added in quadrature."""
+    chi_squared: float = math.nan
+    degrees_of_freedom: int = 0
+    p_value: float = math.nan
+    """The chance of a worse fit. Exact data has none: go by `residual`."""
+    residual: float = math.nan
+    """The largest distance of a point from the fit."""
+    sizes: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True)
+class Series:
+    """A quantity at increasing sizes, or pairs of sizes."""
+
+    sizes: Sequence[tuple[float, ...]]
+    draws: Floats
+    """`[draw, point]`."""
+    exact: bool
+    own_draws: Floats | None = None
+    """Without the error that the points inherit from the critical rate, which is no scatter."""
+
+
+def extrapolate(
+    series: Series, design: Callable[[float], Floats], random: np.random.Generator
+) -> tuple[Fit, Floats]:
+    """The first coefficient of a fit to the columns `design(1)[point, term]`, and its draws.
+
+    The last term is the correction to scaling, and `design(factor)` has its exponent multiplied by
+    `factor`. The systematic error is the largest change on leaving out the smallest size or on
+    changing that exponent; with no size to spare, it is the whole effect of the correction.
+    """
+    columns = design(1)
+    count, terms = columns.shape
+    if count < terms - 1:
+        return Fit(), np.full(len(series.draws), math.nan)
+    if count < terms:
+        columns = columns[:, :-1]
+    first = 0
+    draws, misfit, residual = _solve(series, columns, first)
+    while count - first > terms + 1 and (
+        series.exact or chdtrc(count - first - terms, misfit) < POOR
+    ):
+        first += 1
+        draws, misfit, residual = _solve(series, columns, first)
+
+    freedom = count - first - columns.shape[1]
+    others = []
+    if count >= terms:
+        others = [_solve(series, design(factor), first) for factor in _CORRECTION_FACTORS]
+        others.append(
+            _solve(series, columns, first + 1) if freedom else _solve(series, columns[:, :-1], 1)
+        )
+    systematic = max((abs(other[0][0] - draws[0]) for other in others), default=0)
+    draws = draws + systematic * noise(random)
+    tested = freedom > 0 and not series.exact
+    fit = Fit(
+        value=float(draws[0]),
+        error=spread(draws) if others else math.nan,
+        chi_squared=misfit if tested else math.nan,
+        degrees_of_freedom=freedom,
+        p_value=float(chdtrc(freedom, misfit)) if tested else math.nan,
+        residual=residual if freedom else math.nan,
+        sizes=tuple(sorted({size for sizes in series.sizes[first:] for size in sizes})),
+    )
+    return fit, draws
+
+
+def _solve(series: Series, columns: Floats, first: int) -> tuple[Floats, float, float]:
+    """Generalised least squares from the point `first` on: draws, chi squared, largest residual."""
+    values, columns = series.draws[:, first:], columns[first:]
+    whiten = np.eye(len(columns))
+    if not series.exact:
+        own = values if series.own_draws is None else series.own_draws[:, first:]
+        deviations = own[1:] - own[0]
+        covariance = deviations.T @ deviations / len(deviations)
+        # An exact point among simulated ones is not exactly on the leading terms.
+        floor = 1e-6 * covariance.diagonal().max() + 1e-24
+        whiten = np.linalg.inv(np.linalg.cholesky(covariance + floor * whiten))
+    scales = np.abs(columns).max(axis=0)
+    coefficients = np.linalg.pinv(whiten @ columns / scales) @ whiten @ values.T / scales[:, None]
+    residuals = values[0] - columns @ coefficients[:, 0]
+    misfit = float(np.sum((whiten @ residuals) ** 2))
+    return coefficients[0], misfit, float(np.abs(residuals).max())

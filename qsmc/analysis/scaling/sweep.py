@@ -1,0 +1,95 @@
+"""Results arranged by size and by rate."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+from qsmc.analysis.collection import METHODS, some
+from qsmc.display.points import grouped, names_in, swept
+from qsmc.errors import InputError, unknown
+from qsmc.models.graphs.model import GraphModel
+from qsmc.results import Result
+
+_SIZE_NAMES = ("size", "side", "nodes")
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """One result for each point."""
+
+    size: str
+    rate: str
+    by_size: dict[float, list[Result]]
+    """In the order of size, and then of rate."""
+
+    @property
+    def results(self) -> list[Result]:
+        return [result for results in self.by_size.values() for result in results]
+
+
+def arrange(results: Iterable[Result], size: str | None, rate: str | None) -> Sweep:
+    """The sweep in `results`. Where a point has several methods, the most exact one stands."""
+    usable = [each for each in some(results) if each.details.get("solver") != "pseudo"]
+    models = names_in([each.model.name] for each in usable)
+    if not models:
+        raise InputError("scaling needs QS results, and these are all pseudo-stationary")
+    if len(models) > 1:
+        raise InputError(f"scaling needs one model; select one, as in model={models[0]}")
+    if "edges" in swept(usable):
+        usable = [_sized_by_nodes(each) for each in usable]
+    size, rate = _axes(usable, size, rate)
+
+    by_size = {}
+    for length, same_size in sorted(grouped(usable, lambda each: each.parameters[size]).items()):
+        if float(length) <= 0:
+            raise InputError(f"a size must be positive, but {size} is {length}")
+        points = grouped(same_size, lambda each: round(float(each.parameters[rate]), 12))
+        by_size[float(length)] = [min(points[value], key=_doubt) for value in sorted(points)]
+    if len(by_size) < 2:
+        raise InputError(f"scaling needs at least two values of {size}")
+    return Sweep(size, rate, by_size)
+
+
+def _doubt(result: Result) -> tuple[int, float]:
+    return METHODS.index(result.method), result.observables["mean"].error
+
+
+def _sized_by_nodes(result: Result) -> Result:
+    """A sweep over network files is a sweep over their numbers of nodes."""
+    model = result.model
+    if not isinstance(model, GraphModel):
+        return result
+    others = {name: value for name, value in model.parameters.items() if name != "edges"}
+    return replace(result, model=replace(model, parameters={"nodes": model.size, **others}))
+
+
+def _axes(results: Sequence[Result], size: str | None, rate: str | None) -> tuple[str, str]:
+    numeric = [
+        name
+        for name in results[0].parameters
+        if all(isinstance(each.parameters.get(name), int | float) for each in results)
+    ]
+    rate = "lam" if rate == "lambda" and rate not in numeric else rate
+    for name in (size, rate):
+        if name is not None and name not in numeric:
+            raise unknown("numeric parameter", name, numeric)
+    # A start that follows the size is not an axis of the sweep.
+    varying = [name for name in swept(results) if not name.startswith("start.")]
+    size = size or next((name for name in numeric if name.lower() in _SIZE_NAMES), None)
+    if size is None:
+        raise InputError(f"say with size which parameter is the size: {', '.join(numeric)}")
+    candidates = [name for name in varying if name in numeric and name != size]
+    if rate is None and len(candidates) == 1:
+        rate = candidates[0]
+    elif rate is None and "lam" in (candidates or numeric):
+        rate = "lam"
+    elif rate is None:
+        raise InputError(f"say with rate which parameter is the rate: {', '.join(numeric)}")
+    if size == rate:
+        raise InputError(f"{size} cannot be both the size and the rate")
+    for name in varying:
+        if name not in (size, rate):
+            value = next(each.parameters[name] for each in results if name in each.parameters)
+            raise InputError(
+                f"{name} varies as well as {size} and {rate}; select one value, as in {name}={value}"
+            )
+    return size, rate

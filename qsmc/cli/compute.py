@@ -93,5 +93,7 @@ def _compute(
 
         how = Execution(output, overwrite, workers=workers)
         sweep = Sweep(model, arguments.swept(assignments, unswept(model)), [method], options)
-        results = carry_out(study_of([sweep], seed, stop.check), how, stop)
+        with stop.at_once():
+            points = study_of([sweep], seed)
+        results = carry_out(points, how, stop)
     print_results(results, as_json, MOST_PRINTED if output else None)

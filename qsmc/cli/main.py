@@ -96,8 +96,8 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         if hasattr(stream, "reconfigure"):  # a job's locale may have no ± or β
             stream.reconfigure(errors="backslashreplace")
     code = exit_code(arguments)
-    if code and _has_busy_worker():
-        # Tearing Python down under a thread that is compiling or solving can crash it.
+    if code == STOPPED or (code and _has_busy_worker()):
+        # Tearing Python down is slow, and under a thread that compiles or solves it can crash.
         sys.stdout.flush()
         sys.stderr.flush()
         os._exit(code)

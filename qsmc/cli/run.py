@@ -1,5 +1,6 @@
 """`qsmc run`."""
 
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +39,8 @@ def run(
     """
     from qsmc.study.stopping import Stop
 
+    if scheduler:  # it prints tracebacks while it tries to reconnect
+        logging.getLogger("distributed.client").disabled = True
     with Stop(time_limit) as stop:  # before the slow imports
         from qsmc.study.api import carry_out
         from qsmc.study.options import Execution, output_beside
@@ -47,7 +50,9 @@ def run(
         part = None if shard is None else checked_shard(shard)
         output = output or output_beside(study)
         how = Execution(output, extend=True, client=scheduler, shard=part, **given)
-        results = carry_out(read_study(study, stop.check, target_error), how, stop)
+        with stop.at_once():
+            points = read_study(study, stop.check, target_error)
+        results = carry_out(points, how, stop)
     if part is None:
         print_results(results, as_json, MOST_PRINTED)
         click.echo(f"results are in {output}", err=True)

@@ -7,12 +7,27 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from qsmc.errors import QsmcError
+from qsmc.errors import InputError, QsmcError
 
 
 def beside(path: Path, suffix: str) -> Path:
     """`path` with a further suffix."""
     return path.with_name(f"{path.name}.{suffix}")
+
+
+def followed(path: Path) -> Path:
+    """Where a link leads. A rename would replace the link, and two names would get two claims."""
+    return Path(os.path.realpath(path)) if path.is_symlink() else path
+
+
+def checked_output(path: Path) -> Path:
+    """A path that a result file may be renamed onto."""
+    try:
+        if not path.name or (path.exists() and not path.is_file()):
+            raise InputError(f"the output {path} is a folder or a device, not a file")
+        return followed(path)
+    except OSError as error:
+        raise QsmcError(f"cannot write {path}: {error.strerror}") from None
 
 
 def scratch_name(path: Path) -> Path:

@@ -49,7 +49,7 @@ class Gathered:
 
     def tallies(self) -> list[Arrays]:
         """The tallies, in the order of `entry.units`."""
-        found = {}
+        found: dict[Unit, Arrays] = {}
         for file in self._files():
             units = file.contents.entries[self.entry.key].units
             found.update(zip(units, file.read(self.entry.key, groups.read_tallies), strict=True))

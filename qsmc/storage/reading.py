@@ -12,6 +12,7 @@ from qsmc.models.base import Model
 from qsmc.models.catalogue import rebuild
 from qsmc.results import Result
 from qsmc.storage import groups
+from qsmc.storage.disk import followed
 from qsmc.storage.estimates import estimated, is_complete, only_seed
 from qsmc.storage.folders import open_run, shard_paths
 from qsmc.storage.gathering import Gathered, gather_run
@@ -26,7 +27,7 @@ def load(path: str | PathLike[str], /, **selection: Any) -> Results:
     merged gives the points that it has started, and each unfinished one carries a warning. The
     results stay as they were at this call, even if the run goes on.
     """
-    points = gather_run(list(open_existing(Path(path)).values()))
+    points = gather_run(list(open_existing(followed(Path(path).expanduser())).values()))
     results = Results([result_of(point) for point in points if point.entry.started])
     return some(results, **selection) if selection else results
 

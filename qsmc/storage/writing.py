@@ -190,11 +190,11 @@ class Draft:
         self._continues = True
 
     def _remove_drafts(self) -> None:
-        for leftover in self._path.parent.glob(
-            f"{escape(self._path.name)}.{'[0-9a-f]' * 12}.draft"
-        ):
-            with suppress(OSError):
-                leftover.unlink()
+        name, token = escape(self._path.name), "[0-9a-f]" * 12
+        for pattern in (f"{name}.{token}.draft", f"{name}.claim.{token}.draft"):
+            for leftover in self._path.parent.glob(pattern):
+                with suppress(OSError):
+                    leftover.unlink()
 
     @contextmanager
     def _writing(self) -> Iterator[None]:

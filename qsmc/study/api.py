@@ -136,9 +136,12 @@ def run(
         progress=progress,
     )
     with Stop(time_limit) as stop:
-        if isinstance(study, Mapping):
-            return carry_out(study_from(study, None, stop.check), how, stop)
-        return carry_out(read_study(Path(study), stop.check), how, stop)
+        with stop.at_once():
+            if isinstance(study, Mapping):
+                points = study_from(study, None, stop.check)
+            else:
+                points = read_study(Path(study), stop.check)
+        return carry_out(points, how, stop)
 
 
 def carry_out(study: Study, how: Execution, stop: Stop) -> "Results":

@@ -192,6 +192,7 @@ class Coordinator:
             budget=job.budget(number),
             before=job.replicas.get(number),
             pause=self._pause,
+            workers=self._runner.workers(),
             warm_up=self._runner.remote,
             keep_state=self._keeper.keeps_states or job.settings.target_error is not None,
         )

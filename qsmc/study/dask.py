@@ -6,6 +6,7 @@ is lost. Workers write no files: the states come back to the one process that ho
 
 import logging
 import secrets
+import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -43,14 +44,16 @@ class RemoteFlag:
 
     def set(self) -> None:
         self._set = True
-        with suppress(OSError, RuntimeError, AttributeError):  # a lost scheduler fails the tasks
-            if self._client.status == "running":
-                self._event().set()
+        threading.Thread(target=self._announce, daemon=True).start()  # the scheduler may hang
 
     def is_set(self) -> bool:
         if not self._set and time.monotonic() - self._asked >= POLL_SECONDS:
             self._set, self._asked = self._event().is_set(), time.monotonic()
         return self._set
+
+    def _announce(self) -> None:
+        with suppress(Exception):  # a lost scheduler shows in the tasks
+            self._event().set()
 
     def _event(self) -> Any:
         return distributed.Event(self._name, client=self._client)
@@ -60,7 +63,7 @@ class Dask:
     """A runner on a client, which is closed at the end only if it was made here from an address."""
 
     remote = True
-    patience = 1.1
+    patience = 0.9
 
     def __init__(self, client: Any) -> None:
         self._owned = isinstance(client, str)
@@ -70,14 +73,16 @@ class Dask:
         prefix = secrets.token_hex(6)
         self._names = (f"qsmc-{prefix}{number:06x}" for number in count())
         self._futures: set[Any] = set()
-        self._counted, self._threads = -1.0, 0
-        if self.workers() == 0:
+        self._counted = time.monotonic()
+        with self._reaching():
+            self._threads = sum(self._client.nthreads().values())
+        if self._threads == 0:
             log.info("the Dask cluster has no workers yet; waiting for them")
 
     def workers(self) -> int:
         if time.monotonic() - self._counted > 2:
-            with self._reaching():
-                self._threads = sum(self._client.nthreads().values())
+            with self._reaching(), suppress(TimeoutError):  # a slow answer must not delay a stop
+                self._threads = sum(self._client.nthreads(callback_timeout=0.2).values())
             self._counted = time.monotonic()
         return self._threads
 
@@ -97,7 +102,7 @@ class Dask:
         self._futures.clear()  # Dask forgets a task once its future is released
         if self._owned:
             with suppress(Exception):
-                self._client.close(timeout=0.3)
+                self._client.close(timeout=0.2)
 
     def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
         with self._reaching(), warnings.catch_warnings():

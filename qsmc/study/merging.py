@@ -13,6 +13,7 @@ from qsmc.sampling.settings import checked
 from qsmc.storage import claims, folders
 from qsmc.storage.claims import Claim
 from qsmc.storage.contents import Contents, Entry, differences
+from qsmc.storage.disk import checked_output
 from qsmc.storage.estimates import concluded, estimated, is_complete, only_seed
 from qsmc.storage.gathering import Gathered, gather, gather_run
 from qsmc.storage.reading import open_existing, result_of
@@ -26,7 +27,8 @@ log = logging.getLogger("qsmc")
 
 def merge_shards(output: Path, check_stop: Callable[[], None] = lambda: None) -> Status:
     """Write all that the shards have saved into `output`, and remove them if that is everything."""
-    open_existing(output)
+    output = checked_output(output)
+    open_existing(output)  # before a claim is made beside something that is no run
     with Claim(output, "merge", check_stop) as claim:
         files = open_existing(output)
         shards = {path: file for path, file in files.items() if path != output}
@@ -49,6 +51,7 @@ def pool(
     check_stop: Callable[[], None] = lambda: None,
 ) -> Contents:
     """Write the replicas of several finished runs into `output`, each of them once."""
+    output = checked_output(output)
     with Claim(output, "merge", check_stop) as claim:
         is_input = any(path.resolve() == output.resolve() for path in inputs)
         if folders.shard_paths(output):

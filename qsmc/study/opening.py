@@ -33,8 +33,6 @@ def opened(study: Study, how: Execution, check_stop: Callable[[], None]) -> Iter
     assert how.output is not None
     output = how.output
     path = output if how.shard is None else folders.shard_path(output, how.shard)
-    if output.is_dir():
-        raise InputError(f"the output {output} is a folder")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
     except OSError as error:

@@ -6,6 +6,7 @@ from typing import Any
 
 from qsmc.errors import InputError
 from qsmc.sampling.settings import whole_number
+from qsmc.storage.disk import checked_output
 from qsmc.study.runners import MAX_WORKERS
 from qsmc.study.stopping import check_seconds
 
@@ -33,8 +34,8 @@ class Execution:
         check_seconds("checkpoint_every", self.checkpoint_every)
         if self.output is None and (self.shard or self.checkpoint_every):
             raise InputError("shards and checkpoints need an output file")
-        if self.output is not None and not self.output.name:
-            raise InputError(f"the output {self.output} is a folder")
+        if self.output is not None:
+            object.__setattr__(self, "output", checked_output(self.output))
         if self.shard and self.overwrite:
             raise InputError(
                 "a shard cannot overwrite, because it would undo the others' work; remove"

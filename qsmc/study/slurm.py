@@ -12,7 +12,7 @@ from typing import Any
 from qsmc.errors import InputError, QsmcError
 from qsmc.sampling.settings import whole_number
 from qsmc.storage.claims import busy, probable_writer
-from qsmc.storage.disk import beside, cannot_write
+from qsmc.storage.disk import beside, cannot_write, checked_output
 from qsmc.storage.folders import open_run, shard_paths
 from qsmc.study.resuming import stored_seed, wanted_entries
 from qsmc.study.runfiles import read_study
@@ -89,9 +89,7 @@ def checked_request(study: Path, output: Path, shards: int | None, **options: An
     """A request for a sound run file that can go on from whatever the output holds."""
     cpus = whole_number("cpus", options.get("cpus", 1), 1, MAX_WORKERS)
     check_seconds("checkpoint_every", options.get("checkpoint_every"))
-    if not output.name or output.is_dir():
-        raise InputError(f"the output {output} is a folder")
-    checked = read_study(study)
+    output, checked = checked_output(output), read_study(study)
     stored_seed(open_run(output).values(), *wanted_entries(checked), checked.seed)
     for path in (output, *shard_paths(output)):
         if holder := probable_writer(path):

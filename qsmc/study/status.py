@@ -12,6 +12,7 @@ from qsmc.display.numbers import with_error
 from qsmc.display.tables import Table, printable
 from qsmc.results import Estimate
 from qsmc.storage import claims, folders
+from qsmc.storage.disk import followed
 from qsmc.storage.estimates import is_complete, unfinished_replicas
 from qsmc.storage.gathering import Gathered, gather_run
 from qsmc.storage.reading import open_existing, result_of
@@ -56,6 +57,7 @@ class Status:
 
 def status(output: Path) -> Status:
     """Look at a run."""
+    output = followed(output)
     files = open_existing(output)
     return status_of(output, files, gather_run(list(files.values())))
 

@@ -3,6 +3,8 @@
 import signal
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from numbers import Real
 from typing import Any
 
@@ -18,6 +20,7 @@ class Stop:
         check_seconds("time_limit", time_limit)
         self._deadline = None if time_limit is None else time.monotonic() + time_limit
         self._signal: str | None = None
+        self._raises = False
         self._handlers: dict[signal.Signals, Any] = {}
 
     def __enter__(self) -> "Stop":
@@ -36,8 +39,23 @@ class Stop:
         if self._deadline is not None and time.monotonic() >= self._deadline:
             raise Interrupted("stopped at the time limit")
 
+    @contextmanager
+    def at_once(self) -> Iterator[None]:
+        """For a slow step that has nothing to lose, such as reading a network: a signal raises."""
+        self.check()
+        self._raises = True
+        try:
+            yield
+        finally:
+            self._raises = False
+            if self._signal:  # a library may have swallowed the exception, or made it another
+                self.check()
+
     def _note(self, number: int, _: object) -> None:
         self._signal = signal.Signals(number).name
+        if self._raises:
+            self._raises = False
+            self.check()
 
 
 def check_seconds(name: str, value: Any) -> None:

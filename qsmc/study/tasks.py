@@ -14,6 +14,9 @@ from qsmc.study.points import solver_arguments
 
 TURN_SECONDS = 4.0
 """Replicas take turns, so that all have a share in a live result and all end together."""
+LONGEST_TURN = 60.0
+SECONDS_PER_WORKER = 0.03
+"""Turns last longer on a wide cluster, so that the one coordinator keeps up."""
 OVERHEAD = 0.005
 """A turn lasts longer where restoring the replica would otherwise take more than this of it."""
 
@@ -43,6 +46,7 @@ class Turn:
     budget: int
     before: Replica | None
     pause: Flag
+    workers: int
     warm_up: bool
     keep_state: bool
     """Whether the state is wanted even after the budget is spent."""
@@ -60,7 +64,9 @@ class Turn:
         else:
             sampler = replicas.restore(model, self.plan, self.before.tallies | self.before.state)
         first = sampler.events
-        deadline = began + max(TURN_SECONDS, min((time.perf_counter() - began) / OVERHEAD, 60))
+        restoring = time.perf_counter() - began
+        length = max(TURN_SECONDS, restoring / OVERHEAD, self.workers * SECONDS_PER_WORKER)
+        deadline = began + min(length, LONGEST_TURN)
         while not (done := sampler.advance(self.budget)):
             self.made = sampler.events - first
             if self.pause.is_set() or time.perf_counter() > deadline:

@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 import time
@@ -42,6 +43,22 @@ def study():
         }
 
     return make
+
+
+@pytest.fixture
+def lasting():
+    """A study with a budget for about so many CPU seconds on this machine."""
+
+    def scale(tables, seconds):
+        qsmc.run({**tables, "events": 1e5})
+        times = [time.process_time()]
+        for events in (1e7, 6e7):
+            qsmc.run({**tables, "events": events}, workers=1)
+            times.append(time.process_time())
+        per_event = (times[2] - 2 * times[1] + times[0]) / 5e7
+        return {**tables, "events": round(seconds / per_event)}
+
+    return scale
 
 
 @pytest.fixture
@@ -147,6 +164,21 @@ def spawn():
     for process in processes:
         process.kill()
         process.communicate()
+
+
+@pytest.fixture
+def stop():
+    """Signal a process, which must exit with code 3 within 2 s of an idle machine's time."""
+
+    def send(process, number):
+        began = time.monotonic()
+        process.send_signal(number)
+        _, err = process.communicate(timeout=60)
+        assert process.returncode == 3 and f"stopped by {number.name}" in err, err
+        assert "Traceback" not in err
+        assert time.monotonic() - began < 2 * max(1, os.getloadavg()[0])
+
+    return send
 
 
 @pytest.fixture

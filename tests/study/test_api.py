@@ -1,3 +1,5 @@
+import os
+import signal
 import threading
 from pathlib import Path
 
@@ -32,8 +34,7 @@ def test_taking_turns_changes_nothing(bits, monkeypatch):
         return bits([qsmc.simulate(contact(size=300, lam=2), events=2e8, replicas=2, seed=1)])
 
     unbroken, turns, restore = run(), [], tasks.replicas.restore
-    monkeypatch.setattr(tasks, "TURN_SECONDS", 0)
-    monkeypatch.setattr(tasks, "OVERHEAD", 1e9)
+    monkeypatch.setattr(tasks, "LONGEST_TURN", 0)
     monkeypatch.setattr(tasks.replicas, "restore", lambda *a: turns.append(1) or restore(*a))
     assert run() == unbroken
     assert turns
@@ -81,6 +82,26 @@ def test_bad_options_are_refused_before_any_file_is_made(options, cause):
     with pytest.raises(qsmc.InputError, match=cause):
         qsmc.simulate(contact(), **{"output": "out.h5", **options})
     assert not list(Path().iterdir())
+
+
+def test_an_output_that_is_a_link_stays_one_and_a_pipe_is_refused():
+    Path("link.h5").symlink_to("real.h5")
+    qsmc.simulate(contact(), events=1e4, output="link.h5")
+    assert Path("link.h5").is_symlink() and qsmc.load("real.h5")[0].events == 1e4
+    os.mkfifo("pipe")
+    with pytest.raises(qsmc.InputError, match="not a file"):
+        qsmc.simulate(contact(), events=1e4, output="pipe", overwrite=True)
+
+
+def test_a_signal_breaks_into_the_reading_of_a_model(study, monkeypatch):
+    def slow(*_):
+        signal.raise_signal(signal.SIGUSR1)
+        pytest.fail("the reading went on")
+
+    monkeypatch.setattr("qsmc.study.points.build", slow)
+    with pytest.raises(qsmc.Interrupted, match="SIGUSR1"):
+        qsmc.run(study())
+    assert signal.getsignal(signal.SIGUSR1) == signal.SIG_DFL
 
 
 def test_an_absorbing_start_is_refused():

@@ -60,19 +60,21 @@ def test_a_client_from_python_gives_the_same_bits(study, bits):
 
 
 @pytest.mark.cluster
-def test_a_killed_worker_and_a_signal_change_nothing(cluster, study, run_file, spawn, saved, bits):
-    tables = study(events=1e9, t_max=50, parameters={"size": 200, "lam": [1.0, 1.5]})
+def test_a_killed_worker_and_a_signal_change_nothing(
+    cluster, study, lasting, run_file, spawn, saved, stop, bits
+):
+    tables = lasting(study(t_max=50, parameters={"size": 200, "lam": [1.0, 1.5]}), 16)
     local = qsmc.run(tables)
     command = ("run", run_file(tables), "-o", OUT, "--scheduler", cluster.address)
     process = spawn(*command, "--checkpoint-every", 0.5)
     events = saved(OUT, process)
-    began = time.monotonic()
-    process.send_signal(signal.SIGUSR1)
-    assert process.wait() == 3 and time.monotonic() - began < 2
+    stop(process, signal.SIGUSR1)
     events = sum(result.events for result in qsmc.load(OUT))
 
     process = spawn(*command, "--checkpoint-every", 0.5)
-    assert saved(OUT, process, events) < 3e9, "the run is too short to lose a worker in"
+    assert saved(OUT, process, events) < 3.5 * tables["events"], (
+        "the run is too short to lose a worker in"
+    )
     cluster.workers[0].kill()
     _, err = process.communicate(timeout=300)
     assert process.returncode == 0, err
@@ -80,10 +82,18 @@ def test_a_killed_worker_and_a_signal_change_nothing(cluster, study, run_file, s
 
 
 @pytest.mark.cluster
-def test_a_lost_scheduler_leaves_a_checkpoint(cluster, study, run_file, spawn, saved):
+def test_a_hung_or_lost_scheduler_leaves_a_checkpoint(cluster, study, run_file, spawn, saved, stop):
     command = ("run", run_file(study(events=1e14)), "-o", OUT, "--scheduler", cluster.address)
     process = spawn(*command, "--checkpoint-every", 0.5)
     events = saved(OUT, process)
+    cluster.scheduler.send_signal(signal.SIGSTOP)
+    time.sleep(3)
+    stop(process, signal.SIGTERM)
+    cluster.scheduler.send_signal(signal.SIGCONT)
+
+    events = sum(result.events for result in qsmc.load(OUT))
+    process = spawn(*command, "--checkpoint-every", 0.5)
+    events = saved(OUT, process, events)
     cluster.scheduler.kill()
     _, err = process.communicate(timeout=120)
     assert process.returncode == 2 and "Traceback" not in err, err

@@ -19,23 +19,13 @@ OUT = Path("out.h5")
 RUN = ("run", "study.toml", "-o", OUT, "--workers", 1)
 
 
-def stopped_by(number, process):
-    """How long the process takes to exit with code 3 and one line."""
-    began = time.monotonic()
-    process.send_signal(number)
-    _, err = process.communicate(timeout=60)
-    assert process.returncode == 3 and f"stopped by {number.name}" in err, err
-    assert "Traceback" not in err
-    return time.monotonic() - began
-
-
-def test_each_signal_saves_and_the_next_run_goes_on(study, run_file, spawn, saved, names):
+def test_each_signal_saves_and_the_next_run_goes_on(study, run_file, spawn, saved, stop, names):
     run_file(study(methods="reinsertion", events=1e14))
     events = 0
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
         process = spawn(*RUN, "--checkpoint-every", 0.2)
         events = saved(OUT, process, events)
-        stopped_by(number, process)
+        stop(process, number)
         assert qsmc.load(OUT)[0].events >= events
         events = qsmc.load(OUT)[0].events
     assert names() == ["out.h5", "out.h5.previous", "study.toml"]
@@ -128,7 +118,7 @@ def test_an_unwritable_folder_gets_one_line(study, run_file, cli):
 
 @pytest.mark.cluster
 @pytest.mark.parametrize("busy", ["sampling", "solving", "compiling"])
-def test_a_signal_is_honoured_within_two_seconds(busy, study, run_file, spawn, tmp_path):
+def test_a_signal_is_honoured_within_two_seconds(busy, study, run_file, spawn, stop, tmp_path):
     environment = dict(os.environ)
     if busy == "solving":
         run_file(study(model="contact_pair", methods="exact", parameters={"size": 6000, "lam": 2}))
@@ -142,13 +132,13 @@ def test_a_signal_is_honoured_within_two_seconds(busy, study, run_file, spawn, t
         assert process.poll() is None
         time.sleep(0.05)
     time.sleep(2)
-    assert stopped_by(signal.SIGTERM, process) < 2
+    stop(process, signal.SIGTERM)
 
 
 @pytest.mark.cluster
-def test_fifty_kills_lose_nothing(study, run_file, spawn, bits, names):
+def test_fifty_kills_lose_nothing(study, lasting, run_file, spawn, bits, names):
     parameters = {"size": 200, "lam": [0.9, 1.0, 1.1, 1.5]}
-    tables = study(events=1e9, replicas=8, t_max=50, parameters=parameters)
+    tables = lasting(study(replicas=8, t_max=50, parameters=parameters), 35)
     run_file(tables)
     unbroken = qsmc.run(tables)
     chance = random.Random(1)
@@ -159,7 +149,7 @@ def test_fifty_kills_lose_nothing(study, run_file, spawn, bits, names):
         while (OUT.stat().st_mtime_ns if OUT.exists() else None) == last:
             assert process.poll() is None, process.communicate()
             time.sleep(0.002)
-        time.sleep(chance.uniform(0, 0.7))
+        time.sleep(chance.uniform(0, 0.8))
         # Two drafts exist only from the start of a checkpoint until its rename.
         while kill % 2 and len(list(Path().glob("out.h5.*.draft"))) < 2:
             assert process.poll() is None, "the run is too short for 50 kills"

@@ -2,7 +2,6 @@ import os
 import shlex
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pytest
@@ -88,16 +87,13 @@ def test_a_warned_job_requeues_and_a_cancelled_one_does_not(
 
 @pytest.mark.cluster
 def test_an_array_outlives_its_time_limit_and_equals_a_local_run(
-    study, run_file, shared, bits, names
+    study, lasting, run_file, shared, bits, names
 ):
     with_slurm = shared("with-slurm")
     if os.geteuid() != 0:
         pytest.skip("../shared/with-slurm needs root")
     tables = study(methods=["exact", "reinsertion"], parameters={"size": 500, "lam": [1, 1.5]})
-    qsmc.run(tables)
-    began = time.process_time()
-    qsmc.run({**tables, "events": 2e8})
-    tables["events"] = round(2e8 * 140 / (time.process_time() - began))  # 70 s a shard
+    tables = lasting(tables, 140)  # 70 s to each shard
     Path(AWKWARD).mkdir()
     path = run_file(tables, f"{AWKWARD}/study.toml")
 

@@ -49,7 +49,7 @@ def file_against_built_in(work: str) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder) / "model.toml").write_text(text)
         models = {"file": qsmc.model(path), "built in": qsmc.model(name, **parameters)}
-    rates = race({label: simulation(model, 5e8) for label, model in models.items()})
+    rates = race({label: simulation(model, 3e8) for label, model in models.items()}, rounds=3)
     return rates["file"], rates["built in"]
 
 

@@ -11,7 +11,7 @@ from qsmc.errors import InputError, unknown
 from qsmc.models.base import Value
 from qsmc.models.definition import Definition, read_definition
 from qsmc.models.fields import MAX_COUNT, line, spelling, whole
-from qsmc.models.operations import Tree, compute, names_in
+from qsmc.models.operations import Tree, compute
 from qsmc.models.parameters import number
 
 OVERRIDES = ("population", "absorbing")
@@ -44,8 +44,7 @@ def bind(definition: Definition, given: Mapping[str, Any]) -> Binding:
     parameters = _parameters(definition, given)
     values = {name: float(value) for name, value in parameters.items()}
     for reaction in definition.reactions:
-        constant = reaction.k is not None and names_in(reaction.k) <= values.keys()
-        if constant and not 0 <= (k := compute(reaction.k or 0.0, values)) < np.inf:
+        if reaction.k is not None and not 0 <= (k := compute(reaction.k, values)) < np.inf:
             raise InputError(f"{reaction.label} has k = {k:g}; it must be finite and not negative")
 
     chosen = {

@@ -52,22 +52,43 @@ class Definition:
     observables: Observables
 
     @cached_property
+    def channels(self) -> tuple[tuple[Reaction, ...], ...]:
+        """The reactions, grouped by their jump. To the process, a group is one reaction."""
+        groups: dict[tuple, list[Reaction]] = {}
+        for reaction in self.reactions:
+            groups.setdefault(tuple(reaction.jump.items()), []).append(reaction)
+        return tuple(map(tuple, groups.values()))
+
+    @cached_property
     def jumps(self) -> Ints:
-        """`[reaction, variable]`."""
-        jumps = np.zeros((len(self.reactions), len(self.variables)), dtype=np.int64)
-        for row, reaction in zip(jumps, self.reactions, strict=True):
+        """`[channel, variable]`."""
+        jumps = np.zeros((len(self.channels), len(self.variables)), dtype=np.int64)
+        for row, (reaction, *_) in zip(jumps, self.channels, strict=True):
             row[list(reaction.jump)] = list(reaction.jump.values())
         return jumps
 
     @cached_property
     def expressions(self) -> tuple[Tree, ...]:
-        """The absorbing condition, the population, each rate, then the further averaged terms."""
-        rates = (reaction.rate for reaction in self.reactions)
+        """The absorbing condition, the population, each channel's rate, then the further terms."""
+        rates = map(_total_rate, self.channels)
         return (self.absorbing, self.population, *rates, *self.observables.terms[2:])
 
     @cached_property
     def assembly(self) -> Assembly:
         return assemble(self.expressions, self.variables)
+
+
+def _total_rate(channel: tuple[Reaction, ...]) -> Tree:
+    """The sum of the rates. It is NaN if one is negative, which the others must not hide."""
+    if len(channel) == 1:
+        return channel[0].rate
+    rates = [
+        reaction.rate
+        if reaction.k is not None
+        else ("if", (">=", reaction.rate, 0.0), reaction.rate, ("/", 0.0, 0.0))
+        for reaction in channel
+    ]
+    return ("+", *rates)
 
 
 def read_definition(document: Mapping[str, Any]) -> Definition:

@@ -9,7 +9,7 @@ from typing import Any
 from qsmc.errors import InputError, unknown
 from qsmc.models.expressions import MAX_LENGTH, NAME, quoted
 from qsmc.models.fields import finite, line, spelling, table, whole, within
-from qsmc.models.operations import Tree, chain
+from qsmc.models.operations import Tree, chain, names_in
 from qsmc.models.scope import Scope
 
 MAX_JUMP = 10**9
@@ -27,7 +27,7 @@ class Reaction:
     """The change in each variable that changes, by the variable's index."""
     rate: Tree
     k: Tree | None
-    """The rate constant, under mass action."""
+    """The rate constant, under mass action with one that does not depend on the state."""
 
 
 def read_reaction(position: int, entry: Any, species: Mapping[str, int], scope: Scope) -> Reaction:
@@ -53,7 +53,8 @@ def read_reaction(position: int, entry: Any, species: Mapping[str, int], scope: 
         if "rate" in entry:
             return Reaction(label, jump, scope.read(entry["rate"]), None)
         k = scope.read(entry["k"])
-        return Reaction(label, jump, _mass_action(k, reactants, list(species)), k)
+        rate = _mass_action(k, reactants, list(species))
+        return Reaction(label, jump, rate, None if names_in(k) & scope.species else k)
 
 
 def _mass_action(k: Tree, reactants: Counter[int], species: list[str]) -> Tree:

@@ -26,7 +26,7 @@ class ReactionModel(Model):
     start, second_start
         Where the process begins, and where reinsertion begins every other replica, as a check.
     jumps
-        `[reaction, variable]`.
+        `[channel, variable]`. Reactions with the same jump share a channel, and add their rates.
     """
 
     def __init__(self, definition: Definition, given: Mapping[str, Any]) -> None:
@@ -65,7 +65,7 @@ class ReactionModel(Model):
         return Program(assembly.code, assembly.starts, np.array(constants, dtype=np.float64))
 
     def rates(self, states: Ints) -> Floats:
-        """`[row, reaction]`, unchecked."""
+        """`[row, channel]`, unchecked."""
         return self.evaluate(states, FIRST_RATE, len(self.jumps))
 
     def is_absorbing(self, states: Ints) -> Any:
@@ -136,17 +136,8 @@ class ReactionModel(Model):
         targets = state + self.jumps
         unsound = ~((rates >= 0) & (rates < math.inf))
         overdrawn = (rates > 0) & (targets < 0).any(axis=1)
-        for index in np.flatnonzero(unsound | overdrawn):
-            problem = (
-                "; a rate must be finite and not negative"
-                if unsound[index]
-                else f", where it would make {self.variables[targets[index].argmin()]} negative;"
-                " its rate must be 0 there"
-            )
-            raise InputError(
-                f"{self.definition.reactions[index].label} has rate {rates[index]:g}"
-                f" at {self.describe_state(state)}{problem}"
-            )
+        for channel in np.flatnonzero(unsound | overdrawn):
+            self._blame(channel, state)
         if sum(rates.tolist()) == math.inf:
             raise InputError(f"the total rate is infinite at {self.describe_state(state)}")
         if state.max() > MAX_COUNT:
@@ -180,11 +171,27 @@ class ReactionModel(Model):
         slots: dict[str, Tree] = {name: f"x{index}" for index, name in enumerate(self.variables)}
         leaves = {**self._values, **slots}
         return {
-            "jumps": [list(reaction.jump.items()) for reaction in self.definition.reactions],
+            "jumps": [list(channel[0].jump.items()) for channel in self.definition.channels],
             "expressions": [substitute(tree, leaves) for tree in self.definition.expressions],
             "start": self.start.tolist(),
             "second_start": None if self.second_start is None else self.second_start.tolist(),
         }
+
+    def _blame(self, channel: Any, state: Ints) -> None:
+        """Raise for the first of a channel's reactions that is wrong in this state."""
+        values = {**self._values, **dict(zip(self.variables, state * 1.0, strict=True))}
+        target = state + self.jumps[channel]
+        for reaction in self.definition.channels[channel]:
+            rate = float(compute(reaction.rate, values))
+            found = f"{reaction.label} has rate {rate:g} at {self.describe_state(state)}"
+            if not 0 <= rate < math.inf:
+                raise InputError(f"{found}; a rate must be finite and not negative")
+            if rate > 0 and target.min() < 0:
+                raise InputError(
+                    f"{found}, where it would make {self.variables[target.argmin()]} negative;"
+                    " its rate must be 0 there"
+                )
+        raise InputError(f"{found}, which with the other rates of that jump is not sound")
 
     def _rows(self, states: Any) -> Ints:
         rows = np.require(states, np.int64, ["C", "W"])

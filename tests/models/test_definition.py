@@ -27,6 +27,16 @@ def test_mass_action(equation, jump, rate):
     assert (model.jumps.tolist(), model.rates(model.start).tolist()) == ([jump], [[rate]])
 
 
+def test_reactions_with_one_jump_add_up_but_hide_no_fault():
+    model = define(DEATH, {"equation": "A + B -> B", "rate": "A - 5"}, {"equation": "-> B", "k": 1})
+    assert (model.jumps.tolist(), model.rates(model.start).tolist()) == (
+        [[-1, 0], [0, 1]],
+        [[9, 1]],
+    )
+    with pytest.raises(qsmc.InputError, match=r"reaction 2 \(A \+ B -> B\) has rate -1 at A=4"):
+        model.check_state(np.array([4, 2]))
+
+
 def test_defaults_and_starts_follow_what_they_use():
     model = define(
         parameters={"gamma": "1 / days", "days": 4, "size": 10},

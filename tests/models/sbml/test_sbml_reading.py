@@ -87,7 +87,10 @@ def test_amounts_and_concentrations(load, start, amounts, count, rate):
 
 
 def test_local_parameters_hide_global_ones_and_each_other(load):
-    reactions = reaction(name="a", local=5) + reaction(name="b", local=7) + reaction(name="c")
+    reactions = "".join(
+        reaction(sides=side("Products", X=count), name=name, local=local)
+        for count, name, local in [(1, "a", 5), (2, "b", 7), (3, "c", None)]
+    )
     assert rates(load(Reactions=reactions)) == [50, 70, 30]
     assert rates(load(Reactions=reactions, values={"b__k": 1})) == [50, 10, 30]
 

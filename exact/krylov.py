@@ -28,8 +28,10 @@ class Subspace:
     generator: Floats
     coarser: Floats
     """The generator within fewer of the vectors, to measure the error against."""
-    sizes: Floats
-    """Each vector's sum of absolute values."""
+    masses: Floats
+    """Each vector's sum."""
+    harms: Floats
+    """Each vector's sum of absolute values, weighted by the harm of an error in each state."""
 
     def after(self, duration: float) -> Floats | None:
         """The coefficients of the law after `duration`, or None if they are not accurate."""
@@ -38,8 +40,8 @@ class Subspace:
             error = fine.copy()
             error[: len(coarse)] -= coarse
             # Rounding is relative to the start, so the survivors must still be a fair share of it.
-            mass = fine @ self.basis.sum(axis=1)
-            good = mass > 1e-3 * self.sizes[0] and np.abs(error) @ self.sizes < TOLERANCE * mass
+            mass = fine @ self.masses
+            good = mass > 1e-3 * self.masses[0] and np.abs(error) @ self.harms < TOLERANCE * mass
         return fine if good else None
 
 
@@ -51,7 +53,7 @@ class Resolvent:
         assert factors is not None
         self.step, self._factors = step, PlainFactors(factors)
 
-    def subspace(self, vector: Floats) -> Subspace:
+    def subspace(self, vector: Floats, harm: Floats) -> Subspace:
         """Arnoldi's process from this law."""
         most = min(DIMENSION, len(vector))
         basis, projection = np.zeros((most + 1, len(vector))), np.zeros((most + 1, most))
@@ -71,4 +73,6 @@ class Resolvent:
             (np.eye(count) - np.linalg.inv(projection[:count, :count])) / self.step
             for count in (size, fewer)
         )
-        return Subspace(basis[:size], fine, coarse, np.abs(basis[:size]).sum(axis=1))
+        return Subspace(
+            basis[:size], fine, coarse, basis[:size].sum(axis=1), np.abs(basis[:size]) @ harm
+        )

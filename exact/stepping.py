@@ -6,9 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from exact import linear, uniformisation
-from exact.arrays import Floats
+from exact import linear, uniformisation, wide
+from exact.arrays import Floats, log
 from exact.chain import Chain
+from exact.elimination import factorise, substitute
 from exact.errors import SolverError
 from exact.krylov import DIMENSION, Resolvent, Subspace
 from exact.ordering import Pattern, pattern
@@ -63,9 +64,34 @@ class Stepper:
             return None
         return pattern(self.chain)
 
+    @cached_property
+    def prospects(self) -> Floats:
+        """How much each state adds to the survivors of later times, up to a factor.
+
+        It is the integral of the state's survival, over that of the limit, up to about the end.
+        """
+        if self.pattern is None:
+            return np.ones(len(self.chain))
+        rate = 1 / self.limit.lifetime if self.limit is not None else 0.0
+        loss = max(1 / self.end, 1e-6 * rate)
+        self._spend(self.pattern.work + 60 * len(self.pattern.later))
+        fading = Chain(self.chain.rates, self.chain.loss + loss)
+        factors = factorise(fading, self.pattern, wide.from_log(log(np.array([rate]))[0]))
+        assert factors is not None
+        vector = wide.from_logs(np.zeros(len(self.chain)))
+        substitute(factors, vector, transposed=True)
+        logs = vector.logs()[self.pattern.rank]
+        return np.exp(np.maximum(logs - logs.max(), -600))
+
+    def _harm(self) -> Floats:
+        """The harm of an error in each state. A tiny one grows if survival from there is long."""
+        return np.maximum(1, self.prospects / (self.law @ self.prospects) / 100)
+
     def _look(self) -> None:
-        if self.limit is not None and np.abs(self.law - self.limit.probability).sum() < SETTLED:
-            self.law, self.is_settled = self.limit.probability, True
+        if self.limit is not None:
+            distance = np.abs(self.law - self.limit.probability)
+            if distance.sum() < SETTLED and distance @ self._harm() < SETTLED:
+                self.law, self.is_settled = self.limit.probability, True
 
     def _tick(self, time: float) -> None:
         self._spend(uniformisation.work(self.chain, time - self.time))
@@ -88,7 +114,7 @@ class Stepper:
             self._spend(self.pattern.work + 60 * len(self.pattern.later))
             self.resolvent = Resolvent(self.chain, self.pattern, step)
         self._spend(price)
-        self.space = self.resolvent.subspace(self.law)
+        self.space = self.resolvent.subspace(self.law, self._harm())
         self.space_began = self.time, self.log_survival
         for lasts in self.span * 2.0 ** np.arange(2, -4, -1):
             if self.space.after(lasts) is not None:
@@ -105,7 +131,7 @@ class Stepper:
         if coefficients is None:
             return False
         law = coefficients @ self.space.basis
-        self.log_survival = log_survival + math.log(law.sum() / self.space.sizes[0])
+        self.log_survival = log_survival + math.log(law.sum() / self.space.masses[0])
         law = np.maximum(law, 0)
         self.time, self.law = time, law / law.sum()
         return True

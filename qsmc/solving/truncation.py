@@ -131,7 +131,7 @@ def _grown(region: Region, sources: Ints, demand: Demand, is_start: bool) -> Spa
             raise too_large(model, need, limit)
         if not probed and solution.log10_lifetime > 30 and not np.any(region.kinds == ABSORBED):
             probed = demand.horizon < math.inf or _probe(model, sources, limit)
-        rarity = np.maximum(log_sum(log_shares + log(chain.total)) - flows, 1)
+        rarity = np.maximum(np.max(log_shares + log(chain.total)) - flows - 3, 1)
         most = min(math.ceil((GROWTH - 1) * size), limit - size)
         pace.grow(region, outside, excess, most, rarity)
 
@@ -150,9 +150,9 @@ def _leaks(chain: exact.Chain, sources: Floats, horizon: float) -> tuple[exact.S
     log_weights, log_loss = solution.log_probability, log(chain.loss)
     exits = chain.rates @ (~living).astype(float) + living / horizon
     log_decay = -solution.log10_lifetime * math.log(10)
-    # Until absorption is in sight, aim to lose far less than now.
+    # Until absorption is in sight, all of the decay is a leak.
     log_flux = log_sum(log_weights + log(exits))
-    log_scale = log_flux if log_flux > -np.inf else log_decay - 100
+    log_scale = log_flux if log_flux > -np.inf else log_decay
     if log_decay == -np.inf:  # a class that never dies out, and does not leak
         log_scale = 0.0
 
@@ -185,10 +185,10 @@ def _probe(model: ReactionModel, sources: Ints, limit: int) -> bool:
 
 
 class _Pace:
-    """How fast the leak falls with each step outwards, learnt from the last growth."""
+    """How fast the distance from the bulk grows with each step outwards, learnt from the last growth."""
 
     def __init__(self) -> None:
-        self.slope = 0.3
+        self.slope = 0.05
         self.last: tuple[float, float] | None = None
 
     def grow(
@@ -196,15 +196,16 @@ class _Pace:
     ) -> None:
         """Grow from each state by as many steps as its `excess` leak should take to fall.
 
-        `rarity` is minus the log of its share of all flow. The guesses take that, and the rate of
+        `rarity` is the log of the greatest flow over its own. The guesses take that, and the rate of
         escape, to go as the square of the distance from the bulk. They only affect the speed.
         """
-        least = float(rarity.min())
+        distance, goal = np.sqrt(rarity), np.sqrt(np.maximum(rarity + excess, 0))
+        least = float(distance.min())
         if self.last is not None:
             before, steps = self.last
-            self.slope = min(max((least - before) / steps, self.slope / 3, 1e-9), 3.0)
-        stretch = np.maximum(1 + excess / rarity, 0)
-        depths = np.where(excess > 0, 2 + excess / self.slope * 2 / (1 + np.sqrt(stretch)), 0.0)
-        max_escape = float(np.max(region.table.escape[outside] * np.minimum(stretch, 10)))
+            self.slope = min(max((least - before) / steps, self.slope / 3, 1e-9), 0.5)
+        depths = np.where(excess > 0, 2 + (goal - distance) / self.slope, 0.0)
+        stretch = (goal / distance) ** 2
+        max_escape = float(np.max(region.table.escape[outside] * np.minimum(stretch, 10) ** 1.2))
         left = region.grow(outside, depths, most, max_escape)
         self.last = least, max(float(depths.max()) - left, 1.0)

@@ -145,15 +145,17 @@ def contact_pair(data: Data) -> Iterator[Row]:
     yield "p_nz at n = 350, Ω = 1280", "about 1e-17", f"{tail:.1e} at the likeliest z"
 
     joint = data.results("figure12").one(method="exact").histograms["joint"]
-    n, likeliest = joint.axes["n"], joint.axes["z"][joint.probability.argmax(axis=1)]
+    half = joint.axes["n"] <= 20
+    n, likeliest = joint.axes["n"][half], joint.axes["z"][joint.probability[half].argmax(axis=1)]
     slope, intercept = np.polyfit(n, likeliest, 1)
     gap = np.abs(likeliest - slope * n - intercept).max()
-    yield "Likeliest z at Ω = 40", "linear in n", f"within {gap:.1f} of a line of slope {slope:.2f}"
+    found = f"within {gap:.1f} of a line of slope {slope:.2f}, up to n = {n[-1]}"
+    yield "Likeliest z at Ω = 40", "linear in n", found
 
 
 def competing(data: Data) -> Iterator[Row]:
     pure = column(data.results("figure13").select(method="exact", q=0), "delta")
-    yield "Δ at q = 0", "1: one type is left", f"within {np.abs(pure - 1).max():.0e} of 1"
+    yield "Δ at q = 0", "1: one type is left", f"{pure.min():.10f} at the least, over all sizes"
 
     results = data.results("claims").select(model="competing")
     sizes, delta = column(results, "size"), column(results, "delta")

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 import qsmc
 from paper.data import Data
 from qsmc.analysis.plots import canvas
-from qsmc.analysis.plots.style import NEUTRAL, PALETTE
+from qsmc.analysis.plots.style import LEGEND, NEUTRAL, PALETTE
 
 DASHED: dict[str, Any] = {"color": NEUTRAL, "linestyle": "--", "linewidth": 1}
 OPEN: dict[str, Any] = {"linestyle": "none", "markerfacecolor": "none", "markeredgewidth": 0.8}
@@ -145,7 +145,7 @@ def figure13(data: Data, ax: Axes) -> None:
     results = data.results("figure13")
     qsmc.plot(results, x="q", y="delta", ax=ax)
     ax.set(xlim=(0, 0.2), ylim=(0, 1.3), xlabel="mutation probability $q$")
-    ax.set_yticks(np.linspace(0, 1, 6))
+    ax.set(xticks=np.linspace(0, 0.2, 5), yticks=np.linspace(0, 1, 6))
     _legend(ax, "lower left", ncols=4, columnspacing=0.8, handlelength=1.2)
     inset = _inset(ax, (0.6, 0.68, 0.37, 0.29))
     for q, look in ((0.02, "o-"), (0.05, "s-"), (0.1, "^-")):
@@ -154,7 +154,9 @@ def figure13(data: Data, ax: Axes) -> None:
         y = np.log([result.observables["delta"].value for result in curve])
         inset.plot(x, y, look, color="black", linewidth=0.8, markersize=2.5)
         inset.text(x[-1] + 0.1, y[-1], f"$q$ = {q}", fontsize=7, va="center")
-    _finish_inset(inset, xlim=(1.6, 5.3), xlabel=r"$\Omega^{0.2}$", ylabel=r"$\ln\Delta$")
+    _finish_inset(
+        inset, xlim=(1.6, 5.3), ylim=(-1.2, 0), xlabel=r"$\Omega^{0.2}$", ylabel=r"$\ln\Delta$"
+    )
 
 
 FIGURES: Sequence[Callable[..., None]] = (
@@ -214,4 +216,4 @@ def _rename(ax: Axes, old: str, new: str) -> None:
 
 def _legend(ax: Axes, place: Any, **layout: Any) -> None:
     _rename(ax, "size", "Ω")
-    ax.legend(loc=place, fontsize=8, frameon=False, labelspacing=0.3, **layout)
+    ax.legend(loc=place, **LEGEND, **layout)

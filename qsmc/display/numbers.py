@@ -43,19 +43,19 @@ def with_error(value: float, error: float, digits: int = EXACT_DIGITS) -> str:
 
 def estimate_text(estimate: Estimate, digits: int = EXACT_DIGITS) -> str:
     """A value with its error, or `> x` for a bound, which is rounded down so that it holds."""
-    if estimate.lower_bound:
+    if estimate.lower_bound and math.isfinite(estimate.value):
         bound = Context(prec=3, rounding=ROUND_FLOOR).create_decimal(repr(float(estimate.value)))
         return f"> {float(bound):g}"
     return with_error(estimate.value, estimate.error, digits)
 
 
 def observable_text(result: Result, name: str, digits: int = EXACT_DIGITS) -> str:
-    """An observable, or nothing if the result lacks it. A lifetime may be beyond a double."""
+    """An observable, or nothing if the result lacks it. A time may be beyond a double."""
     observables = result.observables
     if name not in observables:
         return ""
-    if name == "lifetime" and observables[name].value == math.inf:
-        logarithm = observables.get("log10_lifetime")
+    if observables[name].value == math.inf:
+        logarithm = observables.get(f"log10_{name}")
         if logarithm is not None and math.isfinite(logarithm.value):
             return _power_of_ten(logarithm.value, digits)
     return estimate_text(observables[name], digits)

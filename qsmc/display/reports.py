@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from qsmc.results import Result
 
 SHOWN_DETAILS = ("solver", "states", "residual", "omitted_weight", "replicas", "t_max")
+EFFORT = ("events", "seed", "seconds", "warnings")
 MOST_EXITS = 6
 
 
@@ -35,11 +36,14 @@ def html(results: Sequence[Result], *, limit: int | None = None) -> str:
 
 
 def warning_lines(results: Sequence[Result]) -> list[str]:
-    """Each warning on a line, after the point and method that it concerns if there are several."""
+    """A line to each different warning, which names its source if there are several results."""
+    warned = [(warning, result) for result in results for warning in result.warnings]
     lines = []
-    for result in results:
-        source = f"{point_text(result)}, {method_text(result)}: " if len(results) > 1 else ""
-        lines += [printable(f"warning: {source}{warning}") for warning in result.warnings]
+    for warning, same in grouped(warned, lambda pair: pair[0]).items():
+        first = same[0][1]
+        others = f", and {len(same) - 1} more" if len(same) > 1 else ""
+        source = f"{point_text(first)}, {method_text(first)}{others}: " if len(results) > 1 else ""
+        lines.append(printable(f"warning: {source}{warning}"))
     return lines
 
 
@@ -58,17 +62,18 @@ def _tables(results: Sequence[Result]) -> list[Table]:
 def _point(results: Sequence[Result]) -> Table:
     columns = [_column(result) for result in results]
     observables = names_in(result.observables for result in results)
-    names = names_in([observables, *map(_exits, results), *columns])
-    names.sort(key=lambda name: name == "warnings")
+    known = names_in([observables, *map(_exits, results), SHOWN_DETAILS, EFFORT])
+    names = [name for name in known if any(name in column for column in columns)]
     rows = [[name, *(column.get(name, "") for column in columns)] for name in names]
     return Table(point_text(results[0]), ["", *map(method_text, results)], rows)
 
 
 def _column(result: Result) -> dict[str, str]:
     cells = {name: observable_text(result, name) for name in result.observables} | _exits(result)
+    details = {**result.details.get("plan", {}), **result.details}
     for name in SHOWN_DETAILS:
-        if result.details.get(name) is not None:
-            cells[name] = plain(result.details[name], 3)
+        if details.get(name) is not None:
+            cells.setdefault(name, plain(details[name], 3))
     if result.events is not None:
         cells["events"] = f"{result.events:,}"
     if result.seed is not None:
@@ -92,8 +97,8 @@ def _exits(result: Result) -> dict[str, str]:
 def _sweep(results: Sequence[Result]) -> Table:
     parameters = swept(results)
     observables = names_in(result.observables for result in results)
-    if "lifetime" in observables and "log10_lifetime" in observables:
-        observables.remove("log10_lifetime")
+    logarithms = {f"log10_{name}" for name in observables}
+    observables = [name for name in observables if name not in logarithms]
     header = [*parameters, "method", *observables]
     rows = [
         [

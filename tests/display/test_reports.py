@@ -52,6 +52,12 @@ def test_a_sweep_has_a_row_to_each_result_and_says_which_one_warns():
     assert "drifting" not in display.text(results, warnings=False)
 
 
+def test_a_warning_that_many_share_is_printed_once():
+    results = [result("exact", lam=lam, warnings=["reducible"]) for lam in range(3)]
+    expected = "warning: contact size=100 lam=0, exact, and 2 more: reducible"
+    assert display.warning_lines(results) == [expected]
+
+
 def test_a_pseudo_stationary_law_is_not_called_exact():
     assert "exact" not in display.text([result("exact", details={"solver": "pseudo"})])
 

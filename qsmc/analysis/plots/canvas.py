@@ -10,12 +10,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
 
+from qsmc.analysis.plots.style import LEGEND
 from qsmc.errors import InputError
 
 FORMATS = ("png", "pdf", "svg")
 PANEL_INCHES = (4.4, 3.4)
 DOTS_PER_INCH = 200
 MAX_PANELS = 24
+LONGEST_LEGEND = 7
 
 
 class Sheet(Figure):
@@ -51,6 +53,16 @@ def stack(figure: Figure, place: SubplotSpec, heights: Sequence[float] = (1,)) -
         axes.append(figure.add_subplot(grid[row], sharex=axes[0] if axes else None))
         axes[-1].tick_params(which="both", direction="in", top=True, right=True, labelsize=9)
     return axes
+
+
+def move_long_legends(figure: Figure) -> None:
+    """Put a legend that would cover the curves beside its axes, and widen the figure for it."""
+    legends = [(ax, ax.get_legend()) for ax in figure.axes]
+    crowded = [ax for ax, legend in legends if legend and len(legend.texts) > LONGEST_LEGEND]
+    for ax in crowded:
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), **LEGEND)
+    if crowded:
+        figure.set_figwidth(1.3 * figure.get_figwidth())
 
 
 def check_format(path: str | Path) -> str:

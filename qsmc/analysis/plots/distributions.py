@@ -31,7 +31,7 @@ def draw(axes: Sequence[Axes], results: Sequence[Result], options: Options) -> N
     set_scales(ax, options)
     if not options.log_x:
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
-    variable = labels.literal(next(iter(results[0].histograms[name].axes)))
+    variable = labels.parameter(next(iter(results[0].histograms[name].axes)))
     x_label = "population $n$" if name == "population" else variable
     pen.finish(x_label, "occupancy" if name == "occupancy" else "QS probability")
     if len(axes) > 1:
@@ -67,7 +67,10 @@ def draw_histogram(pen: Pen, result: Result, name: str, *, log: bool, unit: floa
         rows = thinned(rows[histogram.probability[rows] > 0])
     height = unit / histogram.width
     probability, error = histogram.probability[rows], histogram.error[rows]
-    pen.draw(result, centres(histogram)[rows] / unit, height * probability, height * error)
+    positions = centres(histogram)[rows] / unit
+    pen.draw(result, positions, height * probability, height * error)
+    if name != "occupancy":
+        pen.join(result, positions, height * probability)
 
 
 def set_scales(ax: Axes, options: Options) -> None:

@@ -60,7 +60,7 @@ def draw(axes: Sequence[Axes], results: Sequence[Result], options: Options) -> N
             ax.set(**limits)
             ax.plot([], [], color="black", linewidth=0.7, label="exact")
             ax.legend(loc="upper right", fontsize=8)
-    first, second = map(labels.literal, histogram.axes)
+    first, second = map(labels.parameter, histogram.axes)
     ax.set(xlabel=first, ylabel=second)
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))

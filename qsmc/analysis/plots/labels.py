@@ -31,7 +31,15 @@ def literal(text: str) -> str:
 
 
 def parameter(name: str) -> str:
-    """`λ` for `lam`; most names as they are."""
+    """`λ` for `lam`, and a subscript for `lam_a` or `n_a`; most names as they are."""
+    stem, _, index = name.partition("_")
+    if (
+        (stem in GREEK or len(stem) == 1)
+        and len(index) == 1
+        and index.isascii()
+        and index.isalnum()
+    ):
+        return f"{parameter(stem)}$_{index}$"
     return GREEK.get(name, literal(name))
 
 

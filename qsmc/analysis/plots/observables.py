@@ -22,10 +22,9 @@ def draw(axes: Sequence[Axes], results: Sequence[Result], options: Options) -> N
     ax = axes[0]
     x, y = abscissa(results, options.x), ordinate(results, options.y)
     results = [each for each in results if x in each.parameters and y in each.observables]
-    if y == "lifetime" and any(
-        each.observables[y].value > LARGEST_ON_A_LOG_AXIS for each in results
-    ):
-        y = "log10_lifetime"
+    is_time = all(f"log10_{y}" in each.observables for each in results)
+    if is_time and any(each.observables[y].value > LARGEST_ON_A_LOG_AXIS for each in results):
+        y, is_time = f"log10_{y}", False
 
     pen = Pen(ax, results, along=[x])
     for curve in pen.curves(results):
@@ -33,7 +32,7 @@ def draw(axes: Sequence[Axes], results: Sequence[Result], options: Options) -> N
     geometric = _is_geometric([each.parameters[x] for each in results])
     if geometric if options.log_x is None else options.log_x:
         ax.set_xscale("log")
-    if options.log_y or (options.log_y is None and y == "lifetime" and _has_values(results, y)):
+    if options.log_y or (options.log_y is None and is_time and _has_values(results, y)):
         ax.set_yscale("log")
     pen.finish(labels.parameter(x), labels.quantity(y))
 
@@ -53,7 +52,10 @@ def draw_curve(
         warned = bool(curve[index].warnings) and curve[index].method != "exact"
         return estimates[index].lower_bound, warned
 
-    for (bound, _), rows in grouped(np.argsort(positions).tolist(), look).items():
+    order = np.argsort(positions).tolist()
+    if len(measured := [row for row in order if not estimates[row].lower_bound]) > 1:
+        pen.join(curve[0], positions[measured], value[measured])
+    for (bound, _), rows in grouped(order, look).items():
         if bound:
             pen.draw_bounds(curve[rows[0]], positions[rows], value[rows])
         else:
@@ -79,7 +81,8 @@ def abscissa(results: Sequence[Result], name: str | None, besides: str | None = 
         return name
     counts = {name: count for name, count in value_counts(results).items() if name != besides}
     if not counts:
-        raise InputError(f"no parameter of {results[0].model.name} is swept; name one as x")
+        other = f" but {besides}" if besides else ""
+        raise InputError(f"no parameter of {results[0].model.name}{other} is swept; name one as x")
     return max(reversed(counts), key=counts.__getitem__)
 
 

@@ -30,13 +30,19 @@ MOST_MARKERS = 70
 MOST_NAMED = 10
 FEWEST_FOR_A_BARE_LINE = 8
 LINE: dict[str, Any] = {"linewidth": 1.2, "markersize": 3, "zorder": 2}
-POINTS: dict[str, Any] = {"linestyle": "none", "markersize": 3.5, "markeredgewidth": 0.8}
+POINTS: dict[str, Any] = {
+    "linestyle": "none",
+    "markersize": 3.5,
+    "markeredgewidth": 0.8,
+    "zorder": 3,
+}
+LEGEND: dict[str, Any] = {"fontsize": 8, "frameon": False, "labelspacing": 0.3}
 LOOKS = {
     "exact": LINE,
     "pseudo-stationary": LINE | {"linestyle": "--"},
-    "reinsertion": POINTS | {"marker": "o"},
+    "reinsertion": POINTS | {"marker": "o", "markersize": 4},
     "oliveira-dickman": POINTS | {"marker": "D", "markersize": 3},
-    "surviving": POINTS | {"marker": "s"},
+    "surviving": POINTS | {"marker": "s", "markersize": 2.4, "zorder": 4},
 }
 
 
@@ -51,6 +57,7 @@ class Pen:
         self._along = along
         self._varying = [name for name in swept(results) if name not in along]
         self._many_models = len({result.model.name for result in results}) > 1
+        self._has_exact = any(result.method == "exact" for result in results)
         ordered = sorted(results, key=self._rank)
         self._families = {key: same[0] for key, same in grouped(ordered, self._family).items()}
         self._colours = dict(zip(self._families, _colours(len(self._families)), strict=True))
@@ -78,7 +85,12 @@ class Pen:
         if result.warnings:
             look["markerfacecolor"] = "white"
             self._remarks["has warnings"] = {"marker": "o", "markerfacecolor": "white"}
-        self.ax.errorbar(x, y, error, elinewidth=0.8, zorder=3, **look)
+        self.ax.errorbar(x, y, error, elinewidth=0.8, **look)
+
+    def join(self, result: Result, x: ArrayLike, y: ArrayLike) -> None:
+        """Dots that lead the eye along simulated points, where no exact curve does."""
+        if not self._has_exact:
+            self.ax.plot(x, y, color=self.colour(result), linestyle=":", linewidth=0.8, zorder=1)
 
     def draw_bounds(self, result: Result, x: ArrayLike, y: ArrayLike) -> None:
         """Triangles that point to where the true values lie."""
@@ -86,7 +98,7 @@ class Pen:
         self._remarks["lower bound"] = {"marker": "^", "markersize": 5}
         look = POINTS | self._remarks["lower bound"]
         face = "white" if result.warnings else None
-        self.ax.plot(x, y, color=self.colour(result), markerfacecolor=face, zorder=3, **look)
+        self.ax.plot(x, y, color=self.colour(result), markerfacecolor=face, **look)
 
     def finish(self, x_label: str, y_label: str) -> None:
         """Label the axes and add the legend, through empty lines so that a later one has it too."""
@@ -108,7 +120,7 @@ class Pen:
             if text not in known:
                 self.ax.plot([], [], label=f" {text}" if text.startswith("_") else text, **look)
         if entries:
-            self.ax.legend(loc="best", fontsize=8, frameon=False, labelspacing=0.3)
+            self.ax.legend(loc="best", **LEGEND)
         self.ax.set(xlabel=x_label, ylabel=y_label)
 
     def _family(self, result: Result) -> Hashable:

@@ -13,6 +13,9 @@ from qsmc.display.points import names_in
 from qsmc.errors import InputError, unknown
 from qsmc.results import Result
 
+TAIL = 0.2
+"""Once the survival probability falls below this, its decay is best seen in the logarithm."""
+
 
 def draw(axes: Sequence[Axes], results: Sequence[Result], options: Options) -> None:
     """The survival probability, or the series named as `y`."""
@@ -23,7 +26,10 @@ def draw(axes: Sequence[Axes], results: Sequence[Result], options: Options) -> N
     if name not in known:
         raise unknown("series", name, known)
     results = [result for result in results if name in result.series]
-    log_y = name in ("survival", "absorbed") if options.log_y is None else options.log_y
+    log_y = options.log_y
+    if log_y is None:
+        has_tail = any((each.series["survival"].value < TAIL).any() for each in results)
+        log_y = has_tail and name in ("survival", "absorbed")
 
     pen = Pen(ax, results)
     for result in [*exact_series(results, options.exact), *results]:

@@ -140,6 +140,20 @@ def test_an_observable_is_scaled_by_powers_of_the_size(sweep, ax):
     assert y[1] == pytest.approx(20 * sweep.one(size=400, lam=1).observables["density"].value)
 
 
+@pytest.mark.parametrize(
+    "options", [{}, {"x": "lam", "y": "lifetime"}, {"kind": "collapse"}, {"log_y": True}]
+)
+@pytest.mark.parametrize("exact", [False, None])
+def test_a_run_that_has_measured_nothing_yet_still_draws(run, options, exact):
+    unknown = dict.fromkeys(run.observables, Estimate(math.nan, math.nan))
+    empty = {"population": Histogram({"n": np.zeros(0, dtype=int)}, np.zeros(0), np.zeros(0))}
+    live = replace(run, observables=unknown, histograms=empty, warnings=["unfinished"])
+    figure = qsmc.plot(live, exact=exact, **options)
+    figure.savefig(io.BytesIO(), dpi=30)
+    drawn = [line for line in curves(figure.axes[0]) if np.isfinite(line.get_ydata()).any()]
+    assert len(drawn) == (exact is None)
+
+
 def test_a_users_text_is_not_read_as_a_formula(sweep):
     odd = [replace(each, observables={r"$\oops$": Estimate(1, 0)}) for each in sweep]
     figure = qsmc.plot(odd, y=r"$\oops$")

@@ -51,7 +51,7 @@ def run(
         output = output or output_beside(study)
         how = Execution(output, extend=True, client=scheduler, shard=part, **given)
         with stop.at_once():
-            points = read_study(study, stop.check, target_error)
+            points = read_study(study, target_error)
         results = carry_out(points, how, stop)
     if part is None:
         print_results(results, as_json, MOST_PRINTED)

@@ -18,6 +18,7 @@ from qsmc.storage.folders import open_run, shard_paths
 from qsmc.storage.gathering import Gathered, gather_run
 from qsmc.storage.lazy import LazyMapping, LazySequence
 from qsmc.storage.snapshot import Snapshot
+from qsmc.storage.writing import Work
 
 
 def load(path: str | PathLike[str], /, **selection: Any) -> Results:
@@ -76,6 +77,13 @@ def result_of(point: Gathered) -> Result:
         details=LazyMapping(field("details")),
         tallies=LazySequence(field("tallies")),
     )
+
+
+def work_of(point: Gathered) -> Work:
+    """All of a started point, to be written to another file."""
+    entry = point.entry
+    plan = point.plan() if entry.units else None
+    return Work(entry, plan, point.replicas(), result_of(point) if entry.finished else None)
 
 
 def _derive(point: Gathered, model: Model) -> Result:

@@ -138,9 +138,9 @@ def run(
     with Stop(time_limit) as stop:
         with stop.at_once():
             if isinstance(study, Mapping):
-                points = study_from(study, None, stop.check)
+                points = study_from(study, None)
             else:
-                points = read_study(Path(study), stop.check)
+                points = read_study(Path(study))
         return carry_out(points, how, stop)
 
 

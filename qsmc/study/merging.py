@@ -16,7 +16,7 @@ from qsmc.storage.contents import Contents, Entry, differences
 from qsmc.storage.disk import checked_output
 from qsmc.storage.estimates import concluded, estimated, is_complete, only_seed
 from qsmc.storage.gathering import Gathered, gather, gather_run
-from qsmc.storage.reading import open_existing, result_of
+from qsmc.storage.reading import open_existing, work_of
 from qsmc.storage.snapshot import Snapshot
 from qsmc.storage.writing import Draft, Work
 from qsmc.study.resuming import record_differences
@@ -141,11 +141,10 @@ def _work(point: Gathered, is_pool: bool) -> Work:
     """A point as it is stored, with estimates if its replicas are all there."""
     assert point.home is not None
     entry = replace(point.entry, record=point.home.contents.entries[point.entry.key].record)
-    plan, replicas = (point.plan(), point.replicas()) if entry.units else (None, [])
-    if entry.finished:
-        return Work(entry, plan, replicas, result_of(point))
-    if plan is None or not (is_pool or is_complete(entry)):
-        return Work(entry, plan, replicas)
+    work = work_of(point)._replace(entry=entry)
+    plan, replicas = work.plan, work.replicas
+    if entry.finished or plan is None or not (is_pool or is_complete(entry)):
+        return work
     model, tallies = rebuild(point.record(), entry.parameters), [r.tallies for r in replicas]
     result = estimated(model, entry.options, plan, entry.units, tallies, entry.seconds)
     if "target_error" in entry.options:

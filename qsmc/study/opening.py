@@ -15,9 +15,9 @@ from qsmc.storage.contents import Contents, Entry
 from qsmc.storage.disk import cannot_write
 from qsmc.storage.estimates import unfinished_replicas
 from qsmc.storage.gathering import Gathered, gather
-from qsmc.storage.reading import result_of
+from qsmc.storage.reading import work_of
 from qsmc.storage.snapshot import Snapshot
-from qsmc.storage.writing import Draft, Work
+from qsmc.storage.writing import Draft
 from qsmc.study.ledger import Ledger
 from qsmc.study.options import Execution
 from qsmc.study.points import Point, Study, drawn_seed
@@ -66,8 +66,9 @@ def opened(study: Study, how: Execution, check_stop: Callable[[], None]) -> Iter
         with Draft(claim, own) as draft:
             draft.keep_only({key for key, entry in entries.items() if entry.started}, records)
             for point in held.values():
-                check_stop()
-                _import_work(draft, point, own)
+                if _has_foreign_work(point, own):
+                    check_stop()
+                    draft.put(work_of(point))
             draft.publish(contents, last=False)
             plans = _plans_elsewhere([p.key for p in todo if not entries[p.key].units], files)
             for file in files.values():
@@ -125,10 +126,6 @@ def _is_up_to_date(stored: Contents, entries: Mapping[str, Entry]) -> bool:
     return stored.finished and essence(stored.entries) == essence(entries)
 
 
-def _import_work(draft: Draft, point: Gathered, own: Snapshot | None) -> None:
-    """Copy in what other files have added to a point."""
-    entry = point.entry
-    if entry.started and any(file is not own for file in (point.home, *point.sources.values())):
-        plan = point.plan() if entry.units else None
-        result = result_of(point) if entry.finished else None
-        draft.put(Work(entry, plan, point.replicas(), result))
+def _has_foreign_work(point: Gathered, own: Snapshot | None) -> bool:
+    files = (point.home, *point.sources.values())
+    return point.entry.started and any(file is not own for file in files)

@@ -85,9 +85,7 @@ class Sweep:
     """The folder to which paths are relative."""
 
 
-def study_of(
-    sweeps: Sequence[Sweep], seed: Any = None, check_stop: Callable[[], None] = lambda: None
-) -> Study:
+def study_of(sweeps: Sequence[Sweep], seed: Any = None) -> Study:
     """Check every point, so that bad input shows before any work starts."""
     count = sum(prod(map(len, sweep.values.values())) * len(sweep.methods) for sweep in sweeps)
     if count > MAX_POINTS:
@@ -96,7 +94,6 @@ def study_of(
     points: dict[str, Point] = {}
     for sweep in sweeps:
         for point in _points(sweep):
-            check_stop()
             if points.setdefault(point.key, point).options != point.options:
                 raise InputError(f"{point.label} is asked for twice, with different effort")
     for summary in dict.fromkeys(getattr(p.model, "summary", "") for p in points.values()):

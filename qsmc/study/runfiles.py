@@ -1,6 +1,6 @@
 """Run files: TOML that says what to compute, and nothing of where."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -26,9 +26,7 @@ TOP_KEYS = (*SWEEP_KEYS, "seed", "sweep")
 MISPLACED = frozenset(TOP_KEYS) - {"start"}
 
 
-def read_study(
-    path: Path, check_stop: Callable[[], None] = lambda: None, target_error: float | None = None
-) -> Study:
+def read_study(path: Path, target_error: float | None = None) -> Study:
     """The checked points of a run file. A `target_error` replaces the one at its top."""
     document = read_toml(path)
     if target_error is not None:
@@ -36,12 +34,10 @@ def read_study(
     with _within(str(path)):
         if "model" not in document and {"species", "reactions"} & set(document):
             raise InputError(f'this is a model file; a run file names it: model = "{path.name}"')
-        return study_from(document, path.parent, check_stop)
+        return study_from(document, path.parent)
 
 
-def study_from(
-    document: Mapping[str, Any], base: Path | None, check_stop: Callable[[], None] = lambda: None
-) -> Study:
+def study_from(document: Mapping[str, Any], base: Path | None) -> Study:
     """The checked points of a run file's tables. Paths are relative to `base`."""
     _check_keys(document, TOP_KEYS)
     entries = document.get("sweep")
@@ -57,7 +53,7 @@ def study_from(
                 sweeps.append(_sweep(document, entry, base))
     else:
         raise InputError("sweep must be an array of tables, each headed [[sweep]]")
-    return study_of(sweeps, document.get("seed"), check_stop)
+    return study_of(sweeps, document.get("seed"))
 
 
 def _sweep(shared: Mapping[str, Any], own: Mapping[str, Any], base: Path | None) -> Sweep:

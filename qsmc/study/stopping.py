@@ -34,28 +34,30 @@ class Stop:
 
     def check(self) -> None:
         """Raise `Interrupted` if it is time to stop."""
-        if self._signal:
-            raise Interrupted(f"stopped by {self._signal}")
+        self._check_signal()
         if self._deadline is not None and time.monotonic() >= self._deadline:
             raise Interrupted("stopped at the time limit")
 
     @contextmanager
     def at_once(self) -> Iterator[None]:
         """For a slow step that has nothing to lose, such as reading a network: a signal raises."""
-        self.check()
+        self._check_signal()
         self._raises = True
         try:
             yield
         finally:
             self._raises = False
-            if self._signal:  # a library may have swallowed the exception, or made it another
-                self.check()
+            self._check_signal()  # a library may have swallowed the exception, or made it another
+
+    def _check_signal(self) -> None:
+        if self._signal:
+            raise Interrupted(f"stopped by {self._signal}")
 
     def _note(self, number: int, _: object) -> None:
         self._signal = signal.Signals(number).name
         if self._raises:
             self._raises = False
-            self.check()
+            self._check_signal()
 
 
 def check_seconds(name: str, value: Any) -> None:

@@ -48,8 +48,11 @@ def named(document: Mapping[str, Any], key: str, limit: int) -> Mapping[str, Any
 
 def line(value: Any, what: str) -> str:
     """Text, with each run of white space made one space."""
-    if not isinstance(value, str) or not (text := " ".join(value.split())).isprintable():
+    if not isinstance(value, str):
         raise InputError(f"{what} must be text in quotes, not {quoted(value)}")
+    text = " ".join(value.split())
+    if any(unicodedata.category(character) in ("Cc", "Cs") for character in text):
+        raise InputError(f"{what} may not hold control characters, as {quoted(value)} does")
     return text
 
 

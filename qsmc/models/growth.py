@@ -1,7 +1,7 @@
 """Whether a population runs away, judged by its mean-field equations."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,27 +9,28 @@ import numpy as np
 from qsmc.arrays import Floats, Ints
 from qsmc.models.bytecode import ABSORBING, FIRST_RATE, POPULATION
 from qsmc.models.fields import MAX_COUNT
+from qsmc.models.operations import COMPARISONS, Tree, compute, nodes
 
 _STEPS = 3000
 
 
-def grows_without_bound(evaluate: Callable[[Any], Floats], jumps: Ints, state: Ints) -> bool:
-    """True if the mean-field flow from `state` carries the population past every count we allow.
+def escape(evaluate: Callable[[Any], Floats], jumps: Ints, state: Ints) -> Floats | None:
+    """Where the mean-field flow from `state` has carried the population past every count we allow.
 
     `evaluate` gives the absorbing condition, the population and the rates in one state. A flow
-    that is bounded, absorbed, or too slow to tell gives False.
+    that is bounded, absorbed, or too slow to tell gives None.
     """
     far = np.maximum(state, 1) * (MAX_COUNT // max(int(state.max()), 1))
     with np.errstate(all="ignore"):
         # Nearly every sound model loses individuals far out, which takes one evaluation to see.
         if not evaluate(far)[FIRST_RATE:] @ jumps.sum(axis=1) > 0:
-            return False
+            return None
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return _flow_escapes(evaluate, jumps.astype(float), state)
+            return _follow(evaluate, jumps.astype(float), state)
 
 
-def _flow_escapes(evaluate: Callable[[Any], Floats], jumps: Floats, state: Ints) -> bool:
+def _follow(evaluate: Callable[[Any], Floats], jumps: Floats, state: Ints) -> Floats | None:
     from scipy.integrate import LSODA
 
     def drift(_: float, counts: Floats) -> Floats:
@@ -41,10 +42,27 @@ def _flow_escapes(evaluate: Callable[[Any], Floats], jumps: Floats, state: Ints)
     for _ in range(_STEPS):
         flow.step()
         if flow.status != "running" or not np.isfinite(flow.y).all():
-            return False
+            return None
         values = evaluate(np.rint(np.maximum(flow.y, 0.0)))
         if values[ABSORBING]:
-            return False
+            return None
         if flow.y.max() > 2 * MAX_COUNT:
-            return bool(values[POPULATION] > max(1e9, 2 * evaluate(state)[POPULATION]))
-    return False
+            grown = values[POPULATION] > max(1e9, 2 * evaluate(state)[POPULATION])
+            return flow.y if grown else None
+    return None
+
+
+def crosses_a_threshold(
+    trees: Iterable[Tree], before: Mapping[str, float], after: Mapping[str, float]
+) -> bool:
+    """Whether the two sides of some comparison swap order between two states.
+
+    A flow steps over a wall such as `n == 1000`, which the process cannot pass.
+    """
+    gaps = (
+        ("-", *node[1:])
+        for tree in trees
+        for node in nodes(tree)
+        if isinstance(node, tuple) and node[0] in COMPARISONS
+    )
+    return any(float(compute(gap, before)) * float(compute(gap, after)) < 0 for gap in gaps)

@@ -14,7 +14,7 @@ from qsmc.models.binding import bind
 from qsmc.models.bytecode import ABSORBING, FIRST_RATE, POPULATION, STACK_SIZE, Program
 from qsmc.models.definition import Definition
 from qsmc.models.fields import MAX_COUNT
-from qsmc.models.growth import grows_without_bound
+from qsmc.models.growth import crosses_a_threshold, escape
 from qsmc.models.operations import Tree, compute, substitute
 
 
@@ -149,7 +149,12 @@ class ReactionModel(Model):
 
     def check_growth(self, state: Ints) -> None:
         """Raise if the population evidently grows without bound from this state."""
-        if grows_without_bound(self.evaluate_real, self.jumps, self._rows(state)[0]):
+        state = self._rows(state)[0]
+        far = escape(self._evaluate_real, self.jumps, state)
+        if far is None:
+            return
+        trees = self.definition.expressions[: FIRST_RATE + len(self.jumps)]
+        if not crosses_a_threshold(trees, self._names_at(state), self._names_at(far)):
             raise InputError(
                 f"the population grows without bound from {self.describe_state(state)}, so there"
                 " is no quasi-stationary distribution; add a reaction that limits it"
@@ -159,7 +164,7 @@ class ReactionModel(Model):
         """`count` of the program's expressions from `first` on, as `[row, expression]`."""
         return self._interpret(self._rows(states), first, count)
 
-    def evaluate_real(self, state: Floats) -> Floats:
+    def _evaluate_real(self, state: Floats) -> Floats:
         """The absorbing condition, the population and the rates where counts need not be whole."""
         rows = state[np.newaxis] if state.dtype == np.int64 else np.array([state], dtype=float)
         return self._interpret(rows, 0, FIRST_RATE + len(self.jumps))[0]
@@ -179,7 +184,7 @@ class ReactionModel(Model):
 
     def _blame(self, channel: Any, state: Ints) -> None:
         """Raise for the first of a channel's reactions that is wrong in this state."""
-        values = {**self._values, **dict(zip(self.variables, state * 1.0, strict=True))}
+        values = self._names_at(state)
         target = state + self.jumps[channel]
         for reaction in self.definition.channels[channel]:
             rate = float(compute(reaction.rate, values))
@@ -192,6 +197,9 @@ class ReactionModel(Model):
                     " its rate must be 0 there"
                 )
         raise InputError(f"{found}, which with the other rates of that jump is not sound")
+
+    def _names_at(self, state: Ints | Floats) -> dict[str, float]:
+        return {**self._values, **dict(zip(self.variables, map(float, state), strict=True))}
 
     def _rows(self, states: Any) -> Ints:
         rows = np.require(states, np.int64, ["C", "W"])

@@ -34,8 +34,9 @@ def test_runaways(species, rates):
         ({"A": 5, "E": 1}, {"A + E -> 2 A + E": 2, "2 A -> A": 0.01}, {}),
         ({"A": 5, "C": 0}, {"A -> 2 A + C": 2, "2 A -> A + 9 C": 0.1}, {"population": "A"}),
         ({"A": 5}, {"A -> 2 A": 2, "A -> 0": 1}, {"absorbing": "A == 0 or A >= 1000"}),
+        ({"A": 5}, {"A -> 2 A": 2, "A -> 0": 1}, {"absorbing": "A == 0 or A == 1000"}),
     ],
-    ids=["far limit", "below threshold", "cycles", "catalyst", "counter", "absorbed above"],
+    ids=["far limit", "below threshold", "cycles", "catalyst", "counter", "absorbed above", "wall"],
 )
 def test_bounded_populations_pass_until_their_limit_is_removed(species, rates, keys):
     check(species, rates, **keys)

@@ -4,7 +4,7 @@ from collections import Counter
 from typing import Any
 
 from qsmc.errors import InputError
-from qsmc.models.expressions import parse
+from qsmc.models.expressions import parse, quoted
 from qsmc.models.fields import whole, within
 from qsmc.models.operations import names_in, nodes
 from qsmc.models.parameters import number
@@ -104,6 +104,8 @@ class _Reader:
             return literal(float(self._stoichiometry(self.references[name])))
         if self.model.getCompartment(name) is not None:
             self.parameters.setdefault(name, {})  # it has no size, so the user must give one
+        elif self.model.getParameter(name) is None:
+            raise InputError(f"{quoted(name)} is not an id of the model")
         return name
 
     def _at_start(self, name: str) -> str:

@@ -170,6 +170,7 @@ def test_encodings(load, encoding):
         ({"Reactions": reaction("rateOf(X)")}, "rateOf"),
         ({"Reactions": reaction("arcsech(X)")}, "MathML arcsech"),
         ({"Reactions": reaction("f(X)")}, "no function f"),
+        ({"Reactions": reaction().replace("> k <", "> k + 1 <")}, "not an id of the model"),
         ({"Reactions": reaction("r")}, "nested"),
         ({"Reactions": reaction("X - k", reversible="true")}, r"net rate .*\(r\); split"),
         ({"Reactions": reaction(sides=side("Products", X=0.5))}, "stoichiometry 0.5"),

@@ -4,7 +4,6 @@ import contextlib
 import importlib.util
 import math
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -53,7 +52,7 @@ def simulated(model, events, **options):
 
 
 def ring():
-    ours = simulated(qsmc.model("contact_lattice", side=W3_SIDE, lam=W3_LAM), 2e8)
+    ours = simulated(qsmc.model("contact_lattice", side=W3_SIDE, lam=W3_LAM), 1e8)
     random = np.random.default_rng(1)
 
     def theirs():
@@ -72,7 +71,7 @@ def eon_rate(graph):
         import EoN
 
     def entrant():
-        times, _, _ = EoN.fast_SIS(graph, SIS_LAM, 1, rho=0.06, tmax=100)
+        times, _, _ = EoN.fast_SIS(graph, SIS_LAM, 1, rho=0.06, tmax=50)
         return len(times) - 1
 
     return race({"EoN": entrant}, rounds=3)["EoN"]
@@ -87,7 +86,6 @@ def dynsis_rate(graph, folder):
     def run(sampler, t_max):
         options = {
             "output": f"{folder}/",
-            "remove-files": "true",
             "edges-file": edges,
             "edges-format": "redundant",
             "sampler": sampler,
@@ -103,21 +101,21 @@ def dynsis_rate(graph, folder):
         subprocess.run([package / "bin/dynSIS_sampling", *words], check=True, capture_output=True)
         seconds = sum(os.times()[2:4]) - began
         times, densities = np.loadtxt(folder / "results.dat", usecols=(0, 1)).T
+        (folder / "results.dat").unlink()
         # It does not count events. Each infected node recovers at rate 1, and was infected once.
         return np.array([2 * len(graph) * np.trapezoid(densities, times), seconds])
 
     def rate(sampler):
-        events, seconds = run(sampler, 2000) - run(sampler, 20)
+        events, seconds = run(sampler, 1000) - run(sampler, 20)
         return events / seconds
 
-    samplers = ("btree", "rejection_maxheap")
-    return max(statistics.median(rate(sampler) for _ in range(3)) for sampler in samplers)
+    return max(rate("btree"), rate("rejection_maxheap"))
 
 
 def epidemic(folder):
     graph = nx.barabasi_albert_graph(SIS_NODES, 3, seed=1)
     model = qsmc.model("sis_network", edges=graph, lam=SIS_LAM)
-    ours = race({"qsmc": simulated(model, 5e7)}, rounds=3)["qsmc"]
+    ours = race({"qsmc": simulated(model, 4e7)}, rounds=3)["qsmc"]
     for peer, measure in {
         "dynSIS": lambda: dynsis_rate(graph, folder),
         "EoN": lambda: eon_rate(graph),
@@ -150,7 +148,7 @@ def cost_of_an_event():
         ("1000 × 1000 sites over 32 × 32, subcritical", square(32, 1), square(1000, 1)),
     ]:
         models = {"small": small, "large": large}
-        rates = race({key: simulated(at, 4e7, replicas=1) for key, at in models.items()}, rounds=2)
+        rates = race({key: simulated(at, 2e7, replicas=1) for key, at in models.items()}, rounds=2)
         yield f"Time per event: {label}", f"{rates['small'] / rates['large']:.1f}", ""
 
 
@@ -173,7 +171,7 @@ def memory(folder):
     np.savetxt(folder / "million.txt", np.column_stack([newcomers, elders]), fmt="%d")
     for label, model in {
         "a 1000 × 1000 lattice": "contact_lattice side=1000 dim=2 lam=1.7",
-        "a network of 1e6 nodes and 3e6 edges, from its file": "sis_network edges=million.txt lam=0.1",
+        "a file of 1e6 nodes and 3e6 edges": "sis_network edges=million.txt lam=0.1",
     }.items():
         command = f"simulate {model} --events 1e8 --seed 1 --workers 2 --overwrite -o out.h5"
         # The child reports its own peak: the one in `wait4` includes this process's, from the fork.

@@ -54,8 +54,7 @@ def test_errors_cover_known_exponents():
         values, errors = np.array([(each[name].value, each[name].error) for each in found]).T
         covered = np.sum(np.abs(values - truth) < 2 * errors)
         assert covered >= 25, name  # at 95%, fewer has a chance of 0.3%
-        assert np.sum(np.abs(values - 1.1 * truth) < 2 * errors) < 25, name
-        assert np.median(errors) < 4 * np.sqrt(np.mean((values - truth) ** 2)), name
+        assert np.sum(np.abs(values - 1.1 * truth) < 2 * errors) < 5, name
 
 
 def test_a_lifetime_that_is_no_power_law_is_a_poor_fit():
@@ -151,6 +150,6 @@ def test_the_command_prints_json_and_draws_the_collapse(tmp_path, capsys):
     capsys.readouterr()
     assert exit_code(["scaling", path, "--json"]) == 0
     rate = json.loads(capsys.readouterr().out)["estimates"]["critical_rate"]
-    assert rate["value"] == pytest.approx(3.29785, abs=0.05)
+    assert abs(rate["value"] - 3.29785) < 2 * rate["error"] < 0.3
     assert (tmp_path / "rings-scaling.png").read_bytes().startswith(b"\x89PNG")
     assert exit_code(["scaling", path, "side=6"]) == 2

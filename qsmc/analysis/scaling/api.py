@@ -86,32 +86,37 @@ class _Study:
             for name in _OBSERVABLES
         }
         self.sweep = sweep
-        self.y, self.w = 1.0, 1.0
+        self.y, self.y_error, self.w = 1.0, 0.0, 1.0
 
     def fit(self, crossings: Landmarks, peaks: Landmarks, critical: float | None) -> dict[str, Fit]:
         guess = critical if critical is not None else self._guess(crossings, peaks)
         self.w = _rough_power(self._at("mean", guess), self.w)
         self.y = _rough_power(self._at("mean", guess, slope=True), self.y)
 
+        first = self._critical_fits(crossings, critical)
+        # The fits' own exponents are better than the rough ones that they were made with.
+        self.w = _within_reason(first["mean_exponent"].value, self.w)
+        self.y = _within_reason(first["rate_exponent"].value, self.y)
+        self.y_error = min(float(np.nan_to_num(first["rate_exponent"].error)), self.y / 2)
+        return self._critical_fits(crossings, critical) | {
+            "peak_rate": self._extrapolate(_series(peaks, 0), self._peak_shift)[0],
+            "peak_exponent": self._extrapolate(_series(peaks, 1), self._power)[0],
+        }
+
+    def _critical_fits(self, crossings: Landmarks, critical: float | None) -> dict[str, Fit]:
         if critical is None:
             rate_fit, rates = self._extrapolate(_series(crossings, 0), self._crossing_shift)
             ratio_fit, _ = self._extrapolate(_series(crossings, 1), self._crossing_excess)
         else:
             rate_fit, rates = Fit(float(critical), 0.0), np.full(DRAWS, float(critical))
             ratio_fit = self._critical("moment_ratio", rates, self._limit)
-        if "density" in self.sweep.results[0].observables:
-            density = self._critical("density", rates, lambda *at: -self._power(*at))
-        else:
-            density = Fit()
         return {
             "critical_rate": rate_fit,
             "moment_ratio": ratio_fit,
             "mean_exponent": self._critical("mean", rates, self._power),
-            "density_exponent": density,
+            "density_exponent": self._critical("density", rates, lambda *at: -self._power(*at)),
             "lifetime_exponent": self._critical("log10_lifetime", rates, self._power),
             "rate_exponent": self._critical("mean", rates, self._power, slope=True),
-            "peak_rate": self._extrapolate(_series(peaks, 0), self._peak_shift)[0],
-            "peak_exponent": self._extrapolate(_series(peaks, 1), self._power)[0],
         }
 
     def _guess(self, crossings: Landmarks, peaks: Landmarks) -> float:
@@ -158,7 +163,8 @@ class _Study:
         return np.column_stack([np.log(sizes), self._limit(sizes, w)])
 
     def _peak_shift(self, sizes: Floats, w: float) -> Floats:
-        return np.column_stack([self._limit(sizes, self.y), sizes ** -(self.y + w)])
+        y = self.y + np.sign(w - self.w) * self.y_error  # varied along with w
+        return np.column_stack([self._limit(sizes, y), sizes ** -(y + w)])
 
     # Two curves m_c + a (rate - critical) L^y + b L^-w meet at these distances from the limit.
     def _crossing_shift(self, small: Floats, large: Floats, w: float) -> Floats:
@@ -175,12 +181,18 @@ def _series(found: Landmarks, which: int) -> dict[tuple[float, ...], Floats]:
 
 
 def _rough_power(logarithms: dict[float, Floats], default: float) -> float:
-    """The plain power law through the three largest sizes, kept within reason."""
+    """The plain power law through the three largest sizes."""
     sizes = list(logarithms)[-3:]
     if len(sizes) < 2:
         return default
     power = np.polyfit(np.log(sizes), [logarithms[size][0] for size in sizes], 1)[0]
-    return float(np.clip(power, _LEAST_EXPONENT, _GREATEST_EXPONENT))
+    return _within_reason(power, default)
+
+
+def _within_reason(exponent: float, default: float) -> float:
+    if math.isnan(exponent):
+        return default
+    return float(np.clip(exponent, _LEAST_EXPONENT, _GREATEST_EXPONENT))
 
 
 def _estimate(draws: Floats) -> Estimate:

@@ -15,7 +15,7 @@ from scipy.special import chdtrc
 from qsmc.arrays import Floats
 from qsmc.results import Result
 
-DRAWS = 2000
+DRAWS = 1000
 _ACCEPTABLE = 0.05
 _MOST_POINTS = 15
 _EXACT_POINTS = 6
@@ -117,7 +117,7 @@ def root(function: Callable[[Floats], Floats], low: float, high: float) -> Float
     """In each draw, where `function` changes sign; or the end of the range that is nearer to it."""
     lows, highs = np.full(DRAWS, low), np.full(DRAWS, high)
     rising = function(highs)[0] > function(lows)[0]
-    for _ in range(50):
+    for _ in range(36):
         middles = (lows + highs) / 2
         is_past = (function(middles) > 0) == rising
         lows, highs = np.where(is_past, lows, middles), np.where(is_past, middles, highs)

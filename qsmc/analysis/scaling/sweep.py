@@ -90,6 +90,6 @@ def _axes(results: Sequence[Result], size: str | None, rate: str | None) -> tupl
         if name not in (size, rate):
             value = next(each.parameters[name] for each in results if name in each.parameters)
             raise InputError(
-                f"{name} varies as well as {size} and {rate}; select one value, as in {name}={value}"
+                f"{name} varies as well as {size} and {rate}; select one, as in {name}={value}"
             )
     return size, rate

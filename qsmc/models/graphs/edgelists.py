@@ -1,10 +1,10 @@
 """Edge lists as people and programs write them: a table in which two columns name the ends."""
 
-import csv
 import re
+import unicodedata
 from array import array
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import chain, count, islice
 
@@ -12,9 +12,7 @@ import numpy as np
 
 from qsmc.errors import InputError
 from qsmc.models.graphs.links import NUMBER, Links, node_names
-
-Row = tuple[int, list[str]]
-"""A line's number and its fields."""
+from qsmc.models.graphs.rows import SPREADSHEET_ERROR, Row, opening_comments, rows_of
 
 _SAMPLE = 200
 _NODE = r"(node|vertex|id|person|name|user|ind|individual|protein|gene|site|patch|actor|v|n)"
@@ -30,7 +28,7 @@ _END_NAMES = [
     ]
 ]  # fmt: skip
 _WEIGHT_NAME = re.compile(r"w|.*weights?|value|strength|count|rate|duration")
-_MISSING = ("NA", "NaN", "nan", "N/A", "#N/A", "NULL", "null", "None")
+_MISSING = ("NA", "NaN", "nan", "N/A", "NULL", "null", "None")
 _ATTRIBUTES = re.compile(r"[ \t,;]\{(?:'.*)?\}[ \t]*$", re.MULTILINE)
 _ATTRIBUTE_WEIGHT = re.compile(r"'weight': (?:np\.\w+\()?([^,})]+)")
 
@@ -49,12 +47,14 @@ def read_edge_list(
     label: str, text: str, columns: tuple[int, int] | None, header: bool | None
 ) -> Links:
     """The edges in `text`. The user's `columns`, counted from 1, and `header` overrule it."""
+    if not text.isascii():  # names that look the same are the same
+        text = unicodedata.normalize("NFC", text).replace("\xa0", " ")
     weighted = False
     if "{" in text[:65536] and _ATTRIBUTES.search(text):  # networkx ends each line with a dict
         weighted = "'weight':" in text
         text = _ATTRIBUTES.sub(_weight_field if weighted else "", text)
-    comments = _opening_comments(text)
-    rows = _rows(label, text, _separator([line for _, line in islice(_lines(text), _SAMPLE)]))
+    comments = opening_comments(text)
+    rows = rows_of(label, text)
     sample = list(islice(rows, _SAMPLE))
     if not sample:
         raise InputError(f"{label} holds no edges")
@@ -82,6 +82,7 @@ def read_edge_list(
     names = node_names(words)
     if names is words:
         _refuse_stray_words(label, words)
+        remarks += _doubts(words)
     elif len(set(names)) < len(names):  # 7 and 7.0 are one node
         merged: dict[int | str, int] = defaultdict(count().__next__)
         pairs = np.array([merged[name] for name in names])[pairs]
@@ -95,71 +96,8 @@ def _weight_field(attributes: re.Match[str]) -> str:
     return attributes[0][0] + (weight[1] if weight else "1")
 
 
-def _all_lines(text: str) -> Iterator[str]:
-    """Lines a megabyte at a time: a list of them all would take ten times the text's memory."""
-    start = 0
-    while start < len(text):
-        end = text.find("\n", start + 2**20) + 1 or len(text)
-        yield from text[start:end].removesuffix("\n").split("\n")
-        start = end
-
-
-def _lines(text: str) -> Iterator[tuple[int, str]]:
-    """The numbered lines that hold data."""
-    trailing_comment = re.compile(r"\s+[#%](\s[^\"]*)?$")
-    for number, line in enumerate(_all_lines(text), 1):
-        content = line.lstrip(' \t,;"\xa0')
-        if not content or content[0] in "#%" or (number == 1 and re.match("sep=.$", line)):
-            continue
-        yield number, trailing_comment.sub("", line) if "#" in line or "%" in line else line
-
-
-def _opening_comments(text: str) -> list[str]:
-    first_row = next(_lines(text), (1, ""))[0]
-    lines = islice(_all_lines(text), first_row - 1)
-    return [line.strip().lstrip("#% \t") for line in lines if line.strip()]
-
-
-def _separator(lines: Sequence[str]) -> str | None:
-    """The first of the usual separators that most lines hold, or None for white space."""
-    unquoted = [re.sub(r'"[^"]*"', "_", line).strip() for line in lines]
-    for separator in "\t;|,":
-        if 2 * sum(separator in line for line in unquoted) <= len(lines):
-            continue
-        fields = [field.strip() for line in unquoted[-20:] for field in line.split(separator)]
-        parts = [field.split() for field in fields]
-        if separator == "\t" and any(field.endswith((",", ";")) for field in fields):
-            continue
-        # `1 2<tab>5`, or `1 2 0,5` with a decimal comma, is split at the spaces.
-        if any(len(part) > 1 and all(map(NUMBER.fullmatch, part)) for part in parts):
-            return None
-        if separator == "\t" and all(NUMBER.fullmatch(part[0]) for part in parts if part):
-            return None  # tabs that only align numbers may be doubled, or mixed with spaces
-        return separator
-    return None
-
-
-def _rows(label: str, text: str, separator: str | None) -> Iterator[Row]:
-    for number, line in _lines(text):
-        if '"' in line:
-            quoted = line if separator else line.replace("\t", " ").strip()
-            try:
-                reader = csv.reader([quoted], delimiter=separator or " ", skipinitialspace=True)
-                fields = next(reader)
-            except csv.Error as error:
-                raise InputError(f"{label}, line {number}: {error}") from None
-        else:
-            fields = line.split(separator)
-        if separator:
-            fields = [field.strip() for field in fields]
-            while fields and not fields[-1]:
-                fields.pop()
-        if fields:
-            yield number, fields
-
-
 def _plain(title: str) -> str:
-    return re.sub(r"[\W_]", "", title.lower())
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", title).lower())
 
 
 def _titled_ends(titles: Sequence[str]) -> tuple[int, int] | None:
@@ -260,12 +198,25 @@ def _collect(
 
 def _refuse_stray_words(label: str, words: Sequence[str]) -> None:
     """Among numbered nodes, a word or two is a missing value, a second header or a total."""
+    if error := next(filter(SPREADSHEET_ERROR.fullmatch, words), None):
+        raise InputError(f"{label} has the spreadsheet error {error} in place of a node")
     stray = list(islice((word for word in words if not NUMBER.fullmatch(word)), 3))
     if 0 < len(stray) < 3 and (len(words) > 2 * len(stray) + 2 or stray[0] in _MISSING):
         raise InputError(
             f"{label}: every node is a number but {' and '.join(map(repr, stray))}; remove that"
             " line, or give the node a number"
         )
+
+
+def _doubts(words: Sequence[str]) -> list[str]:
+    """What suggests that the names are not as they were meant."""
+    if all(map(NUMBER.fullmatch, words)):
+        return ["took the numbers as names, since some are not whole"]
+    spellings: dict[str, str] = {}
+    for word in words:
+        if (other := spellings.setdefault(_plain(word), word)) != word:
+            return [f"kept apart names that are nearly the same, such as {other!r} and {word!r}"]
+    return []
 
 
 def _shown(fields: Sequence[str]) -> str:

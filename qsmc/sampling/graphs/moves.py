@@ -120,22 +120,32 @@ def attempt(
     """One attempt. numba compiles only the case that applies."""
     if regular is None:
         return _attempt_by_tier(rules, now, census, generator)
-    return _attempt_regular(regular, now, census, generator)
+    return _attempt_regular(rules, regular, now, census, generator)
 
 
 @inline
-def _attempt_regular(
-    regular: Regular, now: Configuration, census: Census, generator: Generator
-) -> Outcome:
+def aim_regular(
+    rules: Rules, regular: Regular, census: Census, generator: Generator
+) -> tuple[uint64, uint64, uint64, Generator]:
+    """A slot, a direction, and a fraction for the choice between emptying and spreading."""
     n, _, earlier = census
     # A slot drawn from a bound on n need not wait for the last attempt's outcome, so the processor
     # overlaps the two. Drawing again when it is past the end leaves every slot equally likely.
     bits, generator = raw(generator)
-    slot, rest = scaled(bits, earlier + ONE)
+    slot, rest = scaled(bits, (earlier | rules.slack) + ONE)
     if slot >= n:
         bits, generator = raw(generator)
         slot, rest = scaled(bits, n)
     direction, rest = scaled(rest, regular.degree)
+    return slot, direction, rest, generator
+
+
+@inline
+def _attempt_regular(
+    rules: Rules, regular: Regular, now: Configuration, census: Census, generator: Generator
+) -> Outcome:
+    n = census[0]
+    slot, direction, rest, generator = aim_regular(rules, regular, census, generator)
     empties = rest < regular.emptying
 
     site = uint64(now.slots[slot])
@@ -150,32 +160,47 @@ def _attempt_regular(
 
 
 @inline
-def _attempt_by_tier(
+def aim_by_tier(
     rules: Rules, now: Configuration, census: Census, generator: Generator
-) -> Outcome:
-    n, units, _ = census
+) -> tuple[uint64, float, Generator]:
+    """A slot, and a point within its tier's rate, less the rate 1 of emptying."""
     bits, generator = raw(generator)
-    ticket, _ = scaled(bits, units)
-    tier = passed = running = ZERO
+    ticket, _ = scaled(bits, census[1])
+    tier = running = ZERO
     for lighter in range(len(now.counts) - 1):
         running += now.counts[lighter] << rules.shifts[lighter]
         tier += uint64(ticket >= running)
-        passed = choose(ticket >= running, running, passed)
-    shift = rules.shifts[tier]
-    slot = rules.first_slots[tier] + ((ticket - passed) >> shift)
-    site = uint64(now.slots[slot])
-
-    # Of the tier's rate, the first 1 empties the site and a stretch for each edge follows.
-    # The remainder aims at the site itself, which is occupied, and so does nothing.
+    count = now.counts[tier]
+    bits, generator = raw(generator)
+    place, rest = scaled(bits, (count - ONE | rules.slack) + ONE)
+    if place >= count:
+        place, _ = scaled(rest, count)
     fraction, generator = uniform(generator)
-    excess = fraction * rules.unit * np.int64(ONE << shift) - 1.0
-    empties = excess < 0
+    excess = fraction * rules.unit * np.int64(ONE << rules.shifts[tier]) - 1.0
+    return rules.first_slots[tier] + place, excess, generator
+
+
+@inline
+def edge_at(rules: Rules, site: uint64, excess: float) -> tuple[bool, uint64]:
+    """Whether `excess` falls in the stretch of one of the site's edges, and which; or else 0."""
     first = uint64(rules.offsets[site])
     degree = uint64(rules.offsets[site + ONE]) - first
     reach = abs(excess) * rules.per_lam * (1.0 if rules.per_edge else np.int64(degree))
     edge = uint64(np.int64(min(reach, 2.0**32)))
     spreads = (edge < degree) & (excess >= 0)
-    target = choose(spreads, rules.neighbours[choose(spreads, first + edge, ZERO)], site)
+    return spreads, choose(spreads, first + edge, ZERO)
+
+
+@inline
+def _attempt_by_tier(
+    rules: Rules, now: Configuration, census: Census, generator: Generator
+) -> Outcome:
+    n, units, _ = census
+    slot, excess, generator = aim_by_tier(rules, now, census, generator)
+    site, empties = uint64(now.slots[slot]), excess < 0
+    spreads, edge = edge_at(rules, site, excess)
+    # What is left of the tier's rate aims at the site itself, which is full, and so does nothing.
+    target = choose(spreads, rules.neighbours[edge], site)
 
     emptied, filled = uint64(empties), uint64(now.vacant[target])
     tier = uint64(rules.tier[target])

@@ -15,6 +15,9 @@ from qsmc.arrays import Floats, Ints, Words
 from qsmc.models.graphs.model import GraphModel
 from qsmc.models.graphs.structure import Sites
 
+CACHED_SITES = 2**15
+"""A graph with more sites outgrows the processor's fast caches."""
+
 
 class Rules(NamedTuple):
     """What the kernels read and never change. The replicas of a point share it."""
@@ -30,6 +33,9 @@ class Rules(NamedTuple):
     unit: float
     per_lam: float
     per_edge: bool
+    slack: np.uint64
+    """Low bits that are set in a list's length before a slot is drawn. On a large graph, a draw
+    then means the same slot a few events later, which lets `scouting` look ahead."""
 
 
 class Regular(NamedTuple):
@@ -77,6 +83,7 @@ def _lay_out(model: GraphModel) -> tuple[Rules, Regular | None]:
         unit,
         per_lam,
         model.per_edge,
+        np.uint64(255 if model.size > CACHED_SITES else 0),
     )
     if len(degrees) > 1 or degrees[0] == 0:
         return rules, None

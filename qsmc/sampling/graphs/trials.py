@@ -11,6 +11,7 @@ from qsmc.sampling.engine import Sightings
 from qsmc.sampling.graphs import moves
 from qsmc.sampling.graphs.moves import Configuration, attempt, settle, start_afresh, take_census
 from qsmc.sampling.graphs.rules import Regular, Rules, laid_out
+from qsmc.sampling.graphs.scouting import Trail, new_trail, scout
 from qsmc.sampling.random import exponential, load, store
 
 _MOST_ROWS = 2**15
@@ -36,6 +37,7 @@ class GraphTrials:
 
     def _set_up(self, model: GraphModel, times: Floats, generator: Words) -> None:
         self._rules, self._regular = laid_out(model)
+        self._trail = new_trail(self._rules)
         self._times, self._generator = np.array(times, dtype=float), generator.copy()
         self._start = model.start_count, -1 if model.start_site is None else model.start_site
         self._clock, self._tick = 0.0, 0
@@ -65,6 +67,7 @@ class GraphTrials:
             self._rules,
             self._regular,
             self._now,
+            self._trail,
             self._times,
             self._start,
             self._clock,
@@ -88,6 +91,7 @@ def _run(
     rules: Rules,
     regular: Regular | None,
     now: Configuration,
+    trail: Trail | None,
     times: Floats,
     start: tuple[int, int],
     clock: float,
@@ -98,9 +102,12 @@ def _run(
 ) -> tuple[int, int, int, float, int]:
     """Return the events, sightings and trials done, and the clock and the tick."""
     generator, census, per_unit = load(words), take_census(now), 1 / rules.unit
-    made = rows = ended = work = 0
+    made = rows = ended = work = scouted = 0
     due = times[tick]
     while made < events and work < moves.ATTEMPTS_PER_CALL and ended < len(log.end_times):
+        if trail is not None and work >= scouted:
+            settle(regular, now, census)
+            scouted = work + scout(rules, regular, now, trail, generator, 256, True)
         work += 1
         wait, generator = exponential(generator)
         clock += wait * per_unit / np.int64(census[1])

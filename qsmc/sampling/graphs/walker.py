@@ -14,6 +14,7 @@ from qsmc.sampling.engine import ABSORPTIONS, FLUX, TERMS, TIME, Bins
 from qsmc.sampling.graphs import moves, snapshots
 from qsmc.sampling.graphs.moves import Census, Configuration, attempt, settle, take_census
 from qsmc.sampling.graphs.rules import Regular, Rules, laid_out
+from qsmc.sampling.graphs.scouting import Trail, new_trail, scout
 from qsmc.sampling.graphs.snapshots import fits, read_row, write_row
 from qsmc.sampling.pool import COST, COUNTDOWN, Pool, claim, recall
 from qsmc.sampling.random import load, store
@@ -52,6 +53,7 @@ class GraphWalker:
 
     def _set_up(self, model: GraphModel, plan: Mapping[str, Any], generator: Words) -> None:
         self._rules, self._regular = laid_out(model)
+        self._trail = new_trail(self._rules)
         self._plan, self._generator, self._sites = plan, generator.copy(), model.size
         self._model, self._block_events = model, 0
         # Each site's times of emptying less its times of filling, which is how long it was full.
@@ -96,6 +98,7 @@ class GraphWalker:
             self._rules,
             self._regular,
             self._now,
+            self._trail,
             self._pool,
             rows,
             self._tally,
@@ -173,6 +176,7 @@ def _walk(
     rules: Rules,
     regular: Regular | None,
     now: Configuration,
+    trail: Trail | None,
     pool: Pool,
     rows: Sites,
     tally: _Tally,
@@ -194,6 +198,7 @@ def _walk(
             continue
 
         allowed = min(events - made, _BURST)  # so that the last attempt makes the last event
+        allowed = scout(rules, regular, now, trail, load(words), allowed, False)
         changes, left = _burst(rules, regular, now, pool.pace, tally, credit, words, allowed)
         made, work = made + changes, work + allowed - left
         if not now.census[0]:

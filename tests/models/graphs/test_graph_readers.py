@@ -85,6 +85,7 @@ REFUSED = {
     "half an edge": ("0,1\n1,2\n2,\n", "line 3"),
     "title": ("Network\n" + lines("{} {}"), "line 1"),
     "missing value": (lines("{},{}") + "4,NA\n", "'NA'"),
+    "spreadsheet error": (lines("{},{}") + "#N/A,4\n", "spreadsheet error"),
     "header or edge": ("who,whom\nann,bo\nbo,cy\n", "header=true"),
     "empty": ("# nothing\n", "no edges"),
     "only a header": ("source,target\n", "no edges"),
@@ -127,6 +128,12 @@ def test_the_summary_says_what_was_done(read):
         ": 6 nodes, 3 edges, 3 components (the largest has 3 nodes; 1 isolated node);"
         " merged 2 duplicate or reversed edges; dropped 1 self-loop"
     )
+
+
+def test_names_that_look_alike(read):
+    model = read("Zo\u00eb A,Bo\nZoe\u0308\u00a0A,BO\n")
+    assert model.nodes == ("BO", "Bo", "Zoë A")
+    assert "such as 'Bo' and 'BO'" in model.summary
 
 
 def test_the_workplace_contacts_need_their_columns(shared):

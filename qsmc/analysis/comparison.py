@@ -43,6 +43,8 @@ def compare(run: Result, truth: Result | None = None) -> Comparison:
     """
     if run.method == "exact" or (truth is not None and truth.method != "exact"):
         raise InputError("compare takes a simulated result first and an exact one second")
+    if truth is not None and truth.details.get("solver") == "pseudo":
+        raise InputError("a pseudo-stationary distribution is not what a simulation converges to")
     return _compared(run, truth or _solved(run), FALSE_REJECTION)
 
 

@@ -18,6 +18,7 @@ _CLEAR = 4.0
 _NEGLIGIBLE = 0.13
 _ALWAYS_DROPPED = 0.25
 _LEAST_SURVIVORS = 60
+_LEAST_EVENTS = 10
 _DEATHS_TO_WATCH = 100
 
 
@@ -36,6 +37,7 @@ def surviving_window(model: Model, plan: Mapping[str, Any], tallies: Sequence[Ar
     cheap = min(int((weights > (1 - _ALWAYS_DROPPED) * weights[0]).sum()), len(starts) - 1)
     wanted = max(cheap, int(starts.searchsorted(_relaxed_at(starts, drifts, weights))))
     first = min(wanted, max(0, int((survivors >= _LEAST_SURVIVORS).sum()) - 1))
+    needed = _survivors_needed(model, tails[:, : first + 1].sum(axis=0))
     drifting = two_sided(drifts[first], len(tails)) * quantities < FALSE_ALARM
 
     count, histograms = len(starts), []
@@ -59,18 +61,28 @@ def surviving_window(model: Model, plan: Mapping[str, Any], tallies: Sequence[Ar
             f"too few survivors: no trial reached t_max = {plan['t_max']:g} or ended within the"
             " budget; raise events, or lower t_max"
         )
-    elif survivors[min(wanted, count - 1)] < _LEAST_SURVIVORS:
+    elif survivors[min(wanted, count - 1)] < needed:
         warnings.append(
-            f"too few survivors: fewer than {_LEAST_SURVIVORS} of {trials} trials live until the"
+            f"too few survivors: fewer than {needed} of {trials} trials live until the"
             " start is forgotten; raise events, start nearer the quasi-stationary state, or use"
             " reinsertion"
         )
-    if trials and (drifting or wanted >= count):
+    # Trials with hardly a jump show no drift because they show nothing.
+    events = sum(int(each["events"][0]) - plan["pilot_events"] for each in tallies)
+    unmoved = events < _LEAST_EVENTS * trials and 2 * tails[:, 0, ABSORPTIONS].sum() < trials
+    if trials and (drifting or unmoved or wanted >= count):
         warnings.append(
             f"window before relaxation: the survivors still change after t = {starts[first]:g};"
             " raise events, and t_max if you set it, or use reinsertion"
         )
     return Window(tails[:, first], histograms, details, warnings)
+
+
+def _survivors_needed(model: Model, windows: Floats) -> int:
+    """More where the law is broad, for then a rare mode carries the moments and may go unseen."""
+    with np.errstate(all="ignore"):
+        breadth = np.nan_to_num(signals(model)(windows)["moment_ratio"]).max() - 1
+    return int(_LEAST_SURVIVORS * max(1.0, breadth))
 
 
 def _drifts(model: Model, tails: Floats) -> tuple[Floats, int]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from qsmc.analysis import diagnostics
 from qsmc.analysis.jackknife import in_errors, jackknife
-from qsmc.analysis.window import Window, loudest, signals
+from qsmc.analysis.window import ABSORPTIONS, ENOUGH_ABSORPTIONS, Window, loudest, signals
 from qsmc.arrays import Arrays, Floats
 from qsmc.models.base import Model
 from qsmc.sampling import engine, schedule
@@ -17,6 +17,7 @@ from qsmc.sampling.bins import unpacked, with_labels
 _OCTAVES_TO_TRY = (3, 2, 1)
 """Finished octaves in the window. With the open one, they drop at most 1/8, 1/4 or 1/2 of a run."""
 _SETTLED = 2.5
+_MATURE = 100
 _PARTS = 4
 _LEAST_PARTS = 8
 
@@ -52,7 +53,7 @@ def reinsertion_window(model: Model, plan: Mapping[str, Any], tallies: Sequence[
     enough = len(replicas) >= diagnostics.LEAST_REPLICAS
     for octaves in _OCTAVES_TO_TRY if enough else _OCTAVES_TO_TRY[-1:]:
         unsettled = _step_into_window(model, replicas, octaves)
-        if unsettled[1] < _SETTLED:
+        if unsettled[1] < _SETTLED and _memory_is_mature(replicas, octaves):
             break
 
     parts = np.array([each.parts(octaves, _PARTS if enough else _LEAST_PARTS) for each in replicas])
@@ -70,6 +71,19 @@ def reinsertion_window(model: Model, plan: Mapping[str, Any], tallies: Sequence[
         details={"warm_up_events": dropped},
         warnings=diagnostics.of_reinsertion(model, plan, tallies, parts, unsettled),
     )
+
+
+def _memory_is_mature(replicas: Sequence[_Replica], octaves: int) -> bool:
+    """Whether the warm-up held enough absorptions to forget the start, if absorptions matter.
+
+    A bias of half an error passes every test, so this is judged by counting instead.
+    """
+    absorptions = warm_up = events = 0.0
+    for each in replicas:
+        first = each.edge(octaves)
+        absorptions += (each.running[-1] - each.running[first])[ABSORPTIONS] / len(replicas)
+        warm_up, events = warm_up + each.edges[first], events + each.edges[-1]
+    return absorptions < ENOUGH_ABSORPTIONS or absorptions * warm_up >= _MATURE * (events - warm_up)
 
 
 def _step_into_window(

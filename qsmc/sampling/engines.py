@@ -14,7 +14,7 @@ from qsmc.models.base import Model
 from qsmc.models.reactions import ReactionModel
 from qsmc.sampling.bins import joined, packed, unpacked
 from qsmc.sampling.engine import Bins, Sightings, Trials, Walker
-from qsmc.sampling.tabulated.table import MOST_REACTIONS
+from qsmc.sampling.tabulated.table import worth_trying
 from qsmc.sampling.tabulated.trials import TableTrials
 from qsmc.sampling.tabulated.walker import TableWalker
 
@@ -25,7 +25,7 @@ def new_walker(model: Model, plan: Plan, generator: Words, second_start: bool) -
     if not isinstance(model, ReactionModel):
         return _graphs().walker.GraphWalker(model, plan, generator, second_start)
     start = model.second_start if second_start and model.second_start is not None else model.start
-    if len(model.jumps) > MOST_REACTIONS:
+    if not worth_trying(model):
         return _direct().walker.DirectWalker(model, plan, generator, start)
     return _HandingWalker(model, plan, TableWalker.begin(model, plan, generator, start), {})
 
@@ -44,7 +44,7 @@ def restore_walker(model: Model, plan: Plan, state: Arrays) -> Walker:
 def new_trials(model: Model, times: Floats, generator: Words) -> Trials:
     if not isinstance(model, ReactionModel):
         return _graphs().trials.GraphTrials(model, times, generator)
-    if len(model.jumps) > MOST_REACTIONS:
+    if not worth_trying(model):
         return _direct().trials.DirectTrials(model, times, generator)
     return _HandingTrials(model, times, TableTrials.begin(model, times, generator))
 

@@ -38,6 +38,6 @@ def fading(events: tuple[int, int], absorptions: tuple[float, float]) -> float:
     A run of cheap absorptions in a low mode could then erase a high one, so the absorptions are
     never taken to grow faster than the square of the events.
     """
-    power = max(2, int(absorptions[1]).bit_length() // 2 - 1)
+    power = max(3, int(absorptions[1]).bit_length() // 2 - 1)
     ratio = max((absorptions[0] + 16) / (absorptions[1] + 16), events[0] ** 2 / events[1] ** 2)
     return math.prod([ratio] * power)  # unlike pow, the same bits on every machine

@@ -10,13 +10,23 @@ from qsmc.models.reactions import ReactionModel
 from qsmc.sampling.index import indexed, padded
 from qsmc.sampling.tabulated.jumps import CELL, COUNT, FAULT, Rows, Rules, enter
 
-MOST_REACTIONS = 65
 SPARE_ROWS = 256
 """A kernel may add this many rows between two looks at the room that is left."""
 
+_MOST_REACTIONS = 65
 _FIRST_ROWS = 512
 _MOST_CELLS = 2**21
 _ROWS_ON_TRIAL = 2**13
+
+
+def worth_trying(model: ReactionModel) -> bool:
+    """False where Poisson noise around the start would alone overflow a table many times."""
+    if len(model.jumps) > _MOST_REACTIONS:
+        return False
+    if len(model.variables) <= 2:
+        return True
+    free = int(np.linalg.matrix_rank(model.jumps))
+    return free <= 2 or np.prod(np.sort(1 + np.sqrt(model.start))[:free]) < 1e7
 
 
 @inline

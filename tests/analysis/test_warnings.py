@@ -1,0 +1,60 @@
+"""Each way in which a run goes wrong raises the warning that names it."""
+
+import pytest
+
+import qsmc
+
+
+def named(run):
+    assert all(": " in warning and "; " in warning for warning in run.warnings)
+    return {warning.split(":")[0] for warning in run.warnings}
+
+
+@pytest.mark.parametrize(
+    ("warning", "name", "values", "options"),
+    [
+        ("still drifting", "contact", {"size": 10_000, "lam": 1, "start": 10_000}, {"events": 1e6}),
+        ("different starts disagree", "contact", {"size": 10_000, "lam": 1}, {"events": 1e6}),
+        ("too few absorptions per memory", "voter", {"size": 500}, {}),
+        ("replicas disagree", "voter", {"size": 10_000, "start": 5000}, {}),
+        ("too few independent samples", "contact", {"size": 30_000, "lam": 2, "start": 15_000}, {}),
+        ("collapsed onto a sub-class", "schlogl", {"size": 100, "lam": 1.2}, {}),
+        ("collapsed onto a sub-class", "competing", {"size": 50, "q": 0, "lam_a": 1.3}, {}),
+        ("too few replicas", "voter", {"size": 10}, {"replicas": 1}),
+        (
+            "memory too short",
+            "contact",
+            {"size": 100, "lam": 0.5},
+            {"scheme": "oliveira-dickman", "list_size": 100},
+        ),
+        ("too few survivors", "contact", {"size": 10_000, "lam": 0.5}, {"method": "surviving"}),
+        (
+            "window before relaxation",
+            "contact",
+            {"size": 100, "lam": 1},
+            {"method": "surviving", "t_max": 3},
+        ),
+    ],
+)
+def test_a_bad_run_is_flagged(warning, name, values, options):
+    run = qsmc.simulate(qsmc.model(name, **values), **{"events": 1e7, "seed": 1, **options})
+    assert warning in named(run)
+
+
+def test_the_published_list_is_biased_when_short_and_right_when_long():
+    model = qsmc.model("contact", size=100, lam=0.5, start=1)
+    short, long = (
+        qsmc.simulate(
+            model, scheme="oliveira-dickman", list_size=size, refresh_rate=1, events=5e7, seed=1
+        )
+        for size in (30, 20_000)
+    )
+    assert qsmc.compare(short).agrees is False and "memory too short" in named(short)
+    assert qsmc.compare(long).agrees
+
+
+@pytest.mark.parametrize("events", [16, 100, 5000])
+@pytest.mark.parametrize("method", ["reinsertion", "surviving"])
+def test_a_tiny_budget_warns_and_does_not_crash(method, events):
+    model = qsmc.model("contact_pair", size=100, lam=2)
+    assert named(qsmc.simulate(model, method=method, events=events, seed=1))

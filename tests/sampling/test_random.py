@@ -1,0 +1,40 @@
+import numba
+import numpy as np
+from scipy import stats
+
+from qsmc.sampling import random
+
+
+def test_the_stream_is_numpys_sfc64():
+    sequence = np.random.SeedSequence(5)
+
+    @numba.njit
+    def draws(words, out):
+        generator = random.load(words)
+        for index in range(len(out)):
+            out[index], generator = random.raw(generator)
+
+    out = np.zeros(1000, dtype=np.uint64)
+    draws(random.seeded(sequence), out)
+    assert (out == np.random.SFC64(sequence).random_raw(1000)).all()
+
+
+def test_the_ziggurat_is_exponential_into_its_tail_and_its_spare_bits_are_free():
+    @numba.njit
+    def draws(words, waits, spare):
+        generator = random.load(words)
+        for index in range(len(waits)):
+            waits[index], spare[index], generator = random.exponential_and_bits(generator)
+
+    waits, spare = np.zeros(4_000_000), np.zeros(4_000_000)
+    draws(random.seeded(np.random.SeedSequence(1)), waits, spare)
+    edges = np.append(np.linspace(0, 11, 221), np.inf)
+
+    def p_value(mean):
+        expected = -np.diff(np.exp(-edges / mean)) * len(waits)
+        return stats.chisquare(np.histogram(waits, edges)[0], expected).pvalue
+
+    assert p_value(1) > 1e-3
+    assert p_value(1.01) < 1e-9
+    assert abs(np.corrcoef(waits, spare)[0, 1]) < 4 / np.sqrt(len(waits))
+    assert abs(spare.mean() - 32767.5) < 4 * spare.std() / np.sqrt(len(spare))

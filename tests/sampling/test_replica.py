@@ -1,0 +1,93 @@
+"""A replica gives the same bits however its work is cut, saved, restored and extended."""
+
+import numpy as np
+import pytest
+
+import qsmc
+from qsmc.sampling import replica, settings
+from qsmc.sampling.tabulated import table
+
+MODELS = {
+    "contact": {"size": 50, "lam": 0.9},
+    "schlogl": {"size": 100, "lam": 1.5},
+    "competing": {"size": 60, "q": 0.1, "lam_a": 1.3},
+}
+OPTIONS = [{}, {"scheme": "oliveira-dickman"}, {"method": "surviving"}]
+
+
+def finished(sampler, budget):
+    while not sampler.advance(budget):
+        pass
+    return sampler
+
+
+def same(one, other):
+    return one.keys() == other.keys() and all(np.array_equal(one[k], other[k]) for k in one)
+
+
+def broken_and_unbroken(model, options, budget):
+    plan = replica.prepare(model, settings.checked({"events": 16 * budget, **options}))
+    unbroken = finished(replica.start(model, plan, 7, 1), budget)
+    broken = replica.start(model, plan, 7, 1)
+    for cut in [1, 2, 255, 256, 257, *np.sort(np.random.default_rng(0).integers(0, budget, 25))]:
+        broken = replica.restore(model, plan, finished(broken, int(cut)).state())
+    return finished(broken, budget), unbroken
+
+
+@pytest.mark.parametrize("options", OPTIONS, ids=str)
+@pytest.mark.parametrize("name", MODELS)
+def test_restarts_change_nothing(name, options):
+    broken, unbroken = broken_and_unbroken(qsmc.model(name, **MODELS[name]), options, 600_003)
+    assert same(broken.state(), unbroken.state())
+    assert same(broken.tallies(), {key: broken.state()[key] for key in broken.tallies()})
+
+
+@pytest.mark.parametrize("options", OPTIONS, ids=str)
+def test_restarts_change_nothing_when_the_table_overflows(options, monkeypatch):
+    monkeypatch.setattr(table, "_MOST_CELLS", 4096)
+    model = qsmc.model("competing", **MODELS["competing"])
+    broken, unbroken = broken_and_unbroken(model, options, 200_000)
+    assert "engine/table/states" not in unbroken.state()
+    assert same(broken.state(), unbroken.state())
+
+
+@pytest.mark.parametrize("method", settings.METHODS)
+def test_the_answer_is_right_after_the_table_overflows(method, monkeypatch):
+    monkeypatch.setattr(table, "_MOST_CELLS", 4096)
+    model = qsmc.model("competing", **MODELS["competing"])
+    assert qsmc.compare(qsmc.simulate(model, method=method, events=2e7, seed=1)).agrees
+
+
+def test_streams_follow_the_seed_the_replica_and_the_physics():
+    def draws(seed, number, lam):
+        model = qsmc.model("contact", size=50, lam=lam)
+        plan = replica.prepare(model, settings.Settings())
+        return tuple(replica.start(model, plan, seed, number).state()["engine/generator"])
+
+    assert draws(1, 0, 1) == draws(1, 0, 1.0)
+    assert len({draws(1, 0, 1), draws(2, 0, 1), draws(1, 2, 1), draws(1, 0, 1.1)}) == 4
+
+
+@pytest.mark.parametrize("method", settings.METHODS)
+def test_any_number_of_workers_gives_the_same_bits(method):
+    model = qsmc.model("contact_pair", size=20, lam=2)
+    one, three = (
+        qsmc.simulate(model, method=method, events=3e6, seed=3, workers=count) for count in (1, 3)
+    )
+    assert all(map(same, one.tallies, three.tallies))
+    assert one.observables == three.observables
+
+
+def test_reinsertion_spends_its_budget_exactly():
+    model = qsmc.model("voter", size=10)
+    assert qsmc.simulate(model, events=1_000_003, replicas=7, seed=1).events == 1_000_003
+
+
+def test_tallies_stay_the_same_size_as_a_run_grows():
+    model = qsmc.model("voter", size=10)
+    sampler = replica.start(model, replica.prepare(model, settings.Settings()), 1, 0)
+    sizes = [
+        sum(array.nbytes for array in finished(sampler, budget).state().values())
+        for budget in (100_000, 100_000 * 64)
+    ]
+    assert sizes[0] == sizes[1]

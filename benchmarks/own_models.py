@@ -94,7 +94,7 @@ def rows():
                 "surviving": simulation(model, 1e8, method="surviving", t_max=20),
                 "rebop": peer(model, 5e6),
             },
-            rounds=3,
+            rounds=2,
         )
         for method in ("reinsertion", "surviving"):
             label = f"Six species, {reactions} reactions, {method}, against rebop"

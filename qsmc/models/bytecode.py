@@ -42,7 +42,7 @@ class Assembly:
     starts: Ints
     constants: tuple[Tree, ...]
     """Expressions of the parameters alone."""
-    trees: tuple[Tree, ...]
+    trees: tuple[tuple, ...]
     """The expressions, with `(VARIABLE, index)` and `(CONSTANT, index)` for their leaves."""
 
 

@@ -79,8 +79,8 @@ def test_rate_tables():
     [
         ("contact", {}, [[10], [1]]),
         ("malthus_verhulst", {}, [[10], [1]]),
-        ("schlogl", {"lam": 2.5}, [[20], [40]]),
-        ("schlogl", {"lam": 1, "nu": 0}, [[10], [20]]),
+        ("schlogl", {"lam": 2.5}, [[20], [24]]),
+        ("schlogl", {"lam": 1, "nu": 0}, [[10], [12]]),
         ("voter", {}, [[5], [1]]),
         ("contact_pair", {}, [[10, 10], [1, 0]]),
         ("competing", {}, [[5, 5], [1, 1]]),

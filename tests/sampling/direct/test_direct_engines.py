@@ -32,7 +32,7 @@ def assert_same(first, second):
 
 @pytest.fixture
 def no_table(monkeypatch):
-    monkeypatch.setattr("qsmc.sampling.engines.MOST_REACTIONS", 0)
+    monkeypatch.setattr("qsmc.sampling.engines.worth_trying", lambda model: False)
 
 
 @pytest.mark.parametrize("method", ["reinsertion", "surviving"])

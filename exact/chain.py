@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from exact.arrays import Floats, Ints, Mask
+from exact.compiling import kernel
 
 ROUNDING = 1e-12
 """A row of a generator sums to zero if it does so within this share of its diagonal."""
@@ -67,8 +68,10 @@ def birth_death(birth: ArrayLike, death: ArrayLike) -> Chain:
             f" not of the shapes {up.shape} and {down.shape}"
         )
     for name, rates in (("birth", up), ("death", down)):
-        if (n := _first_bad(rates)) is not None:
-            raise ValueError(f"{name}[{n}] is {rates[n]}; a rate must be finite and not negative")
+        if (bad := _first_bad(rates)) is not None:
+            raise ValueError(
+                f"{name}[{bad}] is {rates[bad]}; a rate must be finite and not negative"
+            )
     if down[0] > 0:
         raise ValueError("death[0] must be 0, since the arrays start at n = 0")
     if up[-1] > 0:
@@ -76,10 +79,10 @@ def birth_death(birth: ArrayLike, death: ArrayLike) -> Chain:
             "the last birth rate must be 0; set it to 0 to cut the chain off there,"
             " or append a state with no rates to absorb there"
         )
-    size = len(up)
+    size, n = len(up), np.arange(len(up), dtype=np.int32)
     pairs = np.column_stack([down, up]).ravel()[1:-1]
-    neighbours = np.add.outer(np.arange(size), [-1, 1]).ravel()[1:-1]
-    rows = np.clip(2 * np.arange(size + 1) - 1, 0, len(pairs))
+    neighbours = np.column_stack([n - 1, n + 1]).ravel()[1:-1]
+    rows = np.append(np.maximum(2 * n - 1, 0), np.int32(len(pairs)))
     return _checked(sparse.csr_array((pairs, neighbours, rows), shape=(size, size)), np.zeros(size))
 
 
@@ -127,15 +130,31 @@ def within(chain: Chain, states: Ints) -> Chain:
     known, part = chain._memo.get("part", ((), None))
     if np.array_equal(known, states):
         return part
-    first, last = states[0], states[-1]
-    members = slice(first, last + 1) if last - first + 1 == len(states) else states
-    outside = np.ones(len(chain))
-    outside[members] = 0
-    rows = chain.rates[members]
-    part = Chain(_narrow(rows[:, members]), chain.loss[members] + rows @ outside)
+    rates, place = chain.rates, np.full(len(chain), -1, np.int32)
+    place[states] = np.arange(len(states), dtype=np.int32)
+    room = int((rates.indptr[states + 1] - rates.indptr[states]).sum())
+    kept = np.empty(room), np.empty(room, np.int32), np.zeros(len(states) + 1, np.int32)
+    loss = chain.loss[states]
+    _restrict((rates.data, rates.indices, rates.indptr), states, place, kept, loss)
+    part = Chain(_narrow(sparse.csr_array(kept, shape=(len(states),) * 2)), loss)
     if 2 * len(states) > len(chain):
         chain._memo["part"] = states, part
     return part
+
+
+@kernel
+def _restrict(whole: Any, states: Ints, place: Any, part: Any, loss: Floats) -> None:
+    """Copy the rates between the states that have a place, and add their others to the loss."""
+    (rates, targets, rows), (kept_rates, kept_targets, kept_rows) = whole, part
+    count = 0
+    for row in range(len(states)):
+        for entry in range(rows[states[row]], rows[states[row] + 1]):
+            if place[targets[entry]] < 0:
+                loss[row] += rates[entry]
+            else:
+                kept_rates[count], kept_targets[count] = rates[entry], place[targets[entry]]
+                count += 1
+        kept_rows[row + 1] = count
 
 
 def start_distribution(chain: Chain, start: Start) -> Floats:

@@ -16,7 +16,7 @@ from exact.compiling import kernel
 from exact.elimination import Factors, factorise, substitute
 from exact.errors import SolverError
 from exact.mode import Mode
-from exact.ordering import pattern
+from exact.ordering import Indices, pattern
 from exact.wide import LOG_UP, ZERO_LEVEL, Wide, add, double, tidy
 
 EPSILON = float(np.finfo(float).eps)
@@ -55,7 +55,7 @@ def slowest_mode(chain: Chain, transposed: bool = False, tolerance: float = 0.0)
     tolerance = max(tolerance, 4 * EPSILON * (4 + math.sqrt(size)))
     # Shifting costs a factorisation, which takes as long as this many iterations.
     price = 30 + factors.pattern.work / (8 * len(factors.pattern.later) + 8)
-    vector = _unit(size, int(rank[np.argmin(chain.total)]))
+    vector = _unit(size, rank[chain.total <= chain.total.min() * (1 + 1e-12)])
     bracket: _Bracket | None = None
     for lap in range(MAX_ROUNDS):
         spreads, bounds = [], []
@@ -169,9 +169,9 @@ class _Bracket:
         return factors
 
 
-def _unit(size: int, state: int) -> Wide:
+def _unit(size: int, states: int | Indices) -> Wide:
     vector = wide.zeros(size)
-    vector.mantissa[state], vector.level[state] = 1, 0
+    vector.mantissa[states], vector.level[states] = 1, 0
     return vector
 
 

@@ -22,7 +22,7 @@ TOLERANCE = 1e-11
 
 @dataclass(frozen=True, eq=False)
 class Subspace:
-    """An orthonormal basis that starts with the present law, and the generator within it."""
+    """A basis that starts with the present law, and the generator within it."""
 
     basis: Floats
     generator: Floats
@@ -54,12 +54,12 @@ class Resolvent:
         self.step, self._factors = step, PlainFactors(factors)
 
     def subspace(self, vector: Floats, harm: Floats) -> Subspace:
-        """Arnoldi's process from this law."""
+        """Arnoldi's process from this law, in units in which all errors do equal harm."""
         most = min(DIMENSION, len(vector))
         basis, projection = np.zeros((most + 1, len(vector))), np.zeros((most + 1, most))
-        basis[0] = vector / np.linalg.norm(vector)
+        basis[0] = vector * harm / np.linalg.norm(vector * harm)
         for size in range(1, most + 1):
-            image = self._factors.solve(basis[size - 1]) / self.step
+            image = self._factors.solve(basis[size - 1] / harm) * harm / self.step
             for _ in range(2):
                 overlaps = basis[:size] @ image
                 image -= overlaps @ basis[:size]
@@ -73,6 +73,6 @@ class Resolvent:
             (np.eye(count) - np.linalg.inv(projection[:count, :count])) / self.step
             for count in (size, fewer)
         )
-        return Subspace(
-            basis[:size], fine, coarse, basis[:size].sum(axis=1), np.abs(basis[:size]) @ harm
-        )
+        harms = np.abs(basis[:size]).sum(axis=1)
+        basis = basis[:size] / harm
+        return Subspace(basis, fine, coarse, basis.sum(axis=1), harms)

@@ -45,9 +45,9 @@ def _relax(
             flux += p[n] * loss[n]
         mass = 0.0
         for n in range(len(p)):
-            # The balance is (w_n - r_0) p_n = r_n. What r_0 has over w_n / 2 goes to the right
-            # side, which keeps the fixed point and keeps the divisor positive.
-            taken = min(flux, total[n] / 2)
+            # The balance is (w_n - r_0) p_n = r_n. Past r_0 = w_n / 2, more and more of r_0 p_n goes
+            # to the right side. That keeps the fixed point, and the divisor above w_n / 2.
+            taken = max(min(flux, total[n] - flux), 0.0)
             flow = (flux - taken) * p[n]
             for entry in range(np.uint32(rows[n]), np.uint32(rows[n + 1])):
                 flow += rates[entry] * p[np.uint32(sources[entry])]

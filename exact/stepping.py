@@ -66,26 +66,31 @@ class Stepper:
 
     @cached_property
     def prospects(self) -> Floats:
-        """How much each state adds to the survivors of later times, up to a factor.
+        """How much each state adds to the survivors of late times, up to a factor.
 
-        It is the integral of the state's survival, over that of the limit, up to about the end.
+        It is the right eigenvector, roughly, by inverse iteration with the known rate.
         """
         if self.pattern is None:
             return np.ones(len(self.chain))
         rate = 1 / self.limit.lifetime if self.limit is not None else 0.0
-        loss = max(1 / self.end, 1e-6 * rate)
+        loss = 1e-8 * max(1 / self.end, rate)
         self._spend(self.pattern.work + 60 * len(self.pattern.later))
         fading = Chain(self.chain.rates, self.chain.loss + loss)
         factors = factorise(fading, self.pattern, wide.from_log(log(np.array([rate]))[0]))
         assert factors is not None
         vector = wide.from_logs(np.zeros(len(self.chain)))
-        substitute(factors, vector, transposed=True)
-        logs = vector.logs()[self.pattern.rank]
-        return np.exp(np.maximum(logs - logs.max(), -600))
+        logs = np.zeros(len(self.chain))
+        for _ in range(40):
+            substitute(factors, vector, transposed=True)
+            before, logs = logs, vector.logs()
+            logs = np.maximum(logs - logs.max(), -600)
+            if np.abs(logs - before)[self.pattern.rank[self.start > 0]].max() < 1:
+                break
+        return np.exp(logs[self.pattern.rank])
 
     def _harm(self) -> Floats:
         """The harm of an error in each state. A tiny one grows if survival from there is long."""
-        return np.maximum(1, self.prospects / (self.law @ self.prospects) / 100)
+        return np.maximum(1, self.prospects / (self.law @ self.prospects) / 3)
 
     def _look(self) -> None:
         if self.limit is not None:

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from types import ModuleType
 
+from numba.core.event import install_timer
 from numpy.typing import ArrayLike
 
 from exact import SolverError
@@ -53,7 +54,8 @@ def solve(
     options = checked(method, a, max_states, dynamics)
     _check(model, options)
     began = time.perf_counter()
-    with _reporting(model):
+    compiling: list[float] = []
+    with _reporting(model), install_timer("numba:compiler_lock", compiling.append):
         if isinstance(model, ReactionModel):
             space = _truncation(model).truncate(model, _demand(options))
             if method == "pseudo":
@@ -62,7 +64,7 @@ def solve(
                 result = solve_space(model, space, options)[0]
         else:
             result = _graphs().solve_graph(model, options)
-    return replace(result, seconds=time.perf_counter() - began)
+    return replace(result, seconds=max(time.perf_counter() - began - sum(compiling), 0.0))
 
 
 def evolve(model: Model, times: ArrayLike, *, max_work: float | None = None) -> Mapping[str, Curve]:

@@ -13,7 +13,7 @@ import exact
 from qsmc.errors import InputError
 from qsmc.models.fields import MAX_COUNT
 from qsmc.models.reactions import ReactionModel
-from qsmc.solving.space import TOLERANCE, Demand, Space, log_importance, too_large
+from qsmc.solving.space import TOLERANCE, Demand, Space, log_importance, other_start, too_large
 from qsmc.solving.survey import Rates, Survey, survey, tabulate
 
 MAX_STATES = 10_000_000
@@ -45,7 +45,8 @@ def truncate(model: ReactionModel, demand: Demand) -> Space:
         space = _solved(model, rates, entry, demand)
         wider, omitted = _widened(model, line, rates, space, demand)
         if wider == (low, high):
-            return replace(space, omitted=omitted, warnings=warnings)
+            is_confined = not line.rates.n[0] <= other_start(model)[0] <= line.rates.n[-1]
+            return replace(space, omitted=omitted, is_confined=is_confined, warnings=warnings)
         low, high = _allowed(model, *wider, demand)
 
 
@@ -145,7 +146,7 @@ def _widened(
         slow = np.flatnonzero(beyond & (line.escape < math.exp(log_decay)))
         if len(slow) and demand.horizon == math.inf:
             window[end] = line.around(slow[0], slow[-1])[end]
-        elif weight > TOLERANCE / 10 or matters:
+        elif weight > TOLERANCE / 100 or matters:
             window[end] += step * max(len(rates.n) // 2, 8)
         last = int(samples.n[end]) - step * int(samples.wrong[end])
         if step * (window[end] - last) > 0:

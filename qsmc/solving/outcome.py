@@ -34,7 +34,7 @@ def solve_space(model: Model, space: Space, options: Options) -> tuple[Result, e
         **_extent(space),
         "residual": solution.residual,
         "iterations": solution.iterations,
-        "reducible": _is_reducible(space, solution),
+        "reducible": space.is_confined or _is_reducible(space, solution),
     }
     if options.a is not None:
         details["a"] = options.a
@@ -54,8 +54,8 @@ def solve_space(model: Model, space: Space, options: Options) -> tuple[Result, e
         )
     elif details["reducible"]:
         warnings.append(
-            "the limit may depend on the start: the chain is reducible, since some states cannot be"
-            " reached again once left; this is the limit from the model's start"
+            "the limit may depend on the start: the chain is reducible, so not all states lead to"
+            " each other; this is the limit from the model's start"
         )
     result = Result(
         model,

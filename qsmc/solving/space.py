@@ -1,5 +1,6 @@
 """The finite chain that stands for a model, and what it must cover."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,8 +12,9 @@ from exact.chain import within
 from qsmc.arrays import Floats, Ints
 from qsmc.errors import InputError
 from qsmc.models.base import Model
+from qsmc.models.reactions import ReactionModel
 
-TOLERANCE = 1e-12
+TOLERANCE = 1e-11
 """The most weight that a truncation may leave out."""
 
 
@@ -29,6 +31,8 @@ class Space:
     """An estimate of the QS weight on the states that are left out."""
     solution: exact.Solution | None = None
     """By the default method, if the truncation had to find it."""
+    is_confined: bool = False
+    """Whether the model is known to have living states that the start cannot reach."""
     warnings: tuple[str, ...] = ()
 
     @property
@@ -53,6 +57,15 @@ def too_large(model: Model, need: str, limit: int, raised: bool = True) -> Input
         f"{model!r} is too large to solve exactly: {need}, and the limit is {limit:,};"
         f" simulate it{', or raise max_states' if raised else ''}"
     )
+
+
+def other_start(model: ReactionModel) -> Ints:
+    """A living state that the model names besides its start, or else the start."""
+    usual = {name: value for name, value in model.given.items() if not name.startswith("start.")}
+    if len(usual) < len(model.given):
+        with suppress(InputError):
+            return ReactionModel(model.original, usual).start
+    return model.start if model.second_start is None else model.second_start
 
 
 def log_importance(chain: exact.Chain, solution: exact.Solution) -> Floats:

@@ -17,7 +17,7 @@ from qsmc.errors import InputError
 from qsmc.models.reactions import ReactionModel
 from qsmc.solving.region import Region
 from qsmc.solving.scout import Trail, follow, states_needed
-from qsmc.solving.space import TOLERANCE, Demand, Space, log_importance, too_large
+from qsmc.solving.space import TOLERANCE, Demand, Space, log_importance, other_start, too_large
 from qsmc.solving.table import ABSORBED, FRONTIER, WRONG
 
 MAX_STATES = 2_000_000
@@ -115,11 +115,13 @@ def _grown(region: Region, sources: Ints, demand: Demand, is_start: bool) -> Spa
         solution, log_shares = _leaks(chain, weights, demand.horizon)
         omitted = log_sum(log_shares + log(chain.loss))
         if omitted <= math.log(TOLERANCE):
-            return Space(chain, region.table.states[rows], start, math.exp(omitted), solution)
+            states = region.table.states[rows]
+            lacks_species = np.any((other_start(model) > 0) & ~states.any(axis=0))
+            return Space(chain, states, start, math.exp(omitted), solution, bool(lacks_species))
 
-        edge = np.flatnonzero(chain.loss)
+        edge = np.flatnonzero((chain.loss > 0) & (log_shares > -np.inf))
         outside, flows = region.crossing(rows[edge], log_shares[edge])
-        excess = flows - math.log(TOLERANCE / 4 / len(outside))
+        excess = flows - math.log(TOLERANCE / 40 / len(outside))
         excess += max(0.0, 1 - excess.max())
         wrong = region.kinds[outside] == WRONG
         if wrong.any() and excess[wrong].max() >= excess.max() - 1:
@@ -185,7 +187,7 @@ def _probe(model: ReactionModel, sources: Ints, limit: int) -> bool:
 
 
 class _Pace:
-    """How fast the distance from the bulk grows with each step outwards, learnt from the last growth."""
+    """How far from the bulk each step outwards leads, learnt from the last growth."""
 
     def __init__(self) -> None:
         self.slope = 0.05
@@ -196,8 +198,8 @@ class _Pace:
     ) -> None:
         """Grow from each state by as many steps as its `excess` leak should take to fall.
 
-        `rarity` is the log of the greatest flow over its own. The guesses take that, and the rate of
-        escape, to go as the square of the distance from the bulk. They only affect the speed.
+        `rarity` is the log of the greatest flow over its own. The guesses take that, and the rate
+        of escape, to go as the square of the distance from the bulk. They only affect the speed.
         """
         distance, goal = np.sqrt(rarity), np.sqrt(np.maximum(rarity + excess, 0))
         least = float(distance.min())

@@ -22,6 +22,8 @@ def jobs(seeds: int, long_seeds: int) -> Iterator[Job]:
     for method in ("reinsertion", "surviving"):
         for case in [*HARD, *ORDINARY]:
             yield case, method, case.events or 1e7, range(seeds)
+    if not long_seeds:
+        return
     for case in BIMODAL:
         yield case, "reinsertion", 1e10, range(1)
     for case in ORDINARY:
@@ -33,7 +35,9 @@ def jobs(seeds: int, long_seeds: int) -> Iterator[Job]:
 
 @click.command()
 @click.option("--seeds", default=200, help="Seeds for each case at 1e7 events.")
-@click.option("--long-seeds", default=10, help="Seeds for reinsertion at size 1000, 1e9 events.")
+@click.option(
+    "--long-seeds", default=10, help="Seeds at size 1000 and 1e9 events; 0 for no long runs."
+)
 @click.option("--workers", type=int, help="Processes; by default one for each core.")
 @click.option("--scores", type=Path, default="out/calibration.jsonl", help="The file of scores.")
 @click.option("--tables-only", is_flag=True, help="Print what the file holds, and run nothing.")

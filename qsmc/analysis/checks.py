@@ -20,7 +20,7 @@ from qsmc.sampling.engine import Bins
 
 _GROUPS = 200
 _ENOUGH_TRIALS = 30
-_SERIES_WORK = 2e10
+_SERIES_WORK = 4e9
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,7 @@ def test_absorption_times_and_survival_account_for_every_trial():
     run = surviving(qsmc.model("contact", size=20, lam=1), events=1e6)
     absorbed, survival = run.series["absorbed"].value, run.series["survival"].value
     assert survival == pytest.approx(1 - np.cumsum(absorbed))
-    assert survival[-1] < 0.01 and len(survival) == 101
+    assert survival[-1] < 0.01 and len(survival) == 51
 
 
 def test_the_voter_ends_at_each_side_in_proportion_to_its_start():

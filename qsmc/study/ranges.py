@@ -5,9 +5,9 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from qsmc.errors import InputError
+from qsmc.errors import InputError, unknown
 from qsmc.study.points import MAX_POINTS
 
 
@@ -53,7 +53,10 @@ def is_range(value: Any) -> bool:
 def swept_values(value: Any) -> list[Any]:
     """The values that a parameter takes."""
     if isinstance(value, Mapping):
-        return Range.model_validate(dict(value)).values()
+        try:
+            return Range.model_validate(dict(value)).values()
+        except ValidationError as invalid:
+            raise InputError(_range_error(invalid)) from None
     if getattr(value, "ndim", None) == 1 and hasattr(value, "tolist"):
         value = value.tolist()
     if not isinstance(value, list | tuple | range):
@@ -61,3 +64,15 @@ def swept_values(value: Any) -> list[Any]:
     if not 0 < len(value) <= MAX_POINTS:
         raise InputError(f"a list must have from 1 to {MAX_POINTS:,} values")
     return list(value)
+
+
+def _range_error(invalid: ValidationError) -> str:
+    first = min(invalid.errors(), key=lambda error: error["type"] != "extra_forbidden")
+    key = str(first["loc"][0])
+    if first["type"] == "extra_forbidden":
+        return str(unknown("key of a range", key, Range.model_fields))
+    if first["type"] == "missing":
+        return f"a range needs start, stop and count, and this one has no {key}"
+    if key in ("start", "stop"):
+        return f"the range's {key} must be a finite number, not {first['input']!r}"
+    return f"the range's {key} {first['msg'].removeprefix('Input ')}, not {first['input']!r}"

@@ -1,14 +1,12 @@
 """Run files: TOML that says what to compute, and nothing of where."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
-
 from qsmc.errors import InputError, unknown
 from qsmc.models.catalogue import BUILT_IN, GRAPHS, unswept
+from qsmc.models.fields import within
 from qsmc.study.points import (
     METHODS,
     SAMPLER_OPTIONS,
@@ -17,7 +15,7 @@ from qsmc.study.points import (
     Sweep,
     study_of,
 )
-from qsmc.study.ranges import Range, is_range, swept_values
+from qsmc.study.ranges import is_range, swept_values
 from qsmc.textfiles import read_toml
 
 OPTIONS = (*SAMPLER_OPTIONS, *SOLVER_OPTIONS)
@@ -31,7 +29,7 @@ def read_study(path: Path, target_error: float | None = None) -> Study:
     document = read_toml(path)
     if target_error is not None:
         document["target_error"] = target_error
-    with _within(str(path)):
+    with within(str(path)):
         if "model" not in document and {"species", "reactions"} & set(document):
             raise InputError(f'this is a model file; a run file names it: model = "{path.name}"')
         return study_from(document, path.parent)
@@ -46,7 +44,7 @@ def study_from(document: Mapping[str, Any], base: Path | None) -> Study:
     elif isinstance(entries, list) and entries and all(isinstance(e, Mapping) for e in entries):
         sweeps = []
         for number, entry in enumerate(entries, 1):
-            with _within(f"sweep {number}"):
+            with within(f"sweep {number}"):
                 if "seed" in entry:
                     raise InputError("a study has one seed; put it above the first [[sweep]]")
                 _check_keys(entry, SWEEP_KEYS)
@@ -65,7 +63,7 @@ def _sweep(shared: Mapping[str, Any], own: Mapping[str, Any], base: Path | None)
         raise InputError("model must be one name or path; give each model a [[sweep]] of its own")
     options = {name: table[name] for name in OPTIONS if name in table}
     if isinstance(options.get("times"), Mapping):
-        with _within("times"):
+        with within("times"):
             options["times"] = swept_values(options["times"])
     inherited, given = _parameters(shared), _parameters(own)
     if any(map(_is_start, given)):
@@ -74,7 +72,7 @@ def _sweep(shared: Mapping[str, Any], own: Mapping[str, Any], base: Path | None)
     for name, value in {**inherited, **given}.items():
         if name in MISPLACED and source in (*BUILT_IN, *GRAPHS):
             raise InputError(f"{name} is not a parameter; move its line above [parameters]")
-        with _within(name):
+        with within(name):
             values[name] = _values(name, value, name in unswept(source))
     return Sweep(source, values, _methods(table.get("methods", "reinsertion")), options, base)
 
@@ -123,25 +121,3 @@ def _check_keys(table: Mapping[str, Any], known: Sequence[str]) -> None:
             if "did you mean" in str(error):
                 raise error
             raise InputError(f"{error}, or put it under [parameters] if the model takes it")
-
-
-@contextmanager
-def _within(place: str) -> Iterator[None]:
-    try:
-        yield
-    except ValidationError as invalid:
-        raise InputError(f"{place}: {_range_error(invalid)}") from None
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
-
-
-def _range_error(invalid: ValidationError) -> str:
-    first = min(invalid.errors(), key=lambda error: error["type"] != "extra_forbidden")
-    key = str(first["loc"][0])
-    if first["type"] == "extra_forbidden":
-        return str(unknown("key of a range", key, Range.model_fields))
-    if first["type"] == "missing":
-        return f"a range needs start, stop and count, and this one has no {key}"
-    if key in ("start", "stop"):
-        return f"the range's {key} must be a finite number, not {first['input']!r}"
-    return f"the range's {key} {first['msg'].removeprefix('Input ')}, not {first['input']!r}"

@@ -99,8 +99,12 @@ def test_an_array_outlives_its_time_limit_and_equals_a_local_run(
 
     submit = [sys.executable, "-m", "qsmc", "submit", str(path), "--shards=2", "--time=1"]
     submit += ["--partition=main", "--memory=2G", "--setup=export OPENBLAS_NUM_THREADS=1"]
-    wait = 'while [ -n "$(squeue -h)" ] && [ $SECONDS -lt 1800 ]; do sleep 1; done'
-    inside = f"{shlex.join(submit)} && {wait}; scontrol show jobs"
+    inside = f"""
+        drain() {{ while [ -n "$(squeue -h)" ] && [ $SECONDS -lt $1 ]; do sleep 1; done; }}
+        {shlex.join(submit)} && drain 1800
+        scontrol show jobs
+        scancel --partition main && drain 1900
+    """
     done = subprocess.run([with_slurm, "bash", "-c", inside], capture_output=True, text=True)
     logs = "".join(log.read_text() for log in Path(AWKWARD).glob("study.h5.slurm/*.out"))
     assert done.stdout.count("JobState=COMPLETED") == 3, done.stdout + done.stderr + logs

@@ -3,9 +3,8 @@
 import numpy as np
 
 from qsmc.arrays import Floats, Ints
-from qsmc.compiling import kernel
+from qsmc.compiling import bare_kernel
 from qsmc.models.base import Model
-from qsmc.sampling.bins import packed, unpacked  # noqa: F401
 from qsmc.sampling.engine import Bins
 from qsmc.sampling.index import EMPTY, Slots, indexed, locate, padded, room_for
 
@@ -23,7 +22,7 @@ def projections(model: Model, states: Ints, population: Ints) -> dict[str, Ints]
     return points
 
 
-@kernel
+@bare_kernel
 def _add(
     slots: Slots,
     cells: Ints,

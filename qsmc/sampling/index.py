@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qsmc.arrays import Ints
-from qsmc.compiling import inline, kernel
+from qsmc.compiling import bare_kernel, inline
 
 Slots = NDArray[np.int32]
 EMPTY = -1
@@ -29,7 +29,7 @@ def locate(slots: Slots, rows: Ints, key: Ints) -> int:
     return slot
 
 
-@kernel
+@bare_kernel
 def _enter(slots: Slots, rows: Ints, count: int) -> None:
     for row in range(count):
         slots[locate(slots, rows, rows[row])] = row

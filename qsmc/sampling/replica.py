@@ -12,11 +12,11 @@ from qsmc.models.reactions import ReactionModel
 from qsmc.sampling import engines
 from qsmc.sampling.random import seeded
 from qsmc.sampling.reinsertion import Reinsertion
-from qsmc.sampling.settings import EFFORT, METHODS, Settings
+from qsmc.sampling.settings import EFFORT, Settings
 from qsmc.sampling.surviving import Surviving
 from qsmc.sampling.timing import choose_timing, sighting_times
 
-_PILOT = len(METHODS)
+_STREAM_KEYS = {"reinsertion": 0, "surviving": 1, "pilot": 2}
 
 
 class Sampler(Protocol):
@@ -45,7 +45,7 @@ def prepare(
             raise InputError("occupancy needs a model on a lattice or a network")
     plan = {name: value for name, value in settings.as_json().items() if name not in EFFORT}
     if settings.method == "surviving":
-        generator = _stream(model, 0, _PILOT, 0)
+        generator = _stream(model, 0, "pilot", 0)
         plan |= choose_timing(
             settings, lambda times: engines.new_trials(model, times, generator), should_stop
         )
@@ -59,7 +59,7 @@ def share(events: int, replicas: int, replica: int) -> int:
 
 def start(model: Model, plan: Mapping[str, Any], seed: int, replica: int) -> Sampler:
     """A replica that has made no event yet."""
-    generator = _stream(model, seed, METHODS.index(plan["method"]), replica)
+    generator = _stream(model, seed, plan["method"], replica)
     if plan["method"] == "surviving":
         return Surviving(model, plan, engines.new_trials(model, sighting_times(plan), generator))
     # The published scheme knows one start only.
@@ -90,7 +90,8 @@ def warm_up(model: Model, plan: Mapping[str, Any]) -> None:
     sampler.tallies()
 
 
-def _stream(model: Model, seed: int, method: int, replica: int) -> Words:
+def _stream(model: Model, seed: int, purpose: str, replica: int) -> Words:
     """A generator that depends on what the work is, not on who does it or in which order."""
     physics = [int(model.fingerprint[at : at + 8], 16) for at in range(0, 32, 8)]
-    return seeded(np.random.SeedSequence(seed, spawn_key=(*physics, method, replica)))
+    key = (*physics, _STREAM_KEYS[purpose], replica)
+    return seeded(np.random.SeedSequence(seed, spawn_key=key))

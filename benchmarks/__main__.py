@@ -1,0 +1,10 @@
+"""Run every speed and memory benchmark, each in a process of its own."""
+
+import subprocess
+import sys
+
+NAMES = ("throughput", "efficiency", "start_up", "own_models", "graphs", "exact_scale", "long_runs")
+
+for name in NAMES:
+    print(f"## {name}\n", flush=True)
+    subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

@@ -1,0 +1,78 @@
+"""The shape of the package: which way imports go, and which names are public."""
+
+import ast
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import qsmc
+
+ROOT = Path(__file__).parents[1]
+LAYERS = [
+    {"errors", "arrays", "compiling"},
+    {"textfiles"},
+    {"models"},
+    {"display"},
+    {"results"},
+    {"sampling"},
+    {"solving"},
+    {"analysis"},
+    {"storage"},
+    {"study"},
+    {"cli"},
+    {"__main__", "__init__"},
+]
+RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
+
+
+def imports(node):
+    """The modules that are imported at run time, inside functions too."""
+    if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING":
+        return
+    if isinstance(node, ast.Import):
+        yield from (alias.name for alias in node.names)
+    elif isinstance(node, ast.ImportFrom):
+        yield from (f"{node.module}.{alias.name}" for alias in node.names)
+    for child in ast.iter_child_nodes(node):
+        yield from imports(child)
+
+
+def edges(package):
+    for path in sorted((ROOT / package).rglob("*.py")):
+        layer = path.relative_to(ROOT / package).parts[0].removesuffix(".py")
+        for module in imports(ast.parse(path.read_text(encoding="utf-8"))):
+            yield layer, module.split(".")
+
+
+def test_imports_go_one_way():
+    inner = {
+        (layer, parts[1]) for layer, parts in edges("qsmc") if parts[0] == "qsmc" and parts[1:]
+    }
+    assert ("cli", "study") in inner
+    assert [(a, b) for a, b in inner if RANK.get(b, -1) > RANK[a]] == []
+
+
+def test_exact_stands_alone():
+    assert {parts[0] for _, parts in edges("exact")} & {"qsmc", "numpy"} == {"numpy"}
+
+
+@pytest.mark.parametrize(("library", "home"), [("h5py", "storage"), ("click", "cli")])
+def test_one_package_touches_each_outside_interface(library, home):
+    assert {layer for layer, parts in edges("qsmc") if parts[0] == library} == {home}
+
+
+def test_every_public_name_loads_and_is_documented():
+    assert sorted(qsmc._HOMES) == sorted(qsmc.__all__)
+    for name in qsmc.__all__:
+        assert not inspect.ismodule(getattr(qsmc, name)) and getattr(qsmc, name).__doc__
+
+
+def test_help_loads_no_heavy_library():
+    traced = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "qsmc", "--help"], capture_output=True, text=True
+    )
+    assert "simulate" in traced.stdout and "click" in traced.stderr
+    assert not any(name in traced.stderr for name in ("numpy", "numba", "h5py", "pydantic"))

@@ -14,6 +14,14 @@ SIX_SPECIES = Path(__file__).parents[1] / "runs/models/six_species.toml"
 
 W1 = """
 parameters = { size = 1000, lam = 1.5 }
+species = { I = "size" }
+reactions = [
+  { equation = "I -> 2 I", rate = "lam * I * (size - I) / size" },
+  { equation = "I -> 0", k = 1 },
+]
+"""
+W1_AS_SIS = """
+parameters = { size = 1000, lam = 1.5 }
 species = { S = 0, I = "size" }
 population = "I"
 reactions = [{ equation = "S + I -> 2 I", k = "lam / size" }, { equation = "I -> S", k = 1 }]
@@ -36,6 +44,7 @@ reactions = [
 """
 BUILT_IN = {
     "W1": (W1, "contact", {"size": 1000, "lam": 1.5}),
+    "W1 with two species": (W1_AS_SIS, "contact", {"size": 1000, "lam": 1.5}),
     "W2": (W2, "competing", {"size": 200, "q": 0.05, "lam_a": 2, "lam_b": 2}),
 }
 

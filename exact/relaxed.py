@@ -5,7 +5,7 @@ Here r_n is the flow into state n, w_n its rate of leaving and r_0 the flow into
 
 import numpy as np
 
-from exact.arrays import Floats
+from exact.arrays import Floats, Mask
 from exact.chain import Chain
 from exact.compiling import kernel
 from exact.mode import Mode
@@ -17,11 +17,20 @@ DEFAULT_A = 0.1
 
 def slowest_mode(chain: Chain, a: float) -> Mode:
     """The QS distribution of an irreducible chain."""
-    into, spare = chain._arrivals, np.empty(len(chain))
+    into, spare, wary = chain._arrivals, np.empty(len(chain)), np.zeros(len(chain), bool)
 
     def advance(vector: Floats, steps: int) -> None:
         _relax(
-            into.indptr, into.indices, into.data, chain.total, chain.loss, a, vector, spare, steps
+            into.indptr,
+            into.indices,
+            into.data,
+            chain.total,
+            chain.loss,
+            a,
+            vector,
+            spare,
+            wary,
+            steps,
         )
 
     return settle(chain, advance, f"the iteration with a = {a:g}")
@@ -37,6 +46,7 @@ def _relax(
     a: float,
     p: Floats,
     image: Floats,
+    wary: Mask,
     steps: int,
 ) -> None:
     for _ in range(steps):
@@ -45,9 +55,10 @@ def _relax(
             flux += p[n] * loss[n]
         mass = 0.0
         for n in range(len(p)):
-            # The balance is (w_n - r_0) p_n = r_n. Past r_0 = w_n / 2, more and more of r_0 p_n goes
-            # to the right side. That keeps the fixed point, and the divisor above w_n / 2.
-            taken = max(min(flux, total[n] - flux), 0.0)
+            # The balance is (w_n - r_0) p_n = r_n. Once that divisor has come near 0, the state
+            # keeps to w_n p_n = r_n + r_0 p_n, which has the same solution and cannot swing.
+            wary[n] |= 2 * flux > total[n]
+            taken = 0.0 if wary[n] else flux
             flow = (flux - taken) * p[n]
             for entry in range(np.uint32(rows[n]), np.uint32(rows[n + 1])):
                 flow += rates[entry] * p[np.uint32(sources[entry])]

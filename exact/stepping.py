@@ -146,5 +146,5 @@ class Stepper:
         if self.work > self.max_work:
             raise SolverError(
                 f"the master equation on {len(self.chain):,} states needs more than"
-                f" {self.max_work:.1e} operations to pass t = {self.time:.3g}"
+                f" max_work = {self.max_work:.1e} operations to pass t = {self.time:.3g}"
             )

@@ -19,12 +19,12 @@ from qsmc.solving import line, truncation
 from qsmc.solving.curves import evolve_space
 from qsmc.solving.options import METHODS, ONE_STEP_METHODS, Options, checked
 from qsmc.solving.outcome import pseudo_result, solve_space
-from qsmc.solving.space import Demand
+from qsmc.solving.space import Demand, TooLarge
 from qsmc.solving.survey import is_one_step
 
 __all__ = ["METHODS", "check_solvable", "evolve", "solve"]
 
-WORK_PER_STATE = 5e4
+WORK_PER_STATE = 2e4
 """The least that a state costs `evolve`, so that a cap on the work caps the truncation too."""
 
 
@@ -86,9 +86,16 @@ def evolve(model: Model, times: ArrayLike, *, max_work: float | None = None) -> 
     with _reporting(model):
         if not isinstance(model, ReactionModel):
             return _graphs().evolve_graph(model, grid, max_work)
-        most = None if max_work is None else int(min(max(max_work / WORK_PER_STATE, 100), 2e6))
+        most = _affordable_states(model, max_work)
         demand = Demand(most, from_start=True, horizon=max(float(grid[-1]), 1e-100))
-        return evolve_space(model, _truncation(model).truncate(model, demand), grid, max_work)
+        try:
+            space = _truncation(model).truncate(model, demand)
+        except TooLarge:
+            limit = "the solver holds" if most is None else f"max_work = {max_work:.1e} allows"
+            raise TooLarge(
+                f"the way from the start of {model!r} has more states than {limit}"
+            ) from None
+        return evolve_space(model, space, grid, max_work)
 
 
 def check_solvable(
@@ -120,6 +127,12 @@ def _check(model: Model, options: Options) -> None:
         model.check_growth(model.start)
     else:
         _graphs().check_graph_solvable(model, options)
+
+
+def _affordable_states(model: ReactionModel, max_work: float | None) -> int | None:
+    if max_work is None or max_work / WORK_PER_STATE > _truncation(model).MAX_STATES:
+        return None
+    return max(int(max_work / WORK_PER_STATE), 100)
 
 
 def _demand(options: Options) -> Demand:

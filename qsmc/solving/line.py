@@ -13,6 +13,7 @@ import exact
 from qsmc.errors import InputError
 from qsmc.models.fields import MAX_COUNT
 from qsmc.models.reactions import ReactionModel
+from qsmc.solving.options import MOST_STATES
 from qsmc.solving.space import TOLERANCE, Demand, Space, log_importance, other_start, too_large
 from qsmc.solving.survey import Rates, Survey, survey, tabulate
 
@@ -102,7 +103,7 @@ def _allowed(model: ReactionModel, low: int, high: int, demand: Demand) -> tuple
     if high - low > limit + 1:
         name = model.variables[0]
         need = f"it needs about {high - low:.3g} states, from {name}={low} to {name}={high}"
-        raise too_large(model, need, limit)
+        raise too_large(model, need, limit, high - low < MOST_STATES)
     return low, high
 
 
@@ -144,10 +145,10 @@ def _widened(
         matters = samples.absorbing[end] and flux > log_decay + math.log(TOLERANCE)
         beyond = step * (samples.n - window[end]) > 0
         slow = np.flatnonzero(beyond & (line.escape < math.exp(log_decay)))
-        if len(slow) and demand.horizon == math.inf:
-            window[end] = line.around(slow[0], slow[-1])[end]
-        elif weight > TOLERANCE / 100 or matters:
+        if weight > TOLERANCE / 100 or matters:
             window[end] += step * max(len(rates.n) // 2, 8)
+        if len(slow) and demand.horizon == math.inf:
+            window[end] = step * max(step * window[end], step * line.around(slow[0], slow[-1])[end])
         last = int(samples.n[end]) - step * int(samples.wrong[end])
         if step * (window[end] - last) > 0:
             if last == rates.n[end]:

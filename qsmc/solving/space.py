@@ -51,9 +51,13 @@ class Demand:
     """The last time of interest. What is too rare to happen by then may be left out."""
 
 
-def too_large(model: Model, need: str, limit: int, raised: bool = True) -> InputError:
-    """The error for a model that needs more states than it may have."""
-    return InputError(
+class TooLarge(InputError):
+    """A model needs more states than it may have."""
+
+
+def too_large(model: Model, need: str, limit: int, raised: bool = True) -> TooLarge:
+    """The error for that, with the `need` in words."""
+    return TooLarge(
         f"{model!r} is too large to solve exactly: {need}, and the limit is {limit:,};"
         f" simulate it{', or raise max_states' if raised else ''}"
     )

@@ -15,6 +15,7 @@ from exact.arrays import log, log_sum
 from qsmc.arrays import Floats, Ints
 from qsmc.errors import InputError
 from qsmc.models.reactions import ReactionModel
+from qsmc.solving.options import MOST_STATES
 from qsmc.solving.region import Region
 from qsmc.solving.scout import Trail, follow, states_needed
 from qsmc.solving.space import TOLERANCE, Demand, Space, log_importance, other_start, too_large
@@ -26,6 +27,8 @@ SMALL = 3000
 """A model with no more states than this is not truncated at all."""
 CHEAP = 8000
 """With a guess of so few states, the way from the start is kept although nothing needs it."""
+AFFORDABLE = 200_000
+"""With a guess of so many, it is kept if the limit could depend on it."""
 GROWTH = 2.5
 EVERYWHERE = 1e12
 """A depth that does not limit the region's growth."""
@@ -50,7 +53,7 @@ def truncate(model: ReactionModel, demand: Demand) -> Space:
     if demand.from_start or states_needed(model, trail, True, False) <= CHEAP:
         return _grown(_seeded(model, start, trail), start, demand, is_start=True)
 
-    landings = _landings(trail)
+    landings = _landings(model, trail)
     region = _seeded(model, landings)
     space = _grown(region, landings, demand, is_start=False)
     assert space.solution is not None
@@ -64,11 +67,11 @@ def truncate(model: ReactionModel, demand: Demand) -> Space:
     assert space.solution is not None
     if len(space.solution._cores) == 1:
         return space
-    if states_needed(model, trail, True, True) <= _limit(model, demand) / 4:
+    if states_needed(model, trail, True, True) <= max(AFFORDABLE, (demand.max_states or 0) / 10):
         return _grown(_seeded(model, start, trail), start, demand, is_start=True)
     warning = (
         f"the shares of {len(space.solution._cores)} classes that die out equally slowly are not"
-        " known: they depend on the way from the start, which has too many states; start nearer"
+        " known: they depend on the way from the start, which has too many states; raise max_states"
     )
     return replace(space, warnings=(warning,))
 
@@ -82,14 +85,16 @@ def _check_size(model: ReactionModel, trail: Trail, demand: Demand) -> None:
     if needed > max(_limit(model, demand), 0 if demand.max_states else SMALL):
         where = model.describe_state(trail.states[-1])
         need = f"it needs about {needed:.0e} states, around {where}"
-        raise too_large(model, need, _limit(model, demand), needed < 1e9)
+        raise too_large(model, need, _limit(model, demand), needed < MOST_STATES)
 
 
-def _landings(trail: Trail) -> Ints:
-    """The end of the mean path, and where it last had each species that it lost on the way."""
+def _landings(model: ReactionModel, trail: Trail) -> Ints:
+    """The end of the mean path, and where it last had each species that it lost not long before."""
     present = trail.states > 0
-    last = len(present) - 1 - np.argmax(present[::-1], axis=0)
-    return trail.states[np.unique([*last, len(present) - 1])]
+    lasts = np.unique([*(len(present) - 1 - np.argmax(present[::-1], axis=0)), len(present) - 1])
+    rests = (Trail(trail.states[last:], trail.is_absorbed) for last in lasts[:-1])
+    near = [states_needed(model, rest, True, False) <= AFFORDABLE for rest in rests]
+    return trail.states[lasts[[*near, True]]]
 
 
 def _seeded(model: ReactionModel, sources: Ints, trail: Trail | None = None) -> Region:
@@ -116,7 +121,7 @@ def _grown(region: Region, sources: Ints, demand: Demand, is_start: bool) -> Spa
         omitted = log_sum(log_shares + log(chain.loss))
         if omitted <= math.log(TOLERANCE):
             states = region.table.states[rows]
-            lacks_species = np.any((other_start(model) > 0) & ~states.any(axis=0))
+            lacks_species = np.any((model.start + other_start(model) > 0) & ~states.any(axis=0))
             return Space(chain, states, start, math.exp(omitted), solution, bool(lacks_species))
 
         edge = np.flatnonzero((chain.loss > 0) & (log_shares > -np.inf))

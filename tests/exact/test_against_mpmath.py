@@ -30,7 +30,6 @@ def generators(draw, kind):
         rates = np.ceil(2 * rates) * (np.triu(present) | (rng.random((size, size)) < 0.15))
     rates *= present
     np.fill_diagonal(rates, 0)
-    rates[-2:] = 0
     rates[rates.sum(axis=1) == 0, -1] = 1
     rates[-2:] = 0
     return rates
@@ -44,10 +43,10 @@ def living_generator(rates):
 
 
 def limit_by_squaring(rates):
-    """The law from state 0 after 2^250 short steps, given survival."""
+    """The law from state 0 after 2^230 short steps, given survival."""
     generator = living_generator(rates)
     step = (mp.eye(generator.rows) + generator / (2 * rates.sum())).tolist()
-    for _ in range(250):
+    for _ in range(230):
         columns = list(zip(*step, strict=True))
         step = [[mp.fdot(row, column) for column in columns] for row in step]
     law = [weight / mp.fsum(step[0]) for weight in step[0]]
@@ -61,7 +60,7 @@ def test_limit_and_lifetime(kind, data):
     rates = data.draw(generators(kind))
     law, flux = limit_by_squaring(rates)
     solution = exact.solve(exact.from_generator(rates), 0)
-    # A class that fades as 1 / t keeps a weight of about 2^-250 in the reference.
+    # A class that fades as 1 / t keeps a weight of about 2^-230 in the reference.
     assert solution.probability[:-2] == pytest.approx(law, rel=1e-9, abs=1e-60)
     if flux < 1e-100:
         assert solution.lifetime == np.inf

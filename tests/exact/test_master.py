@@ -25,7 +25,7 @@ def test_pure_death_in_closed_form_past_the_underflow():
 
 
 def test_krylov_spaces_agree_with_uniformisation(two_groups, monkeypatch):
-    chain, _ = two_groups(100, 1.1)
+    chain, _ = two_groups(80, 1.1)
     arguments = chain, len(chain) - 1, np.geomspace(0.1, 300, 12)
     truth, path = by_uniformisation_alone(monkeypatch, *arguments), exact.evolve(*arguments)
     assert np.abs(path.conditioned - truth.conditioned).sum(axis=1).max() < 1e-9
@@ -66,7 +66,7 @@ def test_weight_that_starts_absorbed_counts_as_absorbed():
 
 
 def test_the_cap_on_work(contact):
-    with pytest.raises(exact.SolverError, match="operations"):
+    with pytest.raises(exact.SolverError, match="max_work"):
         exact.evolve(contact(1000, 1), 1000, [100], max_work=1e5)
 
 

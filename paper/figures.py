@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 import qsmc
 from paper.data import Data
 from qsmc.analysis.plots import canvas
-from qsmc.analysis.plots.style import LEGEND, NEUTRAL, PALETTE
+from qsmc.analysis.plots.style import LEGEND, LINE, NEUTRAL, PALETTE
 
 DASHED: dict[str, Any] = {"color": NEUTRAL, "linestyle": "--", "linewidth": 1}
 OPEN: dict[str, Any] = {"linestyle": "none", "markerfacecolor": "none", "markeredgewidth": 0.8}
@@ -189,7 +189,7 @@ def _scaled(ax: Axes, result: qsmc.Result, name: str, marker: str, colour: str, 
     """Every `step`-th point of a critical distribution, in units of the root of the size."""
     size = int(result.parameters["size"])
     n, probability = result.histogram.values[::step], result.histogram.probability[::step]
-    look = {"": {"linewidth": 1.2}, ".": {"linestyle": "none"}}.get(marker, OPEN | {"ms": 5})
+    look = {"": LINE, ".": {"linestyle": "none"}}.get(marker, OPEN | {"markersize": 5})
     label = f"{name}, Ω = {size}"
     ax.plot(n / size**0.5, probability * size**0.5, marker=marker, c=colour, label=label, **look)
 

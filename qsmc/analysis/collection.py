@@ -43,7 +43,7 @@ class Results(Sequence[Result]):
     def select(self, /, **wanted: Any) -> Results:
         """The results with the given `method`, `model` name and parameter values; maybe none.
 
-        A list accepts any of its values, and None accepts all. Numbers match to twelve digits,
+        A list accepts any of its values, and None accepts all. Numbers match to eleven digits,
         so `lam=1.1` finds the 1.1000000000000001 of a computed sweep.
         """
         kept: Sequence[Result] = self._results

@@ -32,7 +32,7 @@ def draw(axes: Sequence[Axes], results: Sequence[Result], options: Options) -> N
     geometric = _is_geometric([each.parameters[x] for each in results])
     if geometric if options.log_x is None else options.log_x:
         ax.set_xscale("log")
-    if options.log_y or (options.log_y is None and is_time and _has_values(results, y)):
+    if options.log_y or (options.log_y is None and is_time and _spans_a_decade(results, y)):
         ax.set_yscale("log")
     pen.finish(labels.parameter(x), labels.quantity(y))
 
@@ -96,8 +96,9 @@ def ordinate(results: Sequence[Result], name: str | None) -> str:
     return name
 
 
-def _has_values(results: Sequence[Result], y: str) -> bool:
-    return any(0 < result.observables[y].value < math.inf for result in results)
+def _spans_a_decade(results: Sequence[Result], y: str) -> bool:
+    values = [value for result in results if (value := result.observables[y].value) > 0]
+    return bool(values) and max(values) > 10 * min(values)
 
 
 def _is_geometric(positions: Sequence[float | str]) -> bool:

@@ -37,7 +37,7 @@ POINTS: dict[str, Any] = {
     "zorder": 3,
 }
 LEGEND: dict[str, Any] = {"fontsize": 8, "frameon": False, "labelspacing": 0.3}
-LOOKS = {
+LOOKS: dict[str, dict[str, Any]] = {
     "exact": LINE,
     "pseudo-stationary": LINE | {"linestyle": "--"},
     "reinsertion": POINTS | {"marker": "o", "markersize": 4},
@@ -78,7 +78,7 @@ class Pen:
         """A line or points, as suits the result's method and warnings."""
         method = method_text(result)
         self._methods[method] = None
-        look = LOOKS[method] | {"color": self.colour(result)}
+        look: dict[str, Any] = LOOKS[method] | {"color": self.colour(result)}
         if result.method == "exact":
             self.ax.plot(x, y, marker="." if np.size(x) < FEWEST_FOR_A_BARE_LINE else "", **look)
             return

@@ -7,7 +7,6 @@ from typing import Any
 import qsmc
 
 _STAR = Path(__file__).resolve().parents[2] / "tests/reference/networks/star9.txt"
-SIZES = (20, 100, 1000)
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,7 @@ ORDINARY = [
     Case(name, {"size": size, **rates})
     for name, regimes in _BELOW_AT_ABOVE.items()
     for rates in regimes
-    for size in SIZES
+    for size in ((20, 100, 1000) if rates is regimes[-2] else (100, 1000))  # -2: at the transition
 ] + [
     Case("contact_lattice", {"side": 8, "dim": 1, "lam": 1}),
     Case("contact_lattice", {"side": 10, "dim": 1, "lam": 3.297848}),

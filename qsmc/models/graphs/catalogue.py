@@ -71,7 +71,8 @@ def rebuild(record: ModelRecord, parameters: Mapping[str, Any]) -> GraphModel:
         return build(name, values)
     given = _complete(name, values)
     network = stored_network(record.definition, record.arrays)
-    return _started(name, {"edges": "", "lam": _rate(given["lam"])} | source, network, given)
+    stored = {"edges": source["edges"], "lam": _rate(given["lam"]), **source}
+    return _started(name, stored, network, given)
 
 
 def _complete(name: str, values: Mapping[str, Any]) -> dict[str, Any]:

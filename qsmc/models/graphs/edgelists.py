@@ -63,7 +63,7 @@ def read_edge_list(
     if header is None:
         header = _is_header(sample, columns)
     if header:
-        titles = first
+        titles: Sequence[str] = first
         remarks.append(f"took line {sample.pop(0)[0]} as a header")
         if not sample:
             raise InputError(f"{label} holds a header but no edges")

@@ -181,7 +181,7 @@ def aim_by_tier(
 
 
 @inline
-def edge_at(rules: Rules, site: uint64, excess: float) -> tuple[bool, uint64]:
+def edge_at(rules: Rules, site: uint64, excess: float) -> tuple[np.bool_, uint64]:
     """Whether `excess` falls in the stretch of one of the site's edges, and which; or else 0."""
     first = uint64(rules.offsets[site])
     degree = uint64(rules.offsets[site + ONE]) - first

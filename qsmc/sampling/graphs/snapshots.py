@@ -12,15 +12,18 @@ import numpy as np
 from numpy import uint64
 from numpy.typing import NDArray
 
-from qsmc.arrays import Arrays, Words
+from qsmc.arrays import Arrays
 from qsmc.compiling import inline
 from qsmc.models.graphs.structure import Sites
 from qsmc.sampling.graphs.machine import lowest_bit
 from qsmc.sampling.graphs.moves import ONE, Configuration, occupy
 from qsmc.sampling.graphs.rules import Rules
-from qsmc.sampling.pool import Pool, capacity, pool_state, restore_pool
+from qsmc.sampling.pool import Pool, capacity, new_pool, pool_state, restore_pool
 
-_NARROWEST = 32
+EVENTS_PER_SITE = 2.0
+"""The fewest events between snapshots, for each site that a snapshot copies."""
+
+_NARROWEST, _WIDE = 32, 8192
 _BITS = uint64(32)
 
 
@@ -70,10 +73,23 @@ def read_row(rules: Rules, now: Configuration, rows: Sites, row: uint64) -> None
             bits &= bits - ONE
 
 
-def first_row(rules: Rules, now: Configuration) -> Words:
-    rows = np.zeros((1, row_width(int(now.census[0]), len(now.vacant))), dtype=np.uint64)
+def new_snapshots(plan: Mapping[str, Any], rules: Rules, now: Configuration) -> Pool:
+    """A pool that holds the present configuration."""
+    n, sites = int(now.census[0]), len(now.vacant)
+    capacity(plan, row_width(sites, sites))  # refuse a list that cannot be held now, not later
+    rows = np.zeros((1, row_width(n, sites)), dtype=np.uint64)
     write_row(rules, now, rows.view(np.uint32), uint64(0))
-    return rows
+    return _trimmed(new_pool(plan, rows, 2.0 * n, EVENTS_PER_SITE * n), plan)
+
+
+def _room(plan: Mapping[str, Any], width: int) -> int:
+    """Populations that need the very widest rows are seldom absorbed, so half the rows will do."""
+    halve = width > _WIDE and plan["scheme"] == "history"
+    return capacity(plan, 2 * width if halve else width)
+
+
+def _trimmed(pool: Pool, plan: Mapping[str, Any]) -> Pool:
+    return pool._replace(rows=pool.rows[: _room(plan, pool.rows.shape[1])])
 
 
 def largest_population(pool: Pool) -> int:
@@ -83,11 +99,11 @@ def largest_population(pool: Pool) -> int:
 def with_width(pool: Pool, plan: Mapping[str, Any], width: int) -> Pool:
     """The pool with rows of another width. If fewer of them fit, it keeps an even sample."""
     filled = int(pool.filled[0])
-    kept = min(filled, capacity(plan, width))
+    kept = min(filled, _room(plan, width))
     shared = min(width, pool.rows.shape[1])
     rows = np.zeros((kept, width), dtype=np.uint64)
     rows[:, :shared] = pool.rows[np.arange(kept) * filled // kept, :shared]
-    return restore_pool(plan, pool_state(pool) | {"pool/rows": rows})
+    return _trimmed(restore_pool(plan, pool_state(pool) | {"pool/rows": rows}), plan)
 
 
 def snapshots_state(pool: Pool) -> Arrays:
@@ -106,7 +122,7 @@ def restore_snapshots(plan: Mapping[str, Any], state: Arrays) -> Pool:
     populations = state["pool/populations"]
     rows = np.zeros((len(populations), 2 * state["pool/width"][0]), dtype=np.uint32)
     rows[_in_use(populations, rows.shape[1])] = state["pool/words"]
-    return restore_pool(plan, state | {"pool/rows": rows.view(np.uint64)})
+    return _trimmed(restore_pool(plan, state | {"pool/rows": rows.view(np.uint64)}), plan)
 
 
 def _in_use(populations: Sites, columns: int) -> NDArray[np.bool_]:

@@ -120,7 +120,7 @@ def _run(
             due = times[min(tick, len(times) - 1)]
         if tick < len(times):
             _, filled, emptied, census, generator = attempt(rules, regular, now, census, generator)
-            made += np.int64(filled | emptied)
+            made += int(np.int64(filled | emptied))
             if census[0]:
                 continue
 

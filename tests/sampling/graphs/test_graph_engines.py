@@ -5,6 +5,7 @@ from pathlib import Path
 import networkx as nx
 import numpy as np
 import pytest
+from scipy import sparse
 
 import qsmc
 from qsmc.sampling.engine import ABSORPTIONS, TERMS, TIME
@@ -87,10 +88,27 @@ def test_trials_follow_the_master_equation(start):
     assert np.array_equal(populations > 0, times < seen.end_times[:, None])
 
     errors = populations.std(axis=0) / trials**0.5 + 1e-9
-    for stretch, agrees in ((1, True), (1.3, False)):
-        curves = qsmc.evolve(model, stretch * times)
+    for lam, agrees in ((0.6, True), (0.8, False)):
+        curves = qsmc.evolve(qsmc.model(model, lam=lam), times)
         gap = populations.mean(axis=0) - curves["mean"].value * curves["survival"].value
         assert np.all(np.abs(gap) < 4 * errors) == agrees
+
+
+@pytest.mark.parametrize("piece", [UNEVEN, nx.cycle_graph(9)], ids=["uneven", "regular"])
+def test_a_graph_too_large_for_the_cache_is_the_sum_of_its_pieces(piece):
+    copies, trials, times = 4000, 12, np.array([0, 1, 3])
+    matrix = sparse.kron(sparse.eye_array(copies), nx.to_scipy_sparse_array(piece))
+    model = qsmc.model("sis_network", edges=matrix, lam=0.6)
+    assert laid_out(model)[0].slack
+    engine = GraphTrials(model, times, generator())
+    seen = np.concatenate([engine.run(10**9, 1).states for _ in range(trials)])
+    means = seen.reshape(trials, -1).mean(axis=0) / copies
+    for lam, agrees in ((0.6, True), (0.64, False)):
+        curves = qsmc.evolve(qsmc.model("sis_network", edges=piece, lam=lam), times)
+        mean = curves["mean"].value * curves["survival"].value
+        square = mean * curves["mean"].value * curves["moment_ratio"].value
+        errors = np.sqrt((square - mean**2)[1:] / (copies * trials))
+        assert np.all(np.abs(means - mean)[1:] < 4 * errors) == agrees
 
 
 @pytest.mark.parametrize("graph", [nx.complete_graph(30), nx.complete_graph(3)], ids=len)
@@ -105,7 +123,7 @@ def test_sis_on_a_complete_graph_is_the_mean_field_contact_process(graph):
 CUT_MODELS = {
     "ring": lambda: qsmc.model("contact_lattice", side=40, lam=2.5),
     "uneven": lambda: qsmc.model("sis_network", edges=UNEVEN, lam=0.6, start=2),
-    "narrowing rows": lambda: qsmc.model("contact_lattice", side=100, dim=2, lam=0.5),
+    "narrowing rows": lambda: qsmc.model("contact_lattice", side=190, dim=2, lam=0.5),
     "widening rows": lambda: qsmc.model("contact_lattice", side=100, dim=2, lam=3, start="seed"),
 }
 
@@ -185,8 +203,8 @@ def test_a_hub_is_picked_at_less_than_twice_its_rate():
 
 
 def test_a_large_subcritical_lattice_forgets_its_full_start():
-    large, small = (qsmc.model("contact_lattice", side=side, lam=0.5) for side in (20_000, 16))
-    run = qsmc.simulate(large, events=8e6, replicas=2, seed=1)
+    large, small = (qsmc.model("contact_lattice", side=side, lam=0.5) for side in (40_000, 14))
+    run = qsmc.simulate(large, events=1e7, replicas=2, seed=1)
     assert deviation(run.observables["mean"], qsmc.solve(small).observables["mean"].value) < 4
     assert run.observables["mean"].error < 0.01
 

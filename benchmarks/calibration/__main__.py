@@ -29,7 +29,7 @@ def jobs(seeds: int, long_seeds: int) -> Iterator[Job]:
     for case in ORDINARY:
         # The large sizes are the ones that only this budget can reach.
         large = case.parameters.get("size") == 1000
-        yield case, "reinsertion", 1e9, range(long_seeds if large else max(1, long_seeds // 5))
+        yield case, "reinsertion", 1e9, range(long_seeds if large else max(1, long_seeds // 10))
         yield case, "surviving", 1e9, range(max(1, long_seeds // 10))
 
 

@@ -35,11 +35,18 @@ _BELOW_AT_ABOVE: dict[str, list[dict[str, Any]]] = {
     "competing": [{"q": 0.1, "lam_a": lam, "lam_b": lam} for lam in (0.7, 1, 1.3)],
 }
 
+
+def _sizes(name: str, at_transition: bool) -> tuple[int, ...]:
+    if at_transition:
+        return (20, 100, 1000)
+    return (100,) if name in ("contact_pair", "competing") else (100, 1000)
+
+
 ORDINARY = [
     Case(name, {"size": size, **rates})
     for name, regimes in _BELOW_AT_ABOVE.items()
     for rates in regimes
-    for size in ((20, 100, 1000) if rates is regimes[-2] else (100, 1000))  # -2: at the transition
+    for size in _sizes(name, at_transition=rates is regimes[-2])
 ] + [
     Case("contact_lattice", {"side": 8, "dim": 1, "lam": 1}),
     Case("contact_lattice", {"side": 10, "dim": 1, "lam": 3.297848}),

@@ -28,6 +28,7 @@ class Cost(NamedTuple):
     """Of one `qsmc run` as a process of its own."""
 
     seconds: float
+    cpu_seconds: float
     memory: int
     size: int
     files: int
@@ -59,7 +60,8 @@ def cost_of(run_file: str) -> Cost:
         if process.returncode:
             raise RuntimeError(f"qsmc run exited with {process.returncode} on:\n{run_file}")
         seconds, size = time.perf_counter() - began, study.with_suffix(".h5").stat().st_size
-        return Cost(seconds, usage.ru_maxrss * 1024, size, len(list(Path(name).iterdir())) - 1)
+        files = len(list(Path(name).iterdir())) - 1
+        return Cost(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024, size, files)
 
 
 def checkpoints() -> Iterator[Row]:
@@ -89,8 +91,9 @@ def workers() -> Iterator[Row]:
 
 def length() -> Iterator[Row]:
     """One point at two budgets."""
-    for method, events in (("reinsertion", 1e9), ("surviving", 2e8)):
+    for method, events in (("reinsertion", 5e8), ("surviving", 1e8)):
         head = f'model = "contact"\nmethods = "{method}"\nparameters = {{ size = 1000, lam = 1 }}\n'
+        cost_of(f"{head}events = 1e5")  # compiles
         short, long = (cost_of(f"{head}seed = 1\nevents = {n}") for n in (events, 10 * events))
         yield f"Memory when ten times longer, {method}", _growth(short.memory, long.memory), "flat"
         yield f"File size when ten times longer, {method}", _growth(short.size, long.size), "flat"
@@ -99,13 +102,15 @@ def length() -> Iterator[Row]:
 def width() -> Iterator[Row]:
     """Points so short that the bookkeeping is all that they cost."""
     head = 'model = "contact"\nevents = 1e4\nreplicas = 4\nseed = 1\n[parameters]\nsize = 20\n'
+    cost_of(f"{head}lam = 1")  # compiles
     one, small, large = (
         cost_of(f"{head}lam = {{ start = 1, stop = {min(count, 2)}, count = {count} }}")
         for count in (1, 500, 5000)
     )
-    net = [cost.seconds - one.seconds for cost in (small, large)]
-    measured = f"{net[1] / net[0]:.1f} ({net[0]:.1f} s to {net[1]:.1f} s)"
-    yield "Time of 5,000 points against 500, less start-up", measured, "about 10"
+    for clock, field in (("Wall", "seconds"), ("CPU", "cpu_seconds")):
+        few, many = (getattr(cost, field) - getattr(one, field) for cost in (small, large))
+        measured = f"{many / few:.1f} ({few:.1f} s to {many:.1f} s)"
+        yield f"{clock} time of 5,000 points against 500, less start-up", measured, "about 10"
     yield "File size of 5,000 points against 500", _growth(small.size, large.size), "about 10"
     yield "Memory of 5,000 points against 500", _growth(small.memory, large.memory), "flat"
     yield "Files left by 5,000 points", str(large.files), "1"

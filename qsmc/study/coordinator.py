@@ -26,6 +26,8 @@ from qsmc.study.sharding import Share
 from qsmc.study.tasks import Outcome, Turn
 
 TICK = 0.05
+CHECKPOINT_PATIENCE = 5.0
+"""Longer than a stop can wait; the workers that have handed in go on meanwhile."""
 
 
 class Keeper(Protocol):
@@ -84,7 +86,7 @@ class Coordinator:
             except BaseException:
                 self._stopping = True
                 self._halt.set()
-                self._call_in()
+                self._call_in(self._runner.patience)
                 raise
             finally:
                 self._meter.close()
@@ -99,18 +101,20 @@ class Coordinator:
             self._take_in()
             self._meter.show(sum(turn.made for turn in self._turns))
             if self._keeper.is_due():
-                self._call_in()
+                self._call_in(CHECKPOINT_PATIENCE)
                 self._check_stop()
                 self._keeper.checkpoint(self._live, self._meter.seconds_left())
 
-    def _call_in(self) -> None:
+    def _call_in(self, patience: float) -> None:
         """Have the turns under way end. One that is late counts towards the next checkpoint."""
         called, self._pause = self._pause, self._runner.flag()
         called.set()
-        deadline = time.monotonic() + self._runner.patience
+        deadline = time.monotonic() + patience
         while self._keeper.keeps_states and time.monotonic() < deadline:
             if all(turn.pause is self._pause for turn in self._turns):
                 return
+            if not self._stopping:
+                self._check_stop()
             self._take_in()
             self._hand_out()
 

@@ -30,7 +30,7 @@ class Runner(Protocol):
 
     remote: bool
     patience: float
-    """How long to wait for the workers to hand in their replicas before saving without them."""
+    """How long a stop waits for the workers to hand in their replicas, before it saves."""
 
     def workers(self) -> int:
         """How many tasks can run at once just now."""

@@ -22,7 +22,6 @@ SCALE = [
 ]
 GAIN = [
     ("contact", {"size": 1000, "lam": 1}),
-    ("contact", {"size": 30_000, "lam": 1}),
     ("contact_pair", {"size": 160, "lam": 2}),
 ]
 

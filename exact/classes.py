@@ -104,7 +104,7 @@ def limit(classes: Classes, log_start: Floats, method: Method) -> Limit:
     )
     depths = _depths(graph, slowest)
     deepest = int(depths.max())
-    winners = np.flatnonzero(slowest & (depths == deepest))
+    winners = np.flatnonzero(slowest & (depths == deepest)).tolist()
 
     def mode_of(label: int) -> Mode:
         return modes.get(label) or Mode(np.zeros(1), log_rate, 0)
@@ -113,7 +113,7 @@ def limit(classes: Classes, log_start: Floats, method: Method) -> Limit:
     source = log_start
     for depth in range(deepest + 1) if len(winners) > 1 else [deepest]:
         weights = np.full(len(chain), -np.inf)
-        for label in np.flatnonzero(slowest & (depths == depth)):
+        for label in np.flatnonzero(slowest & (depths == depth)).tolist():
             states, mode = classes.members(label), mode_of(label)
             weights[states] = mode.log_vector
             if len(winners) > 1:

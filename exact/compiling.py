@@ -8,12 +8,14 @@ import numba
 
 # Kernels allocate nothing, so they need no runtime. With it, each array that passes to a helper
 # has its references counted atomically, which costs more than the arithmetic.
-inline = numba.njit(forceinline=True, error_model="numpy", _nrt=False)
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+
+inline = numba.njit(**_OPTIONS | {"forceinline": True, "no_cfunc_wrapper": True})
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile without the GIL, and cache on disk unless there is nowhere to write."""
-    compiled = numba.njit(nogil=True, error_model="numpy", _nrt=False)(function)
+    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
     with suppress(RuntimeError, AttributeError):  # the latter under NUMBA_DISABLE_JIT
         compiled.enable_caching()
     return compiled

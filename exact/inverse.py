@@ -53,6 +53,8 @@ def slowest_mode(chain: Chain, transposed: bool = False, tolerance: float = 0.0)
     factors = factors_of(chain)
     size, rank = len(chain), factors.pattern.rank
     tolerance = max(tolerance, 4 * EPSILON * (4 + math.sqrt(size)))
+    if chain._is_one_step:  # along one long sum, roundings can all lean the same way
+        tolerance = max(tolerance, min(size * EPSILON / 8, 3e-11))
     # Shifting costs a factorisation, which takes as long as this many iterations.
     price = 30 + factors.pattern.work / (8 * len(factors.pattern.later) + 8)
     vector = _unit(size, rank[chain.total <= chain.total.min() * (1 + 1e-12)])

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 from exact import linear
 from exact.arrays import Floats
 from exact.chain import Chain, Start, within
-from exact.classes import classes_of
+from exact.classes import TIE, classes_of
 from exact.elimination import PlainFactors, factorise
 from exact.errors import SolverError
 from exact.ordering import pattern
@@ -18,8 +18,6 @@ from exact.solution import living_part
 DENSE = 60
 WANTED = 12
 """Modes to find, since the one nearest to zero need not have the least real part."""
-RESOLVED = 1e-11
-"""The smallest gap, as a share of the typical rate, that rounding leaves any digits of."""
 
 
 def relaxation_rate(chain: Chain, start: Start = None) -> float:
@@ -39,18 +37,16 @@ def relaxation_rate(chain: Chain, start: Start = None) -> float:
             break
         slowest = sorted([*slowest, *_slowest_rates(within(part, classes.members(label)))])[:2]
     gap = slowest[1] - slowest[0]
-    return gap if gap > RESOLVED * max(slowest[0], float(part.total.min())) else 0.0
+    rounding = 0.0 if part._is_one_step else 1e-13 * float(part.total.max())
+    return gap if gap > max(TIE * slowest[0], rounding) else 0.0
 
 
 def _slowest_rates(chain: Chain) -> list[float]:
     """The real parts of an irreducible chain's two slowest decay rates."""
     if len(chain) == 1:
         return [float(chain.loss[0])]
-    if chain._is_one_step:  # it is similar to a symmetric matrix, whose spectrum is stable
-        coupling = np.sqrt(chain.rates.diagonal(1)) * np.sqrt(chain.rates.diagonal(-1))
-        rates = eigh_tridiagonal(
-            chain.total, coupling, eigvals_only=True, select="i", select_range=(0, 1), tol=1e-300
-        )
+    if chain._is_one_step:
+        rates = _by_bisection(chain)
     elif len(chain) <= DENSE:
         rates = eigvals(np.diag(chain.total) - chain.rates.toarray()).real
     else:
@@ -59,6 +55,25 @@ def _slowest_rates(chain: Chain) -> list[float]:
         except ArpackError as error:
             raise SolverError(f"the relaxation rate did not converge: {error}") from None
     return sorted(rates.tolist())[:2]
+
+
+def _by_bisection(chain: Chain) -> Floats:
+    """The rates of a one-step chain, each to a few roundings of its own size.
+
+    The chain is similar to a symmetric one, whose Cholesky factor is bidiagonal and follows from
+    the pivots. Bisection on the Golub-Kahan form finds even the least of its singular values.
+    """
+    size, loss = len(chain), 1e-200 * float(chain.total.min())
+    factors = factorise(Chain(chain.rates, chain.loss + loss), pattern(chain))
+    assert factors is not None
+    stay = factors.stay.doubles()
+    links = np.empty(2 * size - 1)
+    links[::2] = stay**-0.5
+    links[1::2] = np.sqrt(factors.leaving.doubles() * stay[:-1] * factors.arriving.doubles())
+    roots = eigh_tridiagonal(
+        np.zeros(2 * size), links, True, select="i", select_range=(size, size + 1), tol=1e-110
+    )
+    return roots**2
 
 
 def _by_arnoldi(chain: Chain) -> Floats:

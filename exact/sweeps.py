@@ -54,7 +54,7 @@ def resolve(chain: Chain, log_source: Floats, log_shift: float) -> Floats:
     source = np.exp(log_source - log_size)
 
     def sweep(vector: Floats) -> Floats:
-        flux = vector @ chain.loss
+        flux = float(vector @ chain.loss)
         kept = min(shift, flux)
         return _swept(chain._arrivals, chain.total, vector, kept * vector + (flux - kept) * source)
 

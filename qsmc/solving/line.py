@@ -82,7 +82,9 @@ def _first_window(model: ReactionModel, line: Survey, demand: Demand) -> tuple[i
         )
     low, high = line.around(first, last)
     start = int(np.searchsorted(rates.n, line.start))
-    if demand.from_start or low - NEAR <= line.start <= high + NEAR:
+    behind = -1 if line.start > high else 0
+    may_turn_back = rates.absorbing[behind] and line.around(start, start)[behind] == rates.n[behind]
+    if demand.from_start or may_turn_back or low - NEAR <= line.start <= high + NEAR:
         low, high = line.around(min(first, start), max(last, start))
     exits = [end for end in (0, -1) if rates.absorbing[end]]
     if exits and demand.horizon == math.inf:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 import exact
+from exact.chain import start_distribution
 from qsmc.arrays import Floats, Ints
 from qsmc.errors import InputError
 from qsmc.models.base import Model
@@ -126,7 +127,7 @@ def _is_reducible(space: Space, solution: exact.Solution) -> bool:
     outside = np.ones(len(space.chain), bool)
     outside[solution._cores[0][0]] = False
     flow = (solution.probability * space.chain.total)[outside].sum()
-    begins_outside = outside[space.start] if space.has_start else outside @ space.start
+    begins_outside = outside @ start_distribution(space.chain, space.start)
     return bool(begins_outside or flow > 1e-6 / solution.lifetime > 0)
 
 

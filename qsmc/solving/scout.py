@@ -8,9 +8,11 @@ import numpy as np
 from qsmc.arrays import Floats, Ints
 from qsmc.compiling import bare_kernel
 from qsmc.models.reactions import ReactionModel
-from qsmc.solving.table import ABSORBED, ALIVE, WRONG, Rules, inspect, rules_of
+from qsmc.solving.table import ABSORBED, ALIVE, WRONG, Rules, escape_rate, inspect, rules_of
 
 STEPS = 20_000
+NEGLIGIBLE = 25.0
+"""The rarity at which a truncation ends."""
 CHANGE = 0.03
 """The most that a leap may change any rate, as a share of it."""
 
@@ -20,18 +22,25 @@ class Trail(NamedTuple):
 
     states: Ints
     is_absorbed: bool
+    rarity: Floats
+    """Roughly minus the log of each state's QS weight: the cost of climbing back to it."""
+
+    def since(self, step: int) -> "Trail":
+        """The rest of the path."""
+        return Trail(self.states[step:], self.is_absorbed, self.rarity[step:])
 
 
 def follow(model: ReactionModel) -> Trail:
     """The mean path from the start. It raises if it runs into a state where the model is wrong."""
     states = np.empty((STEPS, len(model.variables)), np.int64)
     states[0] = model.start
-    count, fate = _follow(rules_of(model), states, *np.zeros((4, len(model.jumps))))
+    costs = np.zeros(STEPS)
+    count, fate = _follow(rules_of(model), states, costs, *np.zeros((4, len(model.jumps))))
     if fate == WRONG:
         model.check_state(states[count])
     if fate == ALIVE:
         model.check_growth(states[count - 1])
-    return Trail(states[:count], fate == ABSORBED)
+    return Trail(states[:count], fate == ABSORBED, np.cumsum(costs[count - 1 :: -1])[::-1])
 
 
 def states_needed(model: ReactionModel, trail: Trail, from_start: bool, to_exit: bool) -> float:
@@ -46,18 +55,22 @@ def states_needed(model: ReactionModel, trail: Trail, from_start: bool, to_exit:
         # Dying out is as rare as a fluctuation of sqrt(population) standard deviations.
         population = float(model.population(trail.states[-1])[0])
         widths += np.sqrt(last[free] * np.minimum(last[free], population))
-    bulk = math.prod(widths.tolist())
-    if not from_start:
-        return bulk
-    steps = np.abs(np.diff(trail.states[:, free], axis=0)).max(axis=1, initial=0)
-    spread = np.sort(8 * np.sqrt(trail.states[1:, free]) + 1, axis=1)[:, :-1].prod(axis=1)
-    extent = np.ptp(trail.states[:, free], axis=0).max()
-    return bulk + float(steps @ spread) * min(1.0, extent / max(steps.sum(), 1))
+    kept = trail.states[(trail.rarity < NEGLIGIBLE) | from_start][:, free]
+    steps = np.abs(np.diff(kept, axis=0)).sum(axis=1)
+    spread = np.sort(8 * np.sqrt(kept[1:]) + 1, axis=1)[:, :-1].prod(axis=1)
+    straightness = min(1.0, np.ptp(kept, axis=0).sum() / max(steps.sum(), 1))
+    return max(math.prod(widths.tolist()), float(steps @ spread) * straightness)
 
 
 @bare_kernel
 def _follow(
-    rules: Rules, states: Ints, rates: Floats, new_rates: Floats, owed: Floats, new_owed: Floats
+    rules: Rules,
+    states: Ints,
+    costs: Floats,
+    rates: Floats,
+    new_rates: Floats,
+    owed: Floats,
+    new_owed: Floats,
 ) -> tuple[int, int]:
     """Fire each reaction whenever its rate has added up to one more event.
 
@@ -102,6 +115,7 @@ def _follow(
             continue
         if fate != ALIVE:
             return count, fate
+        costs[count - 1] = 4 * escape_rate(rules, rates) * duration
         stride = min(2 * max(stride, 0.6), 1e15) if smooth else 1.0
         rates, new_rates, owed, new_owed = new_rates, rates, new_owed, owed
         count += 1

@@ -25,7 +25,7 @@ class Rates(NamedTuple):
     wrong: Any
 
     def part(self, rows: slice) -> "Rates":
-        return Rates(*(column[rows] for column in self))
+        return self._make(column[rows] for column in self)
 
     def reach(self, start: int) -> slice:
         """The rows between the nearest states on either side that `start` cannot pass."""

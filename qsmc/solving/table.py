@@ -90,7 +90,7 @@ def inspect(rules: Rules, state: Ints, rates: Floats) -> int:
 
 
 @inline
-def _escape(rules: Rules, rates: Floats) -> float:
+def escape_rate(rules: Rules, rates: Floats) -> float:
     """Half of drift . noise^-1 . drift, by elimination that skips the conserved directions."""
     jumps, noise = rules.jumps, rules.noise
     size = len(noise)
@@ -120,7 +120,10 @@ def _find(rules: Rules, table: Table, count: int) -> int:
         table.slots[slot] = count
         table.kinds[count] = inspect(rules, table.states[count], table.rates[count])
         if table.kinds[count] == ALIVE:
-            table.kinds[count], table.escape[count] = FRONTIER, _escape(rules, table.rates[count])
+            table.kinds[count], table.escape[count] = (
+                FRONTIER,
+                escape_rate(rules, table.rates[count]),
+            )
     return table.slots[slot]
 
 

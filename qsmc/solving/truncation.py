@@ -25,7 +25,7 @@ MAX_STATES = 2_000_000
 MAX_TRANSITIONS = 40_000_000
 SMALL = 3000
 """A model with no more states than this is not truncated at all."""
-CHEAP = 8000
+CHEAP = 10_000
 """With a guess of so few states, the way from the start is kept although nothing needs it."""
 AFFORDABLE = 200_000
 """With a guess of so many, it is kept if the limit could depend on it."""
@@ -36,16 +36,14 @@ EVERYWHERE = 1e12
 
 def check(model: ReactionModel, demand: Demand) -> None:
     """Refuse a model whose region is sure to be too large."""
-    if (float(model.start.sum()) + 1) ** len(model.variables) > 100 * SMALL or demand.max_states:
+    if _whole(model, demand) is None:
         _check_size(model, follow(model), demand)
 
 
 def truncate(model: ReactionModel, demand: Demand) -> Space:
     """A region that leaves out a negligible weight, with its solution."""
-    region = Region(model)
     start = model.start[np.newaxis]
-    region.grow(region.rows(start), EVERYWHERE, min(SMALL, _limit(model, demand)))
-    if not np.any(region.kinds == FRONTIER) and demand.horizon == math.inf:
+    if (region := _whole(model, demand)) is not None:
         return _grown(region, start, demand, is_start=True)
 
     trail = follow(model)
@@ -76,6 +74,13 @@ def truncate(model: ReactionModel, demand: Demand) -> Space:
     return replace(space, warnings=(warning,))
 
 
+def _whole(model: ReactionModel, demand: Demand) -> Region | None:
+    """All the states of a small model."""
+    region = Region(model)
+    region.grow(region.rows(model.start[np.newaxis]), EVERYWHERE, min(SMALL, _limit(model, demand)))
+    return None if np.any(region.kinds == FRONTIER) else region
+
+
 def _limit(model: ReactionModel, demand: Demand) -> int:
     return demand.max_states or min(MAX_STATES, MAX_TRANSITIONS // len(model.jumps))
 
@@ -92,8 +97,7 @@ def _landings(model: ReactionModel, trail: Trail) -> Ints:
     """The end of the mean path, and where it last had each species that it lost not long before."""
     present = trail.states > 0
     lasts = np.unique([*(len(present) - 1 - np.argmax(present[::-1], axis=0)), len(present) - 1])
-    rests = (Trail(trail.states[last:], trail.is_absorbed) for last in lasts[:-1])
-    near = [states_needed(model, rest, True, False) <= AFFORDABLE for rest in rests]
+    near = [states_needed(model, trail.since(i), True, False) <= AFFORDABLE for i in lasts[:-1]]
     return trail.states[lasts[[*near, True]]]
 
 
@@ -148,30 +152,27 @@ def _leaks(chain: exact.Chain, sources: Floats, horizon: float) -> tuple[exact.S
 
     The costlier measures of harm are taken only once the cheaper ones are satisfied.
     """
-    living = chain.total > 0
-    # An even loss leaves the QS law alone, and makes what is rarer than that loss moot.
-    timed = replace(chain, loss=chain.loss + living / horizon) if horizon < math.inf else chain
-    solution = exact.solve(timed, sources)
+    solution = exact.solve(chain, sources)
     if not chain.loss.any():
         return solution, np.zeros(len(chain))
+    living = chain.total > 0
     log_weights, log_loss = solution.log_probability, log(chain.loss)
-    exits = chain.rates @ (~living).astype(float) + living / horizon
-    log_decay = -solution.log10_lifetime * math.log(10)
-    # Until absorption is in sight, all of the decay is a leak.
-    log_flux = log_sum(log_weights + log(exits))
-    log_scale = log_flux if log_flux > -np.inf else log_decay
-    if log_decay == -np.inf:  # a class that never dies out, and does not leak
-        log_scale = 0.0
+    # A leak is measured against real absorption, or against the horizon if that comes sooner.
+    log_scale = log_sum(log_weights + log(chain.rates @ (~living).astype(float) + 1 / horizon))
+    if log_scale == -np.inf:  # no absorption is in sight, so any decay is all leak
+        log_decay = -solution.log10_lifetime * math.log(10)
+        log_scale = log_decay if log_decay > -np.inf else 0.0
 
     def is_tight(log_shares: Floats) -> bool:
         return log_sum(log_shares + log_loss) <= math.log(TOLERANCE)
 
     log_shares = log_weights - log_scale
     if is_tight(log_shares):
-        log_shares = log_importance(timed, solution) - log_scale
+        log_shares = log_importance(chain, solution) - log_scale
     # A source that the QS process visits often leaks no more than that process does.
     visits = (log_shares + log(chain.total))[sources > 0]
-    if is_tight(log_shares) and visits.min() < math.log(1e-3):
+    if is_tight(log_shares) and (visits.min() < math.log(1e-3) or horizon < math.inf):
+        timed = replace(chain, loss=chain.loss + living / horizon) if horizon < math.inf else chain
         log_shares = np.maximum(log_shares, exact.absorption(timed, sources)._log_occupation)
     return solution, log_shares
 

@@ -113,3 +113,8 @@ def test_a_chain_that_may_live_for_ever():
     fate = exact.absorption(exact.birth_death([0, 3, 1, 0], [0, 1, 0, 1]), 1)
     assert fate.mean_time == np.inf
     assert fate.probability == pytest.approx([0.25, 0, 0, 0])
+
+
+def test_relaxation_between_two_wells_keeps_its_digits():
+    chain = exact.birth_death([1, 1e-40, 1, 0], [0, 1, 3e-40, 1])
+    assert exact.relaxation_rate(chain) == pytest.approx(2e-40, rel=1e-12, abs=0)

@@ -167,6 +167,9 @@ def test_a_wrong_rate_that_is_never_met_is_no_error():
         lambda: qsmc.model("contact", size=1e10, lam=2),
         lambda: qsmc.model("voter", size=1e9),
         lambda: qsmc.model("contact_pair", size=1e6, lam=3),
+        lambda: qsmc.model("contact_pair", size=1e6, lam=2),
+        lambda: qsmc.model("competing", size=1e7, q=0.1),
+        lambda: qsmc.model("competing", size=1e4, q=0.1, lam_a=2, start={"n_a": 1, "n_b": 1}),
         lambda: define(
             dict.fromkeys("ABCDEF", 3000),
             *[(f"{x} -> 2 {x}", 2) for x in "ABCDEF"],
@@ -189,3 +192,20 @@ def test_a_vast_problem_is_refused_before_any_work_with_its_size(model):
 def test_max_states(model):
     with pytest.raises(qsmc.InputError, match="the limit is 1,000;"):
         qsmc.solve(model(), max_states=1000)
+
+
+def test_a_far_start_beside_an_exit_may_take_it():
+    reactions = ("A -> 2 A", 1), ("A -> 0", 2)
+    model = define({"A": 49_999}, *reactions, absorbing="A == 0 or A == 50000")
+    assert qsmc.solve(model).exits["A=50000"].value == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("times", [[0], [0, 1e-9], [0, 0.01]])
+@pytest.mark.parametrize(
+    ("name", "parameters"),
+    [("malthus_verhulst", {"lam": 3}), ("competing", {"q": 0.1, "lam_a": 3, "lam_b": 3})],
+)
+def test_short_times_need_no_way_to_absorption(name, parameters, times):
+    curves = qsmc.evolve(qsmc.model(name, size=50, **parameters), times)
+    assert curves["mean"].value == pytest.approx(50 + 51 * np.array(times), abs=1e-3)
+    assert curves["survival"].value == pytest.approx(1)

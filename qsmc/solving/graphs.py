@@ -127,7 +127,8 @@ def _part(model: GraphModel, sites: Ints) -> _Part:
     matrix = sparse.csr_array((rates.ravel(), targets.ravel(), rows), shape=(shape[0], shape[0]))
     matrix.eliminate_zeros()
     matrix.sum_duplicates()
-    return _Part(sites, configurations, matrix, np.bincount(state_of, _start(model, sites)))
+    start = np.bincount(state_of, _start(model, sites)).astype(float)
+    return _Part(sites, configurations, matrix, start)
 
 
 def _pressures(model: GraphModel, sites: Ints) -> Floats:

@@ -141,7 +141,9 @@ class _Study:
 
     def _critical(self, name: str, rates: Floats, design: Callable, slope: bool = False) -> Fit:
         found, own = self._at(name, rates, slope), self._at(name, rates[0], slope)
-        series = {(length,): draws for length, draws in found.items()}
+        series: dict[tuple[float, ...], Floats] = {
+            (length,): draws for length, draws in found.items()
+        }
         return self._extrapolate(series, design, list(own.values()))[0]
 
     def _extrapolate(

@@ -43,7 +43,8 @@ class Local:
 
     def __call__(self, rate: float | Floats, derivative: int = 0) -> Floats:
         coefficients = polynomial.polyder(self.coefficients, derivative, scl=1 / self.scale)
-        return polynomial.polyval((rate - self.centre) / self.scale, coefficients, tensor=False)
+        position = (rate - self.centre) / self.scale
+        return np.asarray(polynomial.polyval(position, coefficients, tensor=False), dtype=float)
 
 
 @dataclass(frozen=True)

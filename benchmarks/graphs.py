@@ -1,6 +1,7 @@
 """Lattices and networks: speed beside a textbook loop, dynSIS and EoN; scale; memory."""
 
 import contextlib
+import importlib.resources
 import importlib.util
 import math
 import os
@@ -8,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 import networkx as nx
@@ -15,14 +17,15 @@ import numba
 import numpy as np
 
 import qsmc
-from benchmarks.harness import print_table, race
+from benchmarks.harness import Row, print_table, race, simulation
+from qsmc.arrays import Floats
 
 W3_SIDE, W3_LAM = 1000, 3.6276
 SIS_NODES, SIS_LAM = 10_000, 0.1
 
 
 @numba.njit
-def textbook(side, lam, attempts, random):
+def textbook(side: int, lam: float, attempts: int, random: np.random.Generator) -> Floats:
     """The contact process on a ring, with a list of occupied sites and a logarithm per attempt."""
     occupied, sites, n = np.ones(side, np.bool_), np.arange(side), side
     dwell = np.zeros(side + 1)
@@ -46,16 +49,11 @@ def textbook(side, lam, attempts, random):
     return dwell
 
 
-def simulated(model, events, **options):
-    """An entrant that goes through the public interface, on one core."""
-    return lambda: qsmc.simulate(model, events=events, seed=1, workers=1, **options).events
-
-
-def ring():
-    ours = simulated(qsmc.model("contact_lattice", side=W3_SIDE, lam=W3_LAM), 1e8)
+def ring() -> Iterator[Row]:
+    ours = simulation(qsmc.model("contact_lattice", side=W3_SIDE, lam=W3_LAM), 1e8)
     random = np.random.default_rng(1)
 
-    def theirs():
+    def theirs() -> float:
         textbook(W3_SIDE, W3_LAM, 3 * 10**7, random)
         return 3 * 10**7
 
@@ -66,24 +64,24 @@ def ring():
     yield "W3: attempts per second, over the textbook loop's", measured, "4"
 
 
-def eon_rate(graph):
+def eon_rate(graph: nx.Graph) -> float:
     with contextlib.redirect_stdout(sys.stderr):
         import EoN
 
-    def entrant():
+    def entrant() -> float:
         times, _, _ = EoN.fast_SIS(graph, SIS_LAM, 1, rho=0.06, tmax=50)
         return len(times) - 1
 
     return race({"EoN": entrant}, rounds=3)["EoN"]
 
 
-def dynsis_rate(graph, folder):
+def dynsis_rate(graph: nx.Graph, folder: Path) -> float:
     """Its faster sampler, by the difference of two runs, which leaves out reading the network."""
-    package = Path(importlib.util.find_spec("dynSIS").origin).parent
+    package = Path(str(importlib.resources.files("dynSIS")))
     edges = folder / "edges.txt"
     edges.write_text("".join(f"{a + 1} {b + 1}\n" for a, b in graph.edges))
 
-    def run(sampler, t_max):
+    def run(sampler: str, t_max: float) -> Floats:
         options = {
             "output": f"{folder}/",
             "edges-file": edges,
@@ -105,17 +103,17 @@ def dynsis_rate(graph, folder):
         # It does not count events. Each infected node recovers at rate 1, and was infected once.
         return np.array([2 * len(graph) * np.trapezoid(densities, times), seconds])
 
-    def rate(sampler):
+    def rate(sampler: str) -> float:
         events, seconds = run(sampler, 1000) - run(sampler, 20)
         return events / seconds
 
     return max(rate("btree"), rate("rejection_maxheap"))
 
 
-def epidemic(folder):
+def epidemic(folder: Path) -> Iterator[Row]:
     graph = nx.barabasi_albert_graph(SIS_NODES, 3, seed=1)
     model = qsmc.model("sis_network", edges=graph, lam=SIS_LAM)
-    ours = race({"qsmc": simulated(model, 4e7)}, rounds=3)["qsmc"]
+    ours = race({"qsmc": simulation(model, 4e7)}, rounds=3)["qsmc"]
     for peer, measure in {
         "dynSIS": lambda: dynsis_rate(graph, folder),
         "EoN": lambda: eon_rate(graph),
@@ -132,39 +130,36 @@ def epidemic(folder):
         yield f"SIS on 1e4 Barabási-Albert nodes: events per second, over {peer}'s", measured, "20"
 
 
-def cost_of_an_event():
-    def sis(graph):
-        return qsmc.model("sis_network", edges=graph, lam=0.1)
+def cost_of_an_event() -> Iterator[Row]:
+    def star(leaves: int) -> qsmc.Model:
+        return qsmc.model("sis_network", edges=nx.star_graph(leaves), lam=0.1)
 
-    def square(side, lam):
+    def square(side: int, lam: float) -> qsmc.Model:
         return qsmc.model("contact_lattice", side=side, dim=2, lam=lam)
 
     for label, small, large in [
-        (
-            "a star of 100,000 leaves over one of 1,000",
-            *map(sis, map(nx.star_graph, (10**3, 10**5))),
-        ),
+        ("a star of 100,000 leaves over one of 1,000", star(10**3), star(10**5)),
         ("1000 × 1000 sites over 32 × 32, active", square(32, 2), square(1000, 2)),
         ("1000 × 1000 sites over 32 × 32, subcritical", square(32, 1), square(1000, 1)),
     ]:
         models = {"small": small, "large": large}
-        rates = race({key: simulated(at, 2e7, replicas=1) for key, at in models.items()}, rounds=2)
+        rates = race({key: simulation(at, 2e7, replicas=1) for key, at in models.items()}, rounds=2)
         yield f"Time per event: {label}", f"{rates['small'] / rates['large']:.1f}", ""
 
 
-def solving():
-    ring, tangle = {"side": 20}, {"edges": nx.barabasi_albert_graph(20, 2, seed=1)}
+def solving() -> Iterator[Row]:
+    tangle = nx.barabasi_albert_graph(20, 2, seed=1)
     qsmc.solve(qsmc.model("contact_lattice", side=16, lam=3))  # compiles
     for label, model, target in [
-        ("a ring of 20", qsmc.model("contact_lattice", lam=3.297848, **ring), "60 s"),
-        ("a network of 20", qsmc.model("sis_network", lam=0.5, **tangle), ""),
+        ("a ring of 20", qsmc.model("contact_lattice", side=20, lam=3.297848), "60 s"),
+        ("a network of 20", qsmc.model("sis_network", edges=tangle, lam=0.5), ""),
     ]:
         began = time.process_time()
         qsmc.solve(model)
         yield f"Solving {label}", f"{time.process_time() - began:.1f} s", target
 
 
-def memory(folder):
+def memory(folder: Path) -> Iterator[Row]:
     random, nodes = np.random.default_rng(1), 10**6
     newcomers = np.repeat(np.arange(1, nodes), 3)
     elders = (newcomers * random.random(len(newcomers)) ** 2).astype(int)  # early nodes are hubs
@@ -188,7 +183,7 @@ def memory(folder):
         yield f"Peak memory, 16 replicas and 1e8 events: {label}", measured, "2 GB"
 
 
-def main():
+def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         parts = [ring(), epidemic(folder), cost_of_an_event(), solving(), memory(folder)]

@@ -3,6 +3,17 @@
 import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import qsmc
+
+Row = tuple[str, str, str]
+"""What was measured, the figure, and its target."""
+
+
+def simulation(model: qsmc.Model, events: float, **options: Any) -> Callable[[], float]:
+    """An entrant that goes through the public interface, on one core."""
+    return lambda: qsmc.simulate(model, events=events, seed=1, workers=1, **options).events or 0
 
 
 def race(entrants: Mapping[str, Callable[[], float]], rounds: int = 5) -> dict[str, float]:

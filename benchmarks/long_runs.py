@@ -15,10 +15,8 @@ from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import qsmc
-from benchmarks.harness import print_table
+from benchmarks.harness import Row, print_table
 from qsmc.study.ledger import INTERVAL, Ledger
-
-Row = tuple[str, str, str]
 
 CONTACT = {"model": "contact", "parameters": {"size": 1000, "lam": 1.5}, "seed": 1}
 LATTICE = {"model": "contact_lattice", "parameters": {"side": 10_000, "lam": 3.3}, "seed": 1}
@@ -44,8 +42,7 @@ def timed(study: dict[str, Any], **options: Any) -> float:
 def lasting(study: dict[str, Any], seconds: float) -> dict[str, Any]:
     """The study with a budget for about so long on one worker."""
     timed({**study, "events": 1e5})
-    trial = {**study, "events": 5e7}
-    return {**study, "events": round(5e7 * seconds / qsmc.run(trial, workers=1)[0].seconds)}
+    return {**study, "events": round(2e8 * seconds / timed({**study, "events": 2e8}, workers=1))}
 
 
 def cost_of(run_file: str) -> Cost:

@@ -2,13 +2,14 @@
 
 import tempfile
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import rebop
 
 import qsmc
-from benchmarks.harness import print_table, race
+from benchmarks.harness import print_table, race, simulation
+from qsmc.models.reactions import ReactionModel
 
 SIX_SPECIES = Path(__file__).parents[1] / "runs/models/six_species.toml"
 
@@ -49,10 +50,6 @@ BUILT_IN = {
 }
 
 
-def simulation(model: qsmc.Model, events: float, **options: object) -> Callable[[], float]:
-    return lambda: qsmc.simulate(model, events=events, seed=1, workers=1, **options).events
-
-
 def file_against_built_in(work: str) -> tuple[float, float]:
     text, name, parameters = BUILT_IN[work]
     with tempfile.TemporaryDirectory() as folder:
@@ -64,7 +61,8 @@ def file_against_built_in(work: str) -> tuple[float, float]:
 
 def peer(model: qsmc.Model, events: float) -> Callable[[], float]:
     """rebop's fastest form: mass action, dense, and no output until the end."""
-    values = model.parameters
+    assert isinstance(model, ReactionModel)
+    values = {name: float(value) for name, value in model.parameters.items()}
     constants = {
         "birth": values["birth"],
         "death": values["death"],
@@ -73,9 +71,9 @@ def peer(model: qsmc.Model, events: float) -> Callable[[], float]:
     }
     system = rebop.Gillespie()
     for reaction in tomllib.loads(SIX_SPECIES.read_text())["reactions"]:
-        sides = [species_in(side) for side in reaction["equation"].split("->")]
+        used, made = map(species_in, reaction["equation"].split("->"))
         if constants[reaction["k"]]:
-            system.add_reaction(constants[reaction["k"]], *sides)
+            system.add_reaction(constants[reaction["k"]], used, made)
     # rebop does not count its events. The model starts at its steady state, so the rate is known.
     duration = events / model.rates(model.start).sum()
     start = dict(zip(model.variables, model.start.tolist(), strict=True))
@@ -92,7 +90,7 @@ def species_in(side: str) -> list[str]:
     return [term[-1] for term in terms for _ in range(int(term[0]) if len(term) == 2 else 1)]
 
 
-def rows():
+def rows() -> Iterator[tuple[str, float, float, float]]:
     for work in BUILT_IN:
         yield f"{work} as a file, against built in", *file_against_built_in(work), 0.8
     for reactions, values in ((24, {}), (12, {"predation": 0, "death": 0, "birth": 1})):

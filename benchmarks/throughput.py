@@ -6,7 +6,7 @@ import numpy as np
 import rebop
 
 import qsmc
-from benchmarks.harness import print_table, race
+from benchmarks.harness import print_table, race, simulation
 from qsmc.arrays import Words
 from qsmc.compiling import kernel
 from qsmc.sampling import random
@@ -45,10 +45,6 @@ def by_rebop(system: rebop.Gillespie, start: dict[str, int], rate: float) -> Cal
     return entrant
 
 
-def by_qsmc(model: qsmc.Model, method: str, events: float) -> Callable[[], float]:
-    return lambda: qsmc.simulate(model, method=method, events=events, seed=1, workers=1).events or 0
-
-
 @kernel
 def _only_draws(words: Words, count: int) -> int:
     generator = random.load(words)
@@ -63,12 +59,12 @@ def main() -> None:
     rates = race(
         {
             "rebop, W1": by_rebop(rebop_contact(1000, 1.5), {"I": 331, "S": 669}, 662.6),
-            "Reinsertion, W1": by_qsmc(W1, "reinsertion", 1e9),
-            "Reinsertion, frequent absorption": by_qsmc(FREQUENT, "reinsertion", 5e8),
-            "Surviving samples, W1": by_qsmc(W1, "surviving", 5e8),
+            "Reinsertion, W1": simulation(W1, 1e9),
+            "Reinsertion, frequent absorption": simulation(FREQUENT, 5e8),
+            "Surviving samples, W1": simulation(W1, 5e8, method="surviving"),
             "rebop, W2": by_rebop(rebop_competing(), {"A": 100, "B": 100}, 795.9),
-            "Reinsertion, W2": by_qsmc(W2, "reinsertion", 2e9),
-            "Surviving samples, W2": by_qsmc(W2, "surviving", 5e8),
+            "Reinsertion, W2": simulation(W2, 2e9),
+            "Surviving samples, W2": simulation(W2, 5e8, method="surviving"),
             "Random 64-bit words alone": lambda: _only_draws(words, 3 * 10**8),
         }
     )

@@ -10,7 +10,11 @@ import numba
 # has its references counted atomically, which costs more than the arithmetic.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 
-inline = numba.njit(**_OPTIONS | {"forceinline": True, "no_cfunc_wrapper": True})
+
+def inline(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a small helper that LLVM must fold into its callers."""
+    options: dict[str, Any] = {**_OPTIONS, "forceinline": True, "no_cfunc_wrapper": True}
+    return numba.njit(**options)(function)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

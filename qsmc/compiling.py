@@ -10,11 +10,15 @@ from typing import Any
 import numba
 
 
+def _jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    return numba.njit(error_model="numpy", **options)(function)
+
+
 def _compiled(function: Callable[..., Any], **options: bool) -> Callable[..., Any]:
     try:
-        return numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)
+        return _jit(function, cache=True, nogil=True, **options)
     except RuntimeError:  # neither the install nor the user's cache folder is writable
-        return numba.njit(nogil=True, error_model="numpy", **options)(function)
+        return _jit(function, nogil=True, **options)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -29,4 +33,4 @@ def bare_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a small helper that LLVM must fold into its callers."""
-    return numba.njit(forceinline=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    return _jit(function, forceinline=True, no_cfunc_wrapper=True)

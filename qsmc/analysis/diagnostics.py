@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
 from qsmc.analysis.jackknife import contrast, in_errors, jackknife, two_sided
@@ -79,7 +80,7 @@ def _drift(model: Model, parts: Floats, step: tuple[str, float]) -> str | None:
     )
 
 
-def _starts(model: Model, sums: Floats, second: Floats) -> str | None:
+def _starts(model: Model, sums: Floats, second: NDArray[np.bool_]) -> str | None:
     fewer = int(min(second.sum(), (~second).sum()))
     if fewer < 2:
         return None

@@ -78,7 +78,7 @@ def contrast(measure: Measure, first: Floats, second: Floats) -> dict[str, Float
     }
 
 
-def in_errors(difference: Floats, error: Floats, scale: Floats) -> Floats:
+def in_errors(difference: Floats | float, error: Floats | float, scale: Floats | float) -> Floats:
     """|difference| / error, where rounding beside `scale` and unknown differences count as 0."""
     with np.errstate(all="ignore"):
         return np.nan_to_num(np.abs(difference) / np.hypot(error, 1e-9 * scale), posinf=1e9)

@@ -46,9 +46,10 @@ def exits(model: Model, tallies: Sequence[Arrays]) -> dict[str, Estimate]:
     if len(counts) > _MOST_EXITS:
         return {}
     trials = sum(int(each["trials"].sum()) for each in tallies)
+    shares = {state: _share(count, trials) for state, count in sorted(counts.items())}
     return {
-        model.describe_state(np.array(state)): Estimate(*map(float, _share(count, trials)))
-        for state, count in sorted(counts.items())
+        model.describe_state(np.array(state)): Estimate(float(share), float(error))
+        for state, (share, error) in shares.items()
     }
 
 

@@ -54,6 +54,11 @@ class SparseHistogram:
     The first `labels` axes are never binned.
     """
 
+    _slots: Slots
+    _cells: Ints
+    _totals: Floats
+    _count: int
+
     def __init__(self, axes: int, labels: int = 0, bins: Bins | None = None) -> None:
         self._labels = labels
         self._refill(bins or Bins(np.zeros((0, axes), dtype=np.int64), np.zeros(0)))

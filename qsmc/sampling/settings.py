@@ -105,7 +105,8 @@ def whole_number(name: str, value: Any, least: int, most: int) -> int:
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and abs(value) < math.inf
+    is_real = isinstance(value, Real) and not isinstance(value, bool)
+    return is_real and abs(value) < math.inf
 
 
 def _positive(name: str, value: Any) -> float:

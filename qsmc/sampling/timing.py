@@ -98,7 +98,8 @@ def _fly(
     last = t_max or ladder[-1]
     times = np.array([0, *ladder[ladder < last], last])
     engine, pacer = trials_at(times), Pacer()
-    events, ends, unfinished = 0, [], 0.0
+    events, unfinished = 0, 0.0
+    ends: list[float] = []
 
     def step(most: int) -> bool:
         nonlocal events, unfinished

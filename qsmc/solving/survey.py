@@ -25,7 +25,8 @@ class Rates(NamedTuple):
     wrong: Any
 
     def part(self, rows: slice) -> "Rates":
-        return self._make(column[rows] for column in self)
+        columns: list[Any] = [column[rows] for column in self]
+        return Rates(*columns)
 
     def reach(self, start: int) -> slice:
         """The rows between the nearest states on either side that `start` cannot pass."""

@@ -98,8 +98,9 @@ def dynsis_rate(graph: nx.Graph, folder: Path) -> float:
         began = sum(os.times()[2:4])
         subprocess.run([package / "bin/dynSIS_sampling", *words], check=True, capture_output=True)
         seconds = sum(os.times()[2:4]) - began
-        times, densities = np.loadtxt(folder / "results.dat", usecols=(0, 1)).T
-        (folder / "results.dat").unlink()
+        (results,) = folder.glob("*results.dat")
+        times, densities = np.loadtxt(results, usecols=(0, 1)).T
+        results.unlink()
         # It does not count events. Each infected node recovers at rate 1, and was infected once.
         return np.array([2 * len(graph) * np.trapezoid(densities, times), seconds])
 

@@ -47,7 +47,9 @@ def choose_timing(
     event_rate = max(pilot.events, 1) / pilot.time
 
     # Trials that outlast the budget are cut, so that their number and length both grow with it.
-    allowed = max(1.0, settings.events / 400 * min(1.0, 1e8 / settings.events) ** 0.25)
+    # Where none dies, fewer are needed, and longer ones are surer to forget their start.
+    wanted = 400 if len(pilot.deaths) else 200
+    allowed = max(1.0, settings.events / wanted * min(1.0, 1e8 / settings.events) ** 0.25)
     dying = len(pilot.deaths) >= max(3, 0.9 * pilot.trials)
     horizon = _last_death(pilot.deaths, settings.events / cost) if dying else math.inf
     if t_max is None:

@@ -1,5 +1,4 @@
 import json
-import os
 import subprocess
 import sys
 import time
@@ -49,14 +48,15 @@ def study():
 def lasting():
     """A study with a budget for about so many CPU seconds on this machine."""
 
+    def cost(tables, events):
+        began = time.process_time()
+        qsmc.run({**tables, "events": events}, workers=1)
+        return time.process_time() - began
+
     def scale(tables, seconds):
-        qsmc.run({**tables, "events": 1e5})
-        times = [time.process_time()]
-        for events in (1e7, 6e7):
-            qsmc.run({**tables, "events": events}, workers=1)
-            times.append(time.process_time())
-        per_event = (times[2] - 2 * times[1] + times[0]) / 5e7
-        return {**tables, "events": round(seconds / per_event)}
+        # The fastest of three turns, so that noise makes the study too long and never too short.
+        short, long = (min(cost(tables, events) for _ in range(3)) for events in (1e7, 1e8))
+        return {**tables, "events": round(seconds * 9e7 / (long - short))}
 
     return scale
 
@@ -168,15 +168,13 @@ def spawn():
 
 @pytest.fixture
 def stop():
-    """Signal a process, which must exit with code 3 within 2 s of an idle machine's time."""
+    """Signal a process, which must exit with code 3. The benchmarks say how soon."""
 
     def send(process, number):
-        began = time.monotonic()
         process.send_signal(number)
         _, err = process.communicate(timeout=60)
         assert process.returncode == 3 and f"stopped by {number.name}" in err, err
         assert "Traceback" not in err
-        assert time.monotonic() - began < 2 * max(1, os.getloadavg()[0])
 
     return send
 

@@ -118,7 +118,7 @@ def test_an_unwritable_folder_gets_one_line(study, run_file, cli):
 
 @pytest.mark.cluster
 @pytest.mark.parametrize("busy", ["sampling", "solving", "compiling"])
-def test_a_signal_is_honoured_within_two_seconds(busy, study, run_file, spawn, stop, tmp_path):
+def test_a_signal_is_honoured_in_the_middle_of_work(busy, study, run_file, spawn, stop, tmp_path):
     environment = dict(os.environ)
     if busy == "solving":
         run_file(study(model="contact_pair", methods="exact", parameters={"size": 6000, "lam": 2}))

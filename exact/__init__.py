@@ -2,16 +2,28 @@
 
 Give a chain with `birth_death` or `from_generator`, then pass it to the other functions. The
 names listed here are the public interface; the modules below are internal.
+They load on first use, so that a program that only simulates does not wait for SciPy's solvers.
 """
 
-from exact.chain import Chain, birth_death, from_generator
-from exact.errors import SolverError
-from exact.fate import Absorption, absorption
-from exact.master import Evolution, evolve
-from exact.pseudo import pseudo_stationary
-from exact.relaxation import relaxation_rate
-from exact.scaling import ScalingFunction, scaling_function
-from exact.solution import Solution, solve
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+_HOMES = {
+    "Chain": "exact.chain",
+    "birth_death": "exact.chain",
+    "from_generator": "exact.chain",
+    "SolverError": "exact.errors",
+    "Absorption": "exact.fate",
+    "absorption": "exact.fate",
+    "Evolution": "exact.master",
+    "evolve": "exact.master",
+    "pseudo_stationary": "exact.pseudo",
+    "relaxation_rate": "exact.relaxation",
+    "ScalingFunction": "exact.scaling",
+    "scaling_function": "exact.scaling",
+    "Solution": "exact.solution",
+    "solve": "exact.solution",
+}
 
 __all__ = [
     "Absorption",
@@ -29,3 +41,22 @@ __all__ = [
     "scaling_function",
     "solve",
 ]
+
+if TYPE_CHECKING:
+    from exact.chain import Chain, birth_death, from_generator
+    from exact.errors import SolverError
+    from exact.fate import Absorption, absorption
+    from exact.master import Evolution, evolve
+    from exact.pseudo import pseudo_stationary
+    from exact.relaxation import relaxation_rate
+    from exact.scaling import ScalingFunction, scaling_function
+    from exact.solution import Solution, solve
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'exact' has no attribute {name!r}")
+        return getattr(import_module(_HOMES[name]), name)
+
+    def __dir__() -> list[str]:
+        return __all__

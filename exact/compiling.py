@@ -1,10 +1,14 @@
 """How `exact` compiles with numba."""
 
 from collections.abc import Callable
-from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numba
+
+from exact.caching import cached, digest
+
+_SOURCES = digest(Path(__file__).parent.glob("*.py"))
 
 # Kernels allocate nothing, so they need no runtime. With it, each array that passes to a helper
 # has its references counted atomically, which costs more than the arithmetic.
@@ -19,7 +23,4 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile without the GIL, and cache on disk unless there is nowhere to write."""
-    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
-    with suppress(RuntimeError, AttributeError):  # the latter under NUMBA_DISABLE_JIT
-        compiled.enable_caching()
-    return compiled
+    return cached(numba.njit(nogil=True, **_OPTIONS)(function), _SOURCES)

@@ -1,34 +1,30 @@
-"""How qsmc compiles with numba.
-
-numba's disk cache notices a change to a kernel's own file only. After editing an `inline` helper
-that another file uses, run `make clean`.
-"""
+"""How qsmc compiles with numba."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
+
+from exact.caching import cached, digest
+
+# Kernels live in these layers, and imports go one way, so no other file can change one.
+_LAYERS = ("*.py", "models/**/*.py", "sampling/**/*.py", "solving/**/*.py")
+_SOURCES = digest(path for layer in _LAYERS for path in Path(__file__).parent.glob(layer))
 
 
 def _jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     return numba.njit(error_model="numpy", **options)(function)
 
 
-def _compiled(function: Callable[..., Any], **options: bool) -> Callable[..., Any]:
-    try:
-        return _jit(function, cache=True, nogil=True, **options)
-    except RuntimeError:  # neither the install nor the user's cache folder is writable
-        return _jit(function, nogil=True, **options)
-
-
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile without the GIL and with IEEE arithmetic; cache on disk where that is possible."""
-    return _compiled(function)
+    return cached(_jit(function, nogil=True), _SOURCES)
 
 
 def bare_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """A `kernel` that allocates no array, and so need not count references to the ones it gets."""
-    return _compiled(function, _nrt=False)
+    return cached(_jit(function, nogil=True, _nrt=False), _SOURCES)
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+import exact
 import qsmc
 
 ROOT = Path(__file__).parents[1]
@@ -64,10 +65,11 @@ def test_one_package_touches_each_outside_interface(library, home):
     assert {layer for layer, parts in edges("qsmc") if parts[0] == library} == {home}
 
 
-def test_every_public_name_loads_and_is_documented():
-    assert sorted(qsmc._HOMES) == sorted(qsmc.__all__)
-    for name in qsmc.__all__:
-        assert not inspect.ismodule(getattr(qsmc, name)) and getattr(qsmc, name).__doc__
+@pytest.mark.parametrize("package", [qsmc, exact])
+def test_every_public_name_loads_and_is_documented(package):
+    assert sorted(package._HOMES) == sorted(package.__all__)
+    for name in package.__all__:
+        assert not inspect.ismodule(getattr(package, name)) and getattr(package, name).__doc__
 
 
 def test_help_loads_no_heavy_library():

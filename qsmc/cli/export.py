@@ -47,7 +47,7 @@ def export(path: Path, selection: tuple[str, ...], table: str, output: Path | No
 
 def refuse_to_replace_results(output: Path) -> None:
     """A table or an image replaces an older one, but never an HDF5 file."""
-    if output.is_file():
-        with output.open("rb") as stream:
-            if stream.read(4) == b"\x89HDF":
-                raise InputError(f"{output} is an HDF5 file, which stays; choose another output")
+    from qsmc.storage.disk import is_hdf5
+
+    if output.is_file() and is_hdf5(output):
+        raise InputError(f"{output} is an HDF5 file, which stays; choose another output")

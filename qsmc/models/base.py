@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from qsmc.arrays import Arrays, Floats, Ints
 
 Value = int | float | str
@@ -78,7 +80,7 @@ class Model(ABC):
             "mean": mean,
             **density,
             "moment_ratio": square / mean**2,
-            "susceptibility": (square - mean**2) / mean,
+            "susceptibility": np.maximum(square - mean**2, 0) / mean,
             **self.own_observables(averages),
         }
 

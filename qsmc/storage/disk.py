@@ -20,11 +20,21 @@ def followed(path: Path) -> Path:
     return Path(os.path.realpath(path)) if path.is_symlink() else path
 
 
+def is_hdf5(path: Path) -> bool:
+    """Whether a file begins as HDF5 files do."""
+    with path.open("rb") as stream:
+        return stream.read(4) == b"\x89HDF"
+
+
 def checked_output(path: Path) -> Path:
     """A path that a result file may be renamed onto."""
     try:
         if not path.name or (path.exists() and not path.is_file()):
             raise InputError(f"the output {path} is a folder or a device, not a file")
+        # A run file or a network given as the output is a slip. A damaged result keeps its suffix.
+        is_filled = path.is_file() and path.stat().st_size > 0
+        if is_filled and path.suffix not in (".h5", ".hdf5") and not is_hdf5(path):
+            raise InputError(f"{path} is not an HDF5 file, and stays; choose another output")
         return followed(path)
     except OSError as error:
         raise QsmcError(f"cannot write {path}: {error.strerror}") from None

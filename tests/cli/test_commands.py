@@ -88,12 +88,14 @@ def test_warnings_and_notes_go_to_standard_error(cli):
 
 def test_a_result_is_replaced_only_on_request(cli):
     assert cli(f"solve {SMALL} -o out.h5").code == 0
-    Path("notes.txt").write_text("mine")
+    Path("study.toml").write_text('model = "voter"\nparameters = { size = 5 }')
     before = {path: path.read_bytes() for path in Path().iterdir()}
     for command in ("solve", "simulate"):
-        for name in ("out.h5", "notes.txt"):
-            done = cli(f"{command} {SMALL} -o {name}")
-            assert done.code == 2 and "--overwrite" in done.err
+        done = cli(f"{command} {SMALL} -o out.h5")
+        assert done.code == 2 and "--overwrite" in done.err
+    for command in (f"solve {SMALL}", f"simulate {SMALL}", "run study.toml"):
+        done = cli(f"{command} -o study.toml --overwrite")
+        assert done.code == 2 and "not an HDF5 file, and stays" in done.err
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
     assert cli("solve voter size=5 -o out.h5 --overwrite").code == 0
     assert [result.model.name for result in qsmc.load("out.h5")] == ["voter"]

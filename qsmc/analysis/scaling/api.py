@@ -125,7 +125,7 @@ class _Study:
                 return float(np.median([rates[0] for rates, _ in list(found.values())[-3:]]))
         raise InputError(
             f"the moment ratios do not cross within this range of {self.sweep.rate}; widen it, or"
-            " give the critical rate with critical"
+            " give the critical rate (--critical)"
         )
 
     def _at(self, name: str, rates: float | Floats, slope: bool = False) -> dict[float, Floats]:

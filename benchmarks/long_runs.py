@@ -79,9 +79,9 @@ def checkpoints() -> Iterator[Row]:
 
 
 def workers() -> Iterator[Row]:
-    """Throughput on two threads against one."""
+    """Throughput on two threads against one, in runs long enough to dwarf their set-up."""
     for method in ("reinsertion", "surviving"):
-        sized = lasting({**CONTACT, "methods": method}, 4)
+        sized = lasting({**CONTACT, "methods": method}, 12)
         ratios = [timed(sized, workers=1) / timed(sized, workers=2) for _ in range(3)]
         yield f"Two workers against one, {method}", f"{statistics.median(ratios):.2f}", "1.8"
 

@@ -62,9 +62,10 @@ def _collapse(tallies: Sequence[Arrays]) -> str | None:
     if not (frozen := sum(map(is_frozen, tallies))):
         return None
     return (
-        f"collapsed onto a sub-class: in {frozen} of {len(tallies)} replicas a variable stopped"
-        " changing, which may be the true limit or a mode lost by chance; raise events to see"
-        " whether it lasts, or start inside that class if it is the one you want"
+        f"collapsed onto a sub-class: in {frozen} of {len(tallies)} replicas a variable came"
+        " to a standstill or near to one, which may be the true limit or a mode lost by chance;"
+        " raise events to see whether it lasts, or start inside that class if it is the one you"
+        " want"
     )
 
 

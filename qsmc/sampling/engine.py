@@ -48,8 +48,12 @@ class Walker(Protocol):
     def memory_limit(self) -> int:
         """The most states that the memory can hold, or 0 where it is an exact histogram."""
 
-    def return_to_start(self) -> None:
-        """Go back to the model's start, keeping the memory. Only called after `end_block`."""
+    def return_to_start(self, share: float) -> None:
+        """Go back to the start. Only called after `end_block`, under the scheme `history`.
+
+        A memory that is an exact histogram also gives the start `share` of its weight. A list is
+        left alone: it is too short to keep a mode that needs such help.
+        """
 
     def state(self) -> Arrays:
         """A copy of everything that is needed to go on."""

@@ -105,8 +105,8 @@ class _HandingWalker:
     def memory_limit(self) -> int:
         return self._inner.memory_limit()
 
-    def return_to_start(self) -> None:
-        self._inner.return_to_start()
+    def return_to_start(self, share: float) -> None:
+        self._inner.return_to_start(share)
 
     def state(self) -> Arrays:
         return self._inner.state() | self._carried

@@ -9,7 +9,7 @@ Its tallies are:
 `histograms/NAME/points` [row, 1 + axis], `weights` [row], `width` [1]
     Time spent in each bin. The first column is the octave.
 `frozen` [row]
-    The octaves through which a variable that used to change stood still.
+    The octaves in which a variable that used to change came to a standstill, or near to one.
 `facts` [2]
     Whether the replica began at the second start, and the most states its memory holds.
 """
@@ -17,19 +17,17 @@ Its tallies are:
 import numpy as np
 
 from qsmc.arrays import Arrays
-from qsmc.sampling import schedule
+from qsmc.sampling import modes, schedule
 from qsmc.sampling.bins import joined, labelled, packed, unpacked, with_labels
 from qsmc.sampling.engine import ABSORPTIONS, Bins, Walker
 from qsmc.sampling.pacing import Pacer
-
-_FIRST_OCTAVE_TO_FREEZE = 5
 
 
 class Reinsertion:
     """Plain state plus `advance`. Build it with `replica.start` or `replica.restore`."""
 
-    def __init__(self, walker: Walker, second_start: bool) -> None:
-        self._walker, self._second_start = walker, second_start
+    def __init__(self, walker: Walker, second_start: bool, reseeding: bool) -> None:
+        self._walker, self._second_start, self._reseeding = walker, second_start, reseeding
         self._pacer = Pacer()
         self.events = 0
         self._absorptions = 0.0
@@ -40,8 +38,8 @@ class Reinsertion:
         self._most_varied = 0
 
     @classmethod
-    def restore(cls, walker: Walker, state: Arrays) -> "Reinsertion":
-        sampler = cls(walker, bool(state["facts"][0]))
+    def restore(cls, walker: Walker, state: Arrays, reseeding: bool) -> "Reinsertion":
+        sampler = cls(walker, bool(state["facts"][0]), reseeding)
         *sampler._edges, sampler.events = state["block_edges"].tolist()
         sampler._blocks = list(state["blocks"][:-1])
         sampler._frozen = state["frozen"].tolist()
@@ -100,7 +98,7 @@ class Reinsertion:
             self._end_octave(current - 1)
 
     def _end_octave(self, octave: int) -> None:
-        histograms = self._octaves[octave] = self._walker.histograms()
+        self._octaves[octave] = self._walker.histograms()
         self._walker.clear_histograms()
         self._octaves.pop(octave - schedule.KEPT_OCTAVES, None)
         first = self._edges.index(schedule.octave_start(min(self._octaves)))
@@ -108,12 +106,16 @@ class Reinsertion:
 
         # A variable that stands still has fallen into a class of states that it cannot leave.
         # The rest may have been lost by chance, so it gets a new trial in every such octave.
-        varied = sum(
-            len(bins.points) > 1
-            for name, bins in histograms.items()
-            if name == "population" or name.startswith("marginal_")
-        )
+        varied = modes.varied(self._octaves[octave])
         self._most_varied = max(self._most_varied, varied)
-        if varied < self._most_varied and octave >= _FIRST_OCTAVE_TO_FREEZE:
+        if octave >= modes.FIRST_OCTAVE and (varied < self._most_varied or self._withers(octave)):
             self._frozen.append(octave)
-            self._walker.return_to_start()
+            if self._reseeding:
+                self._walker.return_to_start(modes.share_for_the_start(self._absorptions))
+
+    def _withers(self, octave: int) -> bool:
+        blocks = self._blocks[: self._edges.index(schedule.octave_start(octave))]
+        if sum(block[ABSORPTIONS] for block in blocks) < modes.LEAST_ABSORPTIONS:
+            return False
+        earlier = [kept for at, kept in self._octaves.items() if at < octave]
+        return modes.is_withering(self._octaves[octave], earlier)

@@ -62,9 +62,10 @@ def start(model: Model, plan: Mapping[str, Any], seed: int, replica: int) -> Sam
     generator = _stream(model, seed, plan["method"], replica)
     if plan["method"] == "surviving":
         return Surviving(model, plan, engines.new_trials(model, sighting_times(plan), generator))
-    # The published scheme knows one start only.
-    second = model.has_second_start and replica % 2 == 1 and plan["scheme"] == "history"
-    return Reinsertion(engines.new_walker(model, plan, generator, second), second)
+    # The published scheme knows one start only, and never goes back to it.
+    ours = plan["scheme"] == "history"
+    second = ours and model.has_second_start and replica % 2 == 1
+    return Reinsertion(engines.new_walker(model, plan, generator, second), second, reseeding=ours)
 
 
 def restore(model: Model, plan: Mapping[str, Any], state: Arrays) -> Sampler:
@@ -77,7 +78,8 @@ def restore(model: Model, plan: Mapping[str, Any], state: Arrays) -> Sampler:
     if plan["method"] == "surviving":
         trials = engines.restore_trials(model, sighting_times(plan), engine)
         return Surviving(model, plan, trials, state)
-    return Reinsertion.restore(engines.restore_walker(model, plan, engine), state)
+    walker = engines.restore_walker(model, plan, engine)
+    return Reinsertion.restore(walker, state, reseeding=plan["scheme"] == "history")
 
 
 def warm_up(model: Model, plan: Mapping[str, Any]) -> None:

@@ -162,7 +162,7 @@ class DirectWalker:
     def memory_limit(self) -> int:
         return len(self._pool.rows)
 
-    def return_to_start(self) -> None:
+    def return_to_start(self, share: float) -> None:
         self._state[:] = self._model.start
 
     def state(self) -> Arrays:

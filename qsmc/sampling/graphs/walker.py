@@ -119,7 +119,7 @@ class GraphWalker:
         tally.dwell[self._visited()] = self._credit[:] = tally.marks[:] = 0
         tally.span[:] = self._sites, 0
 
-    def return_to_start(self) -> None:
+    def return_to_start(self, share: float) -> None:
         self._credit = self._occupied_times()
         moves.start_afresh(self._rules, self._now, *_start(self._model, False), self._generator)
         if len(self._credit):

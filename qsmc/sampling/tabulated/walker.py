@@ -1,5 +1,6 @@
 """Reinsertion on a jump table: the state around the kernels, and its two kinds of memory."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -161,9 +162,11 @@ class TableWalker:
     def memory_limit(self) -> int:
         return self._memory.limit
 
-    def return_to_start(self) -> None:
-        """Put the first walker back where the process began."""
+    def return_to_start(self, share: float) -> None:
         self._crew.places[0] = 0
+        weights = self._memory.weights.copy()
+        weights[0] += share * math.fsum(weights)
+        self._memory = HistoryMemory(weights)
 
     def legacy(self) -> tuple[Words, Ints, Bins]:
         """What another engine needs to go on: a generator, a walker's state, and the memory."""

@@ -171,7 +171,7 @@ def test_sums_histogram_and_occupancy_tell_one_story():
     walk(walker, 5000)
     walker.end_block(0.5)
     walker.clear_histograms()
-    walker.return_to_start()
+    walker.return_to_start(0.1)
     walk(walker, 20_000)
     sums, histograms = walker.sums(), walker.histograms()
     n, times = histograms["population"].points[:, 0], histograms["population"].weights

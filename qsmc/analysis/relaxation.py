@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from qsmc.analysis.diagnostics import FALSE_ALARM
-from qsmc.analysis.jackknife import contrast, two_sided
+from qsmc.analysis.jackknife import Measure, contrast, two_sided
 from qsmc.analysis.window import ABSORPTIONS, WEIGHT, Window, decay, signals
 from qsmc.arrays import Arrays, Floats
 from qsmc.models.base import Model
@@ -27,12 +27,13 @@ def surviving_window(model: Model, plan: Mapping[str, Any], tallies: Sequence[Ar
     stored = np.concatenate([each["stretches"] for each in tallies])
     columns = [0, engine.ABSORPTIONS, engine.ABSORPTIONS, 2, *range(engine.TERMS, stored.shape[2])]
     stretches = stored[..., columns]
-    tails = stretches[:, ::-1].cumsum(axis=1)[:, ::-1]
+    tails = _tails(stretches)
     starts = np.array(plan["edges"][:-1])
     trials = sum(int(each["trials"].sum()) for each in tallies)
     survivors = trials - (tails[:, 0, ABSORPTIONS].sum() - tails[..., ABSORPTIONS].sum(axis=0))
 
-    drifts, quantities = _drifts(model, tails)
+    variables = np.concatenate([_variable_sums(model, each) for each in tallies])
+    drifts, quantities = _drifts(model, tails, _tails(variables))
     weights = tails.sum(axis=0)[:, WEIGHT]
     cheap = min(int((weights > (1 - _ALWAYS_DROPPED) * weights[0]).sum()), len(starts) - 1)
     wanted = max(cheap, int(starts.searchsorted(_relaxed_at(starts, drifts, weights))))
@@ -78,6 +79,28 @@ def surviving_window(model: Model, plan: Mapping[str, Any], tallies: Sequence[Ar
     return Window(tails[:, first], histograms, details, warnings)
 
 
+def _tails(stretches: Floats) -> Floats:
+    """The sums from each stretch to the end."""
+    return stretches[:, ::-1].cumsum(axis=1)[:, ::-1]
+
+
+def _variable_sums(model: Model, tallies: Arrays) -> Floats:
+    """One replica's `[batch, stretch, column]`: the sightings, then their sum of each variable.
+
+    A sum stays 0 without a marginal histogram: with one variable, or before any trial ends.
+    """
+    sightings, histograms = tallies["stretches"][..., 0], unpacked("histograms", tallies)
+    sums = np.zeros((sightings.size, len(model.variables)))
+    for column, name in enumerate(model.variables):
+        if bins := histograms.get(f"marginal_{name}"):
+            np.add.at(sums[:, column], bins.points[:, 0], bins.weights * bins.points[:, 1])
+    return np.dstack([sightings, sums.reshape(*sightings.shape, -1)])
+
+
+def _variable_means(sums: Floats) -> dict[str, Floats]:
+    return {f"variable {at}": sums[..., at] / sums[..., 0] for at in range(1, sums.shape[-1])}
+
+
 def _survivors_needed(model: Model, windows: Floats) -> int:
     """More where the law is broad, for then a rare mode carries the moments and may go unseen."""
     with np.errstate(all="ignore"):
@@ -85,14 +108,23 @@ def _survivors_needed(model: Model, windows: Floats) -> int:
     return int(_LEAST_SURVIVORS * max(1.0, breadth))
 
 
-def _drifts(model: Model, tails: Floats) -> tuple[Floats, int]:
+def _drifts(model: Model, tails: Floats, variables: Floats) -> tuple[Floats, int]:
     """For a window from each stretch on: by how many errors its two halves differ at most, and
-    over how many quantities."""
+    over how many quantities.
+
+    Each variable's mean is watched too, for one type can replace another unseen by the observables.
+    """
     weights = tails.sum(axis=0)[:, WEIGHT]
     middles = np.maximum((-weights).searchsorted(-0.6 * weights), np.arange(len(weights)) + 1)
-    late = np.concatenate([tails, np.zeros_like(tails[:, :1])], axis=1)[:, middles]
-    contrasts = contrast(signals(model), tails - late, late)
-    hazard = contrast(decay, tails - late, late)
+
+    def between_halves(measure: Measure, sums: Floats) -> dict[str, Floats]:
+        late = np.concatenate([sums, np.zeros_like(sums[:, :1])], axis=1)[:, middles]
+        return contrast(measure, sums - late, late)
+
+    contrasts = between_halves(signals(model), tails)
+    if len(model.variables) > 1:
+        contrasts |= between_halves(_variable_means, variables)
+    hazard = between_halves(decay, tails)
     contrasts["rate"] = hazard["rate"] * (tails[..., ABSORPTIONS].sum(axis=0) >= _DEATHS_TO_WATCH)
     return np.max(list(contrasts.values()), axis=0), len(contrasts)
 

@@ -29,6 +29,12 @@ def named(run):
         ),
         ("too few survivors", "contact", {"size": 10_000, "lam": 0.5}, {"method": "surviving"}),
         (
+            "too few survivors",  # the observables settle long before the weaker type is gone
+            "competing",
+            {"size": 100, "q": 0, "lam_a": 1.1},
+            {"method": "surviving"},
+        ),
+        (
             "window before relaxation",
             "contact",
             {"size": 100, "lam": 1},

@@ -32,8 +32,7 @@ def surviving_window(model: Model, plan: Mapping[str, Any], tallies: Sequence[Ar
     trials = sum(int(each["trials"].sum()) for each in tallies)
     survivors = trials - (tails[:, 0, ABSORPTIONS].sum() - tails[..., ABSORPTIONS].sum(axis=0))
 
-    variables = np.concatenate([_variable_sums(model, each) for each in tallies])
-    drifts, quantities = _drifts(model, tails, _tails(variables))
+    drifts, quantities = _drifts(model, tails, tallies)
     weights = tails.sum(axis=0)[:, WEIGHT]
     cheap = min(int((weights > (1 - _ALWAYS_DROPPED) * weights[0]).sum()), len(starts) - 1)
     wanted = max(cheap, int(starts.searchsorted(_relaxed_at(starts, drifts, weights))))
@@ -87,7 +86,7 @@ def _tails(stretches: Floats) -> Floats:
 def _variable_sums(model: Model, tallies: Arrays) -> Floats:
     """One replica's `[batch, stretch, column]`: the sightings, then their sum of each variable.
 
-    A sum stays 0 without a marginal histogram: with one variable, or before any trial ends.
+    A replica has no histograms before its first trial ends, and its sums are then 0.
     """
     sightings, histograms = tallies["stretches"][..., 0], unpacked("histograms", tallies)
     sums = np.zeros((sightings.size, len(model.variables)))
@@ -108,7 +107,7 @@ def _survivors_needed(model: Model, windows: Floats) -> int:
     return int(_LEAST_SURVIVORS * max(1.0, breadth))
 
 
-def _drifts(model: Model, tails: Floats, variables: Floats) -> tuple[Floats, int]:
+def _drifts(model: Model, tails: Floats, tallies: Sequence[Arrays]) -> tuple[Floats, int]:
     """For a window from each stretch on: by how many errors its two halves differ at most, and
     over how many quantities.
 
@@ -123,7 +122,8 @@ def _drifts(model: Model, tails: Floats, variables: Floats) -> tuple[Floats, int
 
     contrasts = between_halves(signals(model), tails)
     if len(model.variables) > 1:
-        contrasts |= between_halves(_variable_means, variables)
+        variables = np.concatenate([_variable_sums(model, each) for each in tallies])
+        contrasts |= between_halves(_variable_means, _tails(variables))
     hazard = between_halves(decay, tails)
     contrasts["rate"] = hazard["rate"] * (tails[..., ABSORPTIONS].sum(axis=0) >= _DEATHS_TO_WATCH)
     return np.max(list(contrasts.values()), axis=0), len(contrasts)

@@ -19,7 +19,7 @@ lint: .venv/.dev
 	$(BIN)/mypy
 
 paper: .venv/.core
-	$(BIN)/python -m paper
+	$(BIN)/python -m runs.paper
 
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks

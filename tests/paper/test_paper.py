@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import qsmc
-from paper import claims, figures, fits, tables
-from paper.data import RUNS, Data
 from qsmc.study.runfiles import read_study
+from runs.paper import claims, figures, fits, tables
+from runs.paper.data import RUNS, Data
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
 CAPTIONS = {
@@ -35,7 +35,7 @@ def test_a_run_file_has_the_sizes_of_its_caption(name):
 @pytest.mark.parametrize(("figure", "files"), [(figures.figure05, 2), (figures.figure07, 2)])
 def test_a_figure_stores_its_data_and_draws_it(figure, files, tmp_path):
     ax = figures.drawn(figure, Data(tmp_path)).axes[0]
-    assert len(list(tmp_path.glob("*.h5"))) == files
+    assert len([*tmp_path.glob("*.h5"), *tmp_path.glob("*.csv")]) == files
     # In both figures, the paper's point is that the line and the points coincide.
     line, points = ax.lines[:2]
     expected = np.interp(points.get_xdata(), *line.get_data())

@@ -1,4 +1,4 @@
-"""`python -m paper`: compute the data, draw the figures and write the tables."""
+"""`python -m runs.paper`: compute the data, draw the figures and write the tables."""
 
 import io
 import time
@@ -8,12 +8,12 @@ import click
 from matplotlib.figure import Figure
 from PIL import Image
 
-from paper import figures, tables
-from paper.data import Data
 from qsmc import QsmcError
 from qsmc.analysis.plots import canvas
+from runs.paper import figures, tables
+from runs.paper.data import Data
 
-DOCS = Path(__file__).resolve().parents[1] / "docs"
+DOCS = Path(__file__).resolve().parents[2] / "docs"
 
 
 @click.command()

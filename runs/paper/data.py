@@ -1,17 +1,16 @@
-"""The paper's data: one HDF5 file to each run file, and one for the scaling function."""
+"""The paper's data: one result file to each run file, and a table of the scaling function."""
 
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 import exact
 import qsmc
 from qsmc.arrays import Floats
 
-RUNS = Path(__file__).resolve().parents[1] / "runs" / "paper"
+RUNS = Path(__file__).resolve().parent
 
 
 @dataclass(frozen=True)
@@ -29,8 +28,9 @@ class Data:
         """y and f(y), which belong to no one model and so have no run file."""
         y = np.linspace(0, 5, 501)
         f = exact.scaling_function()(y)
-        with h5py.File(self.folder / "figure07-scaling.h5", "w", locking=False) as file:
-            file["y"], file["f"] = y, f
+        table = np.column_stack([y, f])
+        path = self.folder / "figure07-scaling.csv"
+        np.savetxt(path, table, "%.17g", ",", header="y,f", comments="")
         return y, f
 
 

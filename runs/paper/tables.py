@@ -3,10 +3,10 @@
 import re
 from collections.abc import Iterable, Sequence
 
-from paper import claims, misprints
-from paper.data import Data
+from runs.paper import claims, misprints
+from runs.paper.data import Data
 
-BEGIN, END = "<!-- computed by python -m paper --docs -->", "<!-- end of the computed part -->"
+BEGIN, END = "<!-- computed by python -m runs.paper --docs -->", "<!-- end of the computed part -->"
 
 
 def markdown(data: Data) -> str:

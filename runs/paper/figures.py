@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import qsmc
-from paper.data import Data
 from qsmc.analysis.plots import canvas
 from qsmc.analysis.plots.style import LEGEND, LINE, NEUTRAL, PALETTE
+from runs.paper.data import Data
 
 DASHED: dict[str, Any] = {"color": NEUTRAL, "linestyle": "--", "linewidth": 1}
 OPEN: dict[str, Any] = {"linestyle": "none", "markerfacecolor": "none", "markeredgewidth": 0.8}

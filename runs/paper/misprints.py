@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 import exact
-from paper.data import Data
-from paper.fits import column, law, listed, local_exponent
 from qsmc.arrays import Floats
+from runs.paper.data import Data
+from runs.paper.fits import column, law, listed, local_exponent
 
 HEADER = ("Place", "Printed", "Right", "Evidence")
 

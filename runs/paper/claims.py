@@ -6,8 +6,8 @@ from itertools import pairwise
 import numpy as np
 
 import exact
-from paper.data import Data
-from paper.fits import column, crossing, law, listed, local_exponent, power_law
+from runs.paper.data import Data
+from runs.paper.fits import column, crossing, law, listed, local_exponent, power_law
 
 Row = tuple[str, str, str]
 HEADER = ("Claim", "Paper", "Here")

@@ -1,0 +1,1 @@
+"""The figures and numbers of Dickman and Vidigal's paper, redone by `make paper`."""

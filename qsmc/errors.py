@@ -12,8 +12,18 @@ class InputError(QsmcError, ValueError):
     """A name, value, model or file that is wrong. Exit code 2."""
 
 
+class Damaged(InputError):
+    """A result file, or a state in it, that qsmc cannot have written as it is now."""
+
+
 class Interrupted(QsmcError):
     """The work stopped early, and the same call resumes it. Exit code 3."""
+
+
+def quoted(text: object) -> str:
+    """A user's text for a one-line message."""
+    shown = repr(text)
+    return shown if len(shown) <= 80 else f"{shown[:76]}..."
 
 
 def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:

@@ -14,7 +14,7 @@ import qsmc
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"errors", "arrays", "compiling"},
-    {"textfiles"},
+    {"textfiles", "numeric", "resources", "row_index"},
     {"models"},
     {"display"},
     {"results"},

@@ -59,7 +59,7 @@ def estimate(
         histograms=histograms,
         series=series.curves(model, plan, tallies) if timed else {},
         exits=series.exits(model, tallies) if timed else {},
-        warnings=(*window.warnings, *getattr(model, "caveats", ())),
+        warnings=(*window.warnings, *model.caveats),
         events=sum(int(each[counter][-1]) for each in tallies),
         seconds=seconds,
         seed=seed,
@@ -84,7 +84,7 @@ def next_budget(settings: Settings, budget: int | None, result: Result | None) -
         first = least if settings.method == "surviving" else 0
         return min(settings.events, max(first, _FIRST_STAGE_PER_REPLICA * settings.replicas))
     excess = _relative_error(result) / settings.target_error
-    in_doubt = set(result.warnings) - set(getattr(result.model, "caveats", ()))
+    in_doubt = set(result.warnings) - set(result.model.caveats)
     if budget >= settings.events or (excess <= 1 and not in_doubt):
         return None
     # Long strides with a margin: checking often would stop runs whose error is small by chance.

@@ -2,15 +2,16 @@
 
 import hashlib
 import json
-from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from qsmc.arrays import Arrays, Floats, Ints
+from qsmc.errors import InputError, unknown
+from qsmc.models.kinds import PYTHON, Kind
 
 Value = int | float | str
 
@@ -25,8 +26,11 @@ class ModelRecord:
     """Bulk data, such as a network's edges."""
 
 
-class Model(ABC):
+class Model:
     """A Markov process with its parameters set. Immutable, picklable and cheap to make.
+
+    A subclass of your own sets the attributes below, takes its parameters as keywords, and defines
+    `transitions`. It is then sampled like any model, at Python's speed.
 
     Attributes
     ----------
@@ -36,16 +40,30 @@ class Model(ABC):
         Every parameter, defaults included. A start set by the user is listed as `start.VARIABLE`.
     variables
         The integer quantities that describe a state, in the order of every state array.
+    start
+        The value of each variable at time 0. On a graph it is a set of nodes instead.
     """
 
+    kind: ClassVar[Kind] = PYTHON
     name: str
     parameters: Mapping[str, Value]
     variables: tuple[str, ...]
+    start: Ints
 
     @property
-    @abstractmethod
     def size(self) -> float | None:
         """What the mean population is divided by to give the density, if the model has that."""
+        return None
+
+    @property
+    def summary(self) -> str:
+        """What a user should be told about how the model was read."""
+        return ""
+
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        """Warnings that hold for every simulation of this model."""
+        return ()
 
     @property
     def has_second_start(self) -> bool:
@@ -60,13 +78,47 @@ class Model(ABC):
         """
         return ("n", "n^2")
 
-    @abstractmethod
-    def terms(self, states: Ints) -> Floats:
-        """The `averaged` functions on `states[row, variable]`, as `[row, function]`."""
+    def transitions(self, state: tuple[int, ...]) -> Iterable[tuple[float, Sequence[int]]]:
+        """Each way out of a state, as its rate and the state that it leads to.
 
-    @abstractmethod
+        A state without any is absorbing. Only a subclass of your own defines this.
+        """
+        raise InputError(f"{type(self).__name__} must define transitions(state)")
+
+    def terms(self, states: Ints) -> Floats:
+        """The `averaged` functions on `states[row, variable]`, as `[row, function]`.
+
+        By default, the population is the sum of the variables.
+        """
+        n = states.sum(axis=1, dtype=float)
+        return np.column_stack([n, n * n])
+
+    def with_values(self, values: Mapping[str, Any]) -> "Model":
+        """The same model with some parameters changed."""
+        for name in values.keys() - self.parameters.keys():
+            raise unknown("parameter", name, self.parameters)
+        return type(self)(**{**self.parameters, **values})
+
+    def by_size(self) -> "Model":
+        """The model with its size among its parameters, where they hold a file's name instead."""
+        return self
+
+    def check_start(self) -> None:
+        """Refuse a start from which there is no QS distribution to look for."""
+        for name in ("name", "parameters", "variables", "start"):
+            if self.kind is PYTHON and not hasattr(self, name):
+                raise InputError(f"{type(self).__name__} must set the attribute {name}")
+
+    def check_growth(self, state: Ints | None = None) -> None:
+        """Raise if the population evidently grows without bound, by default from the start."""
+
     def record(self) -> ModelRecord:
         """The whole definition, for a result file."""
+        start = list(map(int, self.start))
+        facts = {"name": self.name, "variables": list(self.variables), "start": start}
+        return ModelRecord(
+            {"kind": self.kind.name, **facts, "size": self.size, "physics": self.physics()}
+        )
 
     def own_observables(self, averages: Floats) -> dict[str, Floats]:
         """The observables beyond the standard ones, from `averages[..., function]`."""
@@ -98,9 +150,15 @@ class Model(ABC):
         text = json.dumps(self.physics(), sort_keys=True, allow_nan=False)
         return hashlib.sha256(text.encode()).hexdigest()
 
-    @abstractmethod
     def physics(self) -> Any:
-        """Canonical JSON of the rates, absorbing set, start and averaged functions."""
+        """Canonical JSON of the rates, absorbing set, start and averaged functions.
+
+        Code cannot be compared, so by default the transitions from the start stand for the rates.
+        """
+        start = tuple(map(int, self.start))
+        first = [[repr(float(rate)), *map(int, to)] for rate, to in self.transitions(start)]
+        values = {name: str(value) for name, value in self.parameters.items()}
+        return {"name": self.name, "parameters": values, "start": start, "transitions": first}
 
     def __repr__(self) -> str:
         values = " ".join(f"{name}={value}" for name, value in self.parameters.items())

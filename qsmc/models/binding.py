@@ -10,9 +10,10 @@ from qsmc.arrays import Ints
 from qsmc.errors import InputError, unknown
 from qsmc.models.base import Value
 from qsmc.models.definition import Definition, read_definition
-from qsmc.models.fields import MAX_COUNT, line, spelling, whole
+from qsmc.models.fields import MAX_COUNT, line, spelling
 from qsmc.models.operations import Tree, compute
-from qsmc.models.parameters import number
+from qsmc.models.parameters import read_number
+from qsmc.numeric import whole_number
 
 OVERRIDES = ("population", "absorbing")
 """The keys of a model file that may be given like parameters."""
@@ -48,7 +49,7 @@ def bind(definition: Definition, given: Mapping[str, Any]) -> Binding:
             raise InputError(f"{reaction.label} has k = {k:g}; it must be finite and not negative")
 
     chosen = {
-        name: number(others[key], key)
+        name: read_number(others[key], key)
         for name in definition.variables
         if (key := f"start.{name}") in others
     }
@@ -114,13 +115,8 @@ def _state(
 ) -> Ints:
     values = dict(parameters)
     for name, tree in trees.items():
-        value = float(compute(tree, values))
-        if (count := whole(value)) is None or not 0 <= count <= MAX_COUNT:
-            raise InputError(
-                f"the {what} of {name} must be a whole number from 0 to {MAX_COUNT:g},"
-                f" not {value:.16g}"
-            )
-        values[name] = float(count)
+        count = float(compute(tree, values))
+        values[name] = float(whole_number(count, f"the {what} of {name}", 0, MAX_COUNT))
     if not compute(definition.allowed, values):
         state = " ".join(f"{name}={values[name]:.0f}" for name in definition.variables)
         rule = line(str(definition.document["allowed"]), "allowed")

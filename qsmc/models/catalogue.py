@@ -7,12 +7,12 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from qsmc.errors import InputError, unknown
+from qsmc.errors import InputError, quoted, unknown
 from qsmc.models.base import Model, ModelRecord, Value
-from qsmc.models.binding import OVERRIDES, canonical
+from qsmc.models.binding import OVERRIDES
 from qsmc.models.definition import Definition, read_definition
-from qsmc.models.expressions import quoted
 from qsmc.models.fields import within
+from qsmc.models.kinds import KINDS
 from qsmc.models.reactions import ReactionModel
 from qsmc.textfiles import parse_toml, read_text
 
@@ -64,20 +64,16 @@ def define(
 def build(source: Source, values: Mapping[str, Any], base: Path | None = None) -> Model:
     """A model that is fit to simulate or solve, with paths taken relative to `base`."""
     built = _make(source, values, base)
-    if isinstance(built, ReactionModel):
-        built.check_start()
+    built.check_start()
     return built
 
 
 def rebuild(record: ModelRecord, parameters: Mapping[str, Value]) -> Model:
     """The model of a stored result."""
-    document = dict(record.definition)
-    kind = document.pop("kind", None)
-    if kind == "graph":
-        return _graphs().rebuild(record, parameters)
-    if kind != "reactions":
+    kind = record.definition.get("kind")
+    if kind not in KINDS:
         raise InputError(f"this version of qsmc knows no model of the kind {quoted(kind)}")
-    return ReactionModel(read_definition(document), parameters)
+    return KINDS[kind].load("reader").rebuild(record, parameters)
 
 
 def unswept(source: Source) -> frozenset[str]:
@@ -96,11 +92,8 @@ def summaries() -> list[tuple[str, str, dict[str, Value | None]]]:
 
 
 def _make(source: Source, values: Mapping[str, Any], base: Path | None) -> Model:
-    if isinstance(source, ReactionModel):
-        changes = canonical(source.original, values)
-        return ReactionModel(source.original, {**source.given, **changes})
     if isinstance(source, Model):
-        return rebuild(source.record(), {**source.parameters, **values}) if values else source
+        return source.with_values(values) if values else source
     if not isinstance(source, str | PathLike):
         raise InputError(f"a model is a built-in name or a file's path, not {quoted(source)}")
     if source in GRAPHS:

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from qsmc.arrays import Ints
-from qsmc.errors import InputError
+from qsmc.errors import InputError, quoted
 from qsmc.models.bytecode import Assembly, assemble
 from qsmc.models.equations import Reaction, read_reaction
-from qsmc.models.expressions import quoted
 from qsmc.models.fields import line, named, table, within
 from qsmc.models.observables import Observables, read_observables
 from qsmc.models.operations import COMPARISONS, Tree, chain

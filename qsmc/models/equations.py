@@ -6,11 +6,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from qsmc.errors import InputError, unknown
-from qsmc.models.expressions import MAX_LENGTH, NAME, quoted
-from qsmc.models.fields import finite, line, spelling, table, whole, within
+from qsmc.errors import InputError, quoted, unknown
+from qsmc.models.expressions import MAX_LENGTH, NAME
+from qsmc.models.fields import line, spelling, table, within
 from qsmc.models.operations import Tree, chain, names_in
 from qsmc.models.scope import Scope
+from qsmc.numeric import nearest_whole, number
 
 MAX_JUMP = 10**9
 _ARROW = re.compile("-->|->|=>|→")
@@ -93,7 +94,7 @@ def _side(text: str, species: Mapping[str, int]) -> Counter[int]:
 
 def _jump(entry: Any, species: Mapping[str, int]) -> Counter[int]:
     steps = table(entry, "jump").items()
-    return Counter({_index(name, species): _step(finite(step, name)) for name, step in steps})
+    return Counter({_index(name, species): _step(number(step, name)) for name, step in steps})
 
 
 def _index(name: str, species: Mapping[str, int]) -> int:
@@ -103,6 +104,6 @@ def _index(name: str, species: Mapping[str, int]) -> int:
 
 
 def _step(value: float) -> int:
-    if (step := whole(value)) is None or abs(step) > MAX_JUMP:
+    if (step := nearest_whole(value)) is None or abs(step) > MAX_JUMP:
         raise InputError(f"a count changes by a whole number up to {MAX_JUMP:g}, not by {value:g}")
     return step

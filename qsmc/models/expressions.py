@@ -9,7 +9,7 @@ import math
 import re
 from collections.abc import Collection
 
-from qsmc.errors import InputError, unknown
+from qsmc.errors import InputError, quoted, unknown
 from qsmc.models.operations import ELEMENTARY, Tree, chain
 
 MAX_LENGTH = 10_000
@@ -64,12 +64,6 @@ def parse(text: str, declared: Collection[str] = ()) -> Tree:
 
 def too_deep() -> InputError:
     return InputError(f"an expression may be nested {MAX_DEPTH} deep at most")
-
-
-def quoted(text: object) -> str:
-    """A user's text for a one-line message."""
-    shown = repr(text)
-    return shown if len(shown) <= 80 else f"{shown[:76]}..."
 
 
 def _disguise(text: str, declared: Collection[str]) -> tuple[list[str], dict[str, Tree]]:

@@ -1,17 +1,17 @@
-"""Checks on the fields of a model file, and on the values that users give its parameters."""
+"""Checks on the fields of a model file, and the limits of a state."""
 
-import math
 import unicodedata
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from numbers import Integral, Real
 from typing import Any
 
-from qsmc.errors import InputError, unknown
-from qsmc.models.expressions import NAME, quoted
+from qsmc.errors import InputError, quoted, unknown
+from qsmc.models.expressions import NAME
 
 MAX_COUNT = 10**15
 """Counts up to here, and their neighbours, are exact as doubles."""
+LEAST_TOTAL_RATE = 1e-300
+"""Below this, a holding time would overflow, and a state counts as stuck."""
 
 
 @contextmanager
@@ -54,24 +54,6 @@ def line(value: Any, what: str) -> str:
     if any(unicodedata.category(character) in ("Cc", "Cs") for character in text):
         raise InputError(f"{what} may not hold control characters, as {quoted(value)} does")
     return text
-
-
-def finite(value: Any, what: str) -> int | float:
-    """A plain int or float."""
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise InputError(f"{what} must be a number, not {quoted(value)}")
-    plain = int(value) if isinstance(value, Integral) else float(value)
-    if not abs(plain) < 1e308:
-        shown = "one so large" if isinstance(plain, int) else plain
-        raise InputError(f"{what} must be a finite number, not {shown}")
-    return plain
-
-
-def whole(value: float) -> int | None:
-    """The integer that `value` is but for rounding, if there is one."""
-    if math.isfinite(value) and abs(value - round(value)) <= 1e-9 + 4 * math.ulp(value):
-        return round(value)
-    return None
 
 
 def spelling(name: str, known: Collection[str]) -> str | None:

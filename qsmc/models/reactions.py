@@ -9,12 +9,13 @@ import numpy as np
 
 from qsmc.arrays import Floats, Ints
 from qsmc.errors import InputError
-from qsmc.models.base import Model, ModelRecord
-from qsmc.models.binding import bind
+from qsmc.models.base import Model, ModelRecord, Value
+from qsmc.models.binding import bind, canonical
 from qsmc.models.bytecode import ABSORBING, FIRST_RATE, POPULATION, STACK_SIZE, Program
-from qsmc.models.definition import Definition
+from qsmc.models.definition import Definition, read_definition
 from qsmc.models.fields import MAX_COUNT
 from qsmc.models.growth import crosses_a_threshold, escape
+from qsmc.models.kinds import REACTIONS
 from qsmc.models.operations import Tree, compute, substitute
 
 
@@ -28,6 +29,8 @@ class ReactionModel(Model):
     jumps
         `[channel, variable]`. Reactions with the same jump share a channel, and add their rates.
     """
+
+    kind = REACTIONS
 
     def __init__(self, definition: Definition, given: Mapping[str, Any]) -> None:
         binding = bind(definition, given)
@@ -63,6 +66,9 @@ class ReactionModel(Model):
         assembly = self.definition.assembly
         constants = [compute(tree, self._values) for tree in assembly.constants]
         return Program(assembly.code, assembly.starts, np.array(constants, dtype=np.float64))
+
+    def with_values(self, values: Mapping[str, Any]) -> Model:
+        return ReactionModel(self.original, {**self.given, **canonical(self.original, values)})
 
     def rates(self, states: Ints) -> Floats:
         """`[row, channel]`, unchecked."""
@@ -106,7 +112,6 @@ class ReactionModel(Model):
         return {name: compute(tree, {**self._values, **means}) for name, tree in formulas.items()}
 
     def check_start(self) -> None:
-        """Refuse a start from which there is no QS distribution to look for."""
         for what, state in (("start", self.start), ("second start", self.second_start)):
             if state is not None:
                 if self.is_absorbing(state)[0]:
@@ -120,8 +125,7 @@ class ReactionModel(Model):
         """Raise if the model is wrong in this state. An absorbing state is never wrong."""
         if self.is_absorbing(state)[0]:
             return
-        rates = self.check_rates(state)
-        if not rates[self.jumps.any(axis=1)].any():
+        if not self.check_rates(state):
             raise InputError(
                 f"the process is stuck at {self.describe_state(state)}, where no reaction can"
                 " change the state but the absorbing condition does not hold;"
@@ -129,27 +133,20 @@ class ReactionModel(Model):
             )
         self.terms(state)
 
-    def check_rates(self, state: Ints) -> Floats:
-        """The rates in one state, if each is sound and leads to counts that are."""
-        state = self._rows(state)[0]
-        rates = self.rates(state)[0]
-        targets = state + self.jumps
-        unsound = ~((rates >= 0) & (rates < math.inf))
-        overdrawn = (rates > 0) & (targets < 0).any(axis=1)
-        for channel in np.flatnonzero(unsound | overdrawn):
-            self._blame(channel, state)
-        if sum(rates.tolist()) == math.inf:
-            raise InputError(f"the total rate is infinite at {self.describe_state(state)}")
-        if state.max() > MAX_COUNT:
-            raise InputError(
-                f"{self.variables[state.argmax()]} has passed the limit of {MAX_COUNT:g}:"
-                " the population grows without bound"
-            )
-        return rates
+    def check_rates(self, state: Ints) -> bool:
+        """Raise if a rate is wrong in this state, and else say whether the state can be left."""
+        from qsmc.models import validity  # reading a result needs no numba
 
-    def check_growth(self, state: Ints) -> None:
-        """Raise if the population evidently grows without bound from this state."""
-        state = self._rows(state)[0]
+        state, jumps = self._rows(state)[0], self._rows(self.jumps)
+        verdict = validity.checked_rates(
+            self.program, jumps, state, np.zeros(STACK_SIZE), np.zeros(len(jumps))
+        )
+        if verdict == validity.WRONG:
+            raise InputError(self._fault(state))
+        return verdict == validity.SOUND
+
+    def check_growth(self, state: Ints | None = None) -> None:
+        state = self._rows(self.start if state is None else state)[0]
         far = escape(self._evaluate_real, self.jumps, state)
         if far is None:
             return
@@ -170,7 +167,7 @@ class ReactionModel(Model):
         return self._interpret(rows, 0, FIRST_RATE + len(self.jumps))[0]
 
     def record(self) -> ModelRecord:
-        return ModelRecord({"kind": "reactions", **self.original.document})
+        return ModelRecord({"kind": self.kind.name, **self.original.document})
 
     def physics(self) -> Any:
         slots: dict[str, Tree] = {name: f"x{index}" for index, name in enumerate(self.variables)}
@@ -182,21 +179,26 @@ class ReactionModel(Model):
             "second_start": None if self.second_start is None else self.second_start.tolist(),
         }
 
-    def _blame(self, channel: Any, state: Ints) -> None:
-        """Raise for the first of a channel's reactions that is wrong in this state."""
-        values = self._names_at(state)
-        target = state + self.jumps[channel]
-        for reaction in self.definition.channels[channel]:
-            rate = float(compute(reaction.rate, values))
-            found = f"{reaction.label} has rate {rate:g} at {self.describe_state(state)}"
-            if not 0 <= rate < math.inf:
-                raise InputError(f"{found}; a rate must be finite and not negative")
-            if rate > 0 and target.min() < 0:
-                raise InputError(
-                    f"{found}, where it would make {self.variables[target.argmin()]} negative;"
-                    " its rate must be 0 there"
-                )
-        raise InputError(f"{found}, which with the other rates of that jump is not sound")
+    def _fault(self, state: Ints) -> str:
+        """Words for what `checked_rates` found wrong."""
+        values, where = self._names_at(state), self.describe_state(state)
+        rates, targets = self.rates(state)[0], state + self.jumps
+        suspects = ~np.isfinite(rates) | (rates < 0) | ((rates > 0) & (targets < 0).any(axis=1))
+        for channel in np.flatnonzero(suspects):
+            for reaction in self.definition.channels[channel]:
+                rate = float(compute(reaction.rate, values))
+                found = f"{reaction.label} has rate {rate:g} at {where}"
+                if not 0 <= rate < math.inf:
+                    return f"{found}; a rate must be finite and not negative"
+                if rate > 0 and targets[channel].min() < 0:
+                    name = self.variables[targets[channel].argmin()]
+                    return f"{found}, where it would make {name} negative; its rate must be 0 there"
+        if state.max() > MAX_COUNT:
+            return (
+                f"{self.variables[state.argmax()]} has passed the limit of {MAX_COUNT:g}:"
+                " the population grows without bound"
+            )
+        return f"the total rate is infinite at {where}"
 
     def _names_at(self, state: Ints | Floats) -> dict[str, float]:
         return {**self._values, **dict(zip(self.variables, map(float, state), strict=True))}
@@ -216,3 +218,9 @@ class ReactionModel(Model):
         rows = np.flatnonzero(among)
         alive = rows[~self.is_absorbing(states[rows])]
         return int(alive[0]) if len(alive) else None
+
+
+def rebuild(record: ModelRecord, parameters: Mapping[str, Value]) -> ReactionModel:
+    """The model of a stored result."""
+    document = {key: value for key, value in record.definition.items() if key != "kind"}
+    return ReactionModel(read_definition(document), parameters)

@@ -5,10 +5,11 @@ from collections.abc import Collection, Mapping
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
-from qsmc.errors import InputError, unknown
-from qsmc.models.expressions import MAX_DEPTH, parse, quoted, too_deep
-from qsmc.models.fields import finite, spelling, within
+from qsmc.errors import InputError, quoted, unknown
+from qsmc.models.expressions import MAX_DEPTH, parse, too_deep
+from qsmc.models.fields import spelling, within
 from qsmc.models.operations import Tree, names_in
+from qsmc.numeric import number
 
 MAX_OPERATIONS = 200_000
 _CONSTANTS = {"pi": math.pi, "true": 1.0, "false": 0.0}
@@ -55,7 +56,7 @@ class Scope:
     def _parse(self, source: Any) -> Tree:
         if isinstance(source, str):
             return parse(source, self._names)
-        return float(finite(source, "the value"))
+        return float(number(source, "the value"))
 
     def _expand(self, tree: Tree, depth: int, path: tuple[str, ...], averages: bool) -> Tree:
         self._operations += 1

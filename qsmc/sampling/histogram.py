@@ -5,8 +5,8 @@ import numpy as np
 from qsmc.arrays import Floats, Ints
 from qsmc.compiling import bare_kernel
 from qsmc.models.base import Model
+from qsmc.row_index import EMPTY, Slots, indexed, locate, padded, room_for
 from qsmc.sampling.engine import Bins
-from qsmc.sampling.index import EMPTY, Slots, indexed, locate, padded, room_for
 
 MAX_CELLS = 2**18
 

@@ -23,8 +23,8 @@ import numpy as np
 from qsmc.arrays import Arrays, Floats, Ints, Words
 from qsmc.compiling import inline, kernel
 from qsmc.errors import InputError
+from qsmc.row_index import padded
 from qsmc.sampling.engine import ABSORPTIONS, TIME
-from qsmc.sampling.index import padded
 from qsmc.sampling.random import Generator, below, exponential, load, store
 
 COUNTDOWN, INTERVAL, _ONCE_FULL, COST, _TIME, _EVENTS, _ABSORPTIONS = range(7)

@@ -1,13 +1,12 @@
 """What a user may choose about a simulation, checked once for every way in."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from itertools import pairwise
-from numbers import Real
 from typing import Any
 
 from qsmc.errors import InputError, unknown
+from qsmc.numeric import number, positive_number, whole_number
 
 METHODS = ("reinsertion", "surviving")
 SCHEMES = ("history", "oliveira-dickman")
@@ -79,10 +78,10 @@ def checked(options: Mapping[str, Any]) -> Settings:
         ("list_size", 1, MAX_LIST),
     ):
         if name in given:
-            given[name] = whole_number(name, given[name], least, most)
+            given[name] = whole_number(given[name], name, least, most)
     for name in ("target_error", "refresh_rate", "t_max"):
         if name in given:
-            given[name] = _positive(name, given[name])
+            given[name] = positive_number(given[name], name)
     if not isinstance(given.get("occupancy", False), bool):
         raise InputError(f"occupancy must be true or false, not {given['occupancy']!r}")
     if "times" in given:
@@ -95,24 +94,6 @@ def checked(options: Mapping[str, Any]) -> Settings:
             f" ({settings.replicas})"
         )
     return settings
-
-
-def whole_number(name: str, value: Any, least: int, most: int) -> int:
-    """`value` as an int, where `1e8` counts as whole."""
-    if not _is_number(value) or value != int(value) or not least <= value <= most:
-        raise InputError(f"{name} must be a whole number from {least} to {most:g}, not {value!r}")
-    return int(value)
-
-
-def _is_number(value: Any) -> bool:
-    is_real = isinstance(value, Real) and not isinstance(value, bool)
-    return is_real and abs(value) < math.inf
-
-
-def _positive(name: str, value: Any) -> float:
-    if not _is_number(value) or not 0 < value < 1e300:
-        raise InputError(f"{name} must be a positive, finite number, not {value!r}")
-    return float(value)
 
 
 def _check_scheme(given: dict[str, Any]) -> None:
@@ -129,9 +110,9 @@ def _check_scheme(given: dict[str, Any]) -> None:
 def _time_grid(times: Any, t_max: float | None) -> tuple[float, ...]:
     if isinstance(times, str) or not hasattr(times, "__len__") or not 0 < len(times) <= MAX_TIMES:
         raise InputError(f"times must be a list of 1 to {MAX_TIMES} numbers")
-    if not all(_is_number(time) and time >= 0 for time in times):
+    grid = tuple(float(number(time, "each of the times")) for time in times)
+    if min(grid) < 0:
         raise InputError("times must be finite numbers that are not negative")
-    grid = tuple(float(time) for time in times)
     if any(later <= earlier for earlier, later in pairwise(grid)):
         raise InputError("times must increase")
     if t_max is None and grid[-1] == 0:

@@ -1,6 +1,5 @@
 """Plain sample paths, with no conditioning on survival."""
 
-import os
 import threading
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -12,12 +11,13 @@ import numpy as np
 from qsmc.arrays import Floats, Ints, Words
 from qsmc.errors import InputError
 from qsmc.models.base import Model
-from qsmc.models.fields import finite
 from qsmc.models.reactions import ReactionModel
+from qsmc.numeric import number, whole_number
+from qsmc.resources import MAX_WORKERS, default_workers
 from qsmc.sampling.direct.trials import DirectTrials
 from qsmc.sampling.engine import Trials
 from qsmc.sampling.random import seeded
-from qsmc.sampling.settings import MAX_EVENTS, whole_number
+from qsmc.sampling.settings import MAX_EVENTS
 
 MAX_TIMES = 10**7
 MAX_VALUES = 2**30
@@ -45,15 +45,17 @@ def trajectories(
     seed
         The same seed gives the same paths on any number of workers; more trials add to them.
     workers
-        Threads. The default is one for each core that this process may use.
+        Threads. The default is the CPUs that this process was given.
     """
     if not isinstance(model, Model):
         raise InputError(f"trajectories needs a model from qsmc.model, not {type(model).__name__}")
     grid = _grid(times)
-    trials = whole_number("trials", trials, 1, MAX_VALUES)
-    workers = _cores() if workers is None else whole_number("workers", workers, 1, 4096)
+    trials = whole_number(trials, "trials", 1, MAX_VALUES)
+    workers = whole_number(
+        default_workers() if workers is None else workers, "workers", 1, MAX_WORKERS
+    )
     entropy = np.random.SeedSequence(
-        seed if seed is None else whole_number("seed", seed, 0, 2**128)
+        seed if seed is None else whole_number(seed, "seed", 0, 2**128)
     )
     shape = (trials, len(grid), len(model.variables))
     if (values := shape[0] * shape[1] * shape[2]) > MAX_VALUES:
@@ -109,11 +111,7 @@ def _grid(times: Iterable[float]) -> Floats:
     listed = list(islice(times, MAX_TIMES + 1))
     if not 0 < len(listed) <= MAX_TIMES:
         raise InputError(f"times must be a list of 1 to {MAX_TIMES} numbers")
-    grid = np.array([finite(time, "a time") for time in listed], dtype=np.float64)
+    grid = np.array([number(time, "a time") for time in listed], dtype=np.float64)
     if grid[0] < 0 or (np.diff(grid) <= 0).any():
         raise InputError("times must increase, and may not be negative")
     return grid
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,10 +1,10 @@
 """What a user may choose about an exact solution, checked once for every way in."""
 
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 from qsmc.errors import InputError, unknown
+from qsmc.numeric import number, whole_number
 
 METHODS = ("recurrence", "sparse", "iteration", "master", "pseudo")
 ONE_STEP_METHODS = ("recurrence", "pseudo")
@@ -32,21 +32,12 @@ def checked(
     if a is not None:
         if method != "iteration":
             raise InputError("a belongs to the method iteration; choose that method")
-        if not (_is_number(a) and 0 <= a < 1):
-            raise InputError(f"a must be at least 0 and below 1, not {a!r}")
-        a = float(a)
+        if not 0 <= (a := float(number(a, "a"))) < 1:
+            raise InputError(f"a must be at least 0 and below 1, not {a:g}")
     if max_states is not None:
-        if not (_is_number(max_states) and 1 <= max_states <= MOST_STATES and max_states % 1 == 0):
-            raise InputError(
-                f"max_states must be a whole number from 1 to {MOST_STATES:g}, not {max_states!r}"
-            )
-        max_states = int(max_states)
+        max_states = whole_number(max_states, "max_states", 1, MOST_STATES)
     if not isinstance(dynamics, bool | None):
         raise InputError(f"dynamics must be true or false, not {dynamics!r}")
     if dynamics and method == "pseudo":
         raise InputError("the pseudo-stationary distribution has no dynamics; drop one of the two")
     return Options(method, a, max_states, bool(dynamics))
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool)

@@ -9,7 +9,7 @@ from qsmc.compiling import bare_kernel, inline
 from qsmc.models.fields import MAX_COUNT
 from qsmc.models.program import ABSORBING, FIRST_RATE, STACK_SIZE, Program, evaluate
 from qsmc.models.reactions import ReactionModel
-from qsmc.sampling.index import EMPTY, Slots, indexed, locate, padded, room_for
+from qsmc.row_index import EMPTY, Slots, indexed, locate, padded, room_for
 
 ALIVE, ABSORBED, WRONG, FRONTIER = range(4)
 """The kinds of state. One on the frontier is alive, but the region does not hold it."""

@@ -6,9 +6,9 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from qsmc.errors import InputError, QsmcError
+from qsmc.errors import Damaged, InputError, QsmcError
 from qsmc.storage.disk import beside, cannot_write, create_once
-from qsmc.storage.snapshot import Damaged, Snapshot
+from qsmc.storage.snapshot import Snapshot
 
 log = logging.getLogger("qsmc")
 

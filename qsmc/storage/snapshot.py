@@ -9,7 +9,7 @@ from typing import BinaryIO, TypeVar
 
 import h5py
 
-from qsmc.errors import InputError
+from qsmc.errors import Damaged, InputError
 from qsmc.models.base import ModelRecord
 from qsmc.storage import groups
 from qsmc.storage.contents import FORMAT, Contents
@@ -20,10 +20,6 @@ T = TypeVar("T")
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 KIND = "qsmc result"
 CACHE_BYTES = 2**20
-
-
-class Damaged(InputError):
-    """A file that is HDF5 or the start of it, but cannot be read."""
 
 
 class Snapshot:

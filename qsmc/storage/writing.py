@@ -17,13 +17,14 @@ from typing import Any, NamedTuple, TypeVar
 import h5py
 import numpy as np
 
+from qsmc.errors import Damaged
 from qsmc.models.base import ModelRecord
 from qsmc.results import Result
 from qsmc.storage import datasets, groups
 from qsmc.storage.claims import Claim
 from qsmc.storage.contents import FORMAT, Contents, Entry, Replica
 from qsmc.storage.disk import ForgivingFile, beside, cannot_write, scratch_name, sync
-from qsmc.storage.snapshot import KIND, Damaged, Snapshot, limit_cache
+from qsmc.storage.snapshot import KIND, Snapshot, limit_cache
 
 T = TypeVar("T")
 

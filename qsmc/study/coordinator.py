@@ -19,11 +19,11 @@ from qsmc.sampling.replica import share
 from qsmc.storage.estimates import concluded
 from qsmc.study import tasks
 from qsmc.study.jobs import Job
-from qsmc.study.meter import Meter
 from qsmc.study.points import Point
+from qsmc.study.progress import Progress
 from qsmc.study.runners import Runner, Threads
 from qsmc.study.sharding import Share
-from qsmc.study.tasks import Outcome, Turn
+from qsmc.study.tasks import Turn, TurnResult
 
 TICK = 0.05
 CHECKPOINT_PATIENCE = 5.0
@@ -76,7 +76,7 @@ class Coordinator:
         self._failed: Job | None = None
         budget = sum(map(self._budget, self._simulated))
         done = sum(map(keeper.events_done, self._simulated))
-        self._meter = Meter(budget, done, len(keeper.todo), progress)
+        self._progress = Progress(budget, done, len(keeper.todo), progress)
 
     def run(self) -> None:
         """Work until all is done, or save and raise."""
@@ -89,8 +89,8 @@ class Coordinator:
                 self._call_in(self._runner.patience)
                 raise
             finally:
-                self._meter.close()
-                self._keeper.close(self._live, self._meter.seconds_left(), self._failed)
+                self._progress.close()
+                self._keeper.close(self._live, self._progress.seconds_left(), self._failed)
         finally:
             self._analyst.close()
 
@@ -99,11 +99,11 @@ class Coordinator:
             self._check_stop()
             self._hand_out()
             self._take_in()
-            self._meter.show(sum(turn.made for turn in self._turns))
+            self._progress.show(sum(turn.made for turn in self._turns))
             if self._keeper.is_due():
                 self._call_in(CHECKPOINT_PATIENCE)
                 self._check_stop()
-                self._keeper.checkpoint(self._live, self._meter.seconds_left())
+                self._keeper.checkpoint(self._live, self._progress.seconds_left())
 
     def _call_in(self, patience: float) -> None:
         """Have the turns under way end. One that is late counts towards the next checkpoint."""
@@ -153,7 +153,7 @@ class Coordinator:
         def handle(outcome: Any, ended: float) -> None:
             self._pending -= 1
             self._turns.discard(task)  # type: ignore[arg-type]
-            if self._stopping and not isinstance(outcome, Outcome):
+            if self._stopping and not isinstance(outcome, TurnResult):
                 return
             if isinstance(outcome, BaseException):
                 self._failed = job if isinstance(outcome, InputError | MemoryError) else None
@@ -179,7 +179,7 @@ class Coordinator:
         job.seconds = result.seconds or 0.0
         self._finish(job, result)
 
-    def _prepared(self, job: Job, plan: dict[str, Any], _: float) -> None:
+    def _prepared(self, job: Job, plan: Any, _: float) -> None:
         job.begin(plan)
         self._begin_stage(job)
 
@@ -204,7 +204,7 @@ class Coordinator:
         job.busy.add(number)
         self._turns.add(turn)
 
-    def _turn_ended(self, number: int, job: Job, outcome: Outcome | None, ended: float) -> None:
+    def _turn_ended(self, number: int, job: Job, outcome: TurnResult | None, ended: float) -> None:
         job.busy.remove(number)
         if outcome is None:  # it was called in before it began, and keeps its place
             self._live[job].appendleft(number)
@@ -212,7 +212,7 @@ class Coordinator:
         before = job.replicas[number].unit.events if number in job.replicas else 0
         job.replicas[number] = outcome.replica
         job.clock(ended - outcome.seconds, ended)
-        self._meter.add(outcome.replica.unit.events - before, outcome.seconds)
+        self._progress.add(outcome.replica.unit.events - before, outcome.seconds)
         if job.is_due(number):
             self._live[job].append(number)
         self._end_stage_if_done(job)
@@ -237,7 +237,7 @@ class Coordinator:
         self._keeper.finish(job, result)
         del self._live[job]
         made = sum(job.replicas[n].unit.events for n in job.numbers if n in job.replicas)
-        self._meter.end_point(self._budget(job.point) - made if job.point.settings else 0)
+        self._progress.end_point(self._budget(job.point) - made if job.point.settings else 0)
 
     def _budget(self, point: Point) -> int:
         assert point.settings is not None

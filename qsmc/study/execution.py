@@ -5,12 +5,13 @@ from collections.abc import Callable
 from contextlib import closing
 
 from qsmc.errors import Interrupted
+from qsmc.resources import default_workers
 from qsmc.results import Result
 from qsmc.study.coordinator import Coordinator, Keeper
-from qsmc.study.memory import Memory
+from qsmc.study.memory_keeper import MemoryKeeper
 from qsmc.study.options import Execution
 from qsmc.study.points import Study
-from qsmc.study.runners import Runner, Threads, default_workers
+from qsmc.study.runners import Runner, Threads
 
 log = logging.getLogger("qsmc")
 
@@ -19,7 +20,7 @@ def in_memory(
     study: Study, how: Execution, check_stop: Callable[[], None] = lambda: None
 ) -> list[Result]:
     """Run without a file."""
-    keeper = Memory(study)
+    keeper = MemoryKeeper(study)
     try:
         with closing(_runner(how)) as runner:
             _coordinate(keeper, runner, how, check_stop)
@@ -33,9 +34,9 @@ def to_file(study: Study, how: Execution, check_stop: Callable[[], None]) -> Non
     from qsmc.study.opening import opened  # h5py is slow to import
 
     try:
-        with closing(_runner(how)) as runner, opened(study, how, check_stop) as ledger:
-            if ledger is not None:
-                _coordinate(ledger, runner, how, check_stop)
+        with closing(_runner(how)) as runner, opened(study, how, check_stop) as keeper:
+            if keeper is not None:
+                _coordinate(keeper, runner, how, check_stop)
     except Interrupted as stop:
         raise Interrupted(f"{stop}; the work is saved, and the same command resumes") from None
 

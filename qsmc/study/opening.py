@@ -18,7 +18,7 @@ from qsmc.storage.gathering import Gathered, gather
 from qsmc.storage.reading import work_of
 from qsmc.storage.snapshot import Snapshot
 from qsmc.storage.writing import Draft
-from qsmc.study.ledger import Ledger
+from qsmc.study.file_keeper import FileKeeper
 from qsmc.study.options import Execution
 from qsmc.study.points import Point, Study, drawn_seed
 from qsmc.study.resuming import stored_seed, wanted_entries
@@ -28,7 +28,9 @@ log = logging.getLogger("qsmc")
 
 
 @contextmanager
-def opened(study: Study, how: Execution, check_stop: Callable[[], None]) -> Iterator[Ledger | None]:
+def opened(
+    study: Study, how: Execution, check_stop: Callable[[], None]
+) -> Iterator[FileKeeper | None]:
     """Claim the output and take up the work so far. None means that the file is as it should be."""
     assert how.output is not None
     output = how.output
@@ -75,7 +77,7 @@ def opened(study: Study, how: Execution, check_stop: Callable[[], None]) -> Iter
                 file.close()
             if how.shard is None:
                 folders.remove_shards(output, rivals)
-            yield Ledger(draft, contents, todo, plans, how.checkpoint_every)
+            yield FileKeeper(draft, contents, todo, plans, how.checkpoint_every)
 
 
 def _existing(output: Path, extend: bool) -> dict[Path, Snapshot]:

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from qsmc.errors import InputError
-from qsmc.sampling.settings import whole_number
+from qsmc.numeric import whole_number
+from qsmc.resources import MAX_WORKERS
 from qsmc.storage.disk import checked_output
-from qsmc.study.runners import MAX_WORKERS
 from qsmc.study.stopping import check_seconds
 
 
@@ -27,7 +27,7 @@ class Execution:
 
     def __post_init__(self) -> None:
         if self.workers is not None:
-            workers = whole_number("workers", self.workers, 1, MAX_WORKERS)
+            workers = whole_number(self.workers, "workers", 1, MAX_WORKERS)
             object.__setattr__(self, "workers", workers)
             if self.client is not None:
                 raise InputError("a Dask cluster has its own workers; leave out workers")

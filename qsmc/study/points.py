@@ -15,7 +15,7 @@ from typing import Any
 from qsmc.errors import InputError, unknown
 from qsmc.models.base import Model
 from qsmc.models.catalogue import Source, build
-from qsmc.models.reactions import ReactionModel
+from qsmc.numeric import whole_number
 from qsmc.sampling import settings as sampling
 from qsmc.sampling.settings import EFFORT, METHOD_OF, Settings
 from qsmc.storage.contents import label
@@ -96,7 +96,7 @@ def study_of(sweeps: Sequence[Sweep], seed: Any = None) -> Study:
         for point in _points(sweep):
             if points.setdefault(point.key, point).options != point.options:
                 raise InputError(f"{point.label} is asked for twice, with different effort")
-    for summary in dict.fromkeys(getattr(p.model, "summary", "") for p in points.values()):
+    for summary in dict.fromkeys(p.model.summary for p in points.values()):
         if summary:
             log.info("%s", summary)
     return Study(list(points.values()), seed)
@@ -104,7 +104,7 @@ def study_of(sweeps: Sequence[Sweep], seed: Any = None) -> Study:
 
 def checked_seed(seed: Any) -> int | None:
     """A user's seed, or None."""
-    return None if seed is None else sampling.whole_number("seed", seed, 0, MAX_SEED)
+    return None if seed is None else whole_number(seed, "seed", 0, MAX_SEED)
 
 
 def drawn_seed() -> int:
@@ -146,10 +146,9 @@ def _maker(method: str, options: Mapping[str, Any]) -> Callable[[Model], Point]:
 
 def simulated_point(model: Model, settings: Settings, options: Mapping[str, Any]) -> Point:
     """A point whose model can be sampled. `options` is `settings` as JSON."""
-    if isinstance(model, ReactionModel):
-        model.check_start()
-        if settings.occupancy:
-            raise InputError("occupancy needs a model on a lattice or a network")
+    model.check_start()
+    if settings.occupancy and not model.kind.has_nodes:
+        raise InputError("occupancy needs a model on a lattice or a network")
     return Point(model, options, settings)
 
 

@@ -10,13 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from qsmc.errors import InputError, QsmcError
-from qsmc.sampling.settings import whole_number
+from qsmc.numeric import whole_number
+from qsmc.resources import MAX_WORKERS
 from qsmc.storage.claims import busy, probable_writer
 from qsmc.storage.disk import beside, cannot_write, checked_output
 from qsmc.storage.folders import open_run, shard_paths
 from qsmc.study.resuming import stored_seed, wanted_entries
 from qsmc.study.runfiles import read_study
-from qsmc.study.runners import MAX_WORKERS
 from qsmc.study.sharding import checked_shard, is_split, units
 from qsmc.study.stopping import check_seconds
 
@@ -87,7 +87,7 @@ class Request:
 
 def checked_request(study: Path, output: Path, shards: int | None, **options: Any) -> Request:
     """A request for a sound run file that can go on from whatever the output holds."""
-    cpus = whole_number("cpus", options.get("cpus", 1), 1, MAX_WORKERS)
+    cpus = whole_number(options.get("cpus", 1), "cpus", 1, MAX_WORKERS)
     check_seconds("checkpoint_every", options.get("checkpoint_every"))
     output, checked = checked_output(output), read_study(study)
     stored_seed(open_run(output).values(), *wanted_entries(checked), checked.seed)

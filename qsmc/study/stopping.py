@@ -5,10 +5,10 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from numbers import Real
 from typing import Any
 
-from qsmc.errors import InputError, Interrupted
+from qsmc.errors import Interrupted
+from qsmc.numeric import number
 
 SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, n)]
 
@@ -25,12 +25,12 @@ class Stop:
 
     def __enter__(self) -> "Stop":
         if threading.current_thread() is threading.main_thread():
-            self._handlers = {number: signal.signal(number, self._note) for number in SIGNALS}
+            self._handlers = {kind: signal.signal(kind, self._note) for kind in SIGNALS}
         return self
 
     def __exit__(self, *_: object) -> None:
-        for number, handler in self._handlers.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        for kind, handler in self._handlers.items():
+            signal.signal(kind, signal.SIG_DFL if handler is None else handler)
 
     def check(self) -> None:
         """Raise `Interrupted` if it is time to stop."""
@@ -53,8 +53,8 @@ class Stop:
         if self._signal:
             raise Interrupted(f"stopped by {self._signal}")
 
-    def _note(self, number: int, _: object) -> None:
-        self._signal = signal.Signals(number).name
+    def _note(self, kind: int, _: object) -> None:
+        self._signal = signal.Signals(kind).name
         if self._raises:
             self._raises = False
             self._check_signal()
@@ -62,5 +62,5 @@ class Stop:
 
 def check_seconds(name: str, value: Any) -> None:
     """Refuse what is neither None nor a length of time."""
-    if value is not None and not (isinstance(value, Real) and 0 < float(value) < 1e12):
-        raise InputError(f"{name} must be a positive number of seconds, not {value!r}")
+    if value is not None:
+        number(value, f"{name}, in seconds,", most=1e12, positive=True)

@@ -29,7 +29,7 @@ class Flag(Protocol):
     def is_set(self) -> bool: ...
 
 
-class Outcome(NamedTuple):
+class TurnResult(NamedTuple):
     """A replica after a turn, and how long it sampled."""
 
     replica: Replica
@@ -53,7 +53,7 @@ class Turn:
     made: int = field(default=0, init=False)
     """Events so far in this turn, for a progress bar in the same process."""
 
-    def __call__(self, model: Model) -> Outcome | None:
+    def __call__(self, model: Model) -> TurnResult | None:
         if self.pause.is_set():
             return None
         if self.warm_up:
@@ -73,7 +73,7 @@ class Turn:
                 break
         completed = self.budget if done else self.before.unit.completed if self.before else 0
         after = replica_of(sampler, self.seed, self.number, completed, self.keep_state or not done)
-        return Outcome(after, time.perf_counter() - began)
+        return TurnResult(after, time.perf_counter() - began)
 
 
 def replica_of(

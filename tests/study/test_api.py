@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 
 import qsmc
+from qsmc.resources import ALLOCATIONS, default_workers
 from qsmc.study import tasks
 from qsmc.study.jobs import Job
-from qsmc.study.runners import ALLOCATIONS, default_workers
 
 
 def contact(**changes):

@@ -6,7 +6,7 @@ import pytest
 
 import qsmc
 from qsmc.sampling import replica
-from qsmc.study import ledger, tasks
+from qsmc.study import file_keeper, tasks
 
 OUT = Path("out.h5")
 MODEL = """\
@@ -207,8 +207,8 @@ def test_a_job_too_short_to_save_anything_is_not_repeated_for_ever(study, monkey
         raise qsmc.Interrupted("stopped at the time limit")
 
     monkeypatch.setattr(replica, "prepare", endless)
-    monkeypatch.setattr(ledger, "STALL_SECONDS", 0)
-    monkeypatch.setattr(ledger.Ledger, "is_due", stop)
+    monkeypatch.setattr(file_keeper, "STALL_SECONDS", 0)
+    monkeypatch.setattr(file_keeper.FileKeeper, "is_due", stop)
     for _ in range(2):
         with pytest.raises(qsmc.Interrupted):
             qsmc.run(study(), output=OUT)

@@ -1,10 +1,9 @@
 """What a user may choose about a plot."""
 
-import math
 from dataclasses import dataclass, fields
-from numbers import Real
 
 from qsmc.errors import InputError
+from qsmc.numeric import number
 
 READERS = {
     "x": ("observable", "collapse"),
@@ -41,9 +40,8 @@ class Options:
                 readers = " or ".join(READERS[option.name])
                 raise InputError(f"{option.name} belongs to the kind {readers}, not to {kind}")
         for name in ("critical", "x_exponent", "y_exponent"):
-            value = getattr(self, name)
-            if value is not None and not (isinstance(value, Real) and math.isfinite(value)):
-                raise InputError(f"{name} must be a finite number, not {value!r}")
+            if (value := getattr(self, name)) is not None:
+                number(value, name)
         for name in ("x", "y", "size"):
             value = getattr(self, name)
             if value is not None and not isinstance(value, str):

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 
 from qsmc.display.points import grouped, method_text, point_of
 from qsmc.errors import QsmcError
-from qsmc.models.reactions import ReactionModel
 from qsmc.results import Result
 
 MOST_POINTS = 12
@@ -75,7 +74,7 @@ def _is_small(run: Result) -> bool:
 def _states(run: Result) -> float:
     """The box from the origin that holds the start and all that the simulation saw."""
     model = run.model
-    if not isinstance(model, ReactionModel):
+    if model.kind.has_nodes:
         return math.inf
     names = [f"marginal_{name}" for name in model.variables]
     states = 1

@@ -7,7 +7,6 @@ correction of a QS state is one over its mean population, so w is how fast that 
 import math
 from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise
-from numbers import Real
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from qsmc.analysis.scaling.report import Crossing, Peak, Scaling
 from qsmc.analysis.scaling.sweep import Sweep, arrange
 from qsmc.arrays import Floats
 from qsmc.errors import InputError
+from qsmc.numeric import number
 from qsmc.results import Estimate, Result
 
 _OBSERVABLES = ("mean", "density", "moment_ratio", "susceptibility", "log10_lifetime")
@@ -45,8 +45,8 @@ def scaling(
     critical
         The critical rate, if it is known. By default, it is extrapolated from the crossings.
     """
-    if critical is not None and not (isinstance(critical, Real) and math.isfinite(critical)):
-        raise InputError(f"critical must be a finite number, not {critical!r}")
+    if critical is not None:
+        number(critical, "critical")
     sweep = arrange(results, size, rate)
     study = _Study(sweep)
     ratios = study.points["moment_ratio"]

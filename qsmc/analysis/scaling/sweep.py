@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from qsmc.analysis.collection import METHODS, some
 from qsmc.display.points import grouped, names_in, swept
 from qsmc.errors import InputError, unknown
-from qsmc.models.graphs.model import GraphModel
 from qsmc.results import Result
 
 _SIZE_NAMES = ("size", "side", "nodes")
@@ -35,7 +34,7 @@ def arrange(results: Iterable[Result], size: str | None, rate: str | None) -> Sw
     if len(models) > 1:
         raise InputError(f"scaling needs one model; select one, as in model={models[0]}")
     if "edges" in swept(usable):
-        usable = [_sized_by_nodes(each) for each in usable]
+        usable = [replace(each, model=each.model.by_size()) for each in usable]
     size, rate = _axes(usable, size, rate)
 
     by_size = {}
@@ -51,15 +50,6 @@ def arrange(results: Iterable[Result], size: str | None, rate: str | None) -> Sw
 
 def _doubt(result: Result) -> tuple[int, float]:
     return METHODS.index(result.method), result.observables["mean"].error
-
-
-def _sized_by_nodes(result: Result) -> Result:
-    """A sweep over network files is a sweep over their numbers of nodes."""
-    model = result.model
-    if not isinstance(model, GraphModel):
-        return result
-    others = {name: value for name, value in model.parameters.items() if name != "edges"}
-    return replace(result, model=replace(model, parameters={"nodes": model.size, **others}))
 
 
 def _axes(results: Sequence[Result], size: str | None, rate: str | None) -> tuple[str, str]:

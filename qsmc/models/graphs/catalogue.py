@@ -1,7 +1,6 @@
 """The three models on graphs, built from a user's values or from a result file."""
 
 from collections.abc import Mapping
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +11,7 @@ from qsmc.models.base import ModelRecord, Value
 from qsmc.models.graphs.model import SOURCE, GraphModel
 from qsmc.models.graphs.sources import network_from
 from qsmc.models.graphs.structure import MAX_SITES, Lattice, Network, stored_network
+from qsmc.models.parameters import read_number
 
 MAX_LAM = 1e6
 
@@ -118,7 +118,7 @@ def _started(
         count, site = 1, _site(graph, given["start.node"])
         parameters["start.node"] = graph.nodes[site]
     elif keys and (start := given[keys[0]]) != "full":
-        if isinstance(start, str) and start != "seed" and _number(start) is None:
+        if isinstance(start, str) and start != "seed" and start.isalpha():
             raise InputError(f"start must be full, seed or a number of sites, not {start!r}")
         count = 1 if start == "seed" else _whole("start", start, 1, graph.sites)
         parameters["start.n"] = count
@@ -137,27 +137,12 @@ def _site(graph: Lattice | Network, node: Any) -> int:
     )
 
 
-def _number(value: Any) -> float | None:
-    if isinstance(value, bool) or not isinstance(value, Real | str):
-        return None
-    try:
-        return float(value)
-    except (ValueError, OverflowError):
-        return None
-
-
 def _rate(value: Any) -> float:
-    lam = _number(value)
-    if lam is None or not 0 <= lam <= MAX_LAM:
-        raise InputError(f"lam must be a number from 0 to {MAX_LAM:g}, not {value!r}")
-    return abs(lam)
+    return abs(float(read_number(value, "lam", 0, MAX_LAM)))
 
 
 def _whole(name: str, value: Any, least: int, most: int) -> int:
-    number = _number(value)
-    if number is not None and least - 1 < number < most + 1 and abs(number - round(number)) < 1e-9:
-        return min(max(round(number), least), most)
-    raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}")
+    return int(read_number(value, name, least, most, step=1))
 
 
 def _switch(name: str, value: Any) -> bool:

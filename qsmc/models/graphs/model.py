@@ -5,15 +5,16 @@ lam / k in the contact process, and at rate lam in SIS. The empty graph is absor
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from qsmc.arrays import Floats, Ints
+from qsmc.arrays import Floats
 from qsmc.models.base import Model, ModelRecord, Value
 from qsmc.models.graphs.structure import Lattice, Name, Network
+from qsmc.models.kinds import GRAPH
 
 SOURCE = ("edges", "columns", "header", "flatten")
 """The parameters that say where a network comes from."""
@@ -37,6 +38,7 @@ class GraphModel(Model):
     start_site: int | None = None
     """The one site that is occupied at the start, if the user named it."""
 
+    kind = GRAPH
     variables = ("n",)
 
     @property
@@ -75,17 +77,22 @@ class GraphModel(Model):
             " may not find out; choose one with start.node=NAME",
         )
 
+    def with_values(self, values: Mapping[str, Any]) -> Model:
+        return self.kind.load("reader").rebuild(self.record(), {**self.parameters, **values})
+
+    def by_size(self) -> Model:
+        if isinstance(self.graph, Lattice):
+            return self
+        others = {name: value for name, value in self.parameters.items() if name != "edges"}
+        return replace(self, parameters={"nodes": self.size, **others})
+
     def edge_rates(self) -> Floats:
         """The rate at which each site, when occupied, tries each one of its neighbours."""
         degrees = self.graph.adjacency.degrees
         return self.lam / (np.ones(self.size) if self.per_edge else np.maximum(degrees, 1))
 
-    def terms(self, states: Ints) -> Floats:
-        n = states[:, 0].astype(float)
-        return np.column_stack([n, n * n])
-
     def record(self) -> ModelRecord:
-        definition = {"kind": "graph", "name": self.name}
+        definition = {"kind": self.kind.name, "name": self.name}
         if isinstance(self.graph, Lattice):
             return ModelRecord(definition)
         graph = {"sites": self.size, "identity": self.graph.identity, "summary": self.graph.summary}

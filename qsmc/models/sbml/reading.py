@@ -3,14 +3,15 @@
 from collections import Counter
 from typing import Any
 
-from qsmc.errors import InputError
-from qsmc.models.expressions import parse, quoted
-from qsmc.models.fields import whole, within
+from qsmc.errors import InputError, quoted
+from qsmc.models.expressions import parse
+from qsmc.models.fields import within
 from qsmc.models.operations import names_in, nodes
-from qsmc.models.parameters import number
+from qsmc.models.parameters import read_number
 from qsmc.models.sbml.mathml import Translator, literal
 from qsmc.models.sbml.support import open_document, unsupported
 from qsmc.models.sbml.totals import count_totals
+from qsmc.numeric import nearest_whole
 
 
 def read_sbml(text: str) -> dict[str, Any]:
@@ -131,7 +132,7 @@ class _Reader:
 
     def _is_count(self, amount: str) -> bool:
         tree = parse(amount)
-        return isinstance(tree, float) and whole(tree) is not None
+        return isinstance(tree, float) and nearest_whole(tree) is not None
 
     def _law(self, reaction: Any) -> str:
         law = reaction.getKineticLaw()
@@ -174,8 +175,8 @@ class _Reader:
         if reference.isSetStoichiometryMath():
             node = reference.getStoichiometryMath().getMath()
         given = reference.getStoichiometry() if node is None else self.math.text(node, refuse)
-        value = number(given, f"the stoichiometry of {reference.getSpecies()}")
-        if (count := whole(value)) is None:
+        value = read_number(given, f"the stoichiometry of {reference.getSpecies()}")
+        if (count := nearest_whole(value)) is None:
             raise InputError(f"the stoichiometry {value} is not a whole number")
         return count
 

@@ -18,7 +18,7 @@ from qsmc.arrays import Floats, Ints
 from qsmc.compiling import bare_kernel, inline
 from qsmc.models.fields import MAX_COUNT
 from qsmc.models.program import ABSORBING, FIRST_RATE, POPULATION, Program, evaluate
-from qsmc.sampling.index import EMPTY, Slots, locate
+from qsmc.row_index import EMPTY, Slots, locate
 
 Cells = NDArray[np.int32]
 

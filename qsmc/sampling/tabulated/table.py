@@ -7,7 +7,7 @@ from qsmc.compiling import bare_kernel, inline
 from qsmc.errors import InputError
 from qsmc.models.program import STACK_SIZE
 from qsmc.models.reactions import ReactionModel
-from qsmc.sampling.index import indexed, padded
+from qsmc.row_index import indexed, padded
 from qsmc.sampling.tabulated.jumps import CELL, COUNT, FAULT, Rows, Rules, enter
 
 SPARE_ROWS = 256

@@ -8,10 +8,10 @@ import numpy as np
 
 from qsmc.arrays import Arrays, Floats, Ints, Words
 from qsmc.models.reactions import ReactionModel
+from qsmc.row_index import padded
 from qsmc.sampling import engine, pool
 from qsmc.sampling.engine import Bins
 from qsmc.sampling.histogram import SparseHistogram, projections
-from qsmc.sampling.index import padded
 from qsmc.sampling.tabulated import walking
 from qsmc.sampling.tabulated.table import Table
 from qsmc.sampling.tabulated.walking import ABSORPTIONS, BATCH, EVENTS, STREAMS, Crew, Lottery

@@ -5,7 +5,7 @@ import time
 from typing import Any
 
 
-class Meter:
+class Progress:
     """Counts events against the budget, and points against their number."""
 
     def __init__(self, budget: int, done: int, points: int, show: bool | None) -> None:

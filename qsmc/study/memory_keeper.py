@@ -8,7 +8,7 @@ from qsmc.study.points import Point, Study, drawn_seed
 from qsmc.study.sharding import share_of
 
 
-class Memory:
+class MemoryKeeper:
     """Starts every point afresh, and holds the results."""
 
     keeps_states = False

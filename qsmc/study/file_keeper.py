@@ -27,7 +27,7 @@ MOST_STALLS = 3
 """A solver has no checkpoints, so a job that is too short for it would be requeued for ever."""
 
 
-class Ledger:
+class FileKeeper:
     """Writes each point to the draft as it ends, and publishes at intervals."""
 
     keeps_states = True

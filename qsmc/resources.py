@@ -2,10 +2,15 @@
 
 import math
 import os
+import re
+from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 MAX_WORKERS = 4096
+PROCESS = Path("/proc/self")
+NO_LIMIT = 2**62
+"""cgroup v1 writes "no limit" as the last whole page below 2**63 bytes."""
 
 ALLOCATIONS = (
     "SLURM_CPUS_PER_TASK",
@@ -25,7 +30,68 @@ def default_workers() -> int:
     for name in ALLOCATIONS:
         if (text := os.environ.get(name, "")).isdecimal() and int(text) > 0:
             limits.append(int(text))
-    with suppress(OSError, ValueError):  # "max" where there is no quota
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        limits.append(math.ceil(int(quota) / int(period)))
+    for group in _cgroups("cpu"):
+        quota = _numbers(group, "cpu.max") or _numbers(
+            group, "cpu.cfs_quota_us", "cpu.cfs_period_us"
+        )
+        if len(quota) == 2 and min(quota) > 0:  # no quota is "max" in v2 and -1 in v1
+            limits.append(math.ceil(quota[0] / quota[1]))
     return min(limits)
+
+
+def memory_limit() -> int | None:
+    """The bytes that this process's cgroup, or the tightest one around it, allows, or None.
+
+    This is how containers, systemd and Slurm enforce a limit: the kernel kills what passes it.
+    """
+    limits = []
+    for group in _cgroups("memory"):
+        limits += _numbers(group, "memory.max") + _numbers(group, "memory.limit_in_bytes")
+        with suppress(OSError):  # v1 also tells of the groups above a container's view
+            statistics = (group / "memory.stat").read_text()
+            limits += map(int, re.findall(r"hierarchical_memory_limit (\d+)", statistics))
+    return min((limit for limit in limits if 0 < limit < NO_LIMIT), default=None)
+
+
+def _cgroups(controller: str) -> Iterator[Path]:
+    """The folders of this process's cgroups, v1 and v2, and of the visible ones around them."""
+    own = {}
+    for line in _lines("cgroup"):
+        controllers, _, path = line.partition(":")[2].partition(":")
+        if not controllers or controller in controllers.split(","):
+            own["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
+    for system, options, root, folder in _mounts():
+        if system not in own or (system == "cgroup" and controller not in options):
+            continue
+        # A container mounts only its own part of the tree, whose place in the whole is `root`.
+        if own[system].is_relative_to(root):
+            inner = own[system].relative_to(root)
+            if ".." not in inner.parts:
+                yield from (folder / part for part in (inner, *inner.parents))
+
+
+def _mounts() -> Iterator[tuple[str, list[str], str, Path]]:
+    """Each mount's file system, options, root and mount point, as proc(5) lays them out."""
+    for line in _lines("mountinfo"):
+        mount, _, source = (part.split(" ") for part in line.partition(" - "))
+        if len(mount) >= 5:
+            root, folder = (
+                re.sub(r"\\([0-7]{3})", lambda octal: chr(int(octal[1], 8)), path)
+                for path in mount[3:5]
+            )
+            yield source[0], source[-1].split(","), root, Path(folder)
+
+
+def _lines(name: str) -> list[str]:
+    try:
+        return os.fsdecode((PROCESS / name).read_bytes()).splitlines()
+    except OSError:  # not Linux
+        return []
+
+
+def _numbers(group: Path, *names: str) -> list[int]:
+    """The numbers in a cgroup's files; none if a file is absent or says "max"."""
+    try:
+        return [int(word) for name in names for word in (group / name).read_text().split()]
+    except (OSError, ValueError):
+        return []

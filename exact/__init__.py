@@ -13,11 +13,12 @@ _HOMES = {
     "birth_death": "exact.chain",
     "from_generator": "exact.chain",
     "SolverError": "exact.errors",
-    "Absorption": "exact.fate",
-    "absorption": "exact.fate",
-    "Evolution": "exact.master",
-    "evolve": "exact.master",
-    "pseudo_stationary": "exact.pseudo",
+    "Absorption": "exact.first_passage",
+    "absorption": "exact.first_passage",
+    "Evolution": "exact.master_equation",
+    "checked_times": "exact.master_equation",
+    "evolve": "exact.master_equation",
+    "pseudo_stationary": "exact.pseudostationary",
     "relaxation_rate": "exact.relaxation",
     "ScalingFunction": "exact.scaling",
     "scaling_function": "exact.scaling",
@@ -34,6 +35,7 @@ __all__ = [
     "SolverError",
     "absorption",
     "birth_death",
+    "checked_times",
     "evolve",
     "from_generator",
     "pseudo_stationary",
@@ -45,9 +47,9 @@ __all__ = [
 if TYPE_CHECKING:
     from exact.chain import Chain, birth_death, from_generator
     from exact.errors import SolverError
-    from exact.fate import Absorption, absorption
-    from exact.master import Evolution, evolve
-    from exact.pseudo import pseudo_stationary
+    from exact.first_passage import Absorption, absorption
+    from exact.master_equation import Evolution, checked_times, evolve
+    from exact.pseudostationary import pseudo_stationary
     from exact.relaxation import relaxation_rate
     from exact.scaling import ScalingFunction, scaling_function
     from exact.solution import Solution, solve

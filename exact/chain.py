@@ -136,7 +136,7 @@ def within(chain: Chain, states: Ints) -> Chain:
     kept = np.empty(room), np.empty(room, np.int32), np.zeros(len(states) + 1, np.int32)
     loss = chain.loss[states]
     _restrict((rates.data, rates.indices, rates.indptr), states, place, kept, loss)
-    part = Chain(_narrow(sparse.csr_array(kept, shape=(len(states),) * 2)), loss)
+    part = Chain(_with_int32_indices(sparse.csr_array(kept, shape=(len(states),) * 2)), loss)
     if 2 * len(states) > len(chain):
         chain._memo["part"] = states, part
     return part
@@ -214,7 +214,7 @@ def _mask(states: ArrayLike, size: int) -> Mask:
     return np.isin(np.arange(size), given)
 
 
-def _narrow(rates: sparse.csr_array) -> sparse.csr_array:
+def _with_int32_indices(rates: sparse.csr_array) -> sparse.csr_array:
     """Give every chain one index type, so that each kernel compiles once."""
     rates.indices = rates.indices.astype(np.int32, copy=False)
     rates.indptr = rates.indptr.astype(np.int32, copy=False)
@@ -226,7 +226,7 @@ def _checked(rates: sparse.csr_array, loss: Floats) -> Chain:
     if max(rates.nnz, len(loss)) >= 2**31:
         raise ValueError("a chain may have at most 2^31 states and as many transitions")
     rates.sum_duplicates()
-    chain = Chain(_narrow(rates), loss)
+    chain = Chain(_with_int32_indices(rates), loss)
     if not chain.total.any():
         raise ValueError("every state is absorbing")
     if not np.isfinite(chain.total).all():

@@ -15,11 +15,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from exact import linear
+from exact import sparse_solver
 from exact.arrays import Floats, Ints, Mask, log, log_sum
 from exact.chain import Chain, within
 from exact.compiling import kernel
-from exact.mode import Mode
+from exact.eigenmode import Mode
 from exact.ordering import Indices
 
 TIE = 1e-11
@@ -32,7 +32,7 @@ class Limit(NamedTuple):
     """The limit given survival, and the classes that it comes from."""
 
     mode: Mode
-    cores: list[tuple[Ints, Mode]]
+    dominant: list[tuple[Ints, Mode]]
     """The states of each slowest class that holds weight, with that class's own mode."""
 
 
@@ -84,7 +84,9 @@ def classes_of(chain: Chain) -> Classes:
 def reachable(chain: Chain, sources: Mask) -> Mask:
     """The states that can be reached from these, which are included."""
     found = sources.copy()
-    _spread(chain.rates.indptr, chain.rates.indices, found, np.empty(len(chain) + 1, np.int32))
+    _mark_reachable(
+        chain.rates.indptr, chain.rates.indices, found, np.empty(len(chain) + 1, np.int32)
+    )
     return found
 
 
@@ -117,17 +119,17 @@ def limit(classes: Classes, log_start: Floats, method: Method) -> Limit:
             states, mode = classes.members(label), mode_of(label)
             weights[states] = mode.log_vector
             if len(winners) > 1:
-                weights[states] += _gathered(chain, states, mode, source[states])
+                weights[states] += _log_amplitude(chain, states, mode, source[states])
         others = np.flatnonzero((~slowest & (depths == depth))[labels])
         if len(others):
             fed = classes.inflow(weights) if depth else source
-            weights[others] = linear.resolve(within(chain, others), fed[others], log_rate)
+            weights[others] = sparse_solver.resolve(within(chain, others), fed[others], log_rate)
         if depth < deepest:
             source = np.logaddexp(classes.inflow(weights), -np.inf if depth else log_start)
 
     iterations = sum(mode.iterations for mode in modes.values())
-    cores = [(classes.members(label), mode_of(label)) for label in winners]
-    return Limit(Mode(weights - log_sum(weights), log_rate, iterations), cores)
+    dominant = [(classes.members(label), mode_of(label)) for label in winners]
+    return Limit(Mode(weights - log_sum(weights), log_rate, iterations), dominant)
 
 
 def _own_mode(chain: Chain, method: Method) -> Mode:
@@ -157,11 +159,11 @@ def _class_rates(classes: Classes, method: Method) -> tuple[Floats, dict[int, Mo
     return log_rates, modes
 
 
-def _gathered(chain: Chain, states: Ints, mode: Mode, log_source: Floats) -> float:
+def _log_amplitude(chain: Chain, states: Ints, mode: Mode, log_source: Floats) -> float:
     """The logarithm of how much of a class's slowest mode a source excites."""
     if len(states) == 1:
         return float(log_source[0])
-    right = linear.right_vector(within(chain, states), mode.log_rate)
+    right = sparse_solver.right_vector(within(chain, states), mode.log_rate)
     return log_sum(log_source + right) - log_sum(mode.log_vector + right)
 
 
@@ -174,7 +176,7 @@ def _depths(graph: sparse.csr_array, marked: Mask) -> Indices:
 
 
 @kernel
-def _spread(rows: Indices, neighbours: Indices, found: Mask, queue: Indices) -> None:
+def _mark_reachable(rows: Indices, neighbours: Indices, found: Mask, queue: Indices) -> None:
     count = 0
     for state in range(len(found)):
         queue[count] = state

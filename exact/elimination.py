@@ -1,4 +1,4 @@
-"""Sparse Gaussian elimination without subtraction, in wide numbers.
+"""Sparse Gaussian elimination without subtraction, in numbers of extended range.
 
 With A minus the generator on the living states, this solves `x (A - shift) = b` and its
 transpose. Eliminating a state reroutes the paths through it, which only adds rates. Each pivot
@@ -13,12 +13,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from exact import wide
+from exact import extended_range
 from exact.arrays import Floats, Ints
 from exact.chain import Chain
 from exact.compiling import inline, kernel
+from exact.extended_range import (
+    ZERO_LEVEL,
+    Extended,
+    Number,
+    add,
+    add_at,
+    double,
+    lowered,
+    tidy,
+    times,
+)
 from exact.ordering import Indices, Pattern
-from exact.wide import ZERO_LEVEL, Number, Wide, add, add_at, double, lowered, tidy, times
 
 SLICE = 2e8
 """Multiply-adds in one call of the kernel, which cannot be interrupted."""
@@ -30,23 +40,23 @@ class Factors(NamedTuple):
     """The rates between each state and the later ones, at the moment when it was eliminated."""
 
     pattern: Pattern
-    leaving: Wide
-    arriving: Wide
-    stay: Wide
+    leaving: Extended
+    arriving: Extended
+    stay: Extended
     """One over each pivot."""
 
 
 class Scratch(NamedTuple):
     """What the factorisation carries from one state to the next."""
 
-    lost: Wide
+    lost: Extended
     """The chance to be absorbed before reaching a later state."""
-    delay: Wide
+    delay: Extended
     """The mean time until either happens."""
     diagonal: Floats
     """The pivots as ordinary elimination has them, by subtraction."""
-    leaving: Wide
-    arriving: Wide
+    leaving: Extended
+    arriving: Extended
     bundle: Floats
     cursor: Ints
     seen: Indices
@@ -57,8 +67,10 @@ class Scratch(NamedTuple):
 def factorise(chain: Chain, pattern: Pattern, shift: Number = (0.0, ZERO_LEVEL)) -> Factors | None:
     """The factors of `A - shift`, or None unless the shift is below every decay rate."""
     size, fill = len(chain), len(pattern.later)
-    factors = Factors(pattern, wide.zeros(fill), wide.zeros(fill), wide.zeros(size))
-    lost, delay, leaving, arriving = (wide.zeros(size) for _ in range(4))
+    factors = Factors(
+        pattern, extended_range.zeros(fill), extended_range.zeros(fill), extended_range.zeros(size)
+    )
+    lost, delay, leaving, arriving = (extended_range.zeros(size) for _ in range(4))
     bundle = np.zeros((2, np.diff(pattern.first).max() + 1))
     seen, plain = np.empty(size, np.int32), np.ones(size, np.int32)
     scratch = Scratch(
@@ -79,7 +91,7 @@ def factorise(chain: Chain, pattern: Pattern, shift: Number = (0.0, ZERO_LEVEL))
     return factors if done == size else None
 
 
-def substitute(factors: Factors, vector: Wide, transposed: bool = False) -> None:
+def substitute(factors: Factors, vector: Extended, transposed: bool = False) -> None:
     """Replace b by x, both in the order of elimination."""
     pattern, forward, backward, stay = factors
     if transposed:
@@ -118,7 +130,7 @@ def _substitute_plainly(
 
 @kernel
 def _substitute(
-    first: Ints, later: Indices, forward: Wide, backward: Wide, stay: Wide, x: Wide
+    first: Ints, later: Indices, forward: Extended, backward: Extended, stay: Extended, x: Extended
 ) -> None:
     size = len(first) - 1
     for k in range(size):
@@ -256,7 +268,7 @@ def _pivot(factors: Factors, scratch: Scratch, j: int, leaving_rate: float, shif
 
 
 @inline
-def _move(source: Wide, index: int, target: Wide, link: int) -> bool:
+def _move(source: Extended, index: int, target: Extended, link: int) -> bool:
     """Move an entry, and return whether it is an ordinary double."""
     mantissa, level = tidy(source.mantissa[index], source.level[index])
     target.mantissa[link], target.level[link] = mantissa, level

@@ -38,7 +38,7 @@ class Pattern(NamedTuple):
         return _work(np.diff(self.first))
 
 
-def is_wide(chain: Chain) -> bool:
+def is_high_dimensional(chain: Chain) -> bool:
     """Whether the chain has so many dimensions that sweeps should beat elimination.
 
     A plane has about as many states as the square of its diameter. A hypercube has far more:
@@ -76,7 +76,7 @@ def pattern(chain: Chain) -> Pattern:
     graph = links.indptr.astype(np.int32), links.indices.astype(np.int32), order, rank
     parent, counts = np.full(size, -1, np.int32), np.zeros(size, np.int64)
     seen = np.empty(size, np.int32)
-    fits = _trace(*graph, parent, counts, seen[:0], seen, MAX_FILL)
+    fits = _symbolic_factorisation(*graph, parent, counts, seen[:0], seen, MAX_FILL)
     if not fits or _work(counts) > MAX_WORK:
         raise SolverError(
             f"eliminating {size:,} states needs more than {MAX_FILL * 28 / 1e9:.1f} GB"
@@ -89,7 +89,7 @@ def pattern(chain: Chain) -> Pattern:
     parent.fill(-1)
     first = np.concatenate([[0], np.cumsum(counts)])
     later = np.empty(first[-1], np.int32)
-    _trace(*graph, parent, first[:-1].copy(), later, seen, MAX_FILL)
+    _symbolic_factorisation(*graph, parent, first[:-1].copy(), later, seen, MAX_FILL)
     return Pattern(order, rank, parent, first, later)
 
 
@@ -136,7 +136,7 @@ def _postorder(parent: Indices, room: Indices, place: Indices) -> None:
 
 
 @kernel
-def _trace(
+def _symbolic_factorisation(
     rows: Indices,
     neighbours: Indices,
     order: Indices,

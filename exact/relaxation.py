@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal, eigvals
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
-from exact import linear
+from exact import sparse_solver
 from exact.arrays import Floats
 from exact.chain import Chain, Start, within
 from exact.classes import TIE, classes_of
@@ -79,7 +79,7 @@ def _by_bisection(chain: Chain) -> Floats:
 def _by_arnoldi(chain: Chain) -> Floats:
     shape = (len(chain),) * 2
     guess = np.random.default_rng(0).random(len(chain))
-    if linear.prefers_sweeps(chain):
+    if sparse_solver.prefers_sweeps(chain):
         into = chain._arrivals
         generator = LinearOperator(shape, lambda p: into @ p - chain.total * p, dtype=float)
         found = eigs(generator, 3, which="LR", v0=guess, ncv=30, tol=1e-11, maxiter=300)

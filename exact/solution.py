@@ -7,12 +7,12 @@ from numbers import Real
 
 import numpy as np
 
-from exact import linear, relaxed, uniformisation
+from exact import dickman_vidigal, sparse_solver, uniformisation
 from exact.arrays import Floats, Ints, log, log_sum, power_of_ten
 from exact.chain import Chain, Start, start_distribution, within
 from exact.classes import Method, classes_of, limit, reachable
+from exact.eigenmode import Mode
 from exact.errors import SolverError
-from exact.mode import Mode
 
 METHODS = ("recurrence", "sparse", "iteration", "master")
 MAX_RESIDUAL = 1e-9
@@ -34,12 +34,30 @@ class Solution:
     reducible: bool
     """Whether some state that the start leads to cannot be reached again from another. The limit
     may then depend on the start."""
-    _cores: list[tuple[Ints, Mode]] = field(repr=False)
+    _dominant: list[tuple[Ints, Mode]] = field(repr=False)
 
     @property
     def lifetime(self) -> float:
         """One over the flow into absorption; inf beyond a double, or if there is none."""
         return power_of_ten(self.log10_lifetime)
+
+    @property
+    def dominant_classes(self) -> list[Ints]:
+        """The states of each communicating class that decays most slowly and holds weight."""
+        return [states for states, _ in self._dominant]
+
+    def log_sensitivity(self, chain: Chain) -> Floats:
+        """The logarithm of how much each state of the solved chain matters, to about 5%.
+
+        That is its QS weight, or more for a rare state from which the process lives on for long:
+        by first-order perturbation, the decay rate weighs it by the right eigenvector as well.
+        """
+        logs = self.log_probability.copy()
+        for states, mode in self._dominant:
+            right = sparse_solver.right_vector(within(chain, states), mode.log_rate, tolerance=0.05)
+            both = mode.log_vector + right
+            logs[states] = np.maximum(logs[states], both - log_sum(both))
+        return logs
 
 
 def solve(
@@ -70,7 +88,7 @@ def solve(
     classes = classes_of(part)
     if start is None and classes.count > 1:
         raise ValueError("the chain is reducible, so the limit depends on the start; give one")
-    mode, cores = limit(classes, log(weights), find)
+    mode, dominant = limit(classes, log(weights), find)
 
     log_vector = mode.log_vector - log_sum(mode.log_vector)
     vector = np.exp(log_vector)
@@ -88,7 +106,7 @@ def solve(
         method,
         mode.iterations,
         classes.count > 1,
-        [(states[members], own) for members, own in cores],
+        [(states[members], own) for members, own in dominant],
     )
 
 
@@ -112,5 +130,7 @@ def _method(chain: Chain, method: str, a: float | None) -> Method:
     if method == "iteration":
         if a is not None and not (isinstance(a, Real) and 0 <= a < 1):
             raise ValueError(f"a must be at least 0 and below 1, not {a!r}")
-        return partial(relaxed.slowest_mode, a=relaxed.DEFAULT_A if a is None else float(a))
-    return uniformisation.slowest_mode if method == "master" else linear.slowest_mode
+        return partial(
+            dickman_vidigal.slowest_mode, a=dickman_vidigal.DEFAULT_A if a is None else float(a)
+        )
+    return uniformisation.slowest_mode if method == "master" else sparse_solver.slowest_mode

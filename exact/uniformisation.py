@@ -11,9 +11,9 @@ import numpy as np
 from exact.arrays import Floats
 from exact.chain import Chain
 from exact.compiling import kernel
-from exact.mode import Mode
+from exact.convergence import SLICE, TINY, iterate_to_limit
+from exact.eigenmode import Mode
 from exact.ordering import Indices
-from exact.settling import SLICE, TINY, settle
 
 MAX_TICKS = 300.0
 """The mean number of ticks in one series, whose terms must stay within a double's range."""
@@ -26,7 +26,7 @@ def slowest_mode(chain: Chain) -> Mode:
     def go_on(vector: Floats, ticks: int) -> None:
         vector[:] = advance(chain, vector, ticks / clock)[0]
 
-    return settle(chain, go_on, "the master equation")
+    return iterate_to_limit(chain, go_on, "the master equation")
 
 
 def work(chain: Chain, duration: float) -> float:

@@ -1,31 +1,37 @@
 """`solve` and `evolve`: a model's QS distribution and its way there, without sampling."""
 
+import math
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from types import ModuleType
+from typing import Any, Protocol
 
 from numba.core.event import install_timer
 from numpy.typing import ArrayLike
 
-from exact import SolverError
-from exact.master import checked_request
+import exact
+from qsmc.arrays import Floats
 from qsmc.errors import InputError, QsmcError
 from qsmc.models.base import Model
-from qsmc.models.reactions import ReactionModel
+from qsmc.numeric import positive_number
 from qsmc.results import Curve, Result
-from qsmc.solving import line, truncation
-from qsmc.solving.curves import evolve_space
-from qsmc.solving.options import METHODS, ONE_STEP_METHODS, Options, checked
-from qsmc.solving.outcome import pseudo_result, solve_space
-from qsmc.solving.space import Demand, TooLarge
-from qsmc.solving.survey import is_one_step
+from qsmc.solving.options import METHODS, Options, checked
 
-__all__ = ["METHODS", "check_solvable", "evolve", "solve"]
+__all__ = ["METHODS", "Solver", "check_solvable", "evolve", "solve"]
 
-WORK_PER_STATE = 2e4
-"""The least that a state costs `evolve`, so that a cap on the work caps the truncation too."""
+
+class Solver(Protocol):
+    """What the module that a `Kind` names as its `solver` defines, for models of that kind."""
+
+    def check(self, model: Any, options: Options) -> None:
+        """Raise at once what `solve` is sure to raise later."""
+
+    def solve(self, model: Any, options: Options) -> Result:
+        """The QS distribution."""
+
+    def evolve(self, model: Any, times: Floats, max_work: float | None) -> Mapping[str, Curve]:
+        """Survival and the survivors' observables against time."""
 
 
 def solve(
@@ -52,18 +58,11 @@ def solve(
         Add the observables `relaxation_rate`, `absorption_time` and `log10_absorption_time`.
     """
     options = checked(method, a, max_states, dynamics)
-    _check(model, options)
+    solver = _solver(model)
     began = time.perf_counter()
     compiling: list[float] = []
     with _reporting(model), install_timer("numba:compiler_lock", compiling.append):
-        if isinstance(model, ReactionModel):
-            space = _truncation(model).truncate(model, _demand(options))
-            if method == "pseudo":
-                result = pseudo_result(model, space)
-            else:
-                result = solve_space(model, space, options)[0]
-        else:
-            result = _graphs().solve_graph(model, options)
+        result = solver.solve(model, options)
     return replace(result, seconds=max(time.perf_counter() - began - sum(compiling), 0.0))
 
 
@@ -78,24 +77,14 @@ def evolve(model: Model, times: ArrayLike, *, max_work: float | None = None) -> 
     max_work
         Raise `QsmcError` rather than do more multiply-adds than about this. 1e9 is a second or so.
     """
+    if max_work is not None and max_work != math.inf:
+        max_work = positive_number(max_work, "max_work")
     try:
-        grid = checked_request(times, max_work)
+        grid = exact.checked_times(times)
     except ValueError as error:
         raise InputError(str(error)) from None
-    _check(model, Options())
     with _reporting(model):
-        if not isinstance(model, ReactionModel):
-            return _graphs().evolve_graph(model, grid, max_work)
-        most = _affordable_states(model, max_work)
-        demand = Demand(most, from_start=True, horizon=max(float(grid[-1]), 1e-100))
-        try:
-            space = _truncation(model).truncate(model, demand)
-        except TooLarge:
-            limit = "the solver holds" if most is None else f"max_work = {max_work:.1e} allows"
-            raise TooLarge(
-                f"the way from the start of {model!r} has more states than {limit}"
-            ) from None
-        return evolve_space(model, space, grid, max_work)
+        return _solver(model).evolve(model, grid, max_work)
 
 
 def check_solvable(
@@ -108,52 +97,26 @@ def check_solvable(
 ) -> None:
     """Raise at once what `solve` is sure to raise later."""
     options = checked(method, a, max_states, dynamics)
-    _check(model, options)
-    if isinstance(model, ReactionModel):
-        _truncation(model).check(model, _demand(options))
+    with _reporting(model):
+        _solver(model).check(model, options)
 
 
-def _check(model: Model, options: Options) -> None:
+def _solver(model: Model) -> Solver:
     if not isinstance(model, Model):
         raise InputError(f"the model must come from qsmc.model, not be a {type(model).__name__}")
-    one_step = isinstance(model, ReactionModel) and is_one_step(model)
-    if options.method in ONE_STEP_METHODS and not one_step:
+    if model.kind.solver is None:
         raise InputError(
-            f"the method {options.method} needs one count that changes by one at a time,"
-            f" which {model.name} does not have; use the method sparse"
+            f"{type(model).__name__} has no exact solver, which needs reactions or a graph;"
+            " simulate it, or give its reactions to qsmc.define"
         )
-    if isinstance(model, ReactionModel):
-        model.check_start()
-        model.check_growth(model.start)
-    else:
-        _graphs().check_graph_solvable(model, options)
-
-
-def _affordable_states(model: ReactionModel, max_work: float | None) -> int | None:
-    if max_work is None or max_work / WORK_PER_STATE > _truncation(model).MAX_STATES:
-        return None
-    return max(int(max_work / WORK_PER_STATE), 100)
-
-
-def _demand(options: Options) -> Demand:
-    return Demand(options.max_states, from_start=options.dynamics)
-
-
-def _truncation(model: ReactionModel) -> ModuleType:
-    return line if is_one_step(model) else truncation
-
-
-def _graphs() -> ModuleType:
-    from qsmc.solving import graphs
-
-    return graphs
+    return model.kind.load("solver")
 
 
 @contextmanager
 def _reporting(model: Model) -> Iterator[None]:
     try:
         yield
-    except SolverError as error:
+    except exact.SolverError as error:
         raise QsmcError(f"cannot solve {model!r}: {error}") from None
     except MemoryError:
         raise QsmcError(f"cannot solve {model!r}: there is not enough memory") from None

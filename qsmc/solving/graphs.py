@@ -1,4 +1,4 @@
-"""Exact answers on a small graph, whose configurations are the bits of an integer."""
+"""The `Solver` of small graphs, whose configurations are the bits of an integer."""
 
 import itertools
 import math
@@ -16,15 +16,15 @@ from qsmc.errors import InputError
 from qsmc.models.graphs.model import GraphModel
 from qsmc.models.graphs.structure import Lattice
 from qsmc.results import Curve, Histogram, Result
-from qsmc.solving.curves import evolve_space
-from qsmc.solving.options import ONE_STEP_METHODS, Options
-from qsmc.solving.outcome import solve_space
-from qsmc.solving.space import Space
+from qsmc.solving.observables import qs_result
+from qsmc.solving.options import Options
+from qsmc.solving.state_space import StateSpace
+from qsmc.solving.time_series import time_series
 
 MAX_SITES = 20
 
 
-class _Part(NamedTuple):
+class _Component(NamedTuple):
     """The process on some of the sites, which no edge joins to the others."""
 
     sites: Ints
@@ -34,24 +34,23 @@ class _Part(NamedTuple):
     start: Floats
 
 
-def check_graph_solvable(model: GraphModel, options: Options) -> None:
+def check(model: GraphModel, options: Options) -> None:
     """Refuse what cannot be solved, before any work."""
+    options.refuse_one_step_methods(model.name)
     sites = _reachable_count(model)
-    if options.method in ONE_STEP_METHODS:
-        raise InputError(f"the method {options.method} needs a one-step model, not {model.name}")
     if options.max_states is not None and 2**sites > options.max_states:
         raise InputError(f"{model!r} has {2**sites:,} states, more than max_states")
 
 
-def solve_graph(model: GraphModel, options: Options) -> Result:
+def solve(model: GraphModel, options: Options) -> Result:
     """The QS distribution, with each node's occupancy."""
-    check_graph_solvable(model, options)
+    check(model, options)
     sites = _reachable(model)
     # Separate components die independently, so in the limit a survivor has only one of them
     # active. Their chains side by side have that limit, and far fewer states than their product.
     groups = [sites] if options.dynamics else _components(model, sites)
-    parts = [_part(model, group) for group in groups]
-    result, solution = solve_space(model, _space(parts), options)
+    parts = [_component(model, group) for group in groups]
+    result, solution = qs_result(model, _space(parts), options)
 
     occupancy = np.zeros(model.size)
     ends = np.cumsum([len(part.configurations) - 1 for part in parts])
@@ -64,10 +63,10 @@ def solve_graph(model: GraphModel, options: Options) -> Result:
     return replace(result, histograms={**result.histograms, "occupancy": histogram})
 
 
-def evolve_graph(model: GraphModel, times: Floats, max_work: float | None) -> dict[str, Curve]:
+def evolve(model: GraphModel, times: Floats, max_work: float | None) -> dict[str, Curve]:
     """Survival and the survivors' observables against time."""
     _reachable_count(model)
-    return evolve_space(model, _space([_part(model, _reachable(model))]), times, max_work)
+    return time_series(model, _space([_component(model, _reachable(model))]), times, max_work)
 
 
 def _reachable_count(model: GraphModel) -> int:
@@ -95,7 +94,7 @@ def _components(model: GraphModel, sites: Ints) -> list[Ints]:
     return [sites[labels == label] for label in np.unique(labels)]
 
 
-def _space(parts: Sequence[_Part]) -> Space:
+def _space(parts: Sequence[_Component]) -> StateSpace:
     """The parts side by side, with their empty configurations as the one state 0."""
     living = sparse.block_diag([part.rates[1:, 1:] for part in parts], format="csr")
     dying = sparse.vstack([part.rates[1:, :1] for part in parts], format="csr")
@@ -106,10 +105,10 @@ def _space(parts: Sequence[_Part]) -> Space:
     populations = np.bitwise_count(configurations).astype(np.int64)[:, None]
     certain = np.count_nonzero(start) == 1
     chain = exact.from_generator(rates)
-    return Space(chain, populations, int(start.argmax()) if certain else start / start.sum())
+    return StateSpace(chain, populations, int(start.argmax()) if certain else start / start.sum())
 
 
-def _part(model: GraphModel, sites: Ints) -> _Part:
+def _component(model: GraphModel, sites: Ints) -> _Component:
     everything = np.arange(2 ** len(sites), dtype=np.int32)
     least_image = everything
     for images in _symmetries(model, sites):
@@ -120,7 +119,7 @@ def _part(model: GraphModel, sites: Ints) -> _Part:
     # Each configuration has one jump for each site: the one that flips it.
     shape = len(configurations), len(sites)
     rates, targets = np.empty(shape), np.empty(shape, dtype=np.int32)
-    for bit, pressure in enumerate(_pressures(model, sites).T):
+    for bit, pressure in enumerate(_infection_rates(model, sites).T):
         rates[:, bit] = np.where(configurations >> bit & 1, 1, _bit_sums(pressure)[configurations])
         targets[:, bit] = state_of[configurations ^ 1 << bit]
     rows = np.arange(0, rates.size + 1, len(sites), dtype=np.int32)
@@ -128,10 +127,10 @@ def _part(model: GraphModel, sites: Ints) -> _Part:
     matrix.eliminate_zeros()
     matrix.sum_duplicates()
     start = np.bincount(state_of, _start(model, sites)).astype(float)
-    return _Part(sites, configurations, matrix, start)
+    return _Component(sites, configurations, matrix, start)
 
 
-def _pressures(model: GraphModel, sites: Ints) -> Floats:
+def _infection_rates(model: GraphModel, sites: Ints) -> Floats:
     """The rate at which each of the sites, when occupied, fills each other one."""
     adjacency, edge_rates = model.graph.adjacency, model.edge_rates()
     pressures = np.zeros((len(sites), len(sites)))

@@ -22,6 +22,14 @@ class Options:
     dynamics: bool = False
     """Whether to add the relaxation rate and the mean time to absorption from the start."""
 
+    def refuse_one_step_methods(self, name: str) -> None:
+        """Raise if the method needs a one-step model, which the model of this name is not."""
+        if self.method in ONE_STEP_METHODS:
+            raise InputError(
+                f"the method {self.method} needs one count that changes by one at a time,"
+                f" which {name} does not have; use the method sparse"
+            )
+
 
 def checked(
     method: Any = None, a: Any = None, max_states: Any = None, dynamics: Any = False

@@ -7,10 +7,18 @@ import numpy as np
 from scipy import sparse
 
 import exact
-from exact.arrays import log
 from qsmc.arrays import Floats, Ints
 from qsmc.models.reactions import ReactionModel
-from qsmc.solving.table import ABSORBED, ALIVE, WRONG, empty, enlarged, enter, flood, rules_of
+from qsmc.solving.state_table import (
+    ABSORBED,
+    ALIVE,
+    WRONG,
+    empty,
+    enlarged,
+    enter,
+    grow_breadth_first,
+    kinetics_of,
+)
 
 
 class Region:
@@ -19,8 +27,8 @@ class Region:
     def __init__(self, model: ReactionModel) -> None:
         self.model = model
         self.count = 0
-        self._rules = rules_of(model)
-        self.table = empty(self._rules)
+        self._kinetics = kinetics_of(model)
+        self.table = empty(self._kinetics)
 
     @property
     def kinds(self) -> Any:
@@ -36,7 +44,7 @@ class Region:
         """The rows of these states, which join the frontier if they are new."""
         self._reserve(len(states))
         rows = np.empty(len(states), np.int64)
-        self.count = enter(self._rules, self.table, self.count, np.array(states), rows)
+        self.count = enter(self._kinetics, self.table, self.count, np.array(states), rows)
         return rows
 
     def grow(
@@ -54,7 +62,9 @@ class Region:
         left = np.inf
         while left == np.inf:
             self._reserve(len(self.model.jumps))
-            left = flood(self._rules, self.table, rows[order], depths[order], max_escape, progress)
+            left = grow_breadth_first(
+                self._kinetics, self.table, rows[order], depths[order], max_escape, progress
+            )
             self.count = int(progress[0])
         for row in first_new + np.flatnonzero(self.kinds[first_new:] == WRONG)[:1000]:
             state = self.table.states[row]
@@ -84,7 +94,7 @@ class Region:
         source, reaction = np.nonzero((rates > 0) & (self.kinds[targets] > ABSORBED))
         outside, cells = np.unique(targets[source, reaction], return_inverse=True)
         flows = np.full(len(outside), -np.inf)
-        np.maximum.at(flows, cells, log_weights[source] + log(rates[source, reaction]))
+        np.maximum.at(flows, cells, log_weights[source] + np.log(rates[source, reaction]))
         return outside.astype(np.int64), flows
 
     def _reserve(self, more: int) -> None:

@@ -76,9 +76,11 @@ def test_absorption(kind, data):
     assume(abs(mp.det(generator)) > mp.mpf(10) ** -100 * np.prod(rates[:-2].sum(axis=1)))
     occupation = (-generator) ** -1
     ends = occupation * mp.matrix(rates[:-2, -2:].tolist())
-    fate = exact.absorption(exact.from_generator(rates), 0)
-    assert fate.mean_time == pytest.approx(float(mp.fsum(occupation[0, :])), rel=1e-12)
-    assert fate.probability[-2:] == pytest.approx([*map(float, ends[0, :])], rel=1e-12, abs=1e-80)
+    absorption = exact.absorption(exact.from_generator(rates), 0)
+    assert absorption.mean_time == pytest.approx(float(mp.fsum(occupation[0, :])), rel=1e-12)
+    assert absorption.probability[-2:] == pytest.approx(
+        [*map(float, ends[0, :])], rel=1e-12, abs=1e-80
+    )
 
 
 @given(generators("plain"), st.floats(0.01, 3000))

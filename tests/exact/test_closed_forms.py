@@ -92,27 +92,32 @@ def test_relaxation_without_a_gap():
 
 
 def test_gamblers_ruin(voter):
-    fate = exact.absorption(voter(200, 0.25), 10)
-    assert fate.probability[-1] == pytest.approx((3.0**10 - 1) / (3.0**200 - 1), rel=1e-12, abs=0)
-    assert fate.probability.sum() == pytest.approx(1, rel=1e-14)
+    absorption = exact.absorption(voter(200, 0.25), 10)
+    assert absorption.probability[-1] == pytest.approx(
+        (3.0**10 - 1) / (3.0**200 - 1), rel=1e-12, abs=0
+    )
+    assert absorption.probability.sum() == pytest.approx(1, rel=1e-14)
 
 
 @pytest.mark.parametrize(("size", "lam"), [(100, 1), (10_000, 2)])
 def test_the_mean_time_from_the_qs_law_is_the_lifetime(contact, size, lam):
     solution = exact.solve(contact(size, lam))
-    fate = exact.absorption(contact(size, lam), solution.probability)
-    assert fate.log10_mean_time == pytest.approx(solution.log10_lifetime, abs=1e-11)
+    absorption = exact.absorption(contact(size, lam), solution.probability)
+    assert absorption.log10_mean_time == pytest.approx(solution.log10_lifetime, abs=1e-11)
 
 
 def test_absorption_by_sweeps(contact, hypercube):
-    fate, truth = exact.absorption(hypercube(13, 40)[0], 1), exact.absorption(contact(13, 40), 1)
-    assert fate.mean_time == pytest.approx(truth.mean_time, rel=1e-10)
+    absorption, truth = (
+        exact.absorption(hypercube(13, 40)[0], 1),
+        exact.absorption(contact(13, 40), 1),
+    )
+    assert absorption.mean_time == pytest.approx(truth.mean_time, rel=1e-10)
 
 
 def test_a_chain_that_may_live_for_ever():
-    fate = exact.absorption(exact.birth_death([0, 3, 1, 0], [0, 1, 0, 1]), 1)
-    assert fate.mean_time == np.inf
-    assert fate.probability == pytest.approx([0.25, 0, 0, 0])
+    absorption = exact.absorption(exact.birth_death([0, 3, 1, 0], [0, 1, 0, 1]), 1)
+    assert absorption.mean_time == np.inf
+    assert absorption.probability == pytest.approx([0.25, 0, 0, 0])
 
 
 def test_relaxation_between_two_wells_keeps_its_digits():

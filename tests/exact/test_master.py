@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 
 import exact
-from exact import stepping
+from exact import integrator
 
 
 def by_uniformisation_alone(monkeypatch, *arguments):
     with monkeypatch.context() as patch:
-        patch.setattr(stepping, "CHEAP", np.inf)
+        patch.setattr(integrator, "CHEAP", np.inf)
         return exact.evolve(*arguments)
 
 

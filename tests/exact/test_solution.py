@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import exact
-from exact import linear, ordering, settling, sweeps
+from exact import convergence, gauss_seidel, ordering, sparse_solver
 
 
 @pytest.mark.parametrize("lam", [0.05, 0.5, 1, 1.2, 2, 6])
@@ -54,13 +54,13 @@ def test_sweeps_converge_in_the_lifetime(contact, hypercube, lam):
 
 
 def test_planes_are_eliminated_and_hypercubes_swept(two_groups, hypercube):
-    assert not linear.prefers_sweeps(two_groups(200, 1)[0])
-    assert linear.prefers_sweeps(hypercube(13, 1)[0])
+    assert not sparse_solver.prefers_sweeps(two_groups(200, 1)[0])
+    assert sparse_solver.prefers_sweeps(hypercube(13, 1)[0])
 
 
 def test_elimination_takes_over_when_sweeps_fail(contact, two_groups, monkeypatch):
-    monkeypatch.setattr(linear, "is_wide", lambda chain: True)
-    monkeypatch.setattr(sweeps, "MAX_STEPS", 2)
+    monkeypatch.setattr(sparse_solver, "is_high_dimensional", lambda chain: True)
+    monkeypatch.setattr(gauss_seidel, "MAX_STEPS", 2)
     lifetime = exact.solve(two_groups(20, 1)[0]).lifetime
     assert lifetime == pytest.approx(exact.solve(contact(20, 1)).lifetime, rel=1e-12)
     monkeypatch.setattr(ordering, "MAX_FILL", 10)
@@ -76,7 +76,7 @@ def test_the_iteration_is_safe_where_the_flux_passes_a_state_s_rate():
 
 
 def test_failure_to_converge_is_an_error(contact, monkeypatch):
-    monkeypatch.setattr(settling, "MAX_STEPS", 300)
+    monkeypatch.setattr(convergence, "MAX_STEPS", 300)
     with pytest.raises(exact.SolverError, match="did not converge"):
         exact.solve(contact(100, 1), method="master")
 

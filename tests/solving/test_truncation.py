@@ -3,7 +3,7 @@ import pytest
 
 import exact
 import qsmc
-from qsmc.solving import line, truncation
+from qsmc.solving import birth_death, truncation
 from qsmc.solving.api import check_solvable
 
 
@@ -64,7 +64,7 @@ def test_the_reported_weight_is_about_the_error(monkeypatch):
 def test_a_window_that_starts_too_narrow_widens(monkeypatch):
     model = qsmc.model("malthus_verhulst", size=1e5, lam=1)
     truth = value(model, "mean")
-    monkeypatch.setattr(line.Survey, "around", lambda self, low, high: (0, 10))
+    monkeypatch.setattr(birth_death.Potential, "around", lambda self, low, high: (0, 10))
     assert value(model, "mean") == pytest.approx(truth, rel=1e-10)
 
 

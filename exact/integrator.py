@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from exact import linear, uniformisation, wide
+from exact import extended_range, sparse_solver, uniformisation
 from exact.arrays import Floats, log
 from exact.chain import Chain
 from exact.elimination import factorise, substitute
@@ -17,20 +17,20 @@ from exact.solution import Solution, solve
 
 CHEAP = 5e7
 """So little work is not worth any cleverness."""
-SETTLED = 1e-10
+CONVERGED = 1e-10
 """How near, summed over the states, the law must be to its limit for the limit to take over."""
 REACH = 30
 """About how many of its steps one Krylov space lasts."""
 
 
-class Stepper:
+class Integrator:
     """The law given survival, and the log of the survival, at one time after another."""
 
     def __init__(self, chain: Chain, start: Floats, end: float, max_work: float) -> None:
         self.chain, self.end, self.max_work = chain, end, max_work
         self.start = self.law = start / start.sum()
         self.time, self.log_survival, self.work = 0.0, math.log(start.sum()), 0.0
-        self.is_settled = False
+        self.is_converged = False
         self.resolvent: Resolvent | None = None
         self.space: Subspace | None = None
         self.space_began = (0.0, 0.0)
@@ -39,10 +39,10 @@ class Stepper:
 
     def at(self, time: float) -> tuple[Floats, float]:
         """Advance to a time that is not earlier than the last."""
-        while self.time < time and not self.is_settled:
-            if not self._leap(time):
-                self._tick(min(time, self.time + self.span))
-            self._look()
+        while self.time < time and not self.is_converged:
+            if not self._krylov_step(time):
+                self._uniformised_step(min(time, self.time + self.span))
+            self._test_convergence()
         if self.time < time:
             assert self.limit is not None
             self.log_survival -= (time - self.time) / self.limit.lifetime
@@ -60,12 +60,14 @@ class Stepper:
     @cached_property
     def pattern(self) -> Pattern | None:
         """The chain's elimination, where Krylov spaces might pay."""
-        if uniformisation.work(self.chain, self.end) < CHEAP or linear.prefers_sweeps(self.chain):
+        if uniformisation.work(self.chain, self.end) < CHEAP or sparse_solver.prefers_sweeps(
+            self.chain
+        ):
             return None
         return pattern(self.chain)
 
     @cached_property
-    def prospects(self) -> Floats:
+    def right_vector(self) -> Floats:
         """How much each state adds to the survivors of late times, up to a factor.
 
         It is the right eigenvector, roughly, by inverse iteration with the known rate.
@@ -76,9 +78,9 @@ class Stepper:
         loss = 1e-8 * max(1 / self.end, rate)
         self._spend(self.pattern.work + 60 * len(self.pattern.later))
         fading = Chain(self.chain.rates, self.chain.loss + loss)
-        factors = factorise(fading, self.pattern, wide.from_log(log(np.array([rate]))[0]))
+        factors = factorise(fading, self.pattern, extended_range.from_log(log(np.array([rate]))[0]))
         assert factors is not None
-        vector = wide.from_logs(np.zeros(len(self.chain)))
+        vector = extended_range.from_logs(np.zeros(len(self.chain)))
         logs = np.zeros(len(self.chain))
         for _ in range(40):
             substitute(factors, vector, transposed=True)
@@ -88,25 +90,25 @@ class Stepper:
                 break
         return np.exp(logs[self.pattern.rank])
 
-    def _harm(self) -> Floats:
+    def _error_weights(self) -> Floats:
         """The harm of an error in each state. A tiny one grows if survival from there is long."""
-        return np.maximum(1, self.prospects / (self.law @ self.prospects) / 3)
+        return np.maximum(1, self.right_vector / (self.law @ self.right_vector) / 3)
 
-    def _look(self) -> None:
+    def _test_convergence(self) -> None:
         if self.limit is not None:
             distance = np.abs(self.law - self.limit.probability)
-            if distance.sum() < SETTLED and distance @ self._harm() < SETTLED:
-                self.law, self.is_settled = self.limit.probability, True
+            if distance.sum() < CONVERGED and distance @ self._error_weights() < CONVERGED:
+                self.law, self.is_converged = self.limit.probability, True
 
-    def _tick(self, time: float) -> None:
+    def _uniformised_step(self, time: float) -> None:
         self._spend(uniformisation.work(self.chain, time - self.time))
         self.law, log_share = uniformisation.advance(self.chain, self.law, time - self.time)
         self.span = max(self.span, min(2 * self.span, time / 2))
         self.time, self.log_survival, self.space = time, self.log_survival + log_share, None
 
-    def _leap(self, time: float) -> bool:
+    def _krylov_step(self, time: float) -> bool:
         """Go some way towards `time` in a Krylov space, unless uniformisation is cheaper."""
-        if self.space is not None and self._move(time):
+        if self.space is not None and self._advance_in_subspace(time):
             return True
         if self.pattern is None:
             return False
@@ -119,16 +121,16 @@ class Stepper:
             self._spend(self.pattern.work + 60 * len(self.pattern.later))
             self.resolvent = Resolvent(self.chain, self.pattern, step)
         self._spend(price)
-        self.space = self.resolvent.subspace(self.law, self._harm())
+        self.space = self.resolvent.subspace(self.law, self._error_weights())
         self.space_began = self.time, self.log_survival
         for lasts in self.span * 2.0 ** np.arange(2, -4, -1):
             if self.space.after(lasts) is not None:
                 self.span = 1.5 * lasts
-                return self._move(min(time, self.time + lasts))
+                return self._advance_in_subspace(min(time, self.time + lasts))
         self.span /= 16
         return False
 
-    def _move(self, time: float) -> bool:
+    def _advance_in_subspace(self, time: float) -> bool:
         assert self.space is not None
         began, log_survival = self.space_began
         self._spend(len(self.chain) * DIMENSION + 3e5)

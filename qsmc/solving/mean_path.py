@@ -8,7 +8,15 @@ import numpy as np
 from qsmc.arrays import Floats, Ints
 from qsmc.compiling import bare_kernel
 from qsmc.models.reactions import ReactionModel
-from qsmc.solving.table import ABSORBED, ALIVE, WRONG, Rules, escape_rate, inspect, rules_of
+from qsmc.solving.state_table import (
+    ABSORBED,
+    ALIVE,
+    WRONG,
+    Kinetics,
+    classify,
+    escape_rate,
+    kinetics_of,
+)
 
 STEPS = 20_000
 NEGLIGIBLE = 25.0
@@ -17,7 +25,7 @@ CHANGE = 0.03
 """The most that a leap may change any rate, as a share of it."""
 
 
-class Trail(NamedTuple):
+class MeanPath(NamedTuple):
     """The living states along the mean path, and whether it ends in absorption."""
 
     states: Ints
@@ -25,37 +33,37 @@ class Trail(NamedTuple):
     rarity: Floats
     """Roughly minus the log of each state's QS weight: the cost of climbing back to it."""
 
-    def since(self, step: int) -> "Trail":
+    def since(self, step: int) -> "MeanPath":
         """The rest of the path."""
-        return Trail(self.states[step:], self.is_absorbed, self.rarity[step:])
+        return MeanPath(self.states[step:], self.is_absorbed, self.rarity[step:])
 
 
-def follow(model: ReactionModel) -> Trail:
+def mean_path(model: ReactionModel) -> MeanPath:
     """The mean path from the start. It raises if it runs into a state where the model is wrong."""
     states = np.empty((STEPS, len(model.variables)), np.int64)
     states[0] = model.start
     costs = np.zeros(STEPS)
-    count, fate = _follow(rules_of(model), states, costs, *np.zeros((4, len(model.jumps))))
-    if fate == WRONG:
+    count, kind = _integrate(kinetics_of(model), states, costs, *np.zeros((4, len(model.jumps))))
+    if kind == WRONG:
         model.check_state(states[count])
-    if fate == ALIVE:
+    if kind == ALIVE:
         model.check_growth(states[count - 1])
-    return Trail(states[:count], fate == ABSORBED, np.cumsum(costs[count - 1 :: -1])[::-1])
+    return MeanPath(states[:count], kind == ABSORBED, np.cumsum(costs[count - 1 :: -1])[::-1])
 
 
-def states_needed(model: ReactionModel, trail: Trail, from_start: bool, to_exit: bool) -> float:
+def states_needed(model: ReactionModel, path: MeanPath, from_start: bool, to_exit: bool) -> float:
     """A low guess at the states in a truncation, from Poisson fluctuations about the mean path."""
-    last = trail.states[-1].astype(float)
+    last = path.states[-1].astype(float)
     free: list[int] = []  # the variables that conservation laws leave free, smallest first
     for variable in np.argsort(last, kind="stable").tolist():
         if np.linalg.matrix_rank(model.jumps[:, [*free, variable]]) > len(free):
             free.append(variable)
     widths = 8 * np.sqrt(last[free]) + 1
-    if to_exit and not trail.is_absorbed:
+    if to_exit and not path.is_absorbed:
         # Dying out is as rare as a fluctuation of sqrt(population) standard deviations.
-        population = float(model.population(trail.states[-1])[0])
+        population = float(model.population(path.states[-1])[0])
         widths += np.sqrt(last[free] * np.minimum(last[free], population))
-    kept = trail.states[(trail.rarity < NEGLIGIBLE) | from_start][:, free]
+    kept = path.states[(path.rarity < NEGLIGIBLE) | from_start][:, free]
     steps = np.abs(np.diff(kept, axis=0)).sum(axis=1)
     spread = np.sort(8 * np.sqrt(kept[1:]) + 1, axis=1)[:, :-1].prod(axis=1)
     straightness = min(1.0, np.ptp(kept, axis=0).sum() / max(steps.sum(), 1))
@@ -63,8 +71,8 @@ def states_needed(model: ReactionModel, trail: Trail, from_start: bool, to_exit:
 
 
 @bare_kernel
-def _follow(
-    rules: Rules,
+def _integrate(
+    kinetics: Kinetics,
     states: Ints,
     costs: Floats,
     rates: Floats,
@@ -77,9 +85,9 @@ def _follow(
     A leap fires many at once. It is taken only if the rates hardly change, so that it stays clear
     of the edges of the state space, where they vanish.
     """
-    jumps = rules.jumps
+    jumps = kinetics.jumps
     reactions, variables = jumps.shape
-    inspect(rules, states[0], rates)
+    classify(kinetics, states[0], rates)
     count, stride = 1, 1.0
     while count < len(states):
         here, there = states[count - 1], states[count]
@@ -104,8 +112,8 @@ def _follow(
             new_owed[reaction] = due - events
             for variable in range(variables):
                 there[variable] += np.int64(events) * jumps[reaction, variable]
-        fate = inspect(rules, there, new_rates)
-        smooth = fate == ALIVE
+        kind = classify(kinetics, there, new_rates)
+        smooth = kind == ALIVE
         for reaction in range(reactions):
             smooth &= abs(new_rates[reaction] - rates[reaction]) <= CHANGE * rates[reaction]
         for variable in range(variables):
@@ -113,9 +121,9 @@ def _follow(
         if stride > 1 and not smooth:
             stride /= 4
             continue
-        if fate != ALIVE:
-            return count, fate
-        costs[count - 1] = 4 * escape_rate(rules, rates) * duration
+        if kind != ALIVE:
+            return count, kind
+        costs[count - 1] = 4 * escape_rate(kinetics, rates) * duration
         stride = min(2 * max(stride, 0.6), 1e15) if smooth else 1.0
         rates, new_rates, owed, new_owed = new_rates, rates, new_owed, owed
         count += 1

@@ -14,8 +14,8 @@ from qsmc.errors import InputError
 from qsmc.models.fields import MAX_COUNT
 from qsmc.models.reactions import ReactionModel
 from qsmc.solving.options import MOST_STATES
-from qsmc.solving.space import TOLERANCE, Demand, Space, log_importance, other_start, too_large
-from qsmc.solving.survey import Rates, Survey, survey, tabulate
+from qsmc.solving.potential import BirthDeathRates, Potential, sample_potential, tabulate
+from qsmc.solving.state_space import TOLERANCE, Coverage, StateSpace, other_start, too_large
 
 MAX_STATES = 10_000_000
 NEAR = 2000
@@ -24,41 +24,41 @@ OUT_OF_REACH = 100.0
 """A barrier, in natural logarithms, that no process crosses."""
 
 
-def check(model: ReactionModel, demand: Demand) -> None:
+def check(model: ReactionModel, coverage: Coverage) -> None:
     """Refuse a model whose window is sure to be too large."""
-    _first_window(model, _within_reach(model, survey(model), demand)[0], demand)
+    _first_window(model, _within_reach(model, sample_potential(model), coverage)[0], coverage)
 
 
-def truncate(model: ReactionModel, demand: Demand) -> Space:
+def truncate(model: ReactionModel, coverage: Coverage) -> StateSpace:
     """A window that leaves out a negligible weight, with its solution."""
-    line, warnings = _within_reach(model, survey(model), demand)
-    low, high = _first_window(model, line, demand)
+    potential, warnings = _within_reach(model, sample_potential(model), coverage)
+    low, high = _first_window(model, potential, coverage)
     while True:
         rates = tabulate(model, np.arange(low, high + 1))
-        entry = min(max(line.start, low), high)
+        entry = min(max(potential.start, low), high)
         reach = rates.reach(entry)
         if reach != slice(0, len(rates.n)):  # a wall that lies between the samples
-            line, warnings = _within_reach(
-                model, survey(model, rates.part(reach).n[[0, -1]]), demand
+            potential, warnings = _within_reach(
+                model, sample_potential(model, rates.part(reach).n[[0, -1]]), coverage
             )
-            low, high = _first_window(model, line, demand)
+            low, high = _first_window(model, potential, coverage)
             continue
-        space = _solved(model, rates, entry, demand)
-        wider, omitted = _widened(model, line, rates, space, demand)
+        space = _solved(model, rates, entry, coverage)
+        wider, omitted = _widened(model, potential, rates, space, coverage)
         if wider == (low, high):
-            is_confined = not line.rates.n[0] <= other_start(model)[0] <= line.rates.n[-1]
+            is_confined = not potential.rates.n[0] <= other_start(model)[0] <= potential.rates.n[-1]
             return replace(space, omitted=omitted, is_confined=is_confined, warnings=warnings)
-        low, high = _allowed(model, *wider, demand)
+        low, high = _allowed(model, *wider, coverage)
 
 
 def _within_reach(
-    model: ReactionModel, line: Survey, demand: Demand
-) -> tuple[Survey, tuple[str, ...]]:
-    """The survey less any far attractor that is both too large to hold and out of reach."""
-    n, potential = line.rates.n, line.potential
-    top, start = line.attractors()[1], int(np.searchsorted(n, line.start))
-    if n[top] - n[0] > (demand.max_states or MAX_STATES) and top > start:
-        climb = np.maximum.accumulate(potential[start:top]) - potential[start:top]
+    model: ReactionModel, potential: Potential, coverage: Coverage
+) -> tuple[Potential, tuple[str, ...]]:
+    """The potential less any far attractor that is both too large to hold and out of reach."""
+    n, height = potential.rates.n, potential.height
+    top, start = potential.attractors()[1], int(np.searchsorted(n, potential.start))
+    if n[top] - n[0] > (coverage.max_states or MAX_STATES) and top > start:
+        climb = np.maximum.accumulate(height[start:top]) - height[start:top]
         if climb.max() > 2 * OUT_OF_REACH:
             barrier = start + int(np.argmax(climb))
             warning = (
@@ -67,41 +67,48 @@ def _within_reach(
                 " tries; start past the barrier to study that region"
             )
             edge = start + int(np.argmax(climb > climb.max() / 2))
-            return Survey(line.rates.part(slice(0, edge + 1)), line.start), (warning,)
-    return line, ()
+            return Potential(potential.rates.part(slice(0, edge + 1)), potential.start), (warning,)
+    return potential, ()
 
 
-def _first_window(model: ReactionModel, line: Survey, demand: Demand) -> tuple[int, int]:
-    rates = line.rates
-    first, last = line.attractors()
+def _first_window(
+    model: ReactionModel, potential: Potential, coverage: Coverage
+) -> tuple[int, int]:
+    rates = potential.rates
+    first, last = potential.attractors()
     if rates.n[last] >= MAX_COUNT and rates.birth[last] > 0:
         verb = "grows without bound" if rates.birth[last] > rates.death[last] else "has no ceiling"
         raise InputError(
             f"the population {verb} from {model.describe_state(model.start)}, so there is no"
             " quasi-stationary distribution; add a reaction that limits it"
         )
-    low, high = line.around(first, last)
-    start = int(np.searchsorted(rates.n, line.start))
-    behind = -1 if line.start > high else 0
-    may_turn_back = rates.absorbing[behind] and line.around(start, start)[behind] == rates.n[behind]
-    if demand.from_start or may_turn_back or low - NEAR <= line.start <= high + NEAR:
-        low, high = line.around(min(first, start), max(last, start))
+    low, high = potential.around(first, last)
+    start = int(np.searchsorted(rates.n, potential.start))
+    behind = -1 if potential.start > high else 0
+    may_turn_back = (
+        rates.absorbing[behind] and potential.around(start, start)[behind] == rates.n[behind]
+    )
+    if coverage.from_start or may_turn_back or low - NEAR <= potential.start <= high + NEAR:
+        low, high = potential.around(min(first, start), max(last, start))
     exits = [end for end in (0, -1) if rates.absorbing[end]]
-    if exits and demand.horizon == math.inf:
-        nearest = int(rates.n[max(exits, key=line.potential.__getitem__)])
+    if exits and coverage.horizon == math.inf:
+        nearest = int(rates.n[max(exits, key=potential.height.__getitem__)])
         low, high = min(low, nearest), max(high, nearest)
-    if rates.n[-1] - rates.n[0] <= min(NEAR, demand.max_states or NEAR) and not demand.from_start:
+    if (
+        rates.n[-1] - rates.n[0] <= min(NEAR, coverage.max_states or NEAR)
+        and not coverage.from_start
+    ):
         low, high = int(rates.n[0]), int(rates.n[-1])
     for end, inner in ((0, 1), (-1, -1)):
         if rates.wrong[end] and rates.n[end] in (low, high):
             if not model.rates(rates.n[[end]]).any() or end % len(rates.n) in (first, last):
                 model.check_state(rates.n[[end]])  # stuck there, or drifting there
             low, high = (low + inner, high) if end == 0 else (low, high + inner)
-    return _allowed(model, low, high, demand)
+    return _allowed(model, low, high, coverage)
 
 
-def _allowed(model: ReactionModel, low: int, high: int, demand: Demand) -> tuple[int, int]:
-    limit = demand.max_states or MAX_STATES
+def _allowed(model: ReactionModel, low: int, high: int, coverage: Coverage) -> tuple[int, int]:
+    limit = coverage.max_states or MAX_STATES
     if high - low > limit + 1:
         name = model.variables[0]
         need = f"it needs about {high - low:.3g} states, from {name}={low} to {name}={high}"
@@ -109,7 +116,9 @@ def _allowed(model: ReactionModel, low: int, high: int, demand: Demand) -> tuple
     return low, high
 
 
-def _solved(model: ReactionModel, rates: Rates, entry: int, demand: Demand) -> Space:
+def _solved(
+    model: ReactionModel, rates: BirthDeathRates, entry: int, coverage: Coverage
+) -> StateSpace:
     birth, death = rates.birth.copy(), rates.death.copy()
     birth[-1] = death[0] = 0
     row = entry - int(rates.n[0])
@@ -118,11 +127,15 @@ def _solved(model: ReactionModel, rates: Rates, entry: int, demand: Demand) -> S
             model.check_state(rates.n[[end]] + (1 if rates.birth[end] else -1))
     chain = exact.birth_death(birth, death)
     start = row if entry == model.start[0] else (np.arange(len(chain)) == row).astype(float)
-    return Space(chain, rates.n[:, np.newaxis], start, solution=exact.solve(chain, start))
+    return StateSpace(chain, rates.n[:, np.newaxis], start, solution=exact.solve(chain, start))
 
 
 def _widened(
-    model: ReactionModel, line: Survey, rates: Rates, space: Space, demand: Demand
+    model: ReactionModel,
+    potential: Potential,
+    rates: BirthDeathRates,
+    space: StateSpace,
+    coverage: Coverage,
 ) -> tuple[tuple[int, int], float]:
     """The window that the solution calls for, and the weight beyond the present one."""
     window = [int(rates.n[0]), int(rates.n[-1])]
@@ -134,11 +147,11 @@ def _widened(
     if not cuts:
         return (window[0], window[1]), 0.0
     assert space.solution is not None
-    importance = log_importance(space.chain, space.solution)
+    importance = space.solution.log_sensitivity(space.chain)
     log_decay = np.logaddexp(
-        -space.solution.log10_lifetime * math.log(10), -math.log(demand.horizon)
+        -space.solution.log10_lifetime * math.log(10), -math.log(coverage.horizon)
     )
-    samples, omitted = line.rates, 0.0
+    samples, omitted = potential.rates, 0.0
     for end, step, outward, inward in cuts:
         # Beyond the cut the weight falls geometrically, at about the ratio of the two rates.
         weight = math.exp(importance[end]) * outward / max(inward - outward, 1e-6 * outward)
@@ -146,11 +159,13 @@ def _widened(
         flux = importance[end] + math.log(outward)
         matters = samples.absorbing[end] and flux > log_decay + math.log(TOLERANCE)
         beyond = step * (samples.n - window[end]) > 0
-        slow = np.flatnonzero(beyond & (line.escape < math.exp(log_decay)))
+        slow = np.flatnonzero(beyond & (potential.escape < math.exp(log_decay)))
         if weight > TOLERANCE / 100 or matters:
             window[end] += step * max(len(rates.n) // 2, 8)
-        if len(slow) and demand.horizon == math.inf:
-            window[end] = step * max(step * window[end], step * line.around(slow[0], slow[-1])[end])
+        if len(slow) and coverage.horizon == math.inf:
+            window[end] = step * max(
+                step * window[end], step * potential.around(slow[0], slow[-1])[end]
+            )
         last = int(samples.n[end]) - step * int(samples.wrong[end])
         if step * (window[end] - last) > 0:
             if last == rates.n[end]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from exact import linear
+from exact import sparse_solver
 from exact.arrays import Floats, log, log_sum, power_of_ten
 from exact.chain import Chain, Start, start_distribution, within
 from exact.classes import classes_of
@@ -14,12 +14,13 @@ from exact.solution import living_part
 
 @dataclass(frozen=True, eq=False)
 class Absorption:
-    """The fate of a chain from one start."""
+    """How long a chain lives from one start, and where it ends."""
 
     log10_mean_time: float
     probability: Floats
     """The chance to end in each of the chain's states; 0 for those that are not absorbing."""
-    _log_occupation: Floats = field(repr=False)
+    log_occupation: Floats = field(repr=False)
+    """The natural logarithm of the mean time spent in each state that is left for good."""
 
     @property
     def mean_time(self) -> float:
@@ -41,7 +42,7 @@ def absorption(chain: Chain, start: Start) -> Absorption:
     log_occupation = np.full(len(chain), -np.inf)
     if weights[passing].any():
         transient = within(part, np.flatnonzero(passing))
-        log_occupation[states[passing]] = linear.resolve(transient, log(weights[passing]))
+        log_occupation[states[passing]] = sparse_solver.resolve(transient, log(weights[passing]))
 
     ends = np.flatnonzero(chain.total == 0)
     last = chain.rates[:, ends].tocoo()

@@ -1,4 +1,4 @@
-"""A coarse look along the whole range of a one-step model, at a few thousand of its states."""
+"""The potential of a one-step model, sampled at a few thousand states along its whole range."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,15 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qsmc.arrays import Floats, Ints
+from qsmc.compiling import bare_kernel
 from qsmc.models.fields import MAX_COUNT
 from qsmc.models.reactions import ReactionModel
+from qsmc.solving.state_table import ABSORBED, ALIVE, WRONG, Kinetics, classify, kinetics_of
 
 _OFFSETS = np.unique(np.geomspace(1, MAX_COUNT, 1500).astype(np.int64))
 _FALL = 42.0
 """How far the potential falls, in natural logarithms, from the bulk to a first cut."""
 
 
-class Rates(NamedTuple):
+class BirthDeathRates(NamedTuple):
     """A one-step model at the increasing counts `n`. The rates are 0 where it is not alive."""
 
     n: Ints
@@ -24,9 +26,9 @@ class Rates(NamedTuple):
     absorbing: Any
     wrong: Any
 
-    def part(self, rows: slice) -> "Rates":
+    def part(self, rows: slice) -> "BirthDeathRates":
         columns: list[Any] = [column[rows] for column in self]
-        return Rates(*columns)
+        return BirthDeathRates(*columns)
 
     def reach(self, start: int) -> slice:
         """The rows between the nearest states on either side that `start` cannot pass."""
@@ -43,32 +45,32 @@ def is_one_step(model: ReactionModel) -> bool:
     return len(model.variables) == 1 and bool(np.abs(model.jumps).max() <= 1)
 
 
-def tabulate(model: ReactionModel, n: Ints) -> Rates:
+def tabulate(model: ReactionModel, n: Ints) -> BirthDeathRates:
     """The rates at these counts."""
-    rates, absorbing = model.rates(n), model.is_absorbing(n)
-    birth, death, wrong = np.zeros(len(n)), np.zeros(len(n)), np.zeros(len(n), bool)
-    with np.errstate(all="ignore"):
-        for column, jump in zip(rates.T, model.jumps[:, 0], strict=True):
-            wrong |= ~((column >= 0) & (column < np.inf))
-            if jump:
-                total = birth if jump > 0 else death
-                total += column
-        moving = birth + death
-    wrong |= (moving == 0) | (moving == np.inf) | ((n == 0) & (death > 0))
-    dead = absorbing | wrong
-    birth[dead] = death[dead] = 0
-    return Rates(n, birth, death, absorbing, wrong & ~absorbing)
+    birth, death, kinds = np.zeros(len(n)), np.zeros(len(n)), np.empty(len(n), np.int8)
+    _tabulate(kinetics_of(model), n, np.empty(len(model.jumps)), birth, death, kinds)
+    return BirthDeathRates(n, birth, death, kinds == ABSORBED, kinds == WRONG)
+
+
+@bare_kernel
+def _tabulate(
+    kinetics: Kinetics, n: Ints, rates: Floats, birth: Floats, death: Floats, kinds: Any
+) -> None:
+    for row in range(len(n)):
+        kinds[row] = classify(kinetics, n[row : row + 1], rates)
+        for reaction in range(len(rates) if kinds[row] == ALIVE else 0):
+            (birth if kinetics.jumps[reaction, 0] > 0 else death)[row] += rates[reaction]
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class Potential:
     """Samples of all the states that the start leads to. Both ends are exact."""
 
-    rates: Rates
+    rates: BirthDeathRates
     start: int
 
     @cached_property
-    def potential(self) -> Floats:
+    def height(self) -> Floats:
         """The sum of `log(birth / death)`: roughly the logarithm of each sample's weight."""
         n, birth, death = self.rates[:3]
         with np.errstate(all="ignore"):
@@ -106,7 +108,7 @@ class Survey:
         return ends[0], ends[1]
 
 
-def survey(model: ReactionModel, also: Ints | None = None) -> Survey:
+def sample_potential(model: ReactionModel, also: Ints | None = None) -> Potential:
     """Sample the model, more densely near its start and its ends, and at the counts `also`."""
     start = int(model.start[0])
     constants = model.program.constants
@@ -125,10 +127,10 @@ def survey(model: ReactionModel, also: Ints | None = None) -> Survey:
     low, high = rates.n[0], rates.n[-1]
     near_ends = np.clip(np.concatenate([low + _OFFSETS, high - _OFFSETS]), low, high)
     refined = _sampled(model, start, [rates.n, near_ends if high < MAX_COUNT else near_ends[:1500]])
-    return Survey(refined, start)
+    return Potential(refined, start)
 
 
-def _sampled(model: ReactionModel, start: int, counts: list[Ints]) -> Rates:
+def _sampled(model: ReactionModel, start: int, counts: list[Ints]) -> BirthDeathRates:
     n = np.sort(np.clip(np.concatenate(counts), 0, MAX_COUNT))
     rates = tabulate(model, n[np.diff(n, prepend=-1) > 0])
     return rates.part(rates.reach(start))

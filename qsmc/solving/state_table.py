@@ -6,16 +6,16 @@ import numpy as np
 
 from qsmc.arrays import Floats, Ints
 from qsmc.compiling import bare_kernel, inline
-from qsmc.models.fields import MAX_COUNT
-from qsmc.models.program import ABSORBING, FIRST_RATE, STACK_SIZE, Program, evaluate
+from qsmc.models.program import ABSORBING, STACK_SIZE, Program, evaluate
 from qsmc.models.reactions import ReactionModel
+from qsmc.models.validity import SOUND, checked_rates
 from qsmc.row_index import EMPTY, Slots, indexed, locate, padded, room_for
 
 ALIVE, ABSORBED, WRONG, FRONTIER = range(4)
 """The kinds of state. One on the frontier is alive, but the region does not hold it."""
 
 
-class Rules(NamedTuple):
+class Kinetics(NamedTuple):
     """A model as the kernels see it, with their scratch space."""
 
     program: Program
@@ -24,7 +24,7 @@ class Rules(NamedTuple):
     noise: Floats
 
 
-class Table(NamedTuple):
+class StateTable(NamedTuple):
     """Every state met so far, a row each."""
 
     states: Ints
@@ -39,17 +39,17 @@ class Table(NamedTuple):
     slots: Slots
 
 
-def rules_of(model: ReactionModel) -> Rules:
+def kinetics_of(model: ReactionModel) -> Kinetics:
     """What the kernels need of a model."""
     variables = len(model.variables)
     noise = np.zeros((variables, variables + 2))
-    return Rules(model.program, model.jumps, np.zeros(STACK_SIZE), noise)
+    return Kinetics(model.program, model.jumps, np.zeros(STACK_SIZE), noise)
 
 
-def empty(rules: Rules) -> Table:
+def empty(kinetics: Kinetics) -> StateTable:
     """A table with no room yet."""
-    reactions, variables = rules.jumps.shape
-    return Table(
+    reactions, variables = kinetics.jumps.shape
+    return StateTable(
         np.zeros((0, variables), np.int64),
         np.zeros(0, np.int8),
         np.zeros((0, reactions)),
@@ -61,38 +61,25 @@ def empty(rules: Rules) -> Table:
     )
 
 
-def enlarged(table: Table, count: int, needed: int) -> Table:
+def enlarged(table: StateTable, count: int, needed: int) -> StateTable:
     """The first `count` rows, in a table with room for `needed`."""
     states, *others = (padded(column, room_for(needed)) for column in table[:-1])
-    return Table(states, *others, indexed(states, count))  # type: ignore[call-arg]
+    return StateTable(states, *others, indexed(states, count))  # type: ignore[call-arg]
 
 
 @bare_kernel
-def inspect(rules: Rules, state: Ints, rates: Floats) -> int:
+def classify(kinetics: Kinetics, state: Ints, rates: Floats) -> int:
     """Whether a state is alive, absorbed or wrong. If alive, `rates` get those that move it."""
-    program, jumps, stack, _ = rules
+    program, jumps, stack, _ = kinetics
     if evaluate(program, ABSORBING, state, stack) != 0:
         return ABSORBED
-    total = 0.0
-    for reaction in range(len(jumps)):
-        rate = evaluate(program, FIRST_RATE + reaction, state, stack)
-        if not 0 <= rate < np.inf:
-            return WRONG
-        moves = False
-        for variable in range(len(state)):
-            moves |= jumps[reaction, variable] != 0
-            overdrawn = rate > 0 and state[variable] + jumps[reaction, variable] < 0
-            if overdrawn or state[variable] > MAX_COUNT:
-                return WRONG
-        rates[reaction] = rate if moves else 0.0
-        total += rates[reaction]
-    return ALIVE if 0 < total < np.inf else WRONG
+    return ALIVE if checked_rates(program, jumps, state, stack, rates) == SOUND else WRONG
 
 
 @inline
-def escape_rate(rules: Rules, rates: Floats) -> float:
+def escape_rate(kinetics: Kinetics, rates: Floats) -> float:
     """Half of drift . noise^-1 . drift, by elimination that skips the conserved directions."""
-    jumps, noise = rules.jumps, rules.noise
+    jumps, noise = kinetics.jumps, kinetics.noise
     size = len(noise)
     for i in range(size):
         for j in range(i, size + 1):  # the drift is one more column
@@ -113,40 +100,45 @@ def escape_rate(rules: Rules, rates: Floats) -> float:
 
 
 @bare_kernel
-def _find(rules: Rules, table: Table, count: int) -> int:
+def _find(kinetics: Kinetics, table: StateTable, count: int) -> int:
     """The row of the state that is drafted in row `count`, which it keeps if it is new."""
     slot = locate(table.slots, table.states, table.states[count])
     if table.slots[slot] == EMPTY:
         table.slots[slot] = count
-        table.kinds[count] = inspect(rules, table.states[count], table.rates[count])
+        table.kinds[count] = classify(kinetics, table.states[count], table.rates[count])
         if table.kinds[count] == ALIVE:
             table.kinds[count], table.escape[count] = (
                 FRONTIER,
-                escape_rate(rules, table.rates[count]),
+                escape_rate(kinetics, table.rates[count]),
             )
     return table.slots[slot]
 
 
 @bare_kernel
-def enter(rules: Rules, table: Table, count: int, states: Ints, rows: Ints) -> int:
+def enter(kinetics: Kinetics, table: StateTable, count: int, states: Ints, rows: Ints) -> int:
     """Set `rows` to those of `states`, and return the new number of rows."""
     for index in range(len(states)):
         for variable in range(states.shape[1]):
             table.states[count, variable] = states[index, variable]
-        rows[index] = _find(rules, table, count)
+        rows[index] = _find(kinetics, table, count)
         count += rows[index] == count
     return count
 
 
 @bare_kernel
-def flood(
-    rules: Rules, table: Table, seeds: Ints, depths: Floats, max_escape: float, progress: Ints
+def grow_breadth_first(
+    kinetics: Kinetics,
+    table: StateTable,
+    seeds: Ints,
+    depths: Floats,
+    max_escape: float,
+    progress: Ints,
 ) -> float:
     """Take in states, the deepest first. Return the depth left, or inf if the table is full.
 
     The queue fills in order of falling depth, as the seeds come, so merging the two is a heap.
     """
-    jumps = rules.jumps
+    jumps = kinetics.jumps
     count, head, tail, seed, most = progress[0], progress[1], progress[2], progress[3], progress[4]
     left = np.inf
     while count + len(jumps) <= len(table.kinds):
@@ -167,7 +159,7 @@ def flood(
             if table.rates[row, reaction] > 0:
                 for i in range(jumps.shape[1]):
                     table.states[count, i] = table.states[row, i] + jumps[reaction, i]
-                target = table.targets[row, reaction] = _find(rules, table, count)
+                target = table.targets[row, reaction] = _find(kinetics, table, count)
                 count += target == count
                 is_open = table.kinds[target] == FRONTIER and table.escape[target] <= max_escape
                 if is_open and table.depths[target] == 0 and depth > 1:

@@ -9,15 +9,15 @@ import math
 
 import numpy as np
 
-from exact import wide
+from exact import extended_range
 from exact.arrays import Floats, log_sum
 from exact.chain import Chain
 from exact.compiling import kernel
+from exact.eigenmode import Mode
 from exact.elimination import Factors, factorise, substitute
 from exact.errors import SolverError
-from exact.mode import Mode
+from exact.extended_range import LOG_UP, ZERO_LEVEL, Extended, add, double, tidy
 from exact.ordering import Indices, pattern
-from exact.wide import LOG_UP, ZERO_LEVEL, Wide, add, double, tidy
 
 EPSILON = float(np.finfo(float).eps)
 ROUND = 5
@@ -40,10 +40,10 @@ def resolve(chain: Chain, log_source: Floats, log_shift: float) -> Floats:
     if log_shift == -math.inf:
         factors: Factors | None = factors_of(chain)
     else:
-        factors = factorise(chain, pattern(chain), wide.from_log(log_shift))
+        factors = factorise(chain, pattern(chain), extended_range.from_log(log_shift))
     if factors is None:
         raise SolverError("two classes of states decay at rates too close to be told apart")
-    vector = wide.from_logs(log_source[factors.pattern.order])
+    vector = extended_range.from_logs(log_source[factors.pattern.order])
     substitute(factors, vector)
     return vector.logs()[factors.pattern.rank]
 
@@ -88,7 +88,7 @@ def slowest_mode(chain: Chain, transposed: bool = False, tolerance: float = 0.0)
     )
 
 
-def _purified(before: Wide, after: Wide) -> Wide:
+def _purified(before: Extended, after: Extended) -> Extended:
     """Keep only the states that gain fastest, once their gain is steady.
 
     There the slowest mode rules already. Elsewhere a faster one may be ahead by a factor such as
@@ -97,10 +97,10 @@ def _purified(before: Wide, after: Wide) -> Wide:
     logs = after.logs()
     gains = logs - before.logs()
     logs[gains < gains.max() - 0.1] = -np.inf
-    return wide.from_logs(logs - log_sum(logs))
+    return extended_range.from_logs(logs - log_sum(logs))
 
 
-def _despite_tie(factors: Factors, vector: Wide, transposed: bool) -> Wide:
+def _despite_tie(factors: Factors, vector: Extended, transposed: bool) -> Extended:
     """The eigenvector where the rate is known, but a second mode shares it to rounding.
 
     A biased voter lingers equally long at either end. Its answer is definite all the same, since
@@ -130,8 +130,8 @@ def _despite_tie(factors: Factors, vector: Wide, transposed: bool) -> Wide:
 class _Bracket:
     """Bounds on the decay rate and a shift below them, in units of a first guess at the rate."""
 
-    def __init__(self, chain: Chain, vector: Wide, factors: Factors, transposed: bool) -> None:
-        image = Wide(vector.mantissa.copy(), vector.level.copy())
+    def __init__(self, chain: Chain, vector: Extended, factors: Factors, transposed: bool) -> None:
+        image = Extended(vector.mantissa.copy(), vector.level.copy())
         substitute(factors, image, transposed)
         self.log_unit = -_normalise(image, vector)[0]
         self.shift = self.lower = 0.0
@@ -154,7 +154,7 @@ class _Bracket:
 
     def shifted(self, chain: Chain, factors: Factors) -> Factors:
         """Factors with a larger shift. One that is too large shows in a pivot, so bisect."""
-        mantissa, level = wide.from_log(self.log_unit)
+        mantissa, level = extended_range.from_log(self.log_unit)
         while not self.is_closed:
             bold = self.upper - self.caution * (self.upper - self.shift)
             if self.upper > 4 * self.lower > 0:
@@ -171,15 +171,15 @@ class _Bracket:
         return factors
 
 
-def _unit(size: int, states: int | Indices) -> Wide:
-    vector = wide.zeros(size)
+def _unit(size: int, states: int | Indices) -> Extended:
+    vector = extended_range.zeros(size)
     vector.mantissa[states], vector.level[states] = 1, 0
     return vector
 
 
-def _iterate(factors: Factors, vector: Wide, transposed: bool) -> tuple[Wide, float, float]:
+def _iterate(factors: Factors, vector: Extended, transposed: bool) -> tuple[Extended, float, float]:
     """The next vector, the logarithm of the lower bound, and that of the ratio of the bounds."""
-    image = Wide(vector.mantissa.copy(), vector.level.copy())
+    image = Extended(vector.mantissa.copy(), vector.level.copy())
     substitute(factors, image, transposed)
     log_growth, least, most = _normalise(image, vector)
     spread = math.log(most / least) if least > 0 else math.inf
@@ -187,7 +187,7 @@ def _iterate(factors: Factors, vector: Wide, transposed: bool) -> tuple[Wide, fl
 
 
 @kernel
-def _normalise(image: Wide, vector: Wide) -> tuple[float, float, float]:
+def _normalise(image: Extended, vector: Extended) -> tuple[float, float, float]:
     """Scale `image` to sum to 1; return the log of its sum and the range of `image / vector`."""
     total, level = 0.0, ZERO_LEVEL
     for i in range(len(image.level)):

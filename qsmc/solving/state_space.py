@@ -6,9 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 import exact
-from exact import linear
-from exact.arrays import log_sum
-from exact.chain import within
 from qsmc.arrays import Floats, Ints
 from qsmc.errors import InputError
 from qsmc.models.base import Model
@@ -19,7 +16,7 @@ TOLERANCE = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
-class Space:
+class StateSpace:
     """A chain, and the model's state that each of its states stands for."""
 
     chain: exact.Chain
@@ -42,7 +39,7 @@ class Space:
 
 
 @dataclass(frozen=True)
-class Demand:
+class Coverage:
     """What a truncation must cover beyond the QS distribution, and how large it may be."""
 
     max_states: int | None = None
@@ -70,18 +67,3 @@ def other_start(model: ReactionModel) -> Ints:
         with suppress(InputError):
             return ReactionModel(model.original, usual).start
     return model.start if model.second_start is None else model.second_start
-
-
-def log_importance(chain: exact.Chain, solution: exact.Solution) -> Floats:
-    """The logarithm of how much each state matters: its QS weight, or more.
-
-    A rare state from which the process lives on for long counts for more than its weight. By
-    first-order perturbation, the decay rate weighs it by the right eigenvector as well.
-    """
-    logs = solution.log_probability.copy()
-    for states, mode in solution._cores:
-        right = linear.right_vector(within(chain, states), mode.log_rate, tolerance=0.05)
-        logs[states] = np.maximum(
-            logs[states], mode.log_vector + right - log_sum(mode.log_vector + right)
-        )
-    return logs

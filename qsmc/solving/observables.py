@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 
 import exact
-from exact.chain import start_distribution
 from qsmc.arrays import Floats, Ints
 from qsmc.errors import InputError
 from qsmc.models.base import Model
 from qsmc.results import Estimate, Histogram, Result, dense_histogram
 from qsmc.solving.options import Options
-from qsmc.solving.space import Space
+from qsmc.solving.state_space import StateSpace
 
 MAX_EXITS = 32
 """With more absorbing states than this, their probabilities are not listed."""
@@ -22,7 +21,7 @@ PSEUDO = (
 )
 
 
-def solve_space(model: Model, space: Space, options: Options) -> tuple[Result, exact.Solution]:
+def qs_result(model: Model, space: StateSpace, options: Options) -> tuple[Result, exact.Solution]:
     """The result by the chosen method, and the solution on the chain's own states."""
     solution = space.solution
     if solution is None or options.method not in (None, solution.method):
@@ -40,11 +39,11 @@ def solve_space(model: Model, space: Space, options: Options) -> tuple[Result, e
     if options.a is not None:
         details["a"] = options.a
     if options.dynamics:
-        fate = exact.absorption(space.chain, space.start)
+        absorption = exact.absorption(space.chain, space.start)
         observables |= {
             "relaxation_rate": exact.relaxation_rate(space.chain, space.start),
-            "absorption_time": fate.mean_time,
-            "log10_absorption_time": fate.log10_mean_time,
+            "absorption_time": absorption.mean_time,
+            "log10_absorption_time": absorption.log10_mean_time,
         }
 
     warnings = list(space.warnings)
@@ -70,7 +69,7 @@ def solve_space(model: Model, space: Space, options: Options) -> tuple[Result, e
     return result, solution
 
 
-def pseudo_result(model: Model, space: Space) -> Result:
+def pseudo_result(model: Model, space: StateSpace) -> Result:
     """The pseudo-stationary distribution of a one-step model, marked as what it is."""
     try:
         probability = exact.pseudo_stationary(space.chain)
@@ -94,7 +93,7 @@ def _exactly(values: dict[str, float]) -> dict[str, Estimate]:
     return {name: Estimate(float(value), 0.0) for name, value in values.items()}
 
 
-def _extent(space: Space) -> dict[str, Any]:
+def _extent(space: StateSpace) -> dict[str, Any]:
     return {"states": int(np.count_nonzero(space.chain.total)), "omitted_weight": space.omitted}
 
 
@@ -120,18 +119,19 @@ def _statistics(
     return observables, histograms
 
 
-def _is_reducible(space: Space, solution: exact.Solution) -> bool:
+def _is_reducible(space: StateSpace, solution: exact.Solution) -> bool:
     """Whether the model is, and not just the ragged edge of its truncation."""
-    if not solution.reducible or not space.chain.loss.any() or len(solution._cores) > 1:
+    if not solution.reducible or not space.chain.loss.any() or len(solution.dominant_classes) > 1:
         return solution.reducible
     outside = np.ones(len(space.chain), bool)
-    outside[solution._cores[0][0]] = False
+    outside[solution.dominant_classes[0]] = False
     flow = (solution.probability * space.chain.total)[outside].sum()
-    begins_outside = outside @ start_distribution(space.chain, space.start)
+    start = space.start
+    begins_outside = outside[start] if isinstance(start, int) else outside @ start
     return bool(begins_outside or flow > 1e-6 / solution.lifetime > 0)
 
 
-def _exits(model: Model, space: Space, solution: exact.Solution) -> dict[str, float]:
+def _exits(model: Model, space: StateSpace, solution: exact.Solution) -> dict[str, float]:
     ends = np.flatnonzero(space.chain.total == 0)
     if len(ends) == 1 and solution.log10_lifetime < math.inf:
         chances = np.ones(1)

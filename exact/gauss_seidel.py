@@ -14,8 +14,8 @@ from scipy import sparse
 from exact.arrays import Floats, log_sum
 from exact.chain import Chain
 from exact.compiling import kernel
+from exact.eigenmode import Mode
 from exact.errors import SolverError
-from exact.mode import Mode
 from exact.ordering import Indices
 
 MEMORY = 16
@@ -98,7 +98,7 @@ def _fixed_point(
     """The positive vector that `sweep` leaves alone, and the number of sweeps that it took."""
     tolerance = max(tolerance, TOLERANCE)
     vector = np.full(size, 1 / size)
-    history = _History(size)
+    history = _Anderson(size)
     best = math.inf
     for step in range(1, MAX_STEPS + 1):
         image = sweep(vector)
@@ -109,11 +109,11 @@ def _fixed_point(
             vector, best = image, math.inf
             continue
         best = min(best, largest)
-        leap = history.leap(change)
-        # The leap, not the change, estimates the error: a slow mode changes little in one sweep.
-        if largest <= tolerance and (np.abs(leap).max() <= 20 * tolerance or largest < 4e-15):
+        update = history.update(change)
+        # The update, not the change, estimates the error: a slow mode changes little in one sweep.
+        if largest <= tolerance and (np.abs(update).max() <= 20 * tolerance or largest < 4e-15):
             return image, step
-        vector = vector * np.exp(leap)
+        vector = vector * np.exp(update)
         vector = np.maximum(vector / vector.sum(), TINY)
     raise SolverError(
         f"{MAX_STEPS} sweeps over {size:,} states did not converge:"
@@ -121,12 +121,12 @@ def _fixed_point(
     )
 
 
-class _History:
+class _Anderson:
     """The last steps, and how each altered the change that a sweep makes."""
 
     def __init__(self, size: int) -> None:
         self.responses = np.empty((MEMORY, size))
-        self.outcomes = np.empty((MEMORY, size))
+        self.moves = np.empty((MEMORY, size))
         self.overlaps = np.empty((MEMORY, MEMORY))
         self.clear()
 
@@ -134,20 +134,20 @@ class _History:
         self.count = 0
         self.last: tuple[Floats, Floats] | None = None
 
-    def leap(self, change: Floats) -> Floats:
+    def update(self, change: Floats) -> Floats:
         """The step after which, by the history, a sweep should change least."""
-        leap = change
+        update = change
         if self.last is not None:
             response = change - self.last[0]
             length = np.linalg.norm(response) or 1.0
             slot, self.count = self.count % MEMORY, self.count + 1
             held = min(self.count, MEMORY)
             self.responses[slot] = response / length
-            self.outcomes[slot] = (self.last[1] + response) / length
+            self.moves[slot] = (self.last[1] + response) / length
             responses = self.responses[:held]
             self.overlaps[slot, :held] = self.overlaps[:held, slot] = responses @ responses[slot]
             mix = np.linalg.lstsq(self.overlaps[:held, :held], responses @ change, rcond=1e-13)[0]
-            leap = change - mix @ self.outcomes[:held]
-            leap /= max(1.0, np.abs(leap).max())
-        self.last = change, leap
-        return leap
+            update = change - mix @ self.moves[:held]
+            update /= max(1.0, np.abs(update).max())
+        self.last = change, update
+        return update

@@ -7,8 +7,8 @@ import numpy as np
 
 from exact.arrays import Floats, log
 from exact.chain import Chain
+from exact.eigenmode import Mode
 from exact.errors import SolverError
-from exact.mode import Mode
 
 TINY = 1e-300
 """Probabilities below this are set to 0, because subnormal numbers are slow."""
@@ -18,7 +18,7 @@ SLICE = 2e8
 """Multiply-adds in one call of a kernel, which cannot be interrupted."""
 
 
-def settle(chain: Chain, advance: Callable[[Floats, int], None], name: str) -> Mode:
+def iterate_to_limit(chain: Chain, advance: Callable[[Floats, int], None], name: str) -> Mode:
     """Advance a distribution in place until each state's probability has stopped changing.
 
     Each look comes after an eighth as many steps again. A slow mode then shows in the change

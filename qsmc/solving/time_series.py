@@ -8,11 +8,11 @@ import exact
 from qsmc.arrays import Floats
 from qsmc.models.base import Model
 from qsmc.results import Curve
-from qsmc.solving.space import Space
+from qsmc.solving.state_space import StateSpace
 
 
-def evolve_space(
-    model: Model, space: Space, times: Floats, max_work: float | None = None
+def time_series(
+    model: Model, space: StateSpace, times: Floats, max_work: float | None = None
 ) -> dict[str, Curve]:
     """Survival and the survivors' observables against time, from the space's start."""
     living = space.chain.total > 0

@@ -8,16 +8,16 @@ import numpy as np
 from exact.arrays import Floats, Mask
 from exact.chain import Chain
 from exact.compiling import kernel
-from exact.mode import Mode
+from exact.convergence import TINY, iterate_to_limit
+from exact.eigenmode import Mode
 from exact.ordering import Indices
-from exact.settling import TINY, settle
 
 DEFAULT_A = 0.1
 
 
 def slowest_mode(chain: Chain, a: float) -> Mode:
     """The QS distribution of an irreducible chain."""
-    into, spare, wary = chain._arrivals, np.empty(len(chain)), np.zeros(len(chain), bool)
+    into, spare, is_shifted = chain._arrivals, np.empty(len(chain)), np.zeros(len(chain), bool)
 
     def advance(vector: Floats, steps: int) -> None:
         _relax(
@@ -29,11 +29,11 @@ def slowest_mode(chain: Chain, a: float) -> Mode:
             a,
             vector,
             spare,
-            wary,
+            is_shifted,
             steps,
         )
 
-    return settle(chain, advance, f"the iteration with a = {a:g}")
+    return iterate_to_limit(chain, advance, f"the iteration with a = {a:g}")
 
 
 @kernel
@@ -46,7 +46,7 @@ def _relax(
     a: float,
     p: Floats,
     image: Floats,
-    wary: Mask,
+    is_shifted: Mask,
     steps: int,
 ) -> None:
     for _ in range(steps):
@@ -57,8 +57,8 @@ def _relax(
         for n in range(len(p)):
             # The balance is (w_n - r_0) p_n = r_n. Once that divisor has come near 0, the state
             # keeps to w_n p_n = r_n + r_0 p_n, which has the same solution and cannot swing.
-            wary[n] |= 2 * flux > total[n]
-            taken = 0.0 if wary[n] else flux
+            is_shifted[n] |= 2 * flux > total[n]
+            taken = 0.0 if is_shifted[n] else flux
             flow = (flux - taken) * p[n]
             for entry in range(np.uint32(rows[n]), np.uint32(rows[n + 1])):
                 flow += rates[entry] * p[np.uint32(sources[entry])]

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from exact.arrays import Floats
 from exact.chain import Chain, Start
+from exact.integrator import Integrator
 from exact.solution import living_part
-from exact.stepping import Stepper
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,9 @@ def evolve(
     max_work
         Raise `SolverError` rather than do more multiply-adds than about this.
     """
-    grid = checked_request(times, max_work)
+    if max_work is not None and not (isinstance(max_work, Real) and float(max_work) > 0):
+        raise ValueError(f"max_work must be a positive number, not {max_work!r}")
+    grid = checked_times(times)
     if start is None:
         raise ValueError("evolve needs a start")
     states, part, weights = living_part(chain, start)
@@ -68,9 +70,11 @@ def evolve(
 
     conditioned = np.zeros((len(grid), len(chain) if values is None else values.shape[1]))
     log_survival = np.empty(len(grid))
-    stepper = Stepper(part, weights, float(grid[-1]), math.inf if max_work is None else max_work)
+    integrator = Integrator(
+        part, weights, float(grid[-1]), math.inf if max_work is None else max_work
+    )
     for row, time in enumerate(grid):
-        law, log_survival[row] = stepper.at(float(time))
+        law, log_survival[row] = integrator.at(float(time))
         if values is None:
             conditioned[row, states] = law
         else:
@@ -78,10 +82,8 @@ def evolve(
     return Evolution(grid, np.minimum.accumulate(np.minimum(log_survival, 0)), conditioned)
 
 
-def checked_request(times: Any, max_work: Any) -> Floats:
-    """The times as an array, if they and the cap on the work are sound."""
-    if max_work is not None and not (isinstance(max_work, Real) and float(max_work) > 0):
-        raise ValueError(f"max_work must be a positive number, not {max_work!r}")
+def checked_times(times: Any) -> Floats:
+    """The times as an array, or the `ValueError` that `evolve` would raise for them."""
     grid = np.atleast_1d(np.asarray(times))
     if grid.dtype.kind not in "iuf" or grid.ndim != 1 or not len(grid):
         raise ValueError("times must be a list of numbers")

@@ -1,7 +1,7 @@
 """Non-negative numbers with a double's precision and almost unlimited range.
 
 A lifetime of 10^837 rests on probabilities that no double can hold, and logarithms are slow and
-lose digits. A wide number is the pair `(mantissa, level)`, worth `mantissa * 2^(800 level)`.
+lose digits. A number here is the pair `(mantissa, level)`, worth `mantissa * 2^(800 level)`.
 Changing level multiplies by a power of two, so it never rounds.
 """
 
@@ -22,8 +22,8 @@ ZERO_LEVEL = -(2**29)
 Number = tuple[float, int]
 
 
-class Wide(NamedTuple):
-    """An array of wide numbers."""
+class Extended(NamedTuple):
+    """An array of such numbers."""
 
     mantissa: Floats
     level: NDArray[np.int32]
@@ -39,15 +39,15 @@ class Wide(NamedTuple):
         return self.mantissa
 
 
-def zeros(size: int) -> Wide:
+def zeros(size: int) -> Extended:
     """An array of zeros."""
-    return Wide(np.zeros(size), np.full(size, ZERO_LEVEL, np.int32))
+    return Extended(np.zeros(size), np.full(size, ZERO_LEVEL, np.int32))
 
 
-def from_logs(logs: Floats) -> Wide:
+def from_logs(logs: Floats) -> Extended:
     """The numbers with these natural logarithms."""
     level = np.where(logs > -np.inf, np.rint(logs / LOG_UP), ZERO_LEVEL)
-    return Wide(np.exp(logs - LOG_UP * level), level.astype(np.int32))
+    return Extended(np.exp(logs - LOG_UP * level), level.astype(np.int32))
 
 
 def from_log(logarithm: float) -> Number:
@@ -97,7 +97,7 @@ def add(mantissa: float, level: int, other: float, other_level: int) -> Number:
 
 
 @inline
-def add_at(array: Wide, index: int, mantissa: float, level: int) -> None:
+def add_at(array: Extended, index: int, mantissa: float, level: int) -> None:
     """Add to one entry of an array."""
     array.mantissa[index], array.level[index] = add(
         array.mantissa[index], array.level[index], mantissa, level
@@ -105,7 +105,7 @@ def add_at(array: Wide, index: int, mantissa: float, level: int) -> None:
 
 
 @inline
-def times(array: Wide, index: int, mantissa: float, level: int) -> Number:
+def times(array: Extended, index: int, mantissa: float, level: int) -> Number:
     """The tidy product of an entry, which need not be tidy, and a tidy number."""
     own, own_level = tidy(array.mantissa[index], array.level[index])
     return tidy(own * mantissa, own_level + level)

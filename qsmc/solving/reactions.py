@@ -1,0 +1,55 @@
+"""The `Solver` of reaction models: truncate the states, then solve what is left."""
+
+from types import ModuleType
+
+from qsmc.arrays import Floats
+from qsmc.models.reactions import ReactionModel
+from qsmc.results import Curve, Result
+from qsmc.solving import birth_death, truncation
+from qsmc.solving.observables import pseudo_result, qs_result
+from qsmc.solving.options import Options
+from qsmc.solving.potential import is_one_step
+from qsmc.solving.state_space import Coverage, TooLarge
+from qsmc.solving.time_series import time_series
+
+WORK_PER_STATE = 2e4
+"""The least that a state costs `evolve`, so that a cap on the work caps the truncation too."""
+
+
+def check(model: ReactionModel, options: Options) -> None:
+    """Refuse a model that is faulty at its start, or sure to be too large."""
+    _truncation(model, options).check(model, Coverage(options.max_states, options.dynamics))
+
+
+def solve(model: ReactionModel, options: Options) -> Result:
+    """The QS distribution, or the pseudo-stationary one if that is the method."""
+    coverage = Coverage(options.max_states, options.dynamics)
+    space = _truncation(model, options).truncate(model, coverage)
+    if options.method == "pseudo":
+        return pseudo_result(model, space)
+    return qs_result(model, space, options)[0]
+
+
+def evolve(model: ReactionModel, times: Floats, max_work: float | None) -> dict[str, Curve]:
+    """Survival and the survivors' observables against time."""
+    scheme, most = _truncation(model, Options()), None
+    if max_work is not None and max_work / WORK_PER_STATE <= scheme.MAX_STATES:
+        most = max(int(max_work / WORK_PER_STATE), 100)
+    coverage = Coverage(most, from_start=True, horizon=max(float(times[-1]), 1e-100))
+    try:
+        space = scheme.truncate(model, coverage)
+    except TooLarge:
+        limit = "the solver holds" if most is None else f"max_work = {max_work:.1e} allows"
+        raise TooLarge(
+            f"the way from the start of {model!r} has more states than {limit}"
+        ) from None
+    return time_series(model, space, times, max_work)
+
+
+def _truncation(model: ReactionModel, options: Options) -> ModuleType:
+    """The module that truncates this model, once its start and the method have been checked."""
+    if not is_one_step(model):
+        options.refuse_one_step_methods(model.name)
+    model.check_start()
+    model.check_growth(model.start)
+    return birth_death if is_one_step(model) else truncation

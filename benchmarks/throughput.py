@@ -9,7 +9,7 @@ import qsmc
 from benchmarks.harness import print_table, race, simulation
 from qsmc.arrays import Words
 from qsmc.compiling import kernel
-from qsmc.sampling import random
+from qsmc.sampling.support import random
 
 W1 = qsmc.model("contact", size=1000, lam=1.5)
 W2 = qsmc.model("competing", size=200, q=0.05, lam_a=2, lam_b=2)

@@ -8,15 +8,15 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from qsmc.analysis import series
-from qsmc.analysis.estimation import window_of
-from qsmc.analysis.jackknife import in_errors, student_factor, two_sided
-from qsmc.analysis.window import ABSORPTIONS, EXPOSURE, Window
 from qsmc.arrays import Floats
 from qsmc.errors import QsmcError
 from qsmc.models.base import Model
 from qsmc.results import Curve, Histogram, Result
-from qsmc.sampling.engine import Bins
+from qsmc.sampling.replica import plan_from, window_of
+from qsmc.sampling.samplers.surviving.tallies import ALIVE, GRID_TERMS
+from qsmc.sampling.support.bins import Bins
+from qsmc.sampling.support.jackknife import in_errors, student_factor, two_sided
+from qsmc.sampling.support.window import ABSORPTIONS, EXPOSURE, Window
 
 _GROUPS = 200
 _ENOUGH_TRIALS = 30
@@ -37,7 +37,7 @@ class Check:
 
 def checks_of(run: Result, truth: Result) -> tuple[list[Check], str]:
     """The checks that could be made, and a note on those that could not."""
-    window = window_of(run.model, run.details["plan"], run.tallies)
+    window = window_of(run.model, plan_from(run.details["plan"]), run.tallies)
     checks = [
         *_observables(run, truth, window),
         *_histograms(truth, window.histograms),
@@ -143,7 +143,7 @@ def _bin_residuals(exact: Histogram, units: Sequence[Bins]) -> Floats:
 def _curves(run: Result, exact: Mapping[str, Curve]) -> Iterator[Check]:
     grid = np.concatenate([each["grid"] for each in run.tallies])
     trials = np.concatenate([each["trials"] for each in run.tallies])
-    alive, survival = grid[..., series.ALIVE], exact["survival"].value
+    alive, survival = grid[..., ALIVE], exact["survival"].value
     many_live = trials.sum() * survival >= _ENOUGH_TRIALS
     at = many_live & (trials.sum() * (1 - survival) >= _ENOUGH_TRIALS)
     residuals = (alive - trials[:, None] * survival)[:, at] / np.sqrt(
@@ -154,7 +154,7 @@ def _curves(run: Result, exact: Mapping[str, Curve]) -> Iterator[Check]:
     mean = exact["mean"].value
     variance = mean * exact["susceptibility"].value
     at = many_live & (trials.sum() * variance >= _ENOUGH_TRIALS)
-    residuals = (grid[..., series.TERMS] - alive * mean)[:, at] / np.sqrt((survival * variance)[at])
+    residuals = (grid[..., GRID_TERMS] - alive * mean)[:, at] / np.sqrt((survival * variance)[at])
     yield Check("mean curve", _all_zero(residuals))
 
 

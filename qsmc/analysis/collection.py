@@ -12,11 +12,12 @@ from qsmc.display.numbers import plain
 from qsmc.display.points import names_in, swept
 from qsmc.errors import InputError, unknown
 from qsmc.results import Result
+from qsmc.sampling import settings
 
 if TYPE_CHECKING:
     import xarray
 
-METHODS = ("exact", "reinsertion", "surviving")
+METHODS = ("exact", *settings.METHODS)
 MOST_PRINTED = 60
 MOST_LISTED = 8
 

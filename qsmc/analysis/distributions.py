@@ -4,16 +4,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from qsmc.analysis.jackknife import student_factor
 from qsmc.models.base import Model
 from qsmc.results import Histogram, dense_grid
-from qsmc.sampling.bins import joined
-from qsmc.sampling.engine import Bins
-
-
-def axis_names(model: Model, histogram: str) -> Sequence[str]:
-    fixed = {"population": ("n",), "joint": model.variables, "occupancy": ("node",)}
-    return fixed.get(histogram, (histogram.removeprefix("marginal_"),))
+from qsmc.sampling.support.bins import Bins, joined
+from qsmc.sampling.support.histogram import histogram_axes
+from qsmc.sampling.support.jackknife import student_factor
 
 
 def pooled_histograms(model: Model, units: Sequence[Mapping[str, Bins]]) -> dict[str, Histogram]:
@@ -23,11 +18,11 @@ def pooled_histograms(model: Model, units: Sequence[Mapping[str, Bins]]) -> dict
         nothing = np.zeros(0)
         return {"population": Histogram({"n": np.zeros(0, dtype=np.int64)}, nothing, nothing)}
     totals = np.array([unit["population"].weights.sum() for unit in units])
-    histograms = {}
+    histograms, names = {}, histogram_axes(model)
     for name in sorted(set.intersection(*map(set, units))):
         parts = [unit[name] for unit in units]
         whole = joined(parts)
-        axes, cells, width = dense_grid(axis_names(model, name), whole.points, whole.width)
+        axes, cells, width = dense_grid(names[name], whole.points, whole.width)
         shape = tuple(map(len, axes.values()))
         size = int(np.prod(shape))
         probability = np.bincount(cells, whole.weights, size) / totals.sum()

@@ -7,35 +7,28 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from qsmc.analysis import series
 from qsmc.analysis.distributions import pooled_histograms
-from qsmc.analysis.jackknife import Z95, reported
-from qsmc.analysis.relaxation import surviving_window
-from qsmc.analysis.warm_up import reinsertion_window
-from qsmc.analysis.window import (
-    ABSORPTIONS,
-    ENOUGH_ABSORPTIONS,
-    EXPOSURE,
-    Window,
-    decay,
-    observables,
-)
 from qsmc.arrays import Arrays, Floats
 from qsmc.models.base import Model
 from qsmc.results import Estimate, Histogram, Result
+from qsmc.sampling.replica import window_of
+from qsmc.sampling.samplers.interface import Plan
 from qsmc.sampling.settings import Settings
+from qsmc.sampling.support.jackknife import Z95, reported
+from qsmc.sampling.support.window import (
+    ABSORPTIONS,
+    ENOUGH_ABSORPTIONS,
+    EXPOSURE,
+    decay,
+    observables,
+)
 
 _FIRST_STAGE_PER_REPLICA = 2**16
 
 
-def window_of(model: Model, plan: Mapping[str, Any], tallies: Sequence[Arrays]) -> Window:
-    choose = surviving_window if plan["method"] == "surviving" else reinsertion_window
-    return choose(model, plan, tallies)
-
-
 def estimate(
     model: Model,
-    plan: Mapping[str, Any],
+    plan: Plan,
     tallies: Sequence[Arrays],
     *,
     seed: int | None = None,
@@ -50,21 +43,19 @@ def estimate(
         name: _estimate(float(value), float(error), variances.get(name))
         for name, (value, error) in reported(observables(model), window.sums).items()
     }
-    timed = plan["method"] == "surviving"
-    counter = "events" if timed else "block_edges"
     return Result(
         model=model,
-        method=plan["method"],
+        method=plan.method,
         observables=estimates | _lifetimes(window.sums),
         histograms=histograms,
-        series=series.curves(model, plan, tallies) if timed else {},
-        exits=series.exits(model, tallies) if timed else {},
+        series=window.series,
+        exits=window.exits,
         warnings=(*window.warnings, *model.caveats),
-        events=sum(int(each[counter][-1]) for each in tallies),
+        events=window.events,
         seconds=seconds,
         seed=seed,
         details={
-            "plan": dict(plan),
+            "plan": plan.as_json(),
             "replicas": len(tallies),
             "absorptions": int(window.sums[:, ABSORPTIONS].sum()),
             **window.details,
@@ -79,10 +70,8 @@ def next_budget(settings: Settings, budget: int | None, result: Result | None) -
     if settings.target_error is None:
         return settings.events if budget is None or budget < settings.events else None
     if budget is None or result is None:
-        # The length of a trial is chosen for the whole budget, so a stage must hold several.
-        least = settings.events // 2 if settings.events <= 10**8 else 10**8
-        first = least if settings.method == "surviving" else 0
-        return min(settings.events, max(first, _FIRST_STAGE_PER_REPLICA * settings.replicas))
+        first = max(settings.least_stage, _FIRST_STAGE_PER_REPLICA * settings.replicas)
+        return min(settings.events, first)
     excess = _relative_error(result) / settings.target_error
     in_doubt = set(result.warnings) - set(result.model.caveats)
     if budget >= settings.events or (excess <= 1 and not in_doubt):

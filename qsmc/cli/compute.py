@@ -8,10 +8,26 @@ import click
 from qsmc.cli import arguments
 from qsmc.cli.arguments import NUMBER, PATH, Numbers
 from qsmc.cli.printing import MOST_PRINTED, print_results
+from qsmc.sampling.settings import METHODS, checked, own_options
 
 model_name = click.argument("model")
 assignments = click.argument("assignments", metavar="[NAME=VALUE]...", nargs=-1)
 output_file = click.option("-o", "--output", type=PATH, metavar="OUT.h5", help="Save the results.")
+_FORMS: dict[str, dict[str, Any]] = {
+    "number": {"type": NUMBER},
+    "numbers": {"type": Numbers()},
+    "name": {"metavar": "NAME"},
+    "flag": {"is_flag": True, "default": None},
+}
+
+
+def _own_options(command: Any) -> Any:
+    """Add the options that belong to some methods only."""
+    for name, (option, methods) in reversed(own_options().items()):
+        text = f"{', '.join(methods).capitalize()}: {option.metadata['help']}"
+        form = _FORMS[option.metadata["form"]]
+        command = click.option(f"--{name.replace('_', '-')}", help=text, **form)(command)
+    return command
 
 
 @click.command()
@@ -45,17 +61,12 @@ def solve(**given: Any) -> None:
 @click.command()
 @model_name
 @assignments
-@click.option("--method", default="reinsertion", metavar="M", help="reinsertion or surviving.")
+@click.option("--method", default=METHODS[0], metavar="M", help=f"{' or '.join(METHODS)}.")
 @click.option("--events", type=NUMBER, help="The budget of each point. Default: 1e8.")
 @click.option("--replicas", type=NUMBER, metavar="R", help="They share the budget. Default: 16.")
 @click.option("--target-error", type=NUMBER, help="Stop at this relative error of the mean.")
 @click.option("--seed", type=NUMBER, metavar="S", help="Default: one is drawn, and reported.")
-@click.option("--scheme", metavar="NAME", help="Reinsertion: history or oliveira-dickman.")
-@click.option("--list-size", type=NUMBER, help="oliveira-dickman: the length of its list.")
-@click.option("--refresh-rate", type=NUMBER, help="oliveira-dickman: replacements per unit time.")
-@click.option("--occupancy", is_flag=True, default=None, help="Reinsertion: tally each node.")
-@click.option("--t-max", type=NUMBER, help="Surviving: the length of a trial. Default: chosen.")
-@click.option("--times", type=Numbers(), help="Surviving: the time grid, as in 0,1,2,5.")
+@_own_options
 @arguments.workers
 @output_file
 @arguments.overwrite
@@ -65,9 +76,7 @@ def simulate(method: str, **given: Any) -> None:
 
     MODEL is a built-in name or a file. A value may be a list, as in lam=0.9,1,1.1, which sweeps.
     """
-    from qsmc.sampling.settings import METHOD_OF, checked
-
-    checked({"method": method, **{name: given[name] for name in METHOD_OF}})
+    checked({"method": method, **{name: given[name] for name in own_options()}})
     _compute(method=method, **given)
 
 

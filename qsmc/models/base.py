@@ -11,7 +11,9 @@ import numpy as np
 
 from qsmc.arrays import Arrays, Floats, Ints
 from qsmc.errors import InputError, unknown
+from qsmc.models.fields import MAX_COUNT, within
 from qsmc.models.kinds import PYTHON, Kind
+from qsmc.numeric import number, whole_number
 
 Value = int | float | str
 
@@ -85,6 +87,23 @@ class Model:
         """
         raise InputError(f"{type(self).__name__} must define transitions(state)")
 
+    def moves(self, state: tuple[int, ...]) -> list[tuple[float, tuple[int, ...]]]:
+        """The `transitions` that can happen and change the state, checked."""
+        moves = []
+        with within(f"a transition from {self.describe_state(np.array(state))}"):
+            for rate, target in self.transitions(state):
+                if number(rate, "its rate", 0) and (counts := self._counts(target)) != state:
+                    moves.append((float(rate), counts))
+        return moves
+
+    def is_absorbing(self, states: Ints) -> Any:
+        """A boolean for each row."""
+        return np.array([not self.moves(tuple(state)) for state in states.tolist()])
+
+    def population(self, states: Ints) -> Ints:
+        """The n of each row."""
+        return self.terms(states)[:, 0].astype(np.int64)
+
     def terms(self, states: Ints) -> Floats:
         """The `averaged` functions on `states[row, variable]`, as `[row, function]`.
 
@@ -105,24 +124,33 @@ class Model:
 
     def check_start(self) -> None:
         """Refuse a start from which there is no QS distribution to look for."""
+        if self.kind.has_nodes:
+            return
         for name in ("name", "parameters", "variables", "start"):
-            if self.kind is PYTHON and not hasattr(self, name):
+            if not hasattr(self, name):
                 raise InputError(f"{type(self).__name__} must set the attribute {name}")
+        with within("the start"):
+            start = self._counts(self.start)
+        if not self.moves(start):
+            raise InputError("the start is absorbing; start where the process is alive")
+
+    def _counts(self, state: Any) -> tuple[int, ...]:
+        if np.shape(state) != (len(self.variables),):
+            raise InputError(f"a state has a count for each of {', '.join(self.variables)}")
+        pairs = zip(state, self.variables, strict=True)
+        return tuple(whole_number(count, name, 0, MAX_COUNT) for count, name in pairs)
 
     def check_growth(self, state: Ints | None = None) -> None:
         """Raise if the population evidently grows without bound, by default from the start."""
 
     def record(self) -> ModelRecord:
         """The whole definition, for a result file."""
-        start = list(map(int, self.start))
-        facts = {"name": self.name, "variables": list(self.variables), "start": start}
-        return ModelRecord(
-            {"kind": self.kind.name, **facts, "size": self.size, "physics": self.physics()}
-        )
+        facts = {name: getattr(self, name) for name in ("name", "variables", "averaged", "size")}
+        return ModelRecord({"kind": self.kind.name, **facts, "physics": self.physics()})
 
     def own_observables(self, averages: Floats) -> dict[str, Floats]:
         """The observables beyond the standard ones, from `averages[..., function]`."""
-        return {}
+        return {name: averages[..., at] for at, name in enumerate(self.averaged) if at > 1}
 
     def observe(self, averages: Floats) -> dict[str, Floats]:
         """Every observable but the lifetime, from `averages[..., function]`."""
@@ -156,8 +184,11 @@ class Model:
         Code cannot be compared, so by default the transitions from the start stand for the rates.
         """
         start = tuple(map(int, self.start))
-        first = [[repr(float(rate)), *map(int, to)] for rate, to in self.transitions(start)]
-        values = {name: str(value) for name, value in self.parameters.items()}
+        first = self.moves(start)
+        values = {
+            name: value if isinstance(value, str) else float(value)
+            for name, value in self.parameters.items()
+        }
         return {"name": self.name, "parameters": values, "start": start, "transitions": first}
 
     def __repr__(self) -> str:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from qsmc.arrays import Floats, Ints
 from qsmc.errors import InputError
 from qsmc.models.base import Model, ModelRecord, Value
 
@@ -16,11 +17,18 @@ class StoredModel(Model):
         self._record, self.parameters = record, parameters
         stored = record.definition
         self.name, self.variables = stored["name"], tuple(stored["variables"])
-        self.start = np.array(stored["start"], dtype=np.int64)
+        self.start = np.array(stored["physics"]["start"], dtype=np.int64)
 
     @property
     def size(self) -> float | None:
         return self._record.definition["size"]
+
+    @property
+    def averaged(self) -> tuple[str, ...]:
+        return tuple(self._record.definition["averaged"])
+
+    def terms(self, states: Ints) -> Floats:
+        return np.full((len(states), len(self.averaged)), np.nan)
 
     def record(self) -> ModelRecord:
         return self._record

@@ -1,1 +1,1 @@
-"""The two samplers and their kernels. Nothing here knows of files, terminals or schedulers."""
+"""Samplers, the engines that make their jumps, and their support. None knows of files."""

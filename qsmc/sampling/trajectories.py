@@ -4,20 +4,17 @@ import threading
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
 from qsmc.arrays import Floats, Ints, Words
 from qsmc.errors import InputError
 from qsmc.models.base import Model
-from qsmc.models.reactions import ReactionModel
 from qsmc.numeric import number, whole_number
 from qsmc.resources import MAX_WORKERS, default_workers
-from qsmc.sampling.direct.trials import DirectTrials
-from qsmc.sampling.engine import Trials
-from qsmc.sampling.random import seeded
+from qsmc.sampling.engines.interface import engine_of
 from qsmc.sampling.settings import MAX_EVENTS
+from qsmc.sampling.support.random import seeded
 
 MAX_TIMES = 10**7
 MAX_VALUES = 2**30
@@ -87,7 +84,7 @@ def trajectories(
 
 def _fill(paths: Ints, model: Model, grid: Floats, words: Words, stop: threading.Event) -> None:
     added = int(grid[0] > 0)  # an engine's times begin at 0
-    engine = _engine(model, np.concatenate([np.zeros(added), grid]), words)
+    engine = engine_of(model).paths(model, np.concatenate([np.zeros(added), grid]), words)
     done = 0
     while done < len(paths) and not stop.is_set():
         seen = engine.run(MAX_EVENTS, len(paths) - done)
@@ -95,14 +92,6 @@ def _fill(paths: Ints, model: Model, grid: Floats, words: Words, stop: threading
         wanted = seen.ticks >= added
         paths[trial[wanted], seen.ticks[wanted] - added] = seen.states[wanted]
         done += len(seen.end_rows)
-
-
-def _engine(model: Any, times: Floats, words: Words) -> Trials:
-    if isinstance(model, ReactionModel):
-        return DirectTrials(model, times, words, absorbs=False)
-    from qsmc.sampling.graphs.trials import GraphTrials
-
-    return GraphTrials(model, times, words)  # after absorption, the paths keep their zeros
 
 
 def _grid(times: Iterable[float]) -> Floats:

@@ -8,7 +8,7 @@ from qsmc.analysis.estimation import estimate, missed_target
 from qsmc.arrays import Arrays
 from qsmc.models.base import Model
 from qsmc.results import Result
-from qsmc.sampling.replica import share
+from qsmc.sampling.replica import plan_from, share
 from qsmc.sampling.settings import Settings
 from qsmc.storage.contents import Entry, Unit
 
@@ -29,7 +29,7 @@ def estimated(
     if len(seeds) > 1:
         details["seeds"] = seeds
     return estimate(
-        model, dict(plan), tallies, seed=only_seed(units), seconds=seconds, details=details
+        model, plan_from(plan), tallies, seed=only_seed(units), seconds=seconds, details=details
     )
 
 

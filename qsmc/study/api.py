@@ -38,6 +38,7 @@ def simulate(
     output: str | PathLike[str] | None = None,
     overwrite: bool = False,
     progress: bool | None = None,
+    **options: Any,
 ) -> Result:
     """Sample a model's quasi-stationary distribution.
 
@@ -63,6 +64,8 @@ def simulate(
         replaced only with `overwrite`.
     progress
         Whether to draw a progress bar; by default, only on a terminal.
+    **options
+        Any further options of the method.
     """
     if not isinstance(model, Model):
         raise InputError(f"simulate takes a model, as qsmc.model makes it, not {model!r}")
@@ -78,6 +81,7 @@ def simulate(
             "occupancy": occupancy,
             "t_max": t_max,
             "times": times,
+            **options,
         }
     )
     study = Study([simulated_point(model, settings, settings.as_json())], checked_seed(seed))

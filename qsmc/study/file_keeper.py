@@ -10,6 +10,7 @@ from typing import Any
 
 from qsmc.errors import QsmcError
 from qsmc.results import Result
+from qsmc.sampling.replica import plan_from
 from qsmc.storage import groups
 from qsmc.storage.contents import Contents
 from qsmc.storage.writing import Draft, Work
@@ -54,11 +55,12 @@ class FileKeeper:
     def open(self, point: Point) -> Job:
         entry = self._entries[point.key]
         plan = self._plans.get(point.key)
-        job = Job(point, self.todo[point], plan, stage=entry.stage, seconds=entry.seconds)
+        job = Job(point, self.todo[point], stage=entry.stage, seconds=entry.seconds)
         if entry.units:
-            job.plan = self._draft.read(entry.key, groups.read_plan)
+            plan = self._draft.read(entry.key, groups.read_plan)
             replicas = self._draft.read(entry.key, partial(groups.read_replicas, entry=entry))
             job.replicas = {each.unit.replica: each for each in replicas}
+        job.plan = None if plan is None else plan_from(plan)
         return job
 
     def finish(self, job: Job, result: Result | None) -> None:
@@ -115,7 +117,7 @@ class FileKeeper:
             seconds=job.seconds,
             finished=result is not None,
         )
-        return Work(entry, job.plan, replicas, result)
+        return Work(entry, job.plan.as_json() if job.plan else None, replicas, result)
 
 
 @contextmanager

@@ -8,6 +8,7 @@ from qsmc.analysis.estimation import next_budget
 from qsmc.models.base import Model
 from qsmc.results import Result
 from qsmc.sampling.replica import share
+from qsmc.sampling.samplers.interface import Plan
 from qsmc.sampling.settings import Settings
 from qsmc.storage.contents import Replica
 from qsmc.storage.estimates import estimated
@@ -20,7 +21,7 @@ class Job:
 
     point: Point
     numbers: Sequence[int]
-    plan: dict[str, Any] | None = None
+    plan: Plan | None = None
     replicas: dict[int, Replica] = field(default_factory=dict)
     stage: int | None = None
     seconds: float = 0.0
@@ -41,7 +42,7 @@ class Job:
         """Whether all of the point is done here, so that it can be estimated here."""
         return len(self.numbers) == self.settings.replicas
 
-    def begin(self, plan: dict[str, Any]) -> None:
+    def begin(self, plan: Plan) -> None:
         """Take the plan, and enter the first stage or the one that was under way."""
         self.plan = plan
         if self.settings.target_error is None or self.stage is None:
@@ -77,4 +78,6 @@ class Job:
         """The result so far. No replica may be busy."""
         assert self.plan is not None
         units, _, tallies = zip(*self.ordered(), strict=True)
-        return estimated(model, self.point.options, self.plan, units, tallies, self.seconds)
+        return estimated(
+            model, self.point.options, self.plan.as_json(), units, tallies, self.seconds
+        )

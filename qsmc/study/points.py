@@ -5,7 +5,7 @@ import json
 import logging
 import secrets
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 from math import prod
@@ -17,14 +17,14 @@ from qsmc.models.base import Model
 from qsmc.models.catalogue import Source, build
 from qsmc.numeric import whole_number
 from qsmc.sampling import settings as sampling
-from qsmc.sampling.settings import EFFORT, METHOD_OF, Settings
+from qsmc.sampling.settings import EFFORT, Settings
 from qsmc.storage.contents import label
 
 log = logging.getLogger("qsmc")
 
 METHODS = ("exact", *sampling.METHODS)
 SOLVER_OPTIONS = ("solver", "a", "max_states", "dynamics")
-SAMPLER_OPTIONS = tuple(option.name for option in fields(Settings) if option.name != "method")
+SAMPLER_OPTIONS = (*EFFORT, *sampling.own_options())
 MAX_POINTS = 100_000
 MAX_SEED = 2**63 - 1
 
@@ -39,7 +39,7 @@ class Point:
 
     @property
     def method(self) -> str:
-        """`exact`, `reinsertion` or `surviving`."""
+        """`exact`, or the sampler's name."""
         return self.settings.method if self.settings else "exact"
 
     @property
@@ -121,7 +121,8 @@ def reads(method: str, option: str) -> bool:
     """Whether an option means anything to a method."""
     if method == "exact" or option in SOLVER_OPTIONS:
         return method == "exact" and option in SOLVER_OPTIONS
-    return METHOD_OF.get(option, method) == method
+    own = sampling.own_options()
+    return option not in own or method in own[option][1]
 
 
 def _points(sweep: Sweep) -> Iterator[Point]:
@@ -147,8 +148,7 @@ def _maker(method: str, options: Mapping[str, Any]) -> Callable[[Model], Point]:
 def simulated_point(model: Model, settings: Settings, options: Mapping[str, Any]) -> Point:
     """A point whose model can be sampled. `options` is `settings` as JSON."""
     model.check_start()
-    if settings.occupancy and not model.kind.has_nodes:
-        raise InputError("occupancy needs a model on a lattice or a network")
+    settings.check_model(model)
     return Point(model, options, settings)
 
 

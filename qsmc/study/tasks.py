@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 from qsmc.models.base import Model
 from qsmc.results import Result
 from qsmc.sampling import replica as replicas
+from qsmc.sampling.samplers.interface import Plan, Sampler
 from qsmc.sampling.settings import Settings
 from qsmc.storage.contents import Replica, Unit
 from qsmc.study.points import solver_arguments
@@ -40,7 +41,7 @@ class TurnResult(NamedTuple):
 class Turn:
     """Advance one replica until it has its budget, its time is up or `pause` is set."""
 
-    plan: dict[str, Any]
+    plan: Plan
     seed: int
     number: int
     budget: int
@@ -57,7 +58,7 @@ class Turn:
         if self.pause.is_set():
             return None
         if self.warm_up:
-            replicas.warm_up(model, self.plan)
+            replicas.precompile(model, self.plan)
         began = time.perf_counter()
         if self.before is None:
             sampler = replicas.start(model, self.plan, self.seed, self.number)
@@ -77,7 +78,7 @@ class Turn:
 
 
 def replica_of(
-    sampler: replicas.Sampler, seed: int, number: int, completed: int, with_state: bool = True
+    sampler: Sampler, seed: int, number: int, completed: int, with_state: bool = True
 ) -> Replica:
     """A sampler as plain arrays."""
     tallies, whole = sampler.tallies(), sampler.state() if with_state else {}
@@ -85,13 +86,11 @@ def replica_of(
     return Replica(Unit(seed, number, int(sampler.events), completed), state, tallies)
 
 
-def prepare(
-    model: Model, *, settings: Settings, plan: dict[str, Any] | None, halt: Flag
-) -> dict[str, Any]:
+def prepare(model: Model, *, settings: Settings, plan: Plan | None, halt: Flag) -> Plan:
     """The point's plan, unless it has one, with its kernels made ready."""
     if plan is None:
         plan = replicas.prepare(model, settings, halt.is_set)
-    replicas.warm_up(model, plan)
+    replicas.precompile(model, plan)
     return plan
 
 

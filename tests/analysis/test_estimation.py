@@ -8,7 +8,8 @@ from scipy import stats
 
 import qsmc
 from qsmc.analysis.estimation import estimate
-from qsmc.analysis.jackknife import reported
+from qsmc.sampling.replica import plan_from
+from qsmc.sampling.support.jackknife import reported
 
 CASES = [
     ("contact", {"size": 20, "lam": 0.8}),
@@ -72,29 +73,38 @@ def test_with_no_absorption_the_lifetime_is_a_finite_bound_and_no_warning(method
     assert not run.warnings
 
 
-def test_effective_samples_allow_for_correlation():
-    # Two states that swap at rate 1 for a time T are worth T independent draws.
+@pytest.mark.parametrize("method", ["reinsertion", "surviving"])
+def test_effective_samples_allow_for_correlation(method):
+    # With immigration and death at rate 1, the autocorrelation is exp(-t). So a time T is worth
+    # T / 2 independent draws, however many events or observations it holds.
+    level, replicas = 1000, 200
     model = qsmc.define(
-        species={"A": 1},
-        reactions=[
-            {"equation": "A -> 2 A", "rate": "1 if A == 1 else 0"},
-            {"equation": "A -> 0", "rate": "1 if A == 2 else 0"},
-        ],
+        species={"A": level},
+        reactions=[{"equation": "0 -> A", "k": level}, {"equation": "A -> 0", "k": 1}],
     )
-    run = qsmc.simulate(model, method="surviving", events=1e7, replicas=100, t_max=4000, seed=1)
-    start, end = run.details["window"]
-    probes = run.details["plan"]["probes"] * (end - start) / end * run.details["trials"]
-    assert run.observables["mean"].effective_samples == pytest.approx(
-        probes, rel=4 * math.sqrt(2 / 99)
-    )
-    correlated = qsmc.simulate(qsmc.model("competing", size=20, q=0.1), events=1e6, seed=1)
-    assert all(100 < each.effective_samples < 1e6 for each in correlated.observables.values())
+    run = qsmc.simulate(model, method=method, events=1e8, replicas=replicas, seed=1)
+    if method == "reinsertion":
+        observations = run.events - run.details["warm_up_events"]
+        time = observations / (2 * level)
+    else:
+        start, end = run.details["window"]
+        time = (end - start) * run.details["trials"]
+        observations = run.details["plan"]["probes"] * time / end
+    found = run.observables["mean"].effective_samples
+    tolerance = 4 * math.sqrt(2 / (replicas - 1))  # of a variance from so many replicas
+    assert found == pytest.approx(time / 2, rel=tolerance)
+    assert found != pytest.approx(observations, rel=tolerance)
+
+
+def test_every_observable_of_two_variables_has_effective_samples():
+    run = qsmc.simulate(qsmc.model("competing", size=20, q=0.1), events=1e6, seed=1)
+    assert all(100 < each.effective_samples < 1e6 for each in run.observables.values())
 
 
 def test_replicas_of_unequal_length_pool():
     model = qsmc.model("contact", size=30, lam=1)
     short, long = (qsmc.simulate(model, events=events, seed=int(events)) for events in (2e6, 9e6))
-    pooled = estimate(model, short.details["plan"], [*short.tallies, *long.tallies])
+    pooled = estimate(model, plan_from(short.details["plan"]), [*short.tallies, *long.tallies])
     assert pooled.events == 11e6 and qsmc.compare(pooled).agrees
 
 

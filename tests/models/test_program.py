@@ -7,9 +7,10 @@ from hypothesis import strategies as st
 
 import qsmc
 from qsmc.models.operations import COMPARISONS, ELEMENTARY, compute
-from qsmc.sampling.direct.walker import DirectWalker
-from qsmc.sampling.engine import TERMS, TIME
-from qsmc.sampling.random import seeded
+from qsmc.sampling.engines.direct.compiled_step import CompiledStep
+from qsmc.sampling.engines.direct.engine import direct_engine
+from qsmc.sampling.engines.interface import BLOCK_TERMS, TIME, Origin, WalkOptions
+from qsmc.sampling.support.random import seeded
 
 FORMS = [
     *(f"{name}({{0}})" for name in ELEMENTARY),
@@ -36,9 +37,9 @@ def check(text):
     np.testing.assert_allclose(interpreted, expected, rtol=1e-9, atol=1e-12)
     if np.isfinite(interpreted):
         words = seeded(np.random.SeedSequence(0))
-        walker = DirectWalker(model, {"scheme": "history"}, words, model.start)
+        walker = direct_engine(CompiledStep).walker(model, WalkOptions(), Origin(words), None)
         walker.walk(1)
-        assert walker.sums()[[TIME, TERMS + 2]].tolist() == [1, interpreted]
+        assert walker.sums()[[TIME, BLOCK_TERMS + 2]].tolist() == [1, interpreted]
 
 
 @pytest.mark.parametrize("form", FORMS)

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import qsmc
-from qsmc.sampling import modes, replica, settings
-from qsmc.sampling.engine import TERMS, TIME
+from qsmc.sampling import replica, settings
+from qsmc.sampling.engines.interface import BLOCK_TERMS, TIME
+from qsmc.sampling.samplers.reinsertion import modes
 
 
 def replicas(model, events, count=16, **options):
@@ -21,7 +22,7 @@ def replicas_without_the_upper_mode():
     model = qsmc.model("schlogl", size=100, lam=1.8)
     last = np.array([each["blocks"][-9:].sum(axis=0) for each in replicas(model, 2**23)])
     excess = qsmc.solve(model).observables["mean"].value - 1
-    return np.sum(last[:, TERMS] / last[:, TIME] - 1 < excess / 100)
+    return np.sum(last[:, BLOCK_TERMS] / last[:, TIME] - 1 < excess / 100)
 
 
 def test_every_replica_regains_a_rare_upper_mode():

@@ -2,7 +2,7 @@ import numba
 import numpy as np
 from scipy import stats
 
-from qsmc.sampling import random
+from qsmc.sampling.support import random
 
 
 def test_the_stream_is_numpys_sfc64():

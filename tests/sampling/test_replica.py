@@ -5,7 +5,7 @@ import pytest
 
 import qsmc
 from qsmc.sampling import replica, settings
-from qsmc.sampling.tabulated import table
+from qsmc.sampling.engines.tabulated import table
 
 MODELS = {
     "contact": {"size": 50, "lam": 0.9},
@@ -61,7 +61,7 @@ def test_the_answer_is_right_after_the_table_overflows(method, monkeypatch):
 def test_streams_follow_the_seed_the_replica_and_the_physics():
     def draws(seed, number, lam):
         model = qsmc.model("contact", size=50, lam=lam)
-        plan = replica.prepare(model, settings.Settings())
+        plan = replica.prepare(model, settings.checked({}))
         return tuple(replica.start(model, plan, seed, number).state()["engine/generator"])
 
     assert draws(1, 0, 1) == draws(1, 0, 1.0)
@@ -85,7 +85,7 @@ def test_reinsertion_spends_its_budget_exactly():
 
 def test_tallies_stay_the_same_size_as_a_run_grows():
     model = qsmc.model("voter", size=10)
-    sampler = replica.start(model, replica.prepare(model, settings.Settings()), 1, 0)
+    sampler = replica.start(model, replica.prepare(model, settings.checked({})), 1, 0)
     sizes = [
         sum(array.nbytes for array in finished(sampler, budget).state().values())
         for budget in (100_000, 100_000 * 64)

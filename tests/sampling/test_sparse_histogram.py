@@ -1,7 +1,7 @@
 import numpy as np
 
-from qsmc.sampling import histogram
-from qsmc.sampling.histogram import SparseHistogram
+from qsmc.sampling.support import histogram
+from qsmc.sampling.support.histogram import SparseHistogram
 
 
 def test_bins_widen_to_stay_bounded_whatever_the_cuts(monkeypatch):

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from qsmc.analysis.plots import labels
 from qsmc.analysis.plots.options import Options
 from qsmc.analysis.plots.overlays import pairs
-from qsmc.analysis.plots.style import LOOKS, Pen, thinned
+from qsmc.analysis.plots.style import Pen, look_of, thinned
 from qsmc.arrays import Floats
 from qsmc.display.points import method_text, names_in
 from qsmc.errors import unknown
@@ -116,7 +116,7 @@ def _draw_residuals(ax: Axes, pen: Pen, results: Sequence[Result], name: str) ->
         rows = thinned(_body(histogram, FLOOR[pen.ax.get_yscale() == "log"]), MOST_RESIDUALS)
         distance = residuals(histogram, truth.histograms[name])[rows]
         reach = max(reach, 1.15 * np.nanmax(np.abs(distance), initial=0))
-        marker = LOOKS[method_text(run)]["marker"]
+        marker = look_of(method_text(run))["marker"]
         ax.plot(centres(histogram)[rows], distance, marker, color=pen.colour(run), markersize=1.6)
     ax.axhspan(-2, 2, color="0.9", linewidth=0, zorder=0)
     ax.axhline(0, color="black", linewidth=0.6, zorder=1)

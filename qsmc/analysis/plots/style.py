@@ -46,6 +46,11 @@ LOOKS: dict[str, dict[str, Any]] = {
 }
 
 
+def look_of(method: str) -> dict[str, Any]:
+    """A method's line or marker. One that has none of its own gets triangles."""
+    return LOOKS.get(method, POINTS | {"marker": "^"})
+
+
 class Pen:
     """Draws results on one axes, and then the legend of what it drew.
 
@@ -78,7 +83,7 @@ class Pen:
         """A line or points, as suits the result's method and warnings."""
         method = method_text(result)
         self._methods[method] = None
-        look: dict[str, Any] = LOOKS[method] | {"color": self.colour(result)}
+        look: dict[str, Any] = look_of(method) | {"color": self.colour(result)}
         if result.method == "exact":
             self.ax.plot(x, y, marker="." if np.size(x) < FEWEST_FOR_A_BARE_LINE else "", **look)
             return
@@ -112,7 +117,7 @@ class Pen:
         for method in sorted(self._methods):
             colour = NEUTRAL if several else METHOD_COLOURS.get(method, NEUTRAL)
             if not several or list(self._methods) != ["exact"]:
-                entries.append((method, LOOKS[method] | {"color": colour}))
+                entries.append((method, look_of(method) | {"color": colour}))
         entries += [(text, POINTS | {"color": NEUTRAL} | x) for text, x in self._remarks.items()]
 
         known = self.ax.get_legend_handles_labels()[1]

@@ -1,0 +1,1 @@
+"""The engine for lattices and networks."""

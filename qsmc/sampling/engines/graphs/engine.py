@@ -1,0 +1,17 @@
+"""The record of the engine for lattices and networks."""
+
+from qsmc.sampling.engines.graphs.attempts import VERSION
+from qsmc.sampling.engines.graphs.process import GraphProcess
+from qsmc.sampling.engines.graphs.trials import GraphTrials
+from qsmc.sampling.engines.graphs.walker import GraphWalker
+from qsmc.sampling.engines.interface import Engine, Origin
+
+ENGINE = Engine(
+    process=GraphProcess,
+    # Nothing happens on an empty graph, and a path's later values are 0 already.
+    paths=lambda model, times, generator: GraphTrials(model, times, Origin(generator)),
+    walker=lambda model, options, origin, _: GraphWalker.begin(model, options, origin),
+    trials=lambda model, times, origin, _: GraphTrials(model, times, origin),
+    restore_walker={VERSION: GraphWalker.restore},
+    restore_trials={VERSION: GraphTrials.restore},
+)

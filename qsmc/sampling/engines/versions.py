@@ -1,0 +1,126 @@
+"""Every version of an engine's state that was ever released, and how to read an `Origin` from it.
+
+The readers use no engine's code, and stay when their engine goes. So a stored run always resumes:
+on its own engine where that still reads the version, and else on a new one from its `Origin`.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from qsmc.arrays import Floats, Ints
+from qsmc.errors import InputError
+from qsmc.sampling.engines.interface import Origin, Version
+from qsmc.sampling.support.stored import LARGEST, Stored
+
+_MOST_SNAPSHOTS, _MOST_NODES = 2**12, 2**24
+"""How much of a graph's memory is handed over."""
+
+
+def version_of(model: Any, state: Stored) -> Version:
+    """The version that a state names, or that its arrays show if it is from file format 1."""
+    if names := state.under("version").keys():
+        version = names[0], state.under("version").integer(names[0])
+        if version not in _READERS:
+            raise InputError(
+                f"a stored replica comes from version {version[1]} of the engine {version[0]},"
+                " which this qsmc does not know; upgrade qsmc"
+            )
+        return version
+    if model.kind.has_nodes:
+        return "graph", 1
+    if "table/states" not in state:
+        return "direct", 1
+    # Version 0 counted a reaction that changes nothing as an event, and is otherwise the same.
+    return "table", int(model.jumps.any(axis=1).all())
+
+
+def origin_of(model: Any, version: Version, state: Stored) -> Origin:
+    """What any engine needs in order to go on from a walker's or a trial's state."""
+    return _READERS[version](model, state)
+
+
+def living_states(model: Any, state: Stored, key: str, dtype: Any = np.int64) -> Ints:
+    """`[row, variable]`: at least one state, and none that is absorbing."""
+    states = state.array(key, dtype, (None, len(model.variables)), 0, LARGEST).astype(np.int64)
+    state.require(len(states) and not model.is_absorbing(states).any(), key)
+    return states
+
+
+def _interval(state: Stored) -> float:
+    """The time that each entry of a list stands for."""
+    interval = float(state.floats("pool/pace", 7, signed=True)[1])
+    state.require(interval > 0, "pool/pace")
+    return interval
+
+
+def _table(model: Any, state: Stored) -> Origin:
+    states, generator = living_states(model, state, "table/states"), state.words("generator")
+    last = len(states) - 1
+    if "place" in state:
+        row, tick, _ = state.ints("place", 3).tolist()
+        state.require(row <= last, "place")
+        return Origin(generator, states[row], clock=float(state.floats("clock", 1)[0]), tick=tick)
+
+    weights = np.zeros(len(states))
+    if "memory" in state:
+        memory = state.floats("memory", None)
+        state.require(len(memory) <= len(states), "memory")
+        weights[: len(memory)] = memory
+    else:
+        rows = state.array("pool/rows", np.uint64, (None, 1), 0, last)[:, 0].astype(np.int64)
+        weights += np.bincount(rows, minlength=len(states)) * _interval(state)
+    totals = (model.rates(states) * model.jumps.any(axis=1)).cumsum(axis=1)[:, -1]
+    state.require((totals > 0) & (totals < np.inf), "table/states")
+    weights += state.ints("visits", len(states)) * (1 / totals)
+    here = states[state.ints("walkers", 8, most=last)[0]]
+    return Origin(generator, here, states[weights > 0], weights[weights > 0])
+
+
+def _direct(model: Any, state: Stored) -> Origin:
+    generator = state.words("direct/generator")
+    here = state.ints("direct/state", len(model.variables))
+    state.require(not model.is_absorbing(here[None])[0], "direct/state")
+    if "direct/clock" in state:
+        clock = float(state.floats("direct/clock", 1)[0])
+        return Origin(generator, here, clock=clock, tick=state.integer("direct/tick"))
+    memory = living_states(model, state, "pool/rows", np.uint64)
+    return Origin(generator, here, memory, np.full(len(memory), _interval(state)))
+
+
+def _graph(model: Any, state: Stored) -> Origin:
+    def checked(nodes: Any, key: str) -> Ints:
+        state.require(0 < len(np.unique(nodes)) == len(nodes) and nodes.max() < model.size, key)
+        return nodes.astype(np.int64)
+
+    def words(key: str, least: int = 0) -> Ints:
+        return state.array(key, np.uint32, (None,), least, 2**32 - 1)
+
+    generator, here = state.words("generator"), checked(words("sites"), "sites")
+    if "clock" in state:
+        clock = float(state.floats("clock", 1)[0])
+        return Origin(generator, here, clock=clock, tick=state.integer("tick"))
+
+    # A snapshot is its population, and then its nodes if they fit a row, or else a bit to each.
+    populations, packed = words("pool/populations", 1).astype(np.int64), words("pool/words")
+    columns = 2 * state.integer("pool/width", 1, 2**32)
+    lengths = np.minimum(populations + 1, columns)
+    state.require(len(lengths) and lengths.sum() == len(packed), "pool/words")
+    ends, memory = lengths.cumsum(), []
+    count = min(len(ends), _MOST_SNAPSHOTS, 1 + _MOST_NODES // int(populations.max()))
+    for row in np.arange(count) * len(ends) // count:
+        nodes = packed[ends[row] - lengths[row] + 1 : ends[row]]
+        if populations[row] >= columns:
+            nodes = np.flatnonzero(np.unpackbits(nodes.view(np.uint8), bitorder="little"))
+        memory.append(checked(nodes, "pool/words"))
+    weights: Floats = np.full(count, _interval(state) * len(ends) / count)
+    return Origin(generator, here, memory, weights)
+
+
+_READERS: dict[Version, Callable[[Any, Stored], Origin]] = {
+    ("table", 0): _table,
+    ("table", 1): _table,
+    ("direct", 1): _direct,
+    ("graph", 1): _graph,
+}

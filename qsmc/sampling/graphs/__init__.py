@@ -1,1 +1,0 @@
-"""The engines that run the two samplers on lattices and networks."""

@@ -1,0 +1,72 @@
+"""What a method of sampling supplies."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, Generic, Protocol, Self, TypeVar
+
+from qsmc.arrays import Arrays, Words
+from qsmc.errors import Damaged
+from qsmc.models.base import Model
+from qsmc.sampling.settings import Settings
+from qsmc.sampling.support.stored import Stored
+from qsmc.sampling.support.window import Window
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What all the replicas of a point must share. Each method adds its own fields."""
+
+    method: str
+
+    def as_json(self) -> dict[str, Any]:
+        """The plan as a result file holds it."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in values.items() if value is not None}
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> Self:
+        try:
+            return cls(**stored)
+        except (TypeError, ValueError, LookupError):
+            raise Damaged("a stored plan is damaged") from None
+
+    def brief(self) -> Self:
+        """A plan with the same kernels, on which a replica's first events take no time."""
+        return self
+
+
+class Sampler(Protocol):
+    """One replica of one method at one point."""
+
+    events: int
+
+    def advance(self, budget: int) -> bool:
+        """Work for about 0.1 s towards `budget` events in all, and say whether that is done."""
+
+    def tallies(self) -> Arrays:
+        """What the analysis needs."""
+
+    def state(self) -> Arrays:
+        """The tallies under the same keys, and all else that is needed to go on."""
+
+
+S = TypeVar("S", bound=Settings)
+P = TypeVar("P", bound=Plan)
+
+
+@dataclass(frozen=True)
+class Method(Generic[S, P]):
+    """The `METHOD` of the module `method` in a sampler's folder."""
+
+    options: type[S]
+    plan: type[P]
+    stream: int
+    """Sets its random streams apart from other methods'. The number 2 is the pilots'."""
+    prepare: Callable[[Model, S, Words, Callable[[], bool]], P]
+    """The plan. It gets a generator for a pilot, which is blind to the seed, and `should_stop`."""
+    start: Callable[[Model, P, Words, int], Sampler]
+    """A replica that has made no event yet, from its generator and its number."""
+    restore: Callable[[Model, P, Stored], Sampler]
+    """The replica that returned a state."""
+    window: Callable[[Model, P, Sequence[Arrays]], Window]
+    """The part of some replicas' tallies that counts."""

@@ -1,0 +1,1 @@
+"""Reinsertion: a walker that is absorbed restarts from a state in its own past."""

@@ -1,0 +1,149 @@
+"""The reinsertion sampler: one replica's blocks, histograms and fading memory.
+
+Its tallies are:
+
+`blocks` [block, column]
+    The sums, in the columns of `engines.interface`. The last block is the open one.
+`block_edges` [block + 1]
+    The events made when each block began, and then all the events made.
+`histograms/NAME/points` [row, 1 + axis], `weights` [row], `width` [1]
+    Time spent in each bin. The first column is the octave.
+`frozen` [row]
+    The octaves in which a variable that used to change came to a standstill, or near to one.
+`facts` [2]
+    Whether the replica began at the second start, and the most states its memory holds.
+"""
+
+from typing import Self
+
+import numpy as np
+
+from qsmc.arrays import Arrays, Words
+from qsmc.models.base import Model
+from qsmc.sampling.engines.handover import AnyWalker
+from qsmc.sampling.engines.interface import ABSORPTIONS, BLOCK_TERMS
+from qsmc.sampling.samplers.reinsertion import modes, schedule
+from qsmc.sampling.samplers.reinsertion.plan import ReinsertionPlan
+from qsmc.sampling.support.bins import Bins, joined, labelled, packed, with_labels
+from qsmc.sampling.support.histogram import histogram_axes
+from qsmc.sampling.support.pacing import Pacer
+from qsmc.sampling.support.stored import Stored
+
+
+class Reinsertion:
+    """A `Sampler`."""
+
+    def __init__(self, walker: AnyWalker, plan: ReinsertionPlan, second_start: bool) -> None:
+        self._walker, self._second_start = walker, second_start
+        self._reseeding = not plan.is_published_scheme
+        self._pacer = Pacer()
+        self.events = 0
+        self._absorptions = 0.0
+        self._edges = [0]
+        self._blocks: list[np.ndarray] = []
+        self._octaves: dict[int, dict[str, Bins]] = {}
+        self._frozen: list[int] = []
+        self._most_varied = 0
+
+    @classmethod
+    def start(cls, model: Model, plan: ReinsertionPlan, generator: Words, replica: int) -> Self:
+        second = model.has_second_start and replica % 2 == 1 and not plan.is_published_scheme
+        return cls(AnyWalker.begin(model, plan.walk_options(second), generator), plan, second)
+
+    @classmethod
+    def restore(cls, model: Model, plan: ReinsertionPlan, state: Stored) -> Self:
+        edges = state.ints("block_edges", None).tolist()
+        state.require(edges and edges == schedule.block_edges(edges[-1]), "block_edges")
+        columns = BLOCK_TERMS + len(model.averaged)
+        *blocks, open_block = state.floats("blocks", len(edges) - 1, columns, signed=True)
+        state.require(np.min([*blocks, open_block], axis=0)[:BLOCK_TERMS] >= 0, "blocks")
+        second = int(state.ints("facts", 2)[0])
+        state.require(second <= model.has_second_start, "facts")
+        histograms = state.under("histograms").histograms(histogram_axes(model), labels=1)
+        current = schedule.octave(edges[-1])
+        octaves = {
+            octave: {
+                name: with_labels(bins, octave, octave + 1) for name, bins in histograms.items()
+            }
+            for octave in range(max(0, current - schedule.KEPT_OCTAVES), current + 1)
+        }
+        options, engine = plan.walk_options(bool(second)), state.under("engine")
+        walker = AnyWalker.restore(model, options, engine, open_block, octaves.pop(current))
+
+        sampler = cls(walker, plan, bool(second))
+        *sampler._edges, sampler.events = edges
+        sampler._blocks, sampler._octaves = blocks, octaves
+        sampler._frozen = state.ints("frozen", None).tolist()
+        absorptions, sampler._most_varied = state.ints("progress", 2).tolist()
+        sampler._absorptions = float(absorptions)
+        return sampler
+
+    def advance(self, budget: int) -> bool:
+        """Work for one slice towards `budget` events in all, and say whether it is reached."""
+
+        def step(most: int) -> bool:
+            if self.events < budget:
+                end = schedule.block_end(self.events)
+                self.events += self._walker.walk(min(most, min(end, budget) - self.events))
+                if self.events == end:
+                    self._end_block()
+            return self.events >= budget
+
+        return self._pacer.slice(step)
+
+    def tallies(self) -> Arrays:
+        octaves = self._octaves | {schedule.octave(self.events): self._walker.histograms()}
+        histograms = {
+            name: joined([labelled(at, kept[name]) for at, kept in octaves.items() if name in kept])
+            for name in sorted(set().union(*octaves.values()))
+        }
+        return {
+            "blocks": np.array([*self._blocks, self._walker.sums()]),
+            "block_edges": np.array([*self._edges, self.events]),
+            "frozen": np.array(self._frozen, dtype=np.int64),
+            "facts": np.array(
+                [self._second_start, self._walker.engine.memory_limit()], dtype=np.int64
+            ),
+            **packed("histograms", histograms),
+        }
+
+    def state(self) -> Arrays:
+        """The tallies, and all else that is needed to go on."""
+        progress = np.array([self._absorptions, self._most_varied], dtype=np.int64)
+        engine = {f"engine/{key}": array for key, array in self._walker.state().items()}
+        return self.tallies() | engine | {"progress": progress}
+
+    def _end_block(self) -> None:
+        sums = self._walker.sums()
+        before, self._absorptions = self._absorptions, self._absorptions + sums[ABSORPTIONS]
+        self._walker.end_block(
+            schedule.fading((self._edges[-1], self.events), (before, self._absorptions))
+        )
+        self._blocks.append(sums)
+        self._edges.append(self.events)
+        current = schedule.octave(self.events)
+        if self.events == schedule.octave_start(current):
+            self._end_octave(current - 1)
+
+    def _end_octave(self, octave: int) -> None:
+        self._octaves[octave] = self._walker.histograms()
+        self._walker.clear_histograms()
+        self._octaves.pop(octave - schedule.KEPT_OCTAVES, None)
+        first = self._edges.index(schedule.octave_start(min(self._octaves)))
+        del self._edges[:first], self._blocks[:first]
+
+        # A variable that stands still has fallen into a class of states that it cannot leave.
+        # The rest may have been lost by chance, so it gets a new trial in every such octave.
+        varied = modes.varied(self._octaves[octave])
+        self._most_varied = max(self._most_varied, varied)
+        if octave >= modes.FIRST_OCTAVE and (varied < self._most_varied or self._withers(octave)):
+            self._frozen.append(octave)
+            if self._reseeding:
+                self._walker.engine.return_to_start(modes.share_for_the_start(self._absorptions))
+
+    def _withers(self, octave: int) -> bool:
+        blocks = self._blocks[: self._edges.index(schedule.octave_start(octave))]
+        if sum(block[ABSORPTIONS] for block in blocks) < modes.LEAST_ABSORPTIONS:
+            return False
+        earlier = [kept for at, kept in self._octaves.items() if at < octave]
+        return modes.is_withering(self._octaves[octave], earlier)

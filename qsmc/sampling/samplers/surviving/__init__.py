@@ -1,0 +1,1 @@
+"""Surviving samples: independent trials in real time, averaged over those still alive."""

@@ -1,0 +1,152 @@
+"""The window of a surviving-sample run: from when the survivors have forgotten their start."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qsmc.arrays import Arrays, Floats
+from qsmc.models.base import Model
+from qsmc.sampling.samplers.surviving.plan import SurvivingPlan
+from qsmc.sampling.samplers.surviving.series import curves, exits
+from qsmc.sampling.samplers.surviving.tallies import DEATHS, OBSERVED, STRETCH_TERMS, TIME_ALIVE
+from qsmc.sampling.support.bins import unpacked, with_labels
+from qsmc.sampling.support.jackknife import Measure, contrast, two_sided
+from qsmc.sampling.support.window import ABSORPTIONS, FALSE_ALARM, WEIGHT, Window, decay, signals
+
+_CLEAR = 4.0
+"""A drift of this many errors is not noise."""
+_NEGLIGIBLE = 0.13
+_ALWAYS_DROPPED = 0.25
+_LEAST_SURVIVORS = 60
+_LEAST_EVENTS = 10
+_DEATHS_TO_WATCH = 100
+
+
+def surviving_window(model: Model, plan: SurvivingPlan, tallies: Sequence[Arrays]) -> Window:
+    """The window starts where the drift, followed from where it is clear, becomes negligible."""
+    stored = np.concatenate([each["stretches"] for each in tallies])
+    columns = [OBSERVED, DEATHS, DEATHS, TIME_ALIVE, *range(STRETCH_TERMS, stored.shape[2])]
+    stretches = stored[..., columns]
+    tails = _tails(stretches)
+    starts = np.array(plan.edges[:-1])
+    trials = sum(int(each["trials"].sum()) for each in tallies)
+    survivors = trials - (tails[:, 0, ABSORPTIONS].sum() - tails[..., ABSORPTIONS].sum(axis=0))
+
+    drifts, quantities = _drifts(model, tails, tallies)
+    weights = tails.sum(axis=0)[:, WEIGHT]
+    cheap = min(int((weights > (1 - _ALWAYS_DROPPED) * weights[0]).sum()), len(starts) - 1)
+    wanted = max(cheap, int(starts.searchsorted(_relaxed_at(starts, drifts, weights))))
+    first = min(wanted, max(0, int((survivors >= _LEAST_SURVIVORS).sum()) - 1))
+    needed = _survivors_needed(model, tails[:, : first + 1].sum(axis=0))
+    drifting = two_sided(drifts[first], len(tails)) * quantities < FALSE_ALARM
+
+    count, histograms = len(starts), []
+    for each in tallies:
+        stored_histograms = unpacked("histograms", each)
+        histograms += [
+            {
+                name: with_labels(bins, batch * count + first, (batch + 1) * count)
+                for name, bins in stored_histograms.items()
+            }
+            for batch in range(len(each["trials"]))
+        ]
+    details = {
+        "trials": trials,
+        "window": [float(starts[first]), plan.t_max],
+        "survivors": int(survivors[first]),
+    }
+    warnings = []
+    if not trials:
+        warnings.append(
+            f"too few survivors: no trial reached t_max = {plan.t_max:g} or ended within the"
+            " budget; raise events, or lower t_max"
+        )
+    elif survivors[min(wanted, count - 1)] < needed:
+        warnings.append(
+            f"too few survivors: fewer than {needed} of {trials} trials live until the"
+            " start is forgotten; raise events, start nearer the quasi-stationary state, or use"
+            " reinsertion"
+        )
+    # Trials with hardly a jump show no drift because they show nothing.
+    events = sum(int(each["events"][0]) - plan.pilot_events for each in tallies)
+    unmoved = events < _LEAST_EVENTS * trials and 2 * tails[:, 0, ABSORPTIONS].sum() < trials
+    if trials and (drifting or unmoved or wanted >= count):
+        warnings.append(
+            f"window before relaxation: the survivors still change after t = {starts[first]:g};"
+            " raise events, and t_max if you set it, or use reinsertion"
+        )
+    spent = events + plan.pilot_events * len(tallies)
+    series = curves(model, plan, tallies), exits(model, tallies)
+    return Window(tails[:, first], histograms, details, warnings, spent, *series)
+
+
+def _tails(stretches: Floats) -> Floats:
+    """The sums from each stretch to the end."""
+    return stretches[:, ::-1].cumsum(axis=1)[:, ::-1]
+
+
+def _variable_sums(model: Model, tallies: Arrays) -> Floats:
+    """One replica's `[batch, stretch, column]`: the observations, then their sum of each variable.
+
+    A replica has no histograms before its first trial ends, and its sums are then 0.
+    """
+    observations, histograms = tallies["stretches"][..., OBSERVED], unpacked("histograms", tallies)
+    sums = np.zeros((observations.size, len(model.variables)))
+    for column, name in enumerate(model.variables):
+        if bins := histograms.get(f"marginal_{name}"):
+            np.add.at(sums[:, column], bins.points[:, 0], bins.weights * bins.points[:, 1])
+    return np.dstack([observations, sums.reshape(*observations.shape, -1)])
+
+
+def _variable_means(sums: Floats) -> dict[str, Floats]:
+    return {f"variable {at}": sums[..., at] / sums[..., 0] for at in range(1, sums.shape[-1])}
+
+
+def _survivors_needed(model: Model, windows: Floats) -> int:
+    """More where the law is broad, for then a rare mode carries the moments and may go unseen."""
+    with np.errstate(all="ignore"):
+        breadth = np.nan_to_num(signals(model)(windows)["moment_ratio"]).max() - 1
+    return int(_LEAST_SURVIVORS * max(1.0, breadth))
+
+
+def _drifts(model: Model, tails: Floats, tallies: Sequence[Arrays]) -> tuple[Floats, int]:
+    """For a window from each stretch on: by how many errors its two halves differ at most, and
+    over how many quantities.
+
+    Each variable's mean is watched too, for one type can replace another unseen by the observables.
+    """
+    weights = tails.sum(axis=0)[:, WEIGHT]
+    middles = np.maximum((-weights).searchsorted(-0.6 * weights), np.arange(len(weights)) + 1)
+
+    def between_halves(measure: Measure, sums: Floats) -> dict[str, Floats]:
+        late = np.concatenate([sums, np.zeros_like(sums[:, :1])], axis=1)[:, middles]
+        return contrast(measure, sums - late, late)
+
+    contrasts = between_halves(signals(model), tails)
+    if len(model.variables) > 1:
+        variables = np.concatenate([_variable_sums(model, each) for each in tallies])
+        contrasts |= between_halves(_variable_means, _tails(variables))
+    hazard = between_halves(decay, tails)
+    contrasts["rate"] = hazard["rate"] * (tails[..., ABSORPTIONS].sum(axis=0) >= _DEATHS_TO_WATCH)
+    return np.max(list(contrasts.values()), axis=0), len(contrasts)
+
+
+def _relaxed_at(starts: Floats, drifts: Floats, weights: Floats) -> float:
+    """When an exponential through the clear part of the drift falls to `_NEGLIGIBLE`.
+
+    Stopping where the drift is merely lost in the noise would leave a bias of several errors.
+    """
+    peak = last = int(drifts[: max(1, int((weights > 1e-6 * weights[0]).sum()))].argmax())
+    if peak and drifts[peak] < 2 * _CLEAR:
+        peak = last = 0  # among so many late windows, one reaches a few errors by chance
+    while last + 1 < len(starts) and drifts[last + 1] > _CLEAR:
+        last += 1
+    lost = starts[min(last + 1, len(starts) - 1)]
+    if drifts[last] <= _CLEAR:
+        return 0.0
+    louder = np.flatnonzero(drifts[: last + 1] >= min(4 * drifts[last], drifts[peak]))
+    earlier = int(louder[-1])
+    if drifts[earlier] < 2 * drifts[last]:
+        return float(2.5 * lost)
+    rate = np.log(drifts[earlier] / drifts[last]) / (starts[last] - starts[earlier])
+    return float(starts[last] + np.log(drifts[last] / _NEGLIGIBLE) / rate)

@@ -1,0 +1,59 @@
+"""What surviving samples give beside the QS state: curves against time, and where trials ended."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qsmc.arrays import Arrays, Floats
+from qsmc.models.base import Model
+from qsmc.results import Curve, Estimate
+from qsmc.sampling.samplers.surviving.plan import SurvivingPlan
+from qsmc.sampling.samplers.surviving.tallies import ABSORBED, ALIVE, GRID_TERMS
+from qsmc.sampling.support.bins import unpacked
+from qsmc.sampling.support.jackknife import reported
+
+_MOST_EXITS = 16
+
+
+def curves(model: Model, plan: SurvivingPlan, tallies: Sequence[Arrays]) -> dict[str, Curve]:
+    """Survival, the absorption times' histogram and the survivors' observables."""
+    times = np.array(plan.times)
+    grid = np.concatenate([each["grid"] for each in tallies])
+    trials = sum(int(each["trials"].sum()) for each in tallies)
+    series = {
+        name: Curve(times, *_share(grid[..., column].sum(axis=0), trials))
+        for name, column in (("survival", ALIVE), ("absorbed", ABSORBED))
+    }
+    estimates = reported(
+        lambda sums: model.observe(sums[..., GRID_TERMS:] / sums[..., ALIVE, None]), grid
+    )
+    for name, (value, error) in estimates.items():
+        series[name] = Curve(times, np.array(value), error)
+    return series
+
+
+def exits(model: Model, tallies: Sequence[Arrays]) -> dict[str, Estimate]:
+    """The share of all trials that ended in each absorbing state, where those are few."""
+    stored = [unpacked("exits", each).get("all") for each in tallies]
+    counts: dict[tuple[int, ...], float] = {}
+    for bins in stored:
+        if bins is None:
+            return {}
+        for point, weight in zip(bins.points[:, 1:].tolist(), bins.weights, strict=True):
+            counts[tuple(point)] = counts.get(tuple(point), 0) + weight
+    if len(counts) > _MOST_EXITS:
+        return {}
+    trials = sum(int(each["trials"].sum()) for each in tallies)
+    shares = {state: _share(count, trials) for state, count in sorted(counts.items())}
+    return {
+        model.describe_state(np.array(state)): Estimate(float(share), float(error))
+        for state, (share, error) in shares.items()
+    }
+
+
+def _share(count: Floats | float, trials: int) -> tuple[Floats, Floats]:
+    """A binomial share. Its error counts one more trial each way, so that it is never 0."""
+    cautious = (np.asarray(count) + 1) / (trials + 2)
+    if not trials:
+        return cautious * np.nan, cautious * np.nan
+    return np.asarray(count) / trials, np.sqrt(cautious * (1 - cautious) / trials)

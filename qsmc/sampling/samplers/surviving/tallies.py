@@ -1,0 +1,21 @@
+"""The tallies of surviving samples. A trial that is under way counts nowhere yet.
+
+`trials` [batch]
+    Finished trials.
+`grid` [batch, time, column]
+    At each of the plan's `times`: survivors, trials absorbed since the time before, and the
+    survivors' sum of each averaged function.
+`stretches` [batch, stretch, column]
+    Observations of survivors, absorptions, time spent alive, and the observations' sums.
+`histograms/NAME/points` [row, 1 + axis], `weights` [row], `width` [1]
+    Observations in each bin. The first column is batch * stretches + stretch.
+`exits/all/points` [row, 1 + variable], `weights` [row], `width` [1]
+    Trials that ended in each absorbing state, after the batch. Absent if the states are many.
+`events` [1]
+"""
+
+ALIVE, ABSORBED, GRID_TERMS = range(3)
+"""The columns of `grid`."""
+
+OBSERVED, DEATHS, TIME_ALIVE, STRETCH_TERMS = range(4)
+"""The columns of `stretches`."""

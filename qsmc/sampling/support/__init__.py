@@ -1,0 +1,1 @@
+"""Parts that samplers and engines share: random numbers, histograms, errors and checks."""

@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 
@@ -63,3 +65,14 @@ def test_lattices_have_paths_too():
 def test_refusals(options, message):
     with pytest.raises(qsmc.InputError, match=message):
         qsmc.trajectories(DEATH, **{"times": range(10), **options})
+
+
+def test_the_default_threads_respect_an_allocation(monkeypatch):
+    asked = []
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
+    monkeypatch.setattr(
+        "qsmc.sampling.trajectories.ThreadPoolExecutor",
+        lambda count: asked.append(count) or ThreadPoolExecutor(count),
+    )
+    qsmc.trajectories(qsmc.model("contact", size=10, lam=1), [1], seed=1)
+    assert asked == [1]

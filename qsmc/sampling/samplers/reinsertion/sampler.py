@@ -55,8 +55,10 @@ class Reinsertion:
         edges = state.ints("block_edges", None).tolist()
         state.require(edges and edges == schedule.block_edges(edges[-1]), "block_edges")
         columns = BLOCK_TERMS + len(model.averaged)
-        *blocks, open_block = state.floats("blocks", len(edges) - 1, columns, signed=True)
-        state.require(np.min([*blocks, open_block], axis=0)[:BLOCK_TERMS] >= 0, "blocks")
+        sums = state.floats("blocks", len(edges) - 1, columns, signed=True)
+        state.require(sums[:, :BLOCK_TERMS] >= 0, "blocks")
+        state.require(sums[:, ABSORPTIONS] <= np.diff(edges), "blocks")
+        *blocks, open_block = sums
         second = int(state.ints("facts", 2)[0])
         state.require(second <= model.has_second_start, "facts")
         histograms = state.under("histograms").histograms(histogram_axes(model), labels=1)
@@ -69,12 +71,13 @@ class Reinsertion:
         }
         options, engine = plan.walk_options(bool(second)), state.under("engine")
         walker = AnyWalker.restore(model, options, engine, open_block, octaves.pop(current))
+        state.require(np.isclose(walker.sums(), open_block, rtol=1e-6), "blocks")
 
         sampler = cls(walker, plan, bool(second))
         *sampler._edges, sampler.events = edges
         sampler._blocks, sampler._octaves = blocks, octaves
         sampler._frozen = state.ints("frozen", None).tolist()
-        absorptions, sampler._most_varied = state.ints("progress", 2).tolist()
+        absorptions, sampler._most_varied = state.ints("progress", 2, most=2**61).tolist()
         sampler._absorptions = float(absorptions)
         return sampler
 

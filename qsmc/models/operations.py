@@ -24,6 +24,16 @@ def falling(x: float, order: float) -> float:
     return product
 
 
+ROUNDING_ERROR = 2e-15
+"""The relative error that a few logarithms or powers can leave."""
+
+
+def _snap(x: Any) -> Any:
+    """The whole number that x is but for rounding error, or else x."""
+    whole = np.rint(x)
+    return np.where(np.abs(x - whole) <= ROUNDING_ERROR * np.abs(whole), whole, x)
+
+
 def _condition(test: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *operands: test(*operands) * 1.0
 
@@ -45,12 +55,16 @@ ELEMENTARY: dict[str, Callable[..., Any]] = {
     "sinh": np.sinh,
     "cosh": np.cosh,
     "tanh": np.tanh,
+    "asinh": np.arcsinh,
+    "acosh": np.arccosh,
+    "atanh": np.arctanh,
 }
 UNARY: dict[str, Callable[..., Any]] = {
     "negate": np.negative,
     "square": np.square,
     "not": _condition(np.logical_not),
     **ELEMENTARY,
+    "snap": _snap,
 }
 COMPARISONS: dict[str, Callable[..., Any]] = {
     "==": _condition(np.equal),

@@ -17,6 +17,7 @@ from qsmc.models.bytecode import (
     VARIABLE,
     Program,
 )
+from qsmc.models.operations import ROUNDING_ERROR
 
 __all__ = ["ABSORBING", "FIRST_RATE", "POPULATION", "STACK_SIZE", "Program", "evaluate"]
 
@@ -31,7 +32,8 @@ _EQUAL, _UNEQUAL, _LESS, _AT_MOST, _GREATER, _AT_LEAST = _codes("== != < <= > >=
 _AND, _OR, _NOT, _MIN, _MAX, _FALLING = _codes("and or not min max falling")
 _NEGATE, _SQUARE, _ABS, _SQRT, _FLOOR, _CEIL = _codes("negate square abs sqrt floor ceil")
 _EXP, _LOG, _LOG10, _SIN, _COS, _TAN = _codes("exp log log10 sin cos tan")
-_ASIN, _ACOS, _ATAN, _SINH, _COSH = _codes("asin acos atan sinh cosh")
+_ASIN, _ACOS, _ATAN, _SINH, _COSH, _TANH = _codes("asin acos atan sinh cosh tanh")
+_ASINH, _ACOSH, _ATANH = _codes("asinh acosh atanh")
 
 falling = inline(operations.falling)
 
@@ -73,7 +75,16 @@ def slow_operation(opcode: int, x: float, y: float) -> float:
         return math.sinh(x)
     if opcode == _COSH:
         return math.cosh(x)
-    return math.tanh(x)
+    if opcode == _TANH:
+        return math.tanh(x)
+    if opcode == _ASINH:
+        return math.asinh(x)
+    if opcode == _ACOSH:
+        return math.acosh(x)
+    if opcode == _ATANH:
+        return math.atanh(x)
+    whole = np.rint(x)  # snap
+    return whole if abs(x - whole) <= ROUNDING_ERROR * abs(whole) else x
 
 
 @inline

@@ -17,6 +17,7 @@ from qsmc.models.fields import MAX_COUNT
 from qsmc.models.growth import crosses_a_threshold, escape
 from qsmc.models.kinds import REACTIONS
 from qsmc.models.operations import Tree, compute, substitute
+from qsmc.models.snapping import without_snaps
 
 
 class ReactionModel(Model):
@@ -172,9 +173,10 @@ class ReactionModel(Model):
     def physics(self) -> Any:
         slots: dict[str, Tree] = {name: f"x{index}" for index, name in enumerate(self.variables)}
         leaves = {**self._values, **slots}
+        written = map(without_snaps, self.definition.expressions)
         return {
             "jumps": [list(channel[0].jump.items()) for channel in self.definition.channels],
-            "expressions": [substitute(tree, leaves) for tree in self.definition.expressions],
+            "expressions": [substitute(tree, leaves) for tree in written],
             "start": self.start.tolist(),
             "second_start": None if self.second_start is None else self.second_start.tolist(),
         }

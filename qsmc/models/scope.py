@@ -9,6 +9,7 @@ from qsmc.errors import InputError, quoted, unknown
 from qsmc.models.expressions import MAX_DEPTH, parse, too_deep
 from qsmc.models.fields import spelling, within
 from qsmc.models.operations import Tree, names_in
+from qsmc.models.snapping import with_snaps, without_snaps
 from qsmc.numeric import number
 
 MAX_OPERATIONS = 200_000
@@ -38,7 +39,7 @@ class Scope:
 
     def read(self, source: Any, *, averages: bool = False) -> Tree:
         """The tree of a number or a text; `averages` allows `mean(...)`."""
-        return self._expand(self._parse(source), 0, (), averages)
+        return with_snaps(self._expand(self._parse(source), 0, (), averages), self.species)
 
     def read_constant(self, source: Any) -> Tree:
         """The tree of an expression that may not depend on the state."""
@@ -51,7 +52,7 @@ class Scope:
         """Let a name stand for a tree, unless the model has its own use for it."""
         if name not in self._names:
             self._names[name] = None
-            self._derived[name] = tree
+            self._derived[name] = without_snaps(tree)
 
     def _parse(self, source: Any) -> Tree:
         if isinstance(source, str):

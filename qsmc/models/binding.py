@@ -10,13 +10,18 @@ from qsmc.arrays import Ints
 from qsmc.errors import InputError, unknown
 from qsmc.models.base import Value
 from qsmc.models.definition import Definition, read_definition
-from qsmc.models.fields import MAX_COUNT, line, spelling
-from qsmc.models.operations import Tree, compute
+from qsmc.models.fields import ALL, chosen_names, known_spelling, listed, one_line, switch
+from qsmc.models.operations import compute
 from qsmc.models.parameters import read_number
-from qsmc.numeric import whole_number
+from qsmc.models.sbml.boundary import with_boundary
+from qsmc.models.sbml.directions import DIRECTIONS, direct
+from qsmc.models.sbml.laws import KineticLaw
+from qsmc.models.starts import compute_start
 
 OVERRIDES = ("population", "absorbing")
 """The keys of a model file that may be given like parameters."""
+SBML_CHOICES = (*DIRECTIONS, "boundary_species")
+"""The parameters that settle what an SBML file leaves open. Each is a list of names."""
 
 _ALIASES = {"lambda": "lam", "λ": "lam", "lam": "lambda"}
 
@@ -26,7 +31,7 @@ class Binding:
     """One point of a sweep."""
 
     definition: Definition
-    """With the user's population and absorbing condition."""
+    """With the user's population, absorbing condition and `SBML_CHOICES`."""
     given: dict[str, Any]
     """What the user set, under canonical keys."""
     parameters: dict[str, Value]
@@ -34,14 +39,22 @@ class Binding:
     """The model's own parameters, as expressions see them."""
     start: Ints
     second_start: Ints | None
+    open_laws: list[KineticLaw]
+    """The SBML laws that may yet turn out to be net rates."""
+    remarks: list[str]
+    """What was changed at the user's request."""
 
 
 def bind(definition: Definition, given: Mapping[str, Any]) -> Binding:
-    given = canonical(definition, given)
+    given = canonical_keys(definition, given)
     others = {key: value for key, value in given.items() if key not in definition.parameters}
-    overrides = {key: line(others[key], key) for key in OVERRIDES if key in others}
-    if overrides:
-        definition = read_definition({**definition.document, **overrides})
+    overrides = {key: one_line(others[key], key) for key in OVERRIDES if key in others}
+    boundary = (
+        _boundary(definition, others["boundary_species"]) if "boundary_species" in others else []
+    )
+    if overrides or boundary:
+        tables = with_boundary(definition, boundary) if boundary else definition.document
+        definition = read_definition({**tables, **overrides})
     parameters = _parameters(definition, given)
     values = {name: float(value) for name, value in parameters.items()}
     for reaction in definition.reactions:
@@ -54,36 +67,68 @@ def bind(definition: Definition, given: Mapping[str, Any]) -> Binding:
         if (key := f"start.{name}") in others
     }
     trees = {**definition.start, **{name: float(count) for name, count in chosen.items()}}
-    start = _state(definition, trees, values, "start")
+    rounds = switch(others.pop("round_starts", False), "round_starts")
+    start, fractions = compute_start(definition, trees, values, "start", rounds)
     second = None
     if definition.second_start and not others:
-        second = _state(definition, definition.second_start, values, "second start")
+        second, _ = compute_start(
+            definition, definition.second_start, values, "second start", rounds
+        )
         second = None if np.array_equal(second, start) else second
     counts = dict(zip(definition.variables, start.tolist(), strict=True))
-    listed = {**parameters, **{f"start.{name}": counts[name] for name in chosen}, **overrides}
-    return Binding(definition, given, listed, values, start, second)
+    directions = direct(definition, others, values | {n: float(x) for n, x in counts.items()})
+    shown: dict[str, Value] = {
+        **parameters,
+        **{f"start.{name}": counts[name] for name in chosen},
+        **overrides,
+        **directions.parameters,
+        **({"boundary_species": ",".join(boundary)} if boundary else {}),
+        **({"round_starts": "true"} if rounds else {}),
+    }
+    rounded = [f"{name} from {value:g} to {counts[name]}" for name, value in fractions.items()]
+    remarks = [f"rounded the start of {listed(rounded)}"] if rounded else []
+    return Binding(
+        directions.definition,
+        given,
+        shown,
+        values,
+        start,
+        second,
+        directions.open_laws,
+        remarks + directions.remarks,
+    )
 
 
-def canonical(definition: Definition, given: Mapping[str, Any]) -> dict[str, Any]:
+def _boundary(definition: Definition, value: Any) -> list[str]:
+    totals = definition.document["sbml"]["totals"]
+    species = [name for name in definition.variables if name not in totals]
+    if (names := chosen_names(value, "boundary_species", species, "species")) == [ALL]:
+        raise InputError("boundary_species=all would leave nothing to change; name the species")
+    return names
+
+
+def canonical_keys(definition: Definition, given: Mapping[str, Any]) -> dict[str, Any]:
     """The values under their declared names, with a start spread over `start.VARIABLE`."""
     starts = [f"start.{name}" for name in definition.variables]
-    known = dict.fromkeys([*definition.parameters, *starts, *OVERRIDES])
+    choices = ["round_starts", *(SBML_CHOICES if definition.sbml else ())]
+    offered = choices if definition.sbml else []
+    known = dict.fromkeys([*definition.parameters, *starts, *OVERRIDES, *choices])
     result: dict[str, Any] = {}
     for key, value in given.items():
         is_start = key == "start" and key not in known
-        for part, item in (_spread(value, starts) if is_start else {key: value}).items():
-            name = spelling(part, known) or _ALIASES.get(part)
+        for part, item in (_start_by_variable(value, starts) if is_start else {key: value}).items():
+            name = known_spelling(part, known) or _ALIASES.get(part)
             if name is None or name not in known:
                 if part in definition.variables:
                     raise InputError(f"{part} is not a parameter; set its start with start.{part}")
-                raise unknown("parameter", part, [*definition.parameters, *starts][:50])
+                raise unknown("parameter", part, [*definition.parameters, *starts][:50] + offered)
             if name in result:
                 raise InputError(f"{name} is given twice")
             result[name] = item
     return result
 
 
-def _spread(start: Any, keys: list[str]) -> dict[str, Any]:
+def _start_by_variable(start: Any, keys: list[str]) -> dict[str, Any]:
     if isinstance(start, Mapping):
         return {f"start.{name}": count for name, count in start.items()}
     counts = list(start) if isinstance(start, list | tuple) or np.ndim(start) else [start]
@@ -108,17 +153,3 @@ def _parameters(definition: Definition, given: Mapping[str, Any]) -> dict[str, i
             found[name] = declared[name].checked(default)
             values[name] = float(found[name])
     return {name: found[name] for name in declared}
-
-
-def _state(
-    definition: Definition, trees: Mapping[str, Tree], parameters: Mapping[str, float], what: str
-) -> Ints:
-    values = dict(parameters)
-    for name, tree in trees.items():
-        count = float(compute(tree, values))
-        values[name] = float(whole_number(count, f"the {what} of {name}", 0, MAX_COUNT))
-    if not compute(definition.allowed, values):
-        state = " ".join(f"{name}={values[name]:.0f}" for name in definition.variables)
-        rule = line(str(definition.document["allowed"]), "allowed")
-        raise InputError(f"the {what} {state} is not a state of {definition.name}: it needs {rule}")
-    return np.array([values[name] for name in definition.variables], dtype=np.int64)

@@ -9,9 +9,9 @@ from typing import Any
 
 from qsmc.errors import InputError, quoted, unknown
 from qsmc.models.base import Model, ModelRecord, Value
-from qsmc.models.binding import OVERRIDES
-from qsmc.models.definition import Definition, read_definition
-from qsmc.models.fields import within
+from qsmc.models.binding import OVERRIDES, SBML_CHOICES
+from qsmc.models.definition import FILE_KEYS, Definition, read_definition
+from qsmc.models.fields import checked_table, within
 from qsmc.models.kinds import KINDS
 from qsmc.models.reactions import ReactionModel
 from qsmc.textfiles import parse_toml, read_text
@@ -33,7 +33,9 @@ def model(source: Source, /, *, start: Any = None, **parameters: Any) -> Model:
     start
         A count, one count for each variable, or a mapping from some of the variables to counts.
     **parameters
-        The model's parameters. `population` and `absorbing` replace those expressions.
+        The model's parameters. `population` and `absorbing` replace those expressions, and
+        `round_starts=True` rounds fractional starts. For SBML, `one_way`, `two_way` and `clipped`
+        name reactions whose law is in doubt, and `boundary_species` are held fixed.
     """
     return _make(source, parameters if start is None else {**parameters, "start": start}, None)
 
@@ -78,7 +80,10 @@ def rebuild(record: ModelRecord, parameters: Mapping[str, Value]) -> Model:
 
 def unswept(source: Source) -> frozenset[str]:
     """The parameters in whose text a comma does not separate the values of a sweep."""
-    return frozenset(_graphs().UNSWEPT if source in GRAPHS else OVERRIDES)
+    if source in GRAPHS:
+        return frozenset(_graphs().UNSWEPT)
+    may_be_sbml = isinstance(source, str) and not source.endswith(".toml")
+    return frozenset((*OVERRIDES, *(SBML_CHOICES if may_be_sbml else ())))
 
 
 def summaries() -> list[tuple[str, str, dict[str, Value | None]]]:
@@ -103,7 +108,8 @@ def _make(source: Source, values: Mapping[str, Any], base: Path | None) -> Model
     path = (base or Path()) / Path(source).expanduser()
     if isinstance(source, str) and not set(source) & set("./\\") and not _is_file(path):
         raise unknown("model", source, (*BUILT_IN, *GRAPHS))
-    return ReactionModel(_from_text(read_text(path, MAX_FILE_BYTES), path), values)
+    definition = _from_text(read_text(path, MAX_FILE_BYTES), path)
+    return ReactionModel(definition, values).without_net_rates()
 
 
 def _is_file(path: Path) -> bool:
@@ -126,6 +132,8 @@ def _from_text(text: str, path: Path) -> Definition:
     with within(str(path)):
         if is_xml:
             document = import_module("qsmc.models.sbml.reading").read_sbml(text)
+        else:
+            checked_table(document, "a model", FILE_KEYS)
         return read_definition({"name": path.stem, **document})
 
 

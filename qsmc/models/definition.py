@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -11,19 +11,19 @@ import numpy as np
 from qsmc.arrays import Ints
 from qsmc.errors import InputError, quoted
 from qsmc.models.bytecode import Assembly, assemble
-from qsmc.models.equations import Reaction, read_reaction
-from qsmc.models.fields import line, named, table, within
+from qsmc.models.equations import Reaction, SbmlReaction, read_reaction
+from qsmc.models.fields import checked_table, named_entries, one_line, within
 from qsmc.models.observables import Observables, read_observables
-from qsmc.models.operations import COMPARISONS, Tree, chain
+from qsmc.models.operations import COMPARISONS, Tree, chain, names_in
 from qsmc.models.parameters import Parameter, read_parameter
-from qsmc.models.scope import Scope, in_order
+from qsmc.models.scope import Scope, dependency_order
 
 MAX_SPECIES = 1000
 MAX_REACTIONS = 5000
 MAX_NAMES = 10_000
 MAX_OBSERVABLES = 100
 
-_KEYS = (
+FILE_KEYS = (
     *("name", "description", "population", "absorbing", "allowed", "size"),
     *("parameters", "derived", "species", "second_start", "reactions", "observables"),
 )
@@ -49,6 +49,19 @@ class Definition:
     allowed: Tree
     size: Tree | None
     observables: Observables
+
+    @property
+    def sbml(self) -> Mapping[str, Any] | None:
+        """What the SBML reader noted beyond the tables of a model file, if it wrote them."""
+        return self.document.get("sbml")
+
+    @cached_property
+    def changing_species(self) -> set[str]:
+        return {self.variables[index] for reaction in self.reactions for index in reaction.jump}
+
+    @cached_property
+    def names_in_rates(self) -> set[str]:
+        return set().union(*(names_in(reaction.rate) for reaction in self.reactions))
 
     @cached_property
     def channels(self) -> tuple[tuple[Reaction, ...], ...]:
@@ -110,12 +123,13 @@ def _plain(value: Any) -> Any:
 
 @lru_cache(maxsize=64)
 def _read(text: str) -> Definition:
-    document = table(json.loads(text), "a model", _KEYS)
-    species = named(document, "species", MAX_SPECIES)
+    document = json.loads(text)
+    checked_table({key: None for key in document if key != "sbml"}, "a model", FILE_KEYS)
+    species = named_entries(document, "species", MAX_SPECIES)
     if not species:
         raise InputError("a model needs a [species] table with each one's starting count")
-    entries = named(document, "parameters", MAX_NAMES)
-    scope = Scope(species, entries, named(document, "derived", MAX_NAMES))
+    entries = named_entries(document, "parameters", MAX_NAMES)
+    scope = Scope(species, entries, named_entries(document, "derived", MAX_NAMES))
     parameters = {}
     for name, entry in entries.items():
         with within(f"parameter {name}"):
@@ -123,53 +137,62 @@ def _read(text: str) -> Definition:
     defaults = {name: parameter.default or 0.0 for name, parameter in parameters.items()}
 
     with within("population"):
-        population = chain("+", list(species))
-        if "population" in document:
-            population = scope.read(document["population"])
-    scope.offer("population", population)
+        source = document.get("population", list(species))
+        parts = source if isinstance(source, list) else [source]
+        population = chain("+", [scope.read(part) for part in parts] or [0.0])
+    scope.add_default("population", population)
     with within("size"):
         size = scope.read_constant(document["size"]) if "size" in document else None
-    second = named(document, "second_start", MAX_SPECIES)
+    second = named_entries(document, "second_start", MAX_SPECIES)
     with within("second_start"):
-        table(second, "it", species)
+        checked_table(second, "it", species)
 
     return Definition(
         document=document,
-        name=line(document.get("name", "model"), "name")[:200],
-        description=line(document.get("description", ""), "description"),
+        name=one_line(document.get("name", "model"), "name")[:200],
+        description=one_line(document.get("description", ""), "description"),
         variables=tuple(species),
         parameters=parameters,
-        parameter_order=in_order(defaults),
-        start=_counts(species, "start", scope),
-        second_start=_counts({**species, **second}, "second start", scope) if second else None,
-        reactions=_reactions(document.get("reactions"), list(species), scope),
+        parameter_order=dependency_order(defaults),
+        start=_start_expressions(species, "start", scope),
+        second_start=_start_expressions({**species, **second}, "second start", scope)
+        if second
+        else None,
+        reactions=_reactions(document, list(species), scope),
         population=population,
         absorbing=_condition(document, "absorbing", ("==", population, 0.0), scope),
         allowed=_condition(document, "allowed", 1.0, scope),
         size="size" if size is None and "size" in parameters else size,
         observables=read_observables(
-            named(document, "observables", MAX_OBSERVABLES), population, scope
+            named_entries(document, "observables", MAX_OBSERVABLES), population, scope
         ),
     )
 
 
-def _counts(entries: Mapping[str, Any], what: str, scope: Scope) -> dict[str, Tree]:
+def _start_expressions(entries: Mapping[str, Any], what: str, scope: Scope) -> dict[str, Tree]:
     trees = {}
     for name, source in entries.items():
         with within(f"{what} of {name}"):
             trees[name] = scope.read(source)
-    return {name: trees[name] for name in in_order(trees)}
+    return {name: trees[name] for name in dependency_order(trees)}
 
 
-def _reactions(entries: Any, species: list[str], scope: Scope) -> tuple[Reaction, ...]:
+def _reactions(
+    document: Mapping[str, Any], species: list[str], scope: Scope
+) -> tuple[Reaction, ...]:
+    entries = document.get("reactions")
     if not isinstance(entries, list) or not entries:
         raise InputError("a model needs reactions, each under its own [[reactions]]")
     if len(entries) > MAX_REACTIONS:
         raise InputError(f"a model may have {MAX_REACTIONS} reactions, not {len(entries)}")
     indices = {name: index for index, name in enumerate(species)}
-    return tuple(
+    reactions = tuple(
         read_reaction(position, entry, indices, scope) for position, entry in enumerate(entries, 1)
     )
+    if "sbml" not in document:
+        return reactions
+    pairs = zip(reactions, document["sbml"]["reactions"], strict=True)
+    return tuple(replace(reaction, sbml=SbmlReaction(**fields)) for reaction, fields in pairs)
 
 
 def _condition(document: Mapping[str, Any], key: str, default: Tree, scope: Scope) -> Tree:

@@ -2,13 +2,13 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from qsmc.errors import InputError, quoted, unknown
 from qsmc.models.expressions import MAX_LENGTH, NAME
-from qsmc.models.fields import line, spelling, table, within
+from qsmc.models.fields import checked_table, known_spelling, one_line, within
 from qsmc.models.operations import Tree, chain, names_in
 from qsmc.models.scope import Scope
 from qsmc.numeric import nearest_whole, number
@@ -16,6 +16,17 @@ from qsmc.numeric import nearest_whole, number
 MAX_JUMP = 10**9
 _ARROW = re.compile("-->|->|=>|→")
 _TERM = re.compile(rf"(?:([0-9.]+) ?\*? ?)?({NAME.pattern})")
+
+
+@dataclass(frozen=True)
+class SbmlReaction:
+    """What an SBML file says of a reaction beyond its jump and its law."""
+
+    id: str
+    reversible: bool
+    reactants: Sequence[str]
+    """The species that it uses up, boundary species included."""
+    products: Sequence[str]
 
 
 @dataclass(frozen=True)
@@ -29,15 +40,16 @@ class Reaction:
     rate: Tree
     k: Tree | None
     """The rate constant, under mass action with one that does not depend on the state."""
+    sbml: SbmlReaction | None = None
 
 
 def read_reaction(position: int, entry: Any, species: Mapping[str, int], scope: Scope) -> Reaction:
     """The reaction at `position`, counted from 1; `species` gives each one's index."""
     label = f"reaction {position}"
     with within(label):
-        table(entry, "it", ("name", "equation", "jump", "rate", "k"))
+        checked_table(entry, "it", ("name", "equation", "jump", "rate", "k"))
         if title := entry.get("name", entry.get("equation")):
-            label += f" ({line(title, 'its name or equation')[:80]})"
+            label += f" ({one_line(title, 'its name or equation')[:80]})"
     with within(label):
         if ("equation" in entry) == ("jump" in entry):
             raise InputError('give either an equation, such as "A -> 2 A", or a jump')
@@ -48,7 +60,7 @@ def read_reaction(position: int, entry: Any, species: Mapping[str, int], scope: 
                 raise InputError("mass action needs an equation; give a jump its whole rate")
             reactants, change = Counter[int](), _jump(entry["jump"], species)
         else:
-            reactants, change = _sides(line(entry["equation"], "the equation"), species)
+            reactants, change = _sides(one_line(entry["equation"], "the equation"), species)
             change.subtract(reactants)
         jump = {index: step for index, step in sorted(change.items()) if step}
         if "rate" in entry:
@@ -88,22 +100,24 @@ def _side(text: str, species: Mapping[str, int]) -> Counter[int]:
         match = _TERM.fullmatch(term.strip())
         if not match or not re.fullmatch(r"[0-9]+(\.[0-9]*)?", match[1] or "1"):
             raise InputError(f"cannot read {quoted(term.strip())}; write terms such as A or 2 A")
-        counts[_index(match[2], species)] += _step(float(match[1] or 1))
+        counts[_index(match[2], species)] += _whole_change(float(match[1] or 1))
     return counts
 
 
 def _jump(entry: Any, species: Mapping[str, int]) -> Counter[int]:
-    steps = table(entry, "jump").items()
-    return Counter({_index(name, species): _step(number(step, name)) for name, step in steps})
+    steps = checked_table(entry, "jump").items()
+    return Counter(
+        {_index(name, species): _whole_change(number(step, name)) for name, step in steps}
+    )
 
 
 def _index(name: str, species: Mapping[str, int]) -> int:
-    if (known := spelling(name, species)) is None:
+    if (known := known_spelling(name, species)) is None:
         raise unknown("species", name, list(species)[:50])
     return species[known]
 
 
-def _step(value: float) -> int:
+def _whole_change(value: float) -> int:
     if (step := nearest_whole(value)) is None or abs(step) > MAX_JUMP:
         raise InputError(f"a count changes by a whole number up to {MAX_JUMP:g}, not by {value:g}")
     return step

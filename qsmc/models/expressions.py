@@ -49,7 +49,7 @@ def parse(text: str, declared: Collection[str] = ()) -> Tree:
     """The tree of an expression. `declared` matters only to a name that is spelt `not`."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"an expression may have {MAX_LENGTH} characters, not {len(text)}")
-    words, leaves = _disguise(text, declared)
+    words, leaves = _tokenize(text, declared)
     try:
         return _convert(ast.parse(" ".join(words), mode="eval").body, leaves, 0)
     except (RecursionError, MemoryError):
@@ -66,7 +66,7 @@ def too_deep() -> InputError:
     return InputError(f"an expression may be nested {MAX_DEPTH} deep at most")
 
 
-def _disguise(text: str, declared: Collection[str]) -> tuple[list[str], dict[str, Tree]]:
+def _tokenize(text: str, declared: Collection[str]) -> tuple[list[str], dict[str, Tree]]:
     words: list[str] = []
     leaves: dict[str, Tree] = {}
     for match in _TOKEN.finditer(text):
@@ -104,7 +104,7 @@ def _convert(node: ast.expr, leaves: dict[str, Tree], depth: int) -> Tree:
         case ast.UnaryOp(operator, operand):
             return ("negate" if isinstance(operator, ast.USub) else "not", *below(operand))
         case ast.BinOp(_, ast.Add() | ast.Mult() as operator, _):
-            return chain(_OPERATORS[type(operator)], below(*_run_of(node)))
+            return chain(_OPERATORS[type(operator)], below(*_chain_operands(node)))
         case ast.BinOp(left, ast.Pow(), right):
             return _call("pow", below(left, right))
         case ast.BinOp(left, operator, right):
@@ -124,7 +124,7 @@ def _convert(node: ast.expr, leaves: dict[str, Tree], depth: int) -> Tree:
     raise SyntaxError("not an expression of a model")
 
 
-def _run_of(node: ast.BinOp) -> list[ast.expr]:
+def _chain_operands(node: ast.BinOp) -> list[ast.expr]:
     """The operands of `a + b + c`, so that a long sum does not count as deep nesting."""
     operands = [node.right]
     while isinstance(node.left, ast.BinOp) and type(node.left.op) is type(node.op):
@@ -155,3 +155,21 @@ def _call(function: str, arguments: list[Tree]) -> Tree:
         case "factorial":
             return ("falling", x, x)
     return (function, *arguments)
+
+
+def unparse(tree: Tree, is_operand: bool = False) -> str:
+    """A tree as text, for a message."""
+    if not isinstance(tree, tuple):
+        return tree if isinstance(tree, str) else f"{tree:g}"
+    operation, *operands = tree
+    if operation == "snap":
+        return unparse(operands[0], is_operand)
+    if operation == "square":
+        return f"{unparse(operands[0], True)}^2"
+    if operation == "negate":
+        text = f"-{unparse(operands[0], True)}"
+    elif operation in _OPERATORS.values():
+        text = f" {operation} ".join(unparse(operand, True) for operand in operands)
+    else:
+        return f"{operation}({', '.join(map(unparse, operands))})"
+    return f"({text})" if is_operand else text

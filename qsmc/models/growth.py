@@ -14,7 +14,7 @@ from qsmc.models.operations import COMPARISONS, Tree, compute, nodes
 _STEPS = 3000
 
 
-def escape(evaluate: Callable[[Any], Floats], jumps: Ints, state: Ints) -> Floats | None:
+def runaway_state(evaluate: Callable[[Any], Floats], jumps: Ints, state: Ints) -> Floats | None:
     """Where the mean-field flow from `state` has carried the population past every count we allow.
 
     `evaluate` gives the absorbing condition, the population and the rates in one state. A flow
@@ -27,10 +27,10 @@ def escape(evaluate: Callable[[Any], Floats], jumps: Ints, state: Ints) -> Float
             return None
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return _follow(evaluate, jumps.astype(float), state)
+            return _integrate(evaluate, jumps.astype(float), state)
 
 
-def _follow(evaluate: Callable[[Any], Floats], jumps: Floats, state: Ints) -> Floats | None:
+def _integrate(evaluate: Callable[[Any], Floats], jumps: Floats, state: Ints) -> Floats | None:
     from scipy.integrate import LSODA
 
     def drift(_: float, counts: Floats) -> Floats:

@@ -34,7 +34,7 @@ def _snap(x: Any) -> Any:
     return np.where(np.abs(x - whole) <= ROUNDING_ERROR * np.abs(whole), whole, x)
 
 
-def _condition(test: Callable[..., Any]) -> Callable[..., Any]:
+def _as_number(test: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *operands: test(*operands) * 1.0
 
 
@@ -62,23 +62,23 @@ ELEMENTARY: dict[str, Callable[..., Any]] = {
 UNARY: dict[str, Callable[..., Any]] = {
     "negate": np.negative,
     "square": np.square,
-    "not": _condition(np.logical_not),
+    "not": _as_number(np.logical_not),
     **ELEMENTARY,
     "snap": _snap,
 }
 COMPARISONS: dict[str, Callable[..., Any]] = {
-    "==": _condition(np.equal),
-    "!=": _condition(np.not_equal),
-    "<": _condition(np.less),
-    "<=": _condition(np.less_equal),
-    ">": _condition(np.greater),
-    ">=": _condition(np.greater_equal),
+    "==": _as_number(np.equal),
+    "!=": _as_number(np.not_equal),
+    "<": _as_number(np.less),
+    "<=": _as_number(np.less_equal),
+    ">": _as_number(np.greater),
+    ">=": _as_number(np.greater_equal),
 }
 CHAINS: dict[str, Callable[..., Any]] = {
     "+": np.add,
     "*": np.multiply,
-    "and": _condition(np.logical_and),
-    "or": _condition(np.logical_or),
+    "and": _as_number(np.logical_and),
+    "or": _as_number(np.logical_or),
     "min": np.minimum,
     "max": np.maximum,
 }

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from qsmc.errors import InputError
-from qsmc.models.fields import table
+from qsmc.models.fields import checked_table
 from qsmc.models.operations import Tree, compute
 from qsmc.models.scope import Scope
 from qsmc.numeric import number
@@ -34,7 +34,7 @@ def read_parameter(name: str, entry: Any, scope: Scope) -> Parameter:
     """From `name = default` or `name = { default, min, max, whole, even }`."""
     if not isinstance(entry, dict):
         entry = {"default": entry}
-    table(entry, name, ("default", "min", "max", "whole", "even"))
+    checked_table(entry, name, ("default", "min", "max", "whole", "even"))
     for flag in ("whole", "even"):
         if not isinstance(entry.get(flag, False), bool):
             raise InputError(f"{flag} must be true or false")

@@ -10,13 +10,15 @@ import numpy as np
 from qsmc.arrays import Floats, Ints
 from qsmc.errors import InputError
 from qsmc.models.base import Model, ModelRecord, Value
-from qsmc.models.binding import bind, canonical
+from qsmc.models.binding import bind, canonical_keys
 from qsmc.models.bytecode import ABSORBING, FIRST_RATE, POPULATION, STACK_SIZE, Program
 from qsmc.models.definition import Definition, read_definition
 from qsmc.models.fields import MAX_COUNT
-from qsmc.models.growth import crosses_a_threshold, escape
+from qsmc.models.growth import crosses_a_threshold, runaway_state
 from qsmc.models.kinds import REACTIONS
 from qsmc.models.operations import Tree, compute, substitute
+from qsmc.models.sbml.boundary import placeholder_advice
+from qsmc.models.sbml.directions import negative_rate_advice, one_way_remarks, refuse_net_rates
 from qsmc.models.snapping import without_snaps
 
 
@@ -45,6 +47,8 @@ class ReactionModel(Model):
         self.second_start = binding.second_start
         self.jumps = self.definition.jumps
         self._values = binding.values
+        self._open_laws = binding.open_laws
+        self._remarks = binding.remarks
 
     @property
     def size(self) -> float | None:
@@ -52,6 +56,12 @@ class ReactionModel(Model):
             return None
         size = float(compute(self.definition.size, self._values))
         return size if 0 < size < math.inf else None
+
+    @property
+    def summary(self) -> str:
+        remarks = [*self._remarks, *one_way_remarks(self._open_laws)]
+        remarks += filter(None, [placeholder_advice(self.definition)])
+        return "\n".join(f"{self.name}: {remark}" for remark in remarks)
 
     @property
     def has_second_start(self) -> bool:
@@ -69,7 +79,13 @@ class ReactionModel(Model):
         return Program(assembly.code, assembly.starts, np.array(constants, dtype=np.float64))
 
     def with_values(self, values: Mapping[str, Any]) -> Model:
-        return ReactionModel(self.original, {**self.given, **canonical(self.original, values)})
+        given = {**self.given, **canonical_keys(self.original, values)}
+        return ReactionModel(self.original, given).without_net_rates()
+
+    def without_net_rates(self) -> "ReactionModel":
+        """The model itself, unless an SBML law may be a net rate. Stored results skip this."""
+        refuse_net_rates(self, self._open_laws, self._values)
+        return self
 
     def rates(self, states: Ints) -> Floats:
         """`[row, channel]`, unchecked."""
@@ -131,6 +147,7 @@ class ReactionModel(Model):
                 f"the process is stuck at {self.describe_state(state)}, where no reaction can"
                 " change the state but the absorbing condition does not hold;"
                 " make that state absorbing, or add a reaction that leaves it"
+                + self._placeholder_advice()
             )
         self.terms(state)
 
@@ -143,12 +160,12 @@ class ReactionModel(Model):
             self.program, jumps, state, np.zeros(STACK_SIZE), np.zeros(len(jumps))
         )
         if verdict == validity.WRONG:
-            raise InputError(self._fault(state))
+            raise InputError(self._describe_fault(state))
         return verdict == validity.SOUND
 
     def check_growth(self, state: Ints | None = None) -> None:
         state = self._rows(self.start if state is None else state)[0]
-        far = escape(self._evaluate_real, self.jumps, state)
+        far = runaway_state(self._evaluate_real, self.jumps, state)
         if far is None:
             return
         trees = self.definition.expressions[: FIRST_RATE + len(self.jumps)]
@@ -156,6 +173,7 @@ class ReactionModel(Model):
             raise InputError(
                 f"the population grows without bound from {self.describe_state(state)}, so there"
                 " is no quasi-stationary distribution; add a reaction that limits it"
+                + self._placeholder_advice()
             )
 
     def evaluate(self, states: Ints, first: int, count: int) -> Floats:
@@ -181,7 +199,7 @@ class ReactionModel(Model):
             "second_start": None if self.second_start is None else self.second_start.tolist(),
         }
 
-    def _fault(self, state: Ints) -> str:
+    def _describe_fault(self, state: Ints) -> str:
         """Words for what `checked_rates` found wrong."""
         values, where = self._names_at(state), self.describe_state(state)
         rates, targets = self.rates(state)[0], state + self.jumps
@@ -191,16 +209,26 @@ class ReactionModel(Model):
                 rate = float(compute(reaction.rate, values))
                 found = f"{reaction.label} has rate {rate:g} at {where}"
                 if not 0 <= rate < math.inf:
-                    return f"{found}; a rate must be finite and not negative"
+                    advice = ""
+                    if reaction.sbml and rate < 0:
+                        advice = f": {negative_rate_advice(reaction.sbml.id)}"
+                    return f"{found}; a rate must be finite and not negative{advice}"
                 if rate > 0 and targets[channel].min() < 0:
                     name = self.variables[targets[channel].argmin()]
-                    return f"{found}, where it would make {name} negative; its rate must be 0 there"
+                    return (
+                        f"{found}, where it would make {name} negative; its rate must be 0 there"
+                        + self._placeholder_advice([name])
+                    )
         if state.max() > MAX_COUNT:
             return (
                 f"{self.variables[state.argmax()]} has passed the limit of {MAX_COUNT:g}:"
                 " the population grows without bound"
             )
         return f"the total rate is infinite at {where}"
+
+    def _placeholder_advice(self, among: list[str] | None = None) -> str:
+        advice = placeholder_advice(self.definition, among)
+        return advice and f"; {advice}"
 
     def _names_at(self, state: Ints | Floats) -> dict[str, float]:
         return {**self._values, **dict(zip(self.variables, map(float, state), strict=True))}

@@ -7,7 +7,7 @@ from typing import Any
 
 from qsmc.errors import InputError, quoted, unknown
 from qsmc.models.expressions import MAX_DEPTH, parse, too_deep
-from qsmc.models.fields import spelling, within
+from qsmc.models.fields import known_spelling, within
 from qsmc.models.operations import Tree, names_in
 from qsmc.models.snapping import with_snaps, without_snaps
 from qsmc.numeric import number
@@ -36,6 +36,7 @@ class Scope:
         for name in derived:
             with within(f"derived {name}"):
                 self._expand(name, 0, (), averages=False)
+        self._operations = 0  # a derived name counts where it is used
 
     def read(self, source: Any, *, averages: bool = False) -> Tree:
         """The tree of a number or a text; `averages` allows `mean(...)`."""
@@ -48,7 +49,7 @@ class Scope:
             raise InputError(f"{quoted(source)} may use parameters only, not {min(used)}")
         return tree
 
-    def offer(self, name: str, tree: Tree) -> None:
+    def add_default(self, name: str, tree: Tree) -> None:
         """Let a name stand for a tree, unless the model has its own use for it."""
         if name not in self._names:
             self._names[name] = None
@@ -72,7 +73,7 @@ class Scope:
             return (tree[0], *(self._expand(part, depth + 1, path, averages) for part in tree[1:]))
         if not isinstance(tree, str):
             return tree
-        name = spelling(tree, self._names)
+        name = known_spelling(tree, self._names)
         if name is None:
             return self._undeclared(tree)
         if name in path:
@@ -89,7 +90,7 @@ class Scope:
         raise unknown("name", name, list(self._names)[:50])
 
 
-def in_order(trees: Mapping[str, Tree]) -> tuple[str, ...]:
+def dependency_order(trees: Mapping[str, Tree]) -> tuple[str, ...]:
     """The keys, each after those that its tree uses."""
     uses = {name: sorted(names_in(tree) & trees.keys()) for name, tree in trees.items()}
     try:

@@ -47,6 +47,35 @@ def test_defaults_and_starts_follow_what_they_use():
     assert (model.start.tolist(), changed.start.tolist()) == ([2, 8], [9, 1])
 
 
+def test_fractional_starts_are_rounded_on_request():
+    model = define(parameters={"size": 20}, species={"A": "size - B", "B": "size / 10"})
+    with pytest.raises(qsmc.InputError, match=r"not 2\.5; set start\.B=3 .* round_starts=true"):
+        qsmc.model(model, size=25)
+    rounded = qsmc.model(model, size=25, round_starts=True)
+    assert rounded.start.tolist() == [22, 3]
+    assert "rounded the start of B from 2.5 to 3" in rounded.summary
+    with pytest.raises(qsmc.InputError, match="round_starts must be true or false"):
+        qsmc.model(model, round_starts="up")
+
+
+def test_a_parameter_of_the_model_may_be_called_round_starts():
+    model = qsmc.model(define(parameters={"round_starts": 1}), round_starts=7)
+    assert model.parameters == {"round_starts": 7}
+
+
+def test_a_model_at_every_limit_can_be_built():
+    names = [f"species_number_{index}" for index in range(1000)]
+    model = qsmc.define(
+        species=dict.fromkeys(names, 10**15),
+        population=names,
+        parameters={f"k{i}": 1 for i in range(10_000)},
+        derived={f"d{i}": f"k{i}" for i in range(10_000)},
+        observables={f"o{i}": names[i] for i in range(100)},
+        reactions=[{"jump": {names[i % 1000]: -(10**9)}, "rate": f"d{i}"} for i in range(5000)],
+    )
+    assert model.rates(model.start).tolist() == [[5] * 1000]
+
+
 def test_observables_are_functions_of_averages():
     model = define(
         size=4,

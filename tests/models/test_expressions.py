@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 
 from qsmc.errors import InputError
@@ -35,6 +36,8 @@ def value(text, **names):
         ("round(2.5) + floor(-0.5) + ceil(0.5) + abs(-1)", 4),
         ("factorial(5) + falling(5, 2) + falling(3, 400)", 140),
         ("cos(pi) + sqrt(4) + pow(2, 3) + mod(7, 4)", 12),
+        ("asinh(sinh(2)) + acosh(cosh(3)) + atanh(tanh(0.5))", 5.5),
+        ("floor(exp(ln(5))) + floor(8^(2/3)) + floor(log10(0.001))", 6),
         ("9^9^9^9", math.inf),
         ("factorial(1e15)", math.inf),
         (" + ".join(["1"] * 2000), 2000),
@@ -43,6 +46,17 @@ def value(text, **names):
 )
 def test_arithmetic(text, expected):
     assert value(text) == pytest.approx(expected, rel=1e-15)
+
+
+@pytest.mark.parametrize("form", ["log(x) / log(b)", "log10(x) / log10(b)", "x^(1 / n) - b + n"])
+def test_floor_and_ceil_are_right_at_every_whole_power_and_beside_it(form):
+    cases = [(b, n) for b in range(2, 200) for n in range(2, 40) if b**n < 10**12]
+    b, n = np.array(cases, dtype=float).T
+    floor, ceil = (Scope("xbn", (), {}).read(f"{f}({form})") for f in ("floor", "ceil"))
+    for offset in (-1, 0, 1):
+        names = {"x": b**n + offset, "b": b, "n": n}
+        assert (compute(floor, names) == n - (offset < 0)).all()
+        assert (compute(ceil, names) == n + (offset > 0)).all()
 
 
 @pytest.mark.parametrize(

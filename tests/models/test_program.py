@@ -17,6 +17,7 @@ FORMS = [
     *(f"({{0}} {sign} {{1}})" for sign in [*"+-*/%^", "and", "or", *COMPARISONS]),
     *(f"{name}({{0}}, {{1}})" for name in ("min", "max", "falling")),
     *("(-{0})", "(not {0})", "({0}^2)", "if({0}, {1}, {2})", "({0} * {1} * {2})"),
+    "floor(log({1}^3 * 15.625) / log(5))",
 ]
 texts = st.recursive(
     st.sampled_from(["A", "B", "k", "2", "0", "(A / 7)"]),
@@ -46,6 +47,13 @@ def check(text):
 def test_every_operation(form):
     check(form.format("(A / 7)", "B", "k"))
     check(f"({form.format('log(-A)', '(B - A)', 'A')} > 0)")
+
+
+@pytest.mark.parametrize(
+    "text", ["acosh(A)", "floor((A + 997)^(1 / 3))", "ceil(log(A + 122) / log(5))"]
+)
+def test_values_that_the_forms_miss(text):
+    check(text)
 
 
 @given(texts)

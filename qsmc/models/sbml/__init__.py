@@ -1,0 +1,1 @@
+"""Models in SBML. Only `opening`, `mathml` and `reading` need libSBML."""

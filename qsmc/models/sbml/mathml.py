@@ -7,7 +7,7 @@ from typing import Any
 
 from qsmc.errors import InputError
 from qsmc.models.expressions import MAX_DEPTH, MAX_LENGTH, too_deep
-from qsmc.models.sbml.support import libsbml, unsupported
+from qsmc.models.sbml.opening import libsbml, unsupported
 from qsmc.models.scope import MAX_OPERATIONS
 
 Names = Callable[[str], str]
@@ -94,7 +94,7 @@ class Translator:
         self._model = model
         self._depth = self._operations = 0
 
-    def text(self, node: Any, names: Names) -> str:
+    def translate(self, node: Any, names: Names) -> str:
         if node is None:
             raise InputError("an SBML element lacks its <math>")
         self._operations += 1
@@ -117,7 +117,7 @@ class Translator:
             return names(node.getName())
         if node.isNumber() or kind == libsbml.AST_NAME_AVOGADRO:
             return literal(float(node.getValue()))
-        operands = [self.text(child, names) for child in _operands(node)]
+        operands = [self.translate(child, names) for child in _operands(node)]
         if kind in _CHAINS:
             sign, empty = _CHAINS[kind]
             return f"({f' {sign} '.join(operands)})" if operands else empty
@@ -133,13 +133,13 @@ class Translator:
                 text = f"if({operands.pop()}, {operands.pop()}, {text})"
             return text
         if kind == libsbml.AST_FUNCTION:
-            return self._call(node.getName(), operands)
+            return self._expand_function(node.getName(), operands)
         if kind not in _FORMS.get(len(operands), {}):
             name = node.getName() or node.getOperatorName()
             raise InputError(f"MathML {name} of {len(operands)} operands is not supported")
         return _FORMS[len(operands)][kind].format(*operands)
 
-    def _call(self, name: str, operands: list[str]) -> str:
+    def _expand_function(self, name: str, operands: list[str]) -> str:
         function = self._model.getFunctionDefinition(name)
         if function is None or function.getNumArguments() != len(operands):
             raise InputError(f"no function {name} of {len(operands)} arguments is defined")
@@ -150,7 +150,7 @@ class Translator:
                 raise InputError(f"function {name} uses {used}, which is not an argument of it")
             return arguments[used]
 
-        return self.text(function.getBody(), argument)
+        return self.translate(function.getBody(), argument)
 
 
 def _operands(node: Any) -> list[Any]:

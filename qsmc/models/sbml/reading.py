@@ -6,11 +6,11 @@ from typing import Any
 from qsmc.errors import InputError, quoted
 from qsmc.models.expressions import parse
 from qsmc.models.fields import within
-from qsmc.models.operations import names_in, nodes
 from qsmc.models.parameters import read_number
 from qsmc.models.sbml.mathml import Translator, literal
-from qsmc.models.sbml.support import open_document, unsupported
+from qsmc.models.sbml.opening import open_document, unsupported
 from qsmc.models.sbml.totals import count_totals
+from qsmc.models.starts import is_whole
 from qsmc.numeric import nearest_whole
 
 
@@ -32,15 +32,22 @@ class _Reader:
         self.references = {
             reference.getId(): reference
             for reaction in model.getListOfReactions()
-            for reference in (*reaction.getListOfReactants(), *reaction.getListOfProducts())
+            for _, reference in _references(reaction)
             if reference.isSetId()
         }
         self.parameters: dict[str, Any] = {}
+        # libSBML finds an id by a linear search, which is too slow for a large model.
+        self.species = _by_id(model.getListOfSpecies())
+        self.reactions = _by_id(model.getListOfReactions())
+        self.compartments = _by_id(model.getListOfCompartments())
+        self.global_parameters = _by_id(model.getListOfParameters())
+        self.ids = {*self.species, *self.reactions, *self.compartments, *self.global_parameters}
+        self.ids |= {*self.references, *_by_id(model.getListOfFunctionDefinitions())}
 
     def tables(self) -> dict[str, Any]:
         model = self.model
         for name in (*self.rules, *self.initial):
-            if model.getElementBySId(name) is None:
+            if name not in self.ids:
                 raise InputError(f"a rule or an initial assignment sets the unknown {name!r}")
         for element in (*model.getListOfParameters(), *model.getListOfCompartments()):
             self._add_parameter(element)
@@ -48,7 +55,7 @@ class _Reader:
         for entry in model.getListOfSpecies():
             if (name := entry.getId()) not in self.rules:
                 with within(f"species {name}"):
-                    amount = self._initial_amount(entry, self._now)
+                    amount = self._initial_amount(entry, self._in_state)
                 if _is_fixed(entry) and not self._is_count(amount):
                     self.parameters[name] = self._initial_amount(entry, self._at_start)
                 else:
@@ -56,15 +63,22 @@ class _Reader:
         derived = {}
         for name, node in self.rules.items():
             with within(f"the rule for {name}"):
-                derived[name] = self.math.text(node, self._now)
-        changing = [name for name in species if not _is_fixed(model.getSpecies(name))]
+                derived[name] = self.math.translate(node, self._in_state)
+        changing = [name for name in species if not _is_fixed(self.species[name])]
         tables = {
             **({"name": model.getId()} if model.getId() else {}),
-            "population": " + ".join(changing) or "0",
+            "population": changing,
             "species": species,
             "derived": derived,
             "reactions": [self._reaction(reaction) for reaction in model.getListOfReactions()],
             "parameters": self.parameters,
+            "sbml": {
+                "reactions": [self._sides(reaction) for reaction in model.getListOfReactions()],
+                "not_constants": [
+                    *self.compartments,
+                    *sorted(self.species.keys() - species.keys()),
+                ],
+            },
         }
         order = [entry.getId() for entry in model.getListOfSpecies()]
         amounts = [name for name in order if name in derived and not self._volume(name)]
@@ -76,7 +90,7 @@ class _Reader:
             return
         if name in self.initial:
             with within(f"the initial assignment to {name}"):
-                self.parameters[name] = self.math.text(self.initial[name], self._at_start)
+                self.parameters[name] = self.math.translate(self.initial[name], self._at_start)
         elif is_parameter:
             self.parameters[name] = element.getValue() if element.isSetValue() else {}
         elif element.isSetSize():
@@ -84,44 +98,44 @@ class _Reader:
 
     def _volume(self, species: str) -> str | None:
         """What a species' amount is divided by where its id stands for a concentration."""
-        entry = self.model.getSpecies(species)
-        compartment = self.model.getCompartment(entry.getCompartment())
+        entry = self.species[species]
+        compartment = self.compartments.get(entry.getCompartment())
         if compartment is None:
             raise InputError(f"species {species} is in no compartment that the model has")
         if entry.getHasOnlySubstanceUnits() or compartment.getSpatialDimensionsAsDouble() == 0:
             return None
         return str(compartment.getId())
 
-    def _now(self, name: str) -> str:
+    def _in_state(self, name: str) -> str:
         """What an id stands for in a rate or a rule."""
         if name in self.rules:
             return name
-        if self.model.getSpecies(name) is not None:
+        if name in self.species:
             volume = self._volume(name)
-            return f"({name} / {self._now(volume)})" if volume else name
-        if (reaction := self.model.getReaction(name)) is not None:
+            return f"({name} / {self._in_state(volume)})" if volume else name
+        if (reaction := self.reactions.get(name)) is not None:
             return self._law(reaction)
         if name in self.references:
             return literal(float(self._stoichiometry(self.references[name])))
-        if self.model.getCompartment(name) is not None:
+        if name in self.compartments:
             self.parameters.setdefault(name, {})  # it has no size, so the user must give one
-        elif self.model.getParameter(name) is None:
+        elif name not in self.global_parameters:
             raise InputError(f"{quoted(name)} is not an id of the model")
         return name
 
     def _at_start(self, name: str) -> str:
         """What an id stands for in a parameter's initial assignment, which has no state to read."""
         if name in self.rules:
-            return self.math.text(self.rules[name], self._at_start)
-        if (entry := self.model.getSpecies(name)) is None:
-            return self._now(name)
+            return self.math.translate(self.rules[name], self._at_start)
+        if (entry := self.species.get(name)) is None:
+            return self._in_state(name)
         amount, volume = self._initial_amount(entry, self._at_start), self._volume(name)
         return f"({amount} / {self._at_start(volume)})" if volume else amount
 
     def _initial_amount(self, entry: Any, names: Any) -> str:
         name = entry.getId()
         if name in self.initial:
-            value, volume = self.math.text(self.initial[name], names), self._volume(name)
+            value, volume = self.math.translate(self.initial[name], names), self._volume(name)
         elif entry.isSetInitialAmount():
             value, volume = literal(entry.getInitialAmount()), None
         elif entry.isSetInitialConcentration():
@@ -132,7 +146,7 @@ class _Reader:
 
     def _is_count(self, amount: str) -> bool:
         tree = parse(amount)
-        return isinstance(tree, float) and nearest_whole(tree) is not None
+        return isinstance(tree, float) and is_whole(tree, tree)
 
     def _law(self, reaction: Any) -> str:
         law = reaction.getKineticLaw()
@@ -140,41 +154,54 @@ class _Reader:
         local = {}
         for entry in law.getListOfLocalParameters() if level_3 else law.getListOfParameters():
             name = f"{reaction.getId()}__{entry.getId()}"
-            while self.model.getElementBySId(name) is not None:
+            while name in self.ids:
                 name += "_"
             local[entry.getId()] = name
             self.parameters[name] = entry.getValue() if entry.isSetValue() else {}
-        return self.math.text(law.getMath(), lambda name: local.get(name) or self._now(name))
+        return self.math.translate(
+            law.getMath(), lambda name: local.get(name) or self._in_state(name)
+        )
 
     def _reaction(self, reaction: Any) -> dict[str, Any]:
         jump = Counter[str]()
         with within(f"reaction {reaction.getId()}"):
             rate = self._law(reaction)
-            for sign, side in (
-                (-1, reaction.getListOfReactants()),
-                (1, reaction.getListOfProducts()),
-            ):
-                for reference in side:
-                    name = reference.getSpecies()
-                    if (entry := self.model.getSpecies(name)) is None:
-                        raise InputError(f"it names the unknown species {name!r}")
-                    if not _is_fixed(entry):
-                        jump[name] += sign * self._stoichiometry(reference)
+            for sign, reference in _references(reaction):
+                name = reference.getSpecies()
+                if (entry := self.species.get(name)) is None:
+                    raise InputError(f"it names the unknown species {name!r}")
+                if not _is_fixed(entry):
+                    jump[name] += sign * self._stoichiometry(reference)
             if clash := self.rules.keys() & jump.keys():
                 raise InputError(f"it changes {min(clash)}, which a rule sets")
-        if reaction.getReversible() and _has_difference(rate):
-            advice = 'split it in two, or mark it reversible="false" if it only runs forward'
-            raise unsupported("reversible reactions with a net rate", reaction, advice)
         return {"name": reaction.getId(), "jump": dict(jump), "rate": rate}
+
+    def _sides(self, reaction: Any) -> dict[str, Any]:
+        """The fields of `SbmlReaction`."""
+        gain = Counter[str]()
+        for sign, reference in _references(reaction):
+            is_fixed = _is_fixed(self.species[name := reference.getSpecies()])
+            gain[name] += sign if is_fixed else sign * self._stoichiometry(reference)
+        return {
+            "id": reaction.getId(),
+            "reversible": reaction.getReversible(),
+            "reactants": list(-gain),
+            "products": list(+gain),
+        }
 
     def _stoichiometry(self, reference: Any) -> int:
         def refuse(_: str) -> str:
             raise unsupported("stoichiometries that are not plain numbers")
 
-        node = {**self.initial, **self.rules}.get(reference.getId())
+        node = self.rules.get(reference.getId(), self.initial.get(reference.getId()))
         if reference.isSetStoichiometryMath():
             node = reference.getStoichiometryMath().getMath()
-        given = reference.getStoichiometry() if node is None else self.math.text(node, refuse)
+        if node is None and self.model.getLevel() == 3 and not reference.isSetStoichiometry():
+            raise InputError(
+                f"the stoichiometry of {reference.getSpecies()} is missing, and SBML level 3 has"
+                ' no default; add stoichiometry="1", or what is meant, to its speciesReference'
+            )
+        given = reference.getStoichiometry() if node is None else self.math.translate(node, refuse)
         value = read_number(given, f"the stoichiometry of {reference.getSpecies()}")
         if (count := nearest_whole(value)) is None:
             raise InputError(f"the stoichiometry {value} is not a whole number")
@@ -185,9 +212,11 @@ def _is_fixed(species: Any) -> bool:
     return bool(species.getBoundaryCondition() or species.getConstant())
 
 
-def _has_difference(rate: str) -> bool:
-    """Whether the rate subtracts more than a number, as it would to net out a way back."""
-    return any(
-        isinstance(node, tuple) and node[0] in ("-", "negate") and names_in(node[-1])
-        for node in nodes(parse(rate))
-    )
+def _by_id(elements: Any) -> dict[str, Any]:
+    return {element.getId(): element for element in elements}
+
+
+def _references(reaction: Any) -> list[tuple[int, Any]]:
+    """Each reactant after -1, and each product after 1."""
+    sides = {-1: reaction.getListOfReactants(), 1: reaction.getListOfProducts()}
+    return [(sign, reference) for sign, side in sides.items() for reference in side]

@@ -14,11 +14,13 @@ def count_totals(
     """The tables with each such candidate moved from `derived` to `species`, in `order`."""
     scope = Scope(tables["species"], tables["parameters"], tables["derived"])
     species, derived, ties = dict(tables["species"]), dict(tables["derived"]), []
+    totals = {}
     for name in candidates:
         weights = _weights(scope.read(name), scope.species)
         if weights is None:
             continue
         species[name] = derived.pop(name)
+        totals[name] = weights
         ties.append(f"{name} == {species[name]}")
         for reaction in tables["reactions"]:
             jump = reaction["jump"]
@@ -28,6 +30,7 @@ def count_totals(
         **({"allowed": " and ".join(ties)} if ties else {}),
         "species": {name: species[name] for name in order if name in species},
         "derived": derived,
+        "sbml": {**tables["sbml"], "totals": totals},
     }
 
 

@@ -1,57 +1,64 @@
-"""The Discrete Stochastic Models Test Suite (Evans, Gillespie and Wilkinson, 2008)."""
+"""The Discrete Stochastic Models Test Suite (Evans, Gillespie and Wilkinson, 2008).
 
-import ast
+The mean and the variance of each species at each time are compared with the exact ones, in units
+of their standard errors. Bonferroni's bound holds however the times are correlated.
+"""
 
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 import qsmc
 
 pytest.importorskip("libsbml")
+CASES = [1, 2, 4, 6, 7, 10, 12, 17, 19, 20, 22, 24, 30, 34, 37]
+SEED = 1
 TRIALS = 10_000
-CHANCE_MISSES = 2
-"""Of 50 times. The times share their trials, so chance gives a longer run of misses in about 2% of
-runs. Such a case is run once more, with new trials: a real fault misses again."""
+FALSE_ALARM = 1e-3
+"""The chance that a right simulator fails any of the cases."""
 
 
-def passes(folder, model):
-    seed = int(folder.name)
-    return any(misses(folder, model, seed + again) <= CHANCE_MISSES for again in (0, 100))
-
-
-def misses(folder, model, seed):
-    """The most times at which one species' Z, or its Y, is outside the case's range."""
+def deviations(folder, model):
+    """The z-scores of the means and of the variances, as `[moment, comparison]`."""
     lines = (folder / f"{folder.name}-settings.txt").read_text().splitlines()
     settings = dict(line.split(":") for line in lines if line.strip())
-    z_range, y_range = (ast.literal_eval(settings[key].strip()) for key in ("meanRange", "sdRange"))
     results = folder / f"{folder.name}-results.csv"
     expected = np.genfromtxt(results, delimiter=",", names=True, deletechars="")
-    paths = qsmc.trajectories(model, expected["time"], trials=TRIALS, seed=seed)
-    counts = []
+    paths = qsmc.trajectories(model, expected["time"], trials=TRIALS, seed=SEED)
+    scores = []
     for name in settings["variables"].replace(",", " ").split():
         values = paths[:, :, model.variables.index(name)]
         mean, sd = expected[f"{name}-mean"], expected[f"{name}-sd"]
         assert (values[:, sd == 0] == mean[sd == 0]).all()
         scaled = (values - mean)[:, sd > 0] / sd[sd > 0]
-        z = np.sqrt(TRIALS) * scaled.mean(axis=0)
-        y = np.sqrt(TRIALS / 2) * ((scaled**2).mean(axis=0) - 1)
-        counts += [
-            ((x < low) | (x > high)).sum() for x, (low, high) in ((z, z_range), (y, y_range))
-        ]
-    return max(counts)
+        # The counts are not normal, so the error of a variance is taken from the fourth moment.
+        excess = scaled**2 - 1
+        scores.append([scaled.mean(axis=0), excess.mean(axis=0) / excess.std(axis=0)])
+    return np.sqrt(TRIALS) * np.concatenate(scores, axis=1)
 
 
-@pytest.mark.parametrize("case", [1, 2, 4, 6, 7, 10, 12, 17, 19, 20, 22, 24, 30, 34, 37])
+def tolerance(scores):
+    return norm.isf(FALSE_ALARM / len(CASES) / scores.size / 2)
+
+
+@pytest.mark.parametrize("case", CASES)
 def test_case(shared, case):
     folder = shared(f"dsmts/{case:05}")
     level_2, level_3 = (qsmc.model(path) for path in sorted(folder.glob("*.xml")))
     assert level_2.fingerprint == level_3.fingerprint
-    assert passes(folder, level_3)
+    scores = deviations(folder, level_3)
+    assert np.abs(scores).max() < tolerance(scores)
 
 
-def test_a_rate_off_by_one_percent_fails(shared):
+@pytest.mark.parametrize(
+    ("values", "moment"),
+    [({"Mu": 0.1111}, 0), ({"Lambda": 0.12, "Mu": 0.13}, 1)],
+    ids=["a rate off by one percent", "the right drift with a fifth more noise"],
+)
+def test_a_wrong_model_fails(shared, values, moment):
     folder = shared("dsmts/00001")
-    assert not passes(folder, qsmc.model(folder / "00001-sbml-l3v2.xml", Mu=0.1111))
+    scores = deviations(folder, qsmc.model(folder / "00001-sbml-l3v2.xml", **values))
+    assert np.abs(scores[moment]).max() > tolerance(scores)
 
 
 @pytest.mark.parametrize("level", ["l2v4", "l3v2"])

@@ -149,6 +149,65 @@ def test_mathml(load, law, expected):
     assert rates(load(Reactions=reaction(law))) == pytest.approx([expected])
 
 
+@pytest.mark.parametrize(
+    "name", [base + h for base in ("sin", "cos", "tan", "sec", "csc", "cot") for h in ("", "h")]
+)
+def test_every_inverse_function_undoes_its_function(load, name):
+    law = f"arc{name}({name}(X / 16))"
+    assert rates(load(Reactions=reaction(law))) == pytest.approx([10 / 16], rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("law", "expected"),
+    [
+        ("floor(log(5, 125))", 3),
+        ("ceil(log(5, 125))", 3),
+        ("floor(log(5, X * 12.5) - 2)", 1),
+        ("floor(log(5, X * 12.4))", 2),
+        ("floor(root(3, X * 100))", 10),
+        ("floor(root(k, X * 100 - 1))", 9),
+        ("floor(computed)", 3),
+        ("piecewise(1, log(5, X * 12.5) >= 3, 2)", 1),
+        ("factorial(log(5, 125)) + rem(log(5, 125), 3)", 6),
+    ],
+)
+def test_rounding_error_decides_no_step(load, law, expected):
+    model = load(
+        Parameters=parameters(k=3, computed=0),
+        InitialAssignments=setting("initialAssignment", "computed", "log(5, 125)"),
+        Reactions=reaction(law),
+    )
+    assert rates(model) == [expected]
+
+
+def test_fingerprints_are_those_of_release_0_1_0(load):
+    law = "floor(log(2, X)) * root(3, X) * computed + piecewise(1, X^3 > k, 0)"
+    model = load(
+        Species=species("X") + species("Source", boundary=True) + species("Y"),
+        Parameters=parameters(k=3, computed=0),
+        InitialAssignments=setting("initialAssignment", "computed", "root(3, 1000)"),
+        Reactions=reaction(law) + reaction("k * X * (X - 1)", side("Products", Y=1), "s"),
+    )
+    assert model.fingerprint[:16] == "d93f971f979fe727"
+
+
+def test_a_tiny_amount_is_not_taken_for_none(load):
+    food = species("Food", 'initialAmount="1e-12"', boundary=True)
+    model = load(Species=species("X") + food, Reactions=reaction("1e12 * Food"))
+    assert rates(model) == [1]
+    with pytest.raises(qsmc.InputError, match=r"not 1e-18; set start\.X=1"):
+        load(Species=species("X", 'initialAmount="1e-18"'))
+
+
+def test_a_thousand_species_with_long_names(load):
+    names = [f"species_number_{index}" for index in range(1000)]
+    model = load(
+        Species="".join(map(species, names)),
+        Reactions=reaction(names[0], side("Reactants", **{names[0]: 1})),
+    )
+    assert model.population(model.start).tolist() == [10_000]
+
+
 def test_the_user_names_population_and_absorbing(load):
     values = {"population": "X", "absorbing": "X < 3"}
     result = qsmc.solve(load(Species=species("X") + species("Y"), values=values))
@@ -168,11 +227,11 @@ def test_encodings(load, encoding):
         ({"Reactions": reaction("k * time")}, "depend on time"),
         ({"Reactions": reaction("delay(X, 1)")}, "delays"),
         ({"Reactions": reaction("rateOf(X)")}, "rateOf"),
-        ({"Reactions": reaction("arcsech(X)")}, "MathML arcsech"),
+        ({"Reactions": reaction("X / k").replace("divide", "sin")}, "MathML sin of 2 operands"),
         ({"Reactions": reaction("f(X)")}, "no function f"),
         ({"Reactions": reaction().replace("> k <", "> k + 1 <")}, "not an id of the model"),
         ({"Reactions": reaction("r")}, "nested"),
-        ({"Reactions": reaction("X - k", reversible="true")}, r"net rate .*\(r\); split"),
+        ({"Reactions": reaction("k * X - X", reversible="true")}, r"net rate .*\(r\); split"),
         ({"Reactions": reaction(sides=side("Products", X=0.5))}, "stoichiometry 0.5"),
         ({"Reactions": '<reaction id="r" reversible="false"/>'}, "without a kinetic law"),
         ({"Rules": setting("rateRule", "k", "1")}, r"rate rules are not supported \(k\)"),
@@ -191,7 +250,54 @@ def test_what_is_not_supported_is_named(load, lists, message):
         load(**lists)
 
 
-COMP = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp:required="true"'
+def with_package(name, required, inside="", prefix=None):
+    prefix = prefix or name
+    declared = f'xmlns:{prefix}="http://www.sbml.org/sbml/level3/version1/{name}/version1"'
+    flag = f' {prefix}:required="{required}"' if required else ""
+    text = document().replace(" level=", f" {declared}{flag} level=")
+    return text.replace("</model>", f"{inside}</model>")
+
+
+LAYOUT = 'xmlns="http://www.sbml.org/sbml/level3/version1/layout/version1"'
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        with_package(
+            "layout",
+            "false",
+            '<layout:listOfLayouts><layout:oops id="1 2"/></layout:listOfLayouts>',
+        ),
+        with_package("layout", "true"),
+        document().replace(
+            " level=", ' xmlns:old="http://projects.eml.org/bcb/sbml/level2" level='
+        ),
+        with_package("render", None, '<r:style r:colour="?"/>', prefix="r"),
+        with_package(
+            "groups", "false", "<groups:listOfGroups><groups:group/></groups:listOfGroups>"
+        ),
+        with_package("fbc", "false").replace("<species ", '<species fbc:charge="much" '),
+        with_package("future", "false", "<future:thing/>"),
+        document().replace(
+            "</model>", f"<listOfLayouts {LAYOUT}><layout/></listOfLayouts></model>"
+        ),
+        document().replace("</model>", "<notes>plain <b>text</b></notes><notes/></model>"),
+        document().replace("</model>", "<annotation><a/><a/><no:prefix/></annotation></model>"),
+        document().replace("<species ", '<species metaid="1 2" sboTerm="x" substanceUnits="1/s" '),
+        document(UnitDefinitions='<unitDefinition id="u"><unit kind="Celsius"/></unitDefinition>'),
+        document().replace('id="r"', 'id="r" name="a &lt; b &amp; &quot;c&quot;"'),
+    ],
+    ids=range(13),
+)
+def test_errors_without_dynamics_do_not_stop_a_model(load, text):
+    assert load(text).fingerprint == load().fingerprint
+
+
+def test_an_error_after_ignored_markup_keeps_its_line(load):
+    text = document().replace("<listOfSpecies>", "<notes>\n\n</notes>\n<listOfSpecies>")
+    with pytest.raises(qsmc.InputError, match="not valid SBML at line 4"):
+        load(text.replace(' compartment="cell"', ""))
 
 
 @pytest.mark.parametrize(
@@ -202,9 +308,13 @@ COMP = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp
         (document().replace(' compartment="cell"', ""), "not valid SBML"),
         ("<!DOCTYPE sbml []>" + document(), "DOCTYPE"),
         ("<sbml>" + "<apply>" * 10**5, "200 deep"),
-        (document().replace(" level=", f" {COMP} level="), "package comp"),
+        (with_package("comp", "true"), "package comp"),
+        (with_package("comp", "false", "<c:listOfSubmodels/>", prefix="c"), "package comp"),
+        (with_package("qual", None, "<qual:listOfTransitions/>"), "package qual"),
+        (with_package("future", "true"), "package future"),
+        (with_package("future", None, "<future:thing/>"), "package future"),
     ],
-    ids=range(6),
+    ids=range(10),
 )
 def test_bad_documents(load, text, message):
     with pytest.raises(qsmc.InputError, match=message):

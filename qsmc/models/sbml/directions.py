@@ -1,0 +1,189 @@
+"""Which way each SBML reaction runs: what the user settles, and the refusal that asks.
+
+A net rate has the right drift and the wrong noise, so it must never be taken for a propensity.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from qsmc.errors import InputError
+from qsmc.models.definition import Definition
+from qsmc.models.equations import Reaction
+from qsmc.models.expressions import unparse
+from qsmc.models.fields import ALL, chosen_names, listed
+from qsmc.models.operations import Tree, chain, compute, names_in, nodes, substitute
+from qsmc.models.reachable import reachable_states
+from qsmc.models.sbml.laws import KineticLaw, can_be_negative
+
+DIRECTIONS = ("one_way", "two_way", "clipped")
+"""The parameters that name reactions."""
+
+
+@dataclass(frozen=True)
+class Directions:
+    """A model's reactions, as the user's parameters have them run."""
+
+    definition: Definition
+    parameters: dict[str, str]
+    open_laws: list[KineticLaw]
+    """The laws that can be negative, and that the user has said nothing about."""
+    remarks: list[str]
+
+
+def direct(
+    definition: Definition, given: Mapping[str, Any], values: Mapping[str, float]
+) -> Directions:
+    """Apply those of `DIRECTIONS` that are given. `values` holds the parameters and the start."""
+    ids = [reaction.sbml.id for reaction in definition.reactions if reaction.sbml]
+    chosen = {key: chosen_names(given[key], key, ids) for key in DIRECTIONS if key in given}
+    direction_of: dict[str, str] = {}
+    for key, names in chosen.items():
+        for name in names:
+            if (other := direction_of.setdefault(name, key)) != key:
+                raise InputError(f"{other} and {key} both name {name}; set one of them to none")
+    reactions, open_laws, remarks = [], [], []
+    for reaction, law in zip(definition.reactions, _laws(definition, values), strict=True):
+        direction = law and direction_of.get(law.reaction.id, direction_of.get(ALL))
+        if law and direction == "two_way" and law.reaction.id not in direction_of:
+            direction = direction if law.is_suspect else None
+        if law and direction == "two_way":
+            terms = _terms_to_split(law)
+            reactions += _forward_and_backward(reaction, terms)
+            shown = " | ".join(map(unparse, terms))
+            remarks.append(f"{law.reaction.id} is split into the terms {shown}")
+        elif direction == "clipped":
+            reactions.append(replace(reaction, rate=("max", 0.0, reaction.rate)))
+        else:
+            reactions.append(reaction)
+            if law and not direction:
+                open_laws.append(law)
+    if any(chosen.get(key) for key in ("two_way", "clipped")):
+        definition = replace(definition, reactions=tuple(reactions))
+    parameters = {key: ",".join(names) for key, names in chosen.items() if names}
+    return Directions(definition, parameters, open_laws, remarks)
+
+
+def _laws(definition: Definition, values: Mapping[str, float]) -> list[KineticLaw | None]:
+    """For each reaction, its law if that can be negative."""
+    if definition.sbml is None:
+        return [None] * len(definition.reactions)
+    constants = definition.parameters.keys() - set(definition.sbml["not_constants"])
+    tracked = definition.changing_species & definition.names_in_rates
+    sums: dict[str, Tree] = {}  # r = b - d hides a difference, unless the user has replaced r
+    for name in definition.parameter_order:
+        default = definition.parameters[name].default
+        if isinstance(default, str | tuple) and compute(default, values) == values[name]:
+            written = list(nodes(default := substitute(default, sums)))
+            if len(written) < 100 and any(isinstance(x, tuple) and x[0] in "+-" for x in written):
+                sums[name] = default
+    trees = (substitute(reaction.rate, sums) for reaction in definition.reactions)
+    return [
+        KineticLaw(tree, reaction.sbml, values, constants, tracked)
+        if reaction.sbml and can_be_negative(tree, values)
+        else None
+        for reaction, tree in zip(definition.reactions, trees, strict=True)
+    ]
+
+
+def _terms_to_split(law: KineticLaw) -> list[Tree]:
+    if terms := law.net_terms or law.outer_terms:
+        return terms
+    raise InputError(
+        f"two_way cannot split {law.reaction.id}, whose law is no sum of forward and backward"
+        " terms; write it as two reactions"
+    )
+
+
+def _forward_and_backward(reaction: Reaction, terms: Sequence[Tree]) -> list[Reaction]:
+    """Each term drives the reaction the way that its sign says, so the drift stays the law."""
+    forward = chain("+", [("max", 0.0, term) for term in terms])
+    backward = chain("+", [("max", 0.0, ("negate", term)) for term in terms])
+    undo = {index: -change for index, change in reaction.jump.items()}
+    return [
+        replace(reaction, rate=forward),
+        replace(reaction, label=f"the reverse of {reaction.label}", jump=undo, rate=backward),
+    ]
+
+
+def refuse_net_rates(model: Any, laws: Sequence[KineticLaw], values: Mapping[str, float]) -> None:
+    """Raise if a law may be a net rate in the states that a `ReactionModel` can reach."""
+    search = cache(lambda absorbs: reachable_states(model, absorbs=absorbs))
+
+    def negative_at(tree: Tree, absorbs: bool) -> str | None:
+        states = search(absorbs).states
+        counts = dict(zip(model.variables, states.T.astype(float), strict=True))
+        rows = np.flatnonzero(compute(tree, {**values, **counts}) < np.zeros(len(states)))
+        return _words(model.variables, states[rows[0]], names_in(tree)) if len(rows) else None
+
+    def runs_backward(law: KineticLaw) -> bool:
+        # Sample paths pass through absorbing states, so the search does too.
+        if law.net_terms and search(False).is_complete:
+            return any(negative_at(term, False) is not None for term in law.net_terms)
+        return law.has_way_back
+
+    if doubtful := [law for law in laws if law.is_suspect and runs_backward(law)]:
+        raise _net_rate_error(doubtful, model.parameters)
+    for law in laws:
+        if law.reaction.reversible and (where := negative_at(law.tree, True)) is not None:
+            name = law.reaction.id
+            raise InputError(
+                f"the law of the reversible reaction {name} is negative{where}, which the process"
+                f" can reach; {negative_rate_advice(name)}"
+            )
+
+
+def _words(variables: Sequence[str], state: Any, names: set[str]) -> str:
+    counts = [f"{name}={n}" for name, n in zip(variables, state, strict=True) if name in names]
+    return f" at {' '.join(counts[:8])}" if counts else " in a state"
+
+
+def negative_rate_advice(name: str) -> str:
+    """The remedies for a kinetic law that is negative."""
+    return (
+        f"set two_way={name} if it is a net rate, or clipped={name} if the reaction just stops"
+        " there"
+    )
+
+
+def _net_rate_error(laws: Sequence[KineticLaw], parameters: Mapping[str, Any]) -> InputError:
+    ids = [law.reaction.id for law in laws]
+
+    def setting(key: str) -> str:
+        earlier = [parameters[key]] if parameters.get(key, ALL) != ALL else []
+        return f"{key}={ALL if len(ids) > 5 else ','.join([*earlier, *ids])}"
+
+    split = f"split it in two with {setting('two_way')}"
+    if not any(law.net_terms for law in laws):
+        split = "split it in two in the file"
+    return InputError(
+        f"a law looks like a net rate of forward less backward events ({listed(ids)}); {split},"
+        f" since a net rate has the wrong noise, or set {setting('one_way')} if it only runs"
+        " forward"
+    )
+
+
+def one_way_remarks(laws: Sequence[KineticLaw]) -> list[str]:
+    """Says which laws with a difference in them were taken as one-way, and why."""
+    by_flag = [
+        law.reaction.id
+        for law in laws
+        if not law.reaction.reversible and law.net_terms and law.has_way_back
+    ]
+    by_form = [
+        law.reaction.id
+        for law in laws
+        if law.reaction.reversible and law.outer_terms and not law.net_terms
+    ]
+    reasons = (
+        (by_flag, "has the form of a net rate, but is taken as one-way, as the file says"),
+        (by_form, "is taken as one-way, since its difference is a capacity, a count or a fraction"),
+    )
+    return [
+        f"the law of {listed(ids)} {reason}; two_way={ids[0]} would split it"
+        for ids, reason in reasons
+        if ids
+    ]

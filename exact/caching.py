@@ -1,50 +1,83 @@
-"""numba's disk cache, made safe for upgrades and for a home folder that a whole cluster shares."""
+"""numba's disk cache, made safe for upgrades, damage and a home folder that a cluster shares.
+
+It rests on private parts of numba. Each use of them is guarded, so that a numba in which they have
+changed compiles at every start, and is otherwise unharmed.
+"""
 
 import hashlib
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+import io
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from pickle import UnpicklingError
 from typing import Any
 
-from numba.core.caching import FunctionCache, IndexDataCacheFile
-
-_FAULTS = (OSError, EOFError, UnpicklingError)
+_DIGEST_BYTES = hashlib.sha256().digest_size
 
 
-class _Files(IndexDataCacheFile):
-    """Cache files that say what they hold.
+def _is_intact(path: str) -> bool:
+    with suppress(OSError):
+        whole = Path(path).read_bytes()
+        return hashlib.sha256(whole[:-_DIGEST_BYTES]).digest() == whole[-_DIGEST_BYTES:]
+    return False
 
-    numba numbers a function's files in order of arrival. Two processes that compile for different
-    CPUs or types at once can take the same number, and leave one's code under the other's key.
+
+with suppress(Exception):
+    from numba.core.caching import FunctionCache, IndexDataCacheFile
+
+    class _Files(IndexDataCacheFile):
+        """Cache files that end in their digest, which pickle ignores."""
+
+        @contextmanager
+        def _open_for_write(self, filepath: str) -> Iterator[io.BytesIO]:
+            yield (buffer := io.BytesIO())
+            with super()._open_for_write(filepath) as file:
+                file.write(buffer.getvalue() + hashlib.sha256(buffer.getvalue()).digest())
+
+        def _load_index(self) -> Any:
+            return super()._load_index() if _is_intact(self._index_path) else {}
+
+        def _load_data(self, name: str) -> Any:
+            return super()._load_data(name) if _is_intact(self._data_path(name)) else None
+
+
+class _Cache:
+    """Stands in for a function's null cache, and answers as that does whenever anything fails.
+
+    Each file says what it holds. numba numbers them in order of arrival, so two processes that
+    compile for different CPUs or types at once can leave one's code under the other's key.
     """
 
-    def save(self, key: object, data: object) -> None:
-        super().save(key, ((self._source_stamp, key), data))
+    def __init__(self, compiled: Any, sources: str) -> None:
+        self._null = compiled._cache
+        usual: Any = FunctionCache(compiled.py_func)
+        self.cache_path, self._impl, self._key = usual.cache_path, usual._impl, usual._index_key
+        self._stamp = sources, self._impl.locator.get_source_stamp()
+        self._files = _Files(self.cache_path, self._impl.filename_base, self._stamp)
+        for name in ("_open_for_write", "_load_index", "_load_data"):
+            getattr(IndexDataCacheFile, name)  # else the files would be read unchecked
 
-    def load(self, key: object) -> object:
-        found = super().load(key)
-        return found[1] if found and found[0] == (self._source_stamp, key) else None
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._null, name)
 
+    def load_overload(self, *args: Any, **kwargs: Any) -> Any:
+        with suppress(Exception):
+            signature, context = args
+            context.refresh()
+            key = self._key(signature, context.codegen())
+            label, code = self._files.load(key)
+            if label == (self._stamp, key):
+                found = self._impl.rebuild(context, code)
+                if callable(found.entry_point):
+                    return found
+        return self._null.load_overload(*args, **kwargs)
 
-class _Cache(FunctionCache):
-    """A full disk or a damaged file costs a compilation, and never the run."""
-
-    def __init__(self, function: Callable[..., Any], sources: str) -> None:
-        super().__init__(function)
-        stamp = sources, self._impl.locator.get_source_stamp()
-        self._cache_file = _Files(self.cache_path, self._impl.filename_base, stamp)
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        with suppress(*_FAULTS):
-            return super().load_overload(sig, target_context)
-        with suppress(OSError):
-            self.flush()
-        return None
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(*_FAULTS):
-            super().save_overload(sig, data)
+    def save_overload(self, *args: Any, **kwargs: Any) -> None:
+        with suppress(Exception):
+            signature, result = args
+            if self._impl.check_cachable(result):
+                self._impl.locator.ensure_cache_path()
+                key = self._key(signature, result.codegen)
+                self._files.save(key, ((self._stamp, key), self._impl.reduce(result)))
 
 
 def digest(files: Iterable[Path]) -> str:
@@ -52,11 +85,11 @@ def digest(files: Iterable[Path]) -> str:
 
 
 def cached(compiled: Any, sources: str) -> Callable[..., Any]:
-    """Give a numba function a disk cache, unless there is nowhere to write one.
+    """Give a numba function a disk cache, if there is somewhere to write one.
 
     `sources` is the `digest` of every file that its helpers and constants may come from. numba
     alone watches the function's own file, and would run old code after a change to another.
     """
-    with suppress(RuntimeError, AttributeError):  # the latter under NUMBA_DISABLE_JIT
-        compiled._cache = _Cache(compiled.py_func, sources)
+    with suppress(Exception):
+        compiled._cache = _Cache(compiled, sources)
     return compiled

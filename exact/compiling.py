@@ -1,6 +1,7 @@
 """How `exact` compiles with numba."""
 
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -10,17 +11,29 @@ from exact.caching import cached, digest
 
 _SOURCES = digest(Path(__file__).parent.glob("*.py"))
 
+
+def jit(function: Callable[..., Any], nogil: bool = False, **hints: bool) -> Callable[..., Any]:
+    """Compile with IEEE arithmetic. The hints only add speed, and unknown ones are dropped."""
+    hints = {name: value for name, value in hints.items() if _is_option(name)}
+    options: dict[str, Any] = {"error_model": "numpy", "nogil": nogil, **hints}
+    return numba.njit(**options)(function)
+
+
+@cache
+def _is_option(name: str) -> bool:
+    try:
+        return hasattr(numba.njit(lambda: None).targetdescr.options, name)
+    except AttributeError:
+        return False
+
+
 # Kernels allocate nothing, so they need no runtime. With it, each array that passes to a helper
 # has its references counted atomically, which costs more than the arithmetic.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
-
-
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a small helper that LLVM must fold into its callers."""
-    options: dict[str, Any] = {**_OPTIONS, "forceinline": True, "no_cfunc_wrapper": True}
-    return numba.njit(**options)(function)
+    return jit(function, _nrt=False, forceinline=True, no_cfunc_wrapper=True)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile without the GIL, and cache on disk unless there is nowhere to write."""
-    return cached(numba.njit(nogil=True, **_OPTIONS)(function), _SOURCES)
+    return cached(jit(function, nogil=True, _nrt=False), _SOURCES)

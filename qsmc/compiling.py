@@ -4,29 +4,24 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numba
-
 from exact.caching import cached, digest
+from exact.compiling import jit
 
 # Kernels live in these layers, and imports go one way, so no other file can change one.
 _LAYERS = ("*.py", "models/**/*.py", "sampling/**/*.py", "solving/**/*.py")
 _SOURCES = digest(path for layer in _LAYERS for path in Path(__file__).parent.glob(layer))
 
 
-def _jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    return numba.njit(error_model="numpy", **options)(function)
-
-
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile without the GIL and with IEEE arithmetic; cache on disk where that is possible."""
-    return cached(_jit(function, nogil=True), _SOURCES)
+    return cached(jit(function, nogil=True), _SOURCES)
 
 
 def bare_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """A `kernel` that allocates no array, and so need not count references to the ones it gets."""
-    return cached(_jit(function, nogil=True, _nrt=False), _SOURCES)
+    return cached(jit(function, nogil=True, _nrt=False), _SOURCES)
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a small helper that LLVM must fold into its callers."""
-    return _jit(function, forceinline=True, no_cfunc_wrapper=True)
+    return jit(function, forceinline=True, no_cfunc_wrapper=True)

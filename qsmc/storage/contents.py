@@ -1,15 +1,17 @@
 """A result file's table of contents: which points it is meant to hold, and how far each has got."""
 
+import hashlib
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from qsmc.arrays import Arrays
-from qsmc.models.base import Value
+from qsmc.models.base import ModelRecord, Value
 from qsmc.sampling.settings import EFFORT
 
-FORMAT = 1
+FORMATS = {"format": 1, "file_format": 2}
+"""The root's attributes: the version of the layout of results, and of the file as a whole."""
 
 
 class Unit(NamedTuple):
@@ -70,14 +72,19 @@ class Entry:
 
 @dataclass(frozen=True)
 class Contents:
-    """The index of one file."""
+    """The index of one file.
+
+    qsmc 0.1.0 takes a file with any further key here or in `Entry` for damaged, and would redo
+    and overwrite such a shard. What is new belongs in an attribute.
+    """
 
     entries: Mapping[str, Entry] = field(default_factory=dict)
     seed: int | None = None
     """None where nothing is simulated, and where several seeds are pooled."""
     shard: tuple[int, int] | None = None
     began: float = 0.0
-    """When the last writer started, as Unix time. The latest one knows what is wanted now."""
+    """When the last writer started, as Unix time, but after all the writers that it knew of,
+    whatever their clocks said. The latest one knows what is wanted now."""
     saved: float = 0.0
     seconds_left: float | None = None
     finished: bool = False
@@ -100,6 +107,19 @@ class Contents:
         }
         shard = header.pop("shard")
         return cls(entries, shard=shard and tuple(shard), **header)
+
+
+def record_name(record: ModelRecord, digests: dict[int, tuple[Any, bytes]] | None = None) -> str:
+    """A hash of a record. With `digests`, an array that many records share is hashed once."""
+    digests = {} if digests is None else digests
+    whole = hashlib.sha256(json.dumps(record.definition, sort_keys=True).encode())
+    for name, array in sorted(record.arrays.items()):
+        known = digests.get(id(array)) or (array, hashlib.sha256(array.tobytes()).digest())
+        digests[id(array)] = known
+        if len(digests) > 16:
+            del digests[next(iter(digests))]
+        whole.update(name.encode() + known[1])
+    return whole.hexdigest()[:16]
 
 
 def label(model: str, parameters: Mapping[str, Value], method: str) -> str:

@@ -15,8 +15,10 @@ from qsmc.arrays import Arrays
 
 COMPRESSED_BYTES = range(2**11, 2**22)
 """Smaller arrays gain nothing, and larger ones would hold up a run that has been told to stop."""
-ROWS = ".rows"
+ROWS, COLUMNS = ".rows", ".columns"
 ABSENT = -1
+TYPE_BYTES, BYTES_PER_COLUMN = 65_500, 15
+"""HDF5 holds a table's type in 64 kB, of which a column takes its name and this much."""
 
 
 def text(value: str) -> NDArray[Any]:
@@ -72,20 +74,33 @@ def put_stacked(group: h5py.Group, replicas: Sequence[Arrays]) -> None:
         name = link_name(key)
         put(group, name, np.concatenate([arrays[key] for arrays in replicas if key in arrays]))
         rows[name] = [len(arrays[key]) if key in arrays else ABSENT for arrays in replicas]
-    if rows:
+    if sum(len(name.encode()) + BYTES_PER_COLUMN for name in rows) > TYPE_BYTES:
+        put(group, ROWS, np.array(list(rows.values())).T)
+        put(group, COLUMNS, texts(list(rows)))
+    elif rows:
         put(group, ROWS, table(rows))
 
 
 def stacked(group: h5py.Group, count: int) -> list[Arrays]:
-    """The inverse of `put_stacked`, for `count` replicas."""
+    """The inverse of `put_stacked`, for the first `count` replicas."""
     replicas: list[Arrays] = [{} for _ in range(count)]
-    if ROWS in group:
-        rows = group[ROWS][()]
-        for name in rows.dtype.names:
-            for arrays, piece in zip(replicas, _pieces(group[name][()], rows[name]), strict=True):
-                if piece is not None:
-                    arrays[true_name(name)] = piece
+    for name, lengths in _lengths(group).items():
+        whole = group[name][()]
+        if lengths.min() < ABSENT or lengths.clip(0).sum() != len(whole):
+            raise ValueError(f"{ROWS} does not fit {name}")
+        for arrays, piece in zip(replicas, _pieces(whole, lengths[:count]), strict=True):
+            if piece is not None:
+                arrays[true_name(name)] = piece
     return replicas
+
+
+def _lengths(group: h5py.Group) -> dict[str, NDArray[Any]]:
+    if not len(group):
+        return {}
+    rows = group[ROWS][()]
+    if rows.dtype.names:
+        return {name: rows[name] for name in rows.dtype.names}
+    return {name.decode(): each for name, each in zip(group[COLUMNS][()], rows.T, strict=True)}
 
 
 def _pieces(whole: NDArray[Any], lengths: NDArray[Any]) -> Iterator[NDArray[Any] | None]:

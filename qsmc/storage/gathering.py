@@ -4,17 +4,21 @@ A replica's stream is fixed by its seed and number, so two copies of it differ o
 Resuming, merging, pooling and reading a sharded run all rest on this one rule.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from qsmc.arrays import Arrays
 from qsmc.errors import InputError
 from qsmc.models.base import ModelRecord
-from qsmc.storage import groups
+from qsmc.storage import folders, groups
 from qsmc.storage.contents import Entry, Replica, Unit, brief
 from qsmc.storage.snapshot import Snapshot
+from qsmc.storage.stale import Replaced, retried
+from qsmc.storage.verifying import check_point
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -63,8 +67,32 @@ class Gathered:
             found.update({each.unit: each for each in file.read(self.entry.key, reader)})
         return [found[unit] for unit in self.entry.units]
 
+    def read(self, reader: Callable[["Gathered"], T]) -> T:
+        """Apply `reader` to this point, or to a later checkpoint of it if a file has gone stale."""
+        return retried(lambda: reader(self._renewed()))
+
+    def _renewed(self) -> "Gathered":
+        assert self.home is not None
+        files = list(dict.fromkeys([self.home, *self.sources.values()]))
+        lost = [file for file in files if file.is_lost]
+        if not lost:
+            return self
+        entry = self.entry
+        numbers = {unit.replica for unit in entry.units}
+        point = gather(entry, [folders.successor(file) for file in files], numbers)
+        if entry.finished:
+            is_same = point.entry.finished and list(point.entry.units) == list(entry.units)
+        else:
+            is_same = [unit[:2] for unit in point.entry.units] == [u[:2] for u in entry.units]
+        if not is_same:
+            raise InputError(*Replaced(lost[0].path).args)
+        return point
+
     def _files(self) -> list[Snapshot]:
-        return list(dict.fromkeys(self.sources.values()))
+        files = list(dict.fromkeys(self.sources.values()))
+        for file in files:
+            check_point(file, self.entry.key)
+        return files
 
 
 def gather(
@@ -106,16 +134,31 @@ def gather(
 
 def gather_run(files: Sequence[Snapshot]) -> list[Gathered]:
     """Every point of one run, as the run file that was started last asks for it."""
-    latest = max(files, key=lambda file: file.contents.began)
+    return [gather(entry, files) for entry in latest(files).contents.entries.values()]
+
+
+def latest(files: Sequence[Snapshot]) -> Snapshot:
+    """The file that began last, of those whose run file has room for the work in all the others.
+
+    So no refusal rests on the clocks, which alone order writers that did not see each other.
+    """
+    ordered = sorted(files, key=lambda file: file.contents.began, reverse=True)
+    for candidate in ordered:
+        if not _conflict(candidate, files):
+            return candidate
+    raise InputError(_conflict(ordered[0], files))
+
+
+def _conflict(candidate: Snapshot, files: Sequence[Snapshot]) -> str | None:
     for file in files:
         for entry in file.contents.entries.values():
             if not entry.started or entry.failed:
                 continue
-            if entry.key not in latest.contents.entries:
-                raise InputError(
-                    f"{file.path} and {latest.path} come from different run files: only the first"
-                    f" has this {entry.label}"
+            if entry.key not in candidate.contents.entries:
+                return (
+                    f"{file.path} and {candidate.path} come from different run files: only the"
+                    f" first has this {entry.label}"
                 )
-            if entry.units and file.contents.seed != latest.contents.seed:
-                raise InputError(f"{file.path} and {latest.path} have different seeds")
-    return [gather(entry, files) for entry in latest.contents.entries.values()]
+            if entry.units and file.contents.seed != candidate.contents.seed:
+                return f"{file.path} and {candidate.path} have different seeds"
+    return None

@@ -43,7 +43,26 @@ def write_work(
     names = ("seed", "replica", "events")
     put(group, "replicas", table({n: [getattr(u, n) for u in entry.units] for n in names}))
     datasets.put_stacked(group.create_group("tallies"), [each.tallies for each in replicas])
-    datasets.put_stacked(group.create_group("states"), [each.state for each in replicas])
+    # qsmc 0.1.0 does not know that states have versions. The empty one at the end makes it stop
+    # with an error, where it would otherwise run or merge a state that it may misread.
+    datasets.put_stacked(group.create_group("states"), [*(each.state for each in replicas), {}])
+
+
+def check_entry(points: h5py.Group, entry: Entry) -> None:
+    """Raise an error unless the index and a point's group agree on what they both hold."""
+    fits = entry.method == "exact" or entry.options["events"] >= entry.options["replicas"] >= 1
+    if entry.started:
+        group = points[entry.key]
+        stored = [group.attrs[name].decode() for name in ("model", "method", "parameters")]
+        fits &= [*stored[:2], json.loads(stored[2])] == [
+            entry.model,
+            entry.method,
+            entry.parameters,
+        ]
+        replicas = group["replicas"][()].tolist() if entry.units else []
+        fits &= replicas == [unit[:3] for unit in entry.units]
+    if not fits:
+        raise ValueError(entry.key)
 
 
 def read_plan(group: h5py.Group) -> dict[str, Any]:
@@ -112,10 +131,13 @@ def _write_histogram(group: h5py.Group, histogram: Histogram) -> None:
 
 
 def _read_histogram(group: h5py.Group) -> Histogram:
-    probability = group["probability"]
-    scales = [dimension[0] for dimension in probability.dims]
+    # Not through `dims`, which lies in HDF5's global heap. Format 1 has no checksum on that, and
+    # damage there can hang the library.
+    scales = [group[name] for name in group if name not in ("probability", "error")]
+    if len(scales) > 1:
+        scales.sort(key=lambda scale: scale.attrs["REFERENCE_LIST"][0][1])
     axes = {scale.attrs["NAME"].decode(): scale[()] for scale in scales}
-    return Histogram(axes, probability[()], group["error"][()], int(group.attrs["width"]))
+    return Histogram(axes, group["probability"][()], group["error"][()], int(group.attrs["width"]))
 
 
 def _read_histograms(group: h5py.Group) -> dict[str, Histogram]:
@@ -123,7 +145,9 @@ def _read_histograms(group: h5py.Group) -> dict[str, Histogram]:
 
 
 def _read_series(group: h5py.Group) -> dict[str, Curve]:
-    tables = {true_name(name): each[()] for name, each in group.get("series", {}).items()}
+    if "series" not in group:
+        return {}
+    tables = {true_name(name): each[()] for name, each in group["series"].items()}
     return {
         name: Curve(*(rows[column].copy() for column in ("time", "value", "error")))
         for name, rows in tables.items()
@@ -140,3 +164,8 @@ READERS: dict[str, Callable[[h5py.Group], Any]] = {
     "tallies": read_tallies,
 }
 """How to read each of a finished point's `Result` fields."""
+
+
+def read_estimates(group: h5py.Group) -> dict[str, Any]:
+    """The inverse of `write_estimates`, as fields of a `Result`."""
+    return {name: read(group) for name, read in READERS.items() if name != "tallies"}

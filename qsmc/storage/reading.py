@@ -1,6 +1,7 @@
 """`qsmc.load`: a file's results, read as they are used."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
 from os import PathLike
 from pathlib import Path
@@ -14,10 +15,11 @@ from qsmc.results import Result
 from qsmc.storage import groups
 from qsmc.storage.disk import followed
 from qsmc.storage.estimates import estimated, is_complete, only_seed
-from qsmc.storage.folders import open_run, shard_paths
+from qsmc.storage.folders import has_previous, open_run, shard_paths
 from qsmc.storage.gathering import Gathered, gather_run
 from qsmc.storage.lazy import LazyMapping, LazySequence
 from qsmc.storage.snapshot import Snapshot
+from qsmc.storage.stale import retried
 from qsmc.storage.writing import Work
 
 
@@ -28,14 +30,17 @@ def load(path: str | PathLike[str], /, **selection: Any) -> Results:
     merged gives the points that it has started, and each unfinished one carries a warning. The
     results stay as they were at this call, even if the run goes on.
     """
-    points = gather_run(list(open_existing(followed(Path(path).expanduser())).values()))
+    output = retried(partial(followed, Path(path).expanduser()))
+    points = gather_run(list(open_existing(output).values()))
     results = Results([result_of(point) for point in points if point.entry.started])
     return some(results, **selection) if selection else results
 
 
-def open_existing(output: Path) -> dict[Path, Snapshot]:
+def open_existing(
+    output: Path, is_verified: Callable[[Path], bool] = has_previous
+) -> dict[Path, Snapshot]:
     """The files of a run that must exist."""
-    files = open_run(output)
+    files = open_run(output, is_verified)
     if not files:
         why = "its shards have saved nothing yet" if shard_paths(output) else "no such file"
         raise InputError(f"cannot read {output}: {why}")
@@ -47,14 +52,14 @@ def result_of(point: Gathered) -> Result:
     entry, home = point.entry, point.home
     assert home is not None
     try:
-        model = rebuild(point.record(), entry.parameters)
+        model = rebuild(point.read(Gathered.record), entry.parameters)
     except (LookupError, TypeError, AttributeError):
         raise InputError(f"{home.path} holds a damaged definition of {entry.model}") from None
-    derived = cache(partial(_derive, point, model))
+    derived = cache(partial(point.read, partial(_derive, model=model)))
 
     def field(name: str) -> Callable[[], Any]:
         if entry.finished:
-            return partial(home.read, entry.key, groups.READERS[name])
+            return partial(point.read, partial(_stored, reader=groups.READERS[name]))
         return lambda: getattr(derived(), name)
 
     def warnings() -> list[str]:
@@ -80,10 +85,16 @@ def result_of(point: Gathered) -> Result:
 
 
 def work_of(point: Gathered) -> Work:
-    """All of a started point, to be written to another file."""
-    entry = point.entry
-    plan = point.plan() if entry.units else None
-    return Work(entry, plan, point.replicas(), result_of(point) if entry.finished else None)
+    """All of a started point, in memory, to be written to another file."""
+    entry, result = point.entry, None
+    if entry.finished:
+        result = replace(result_of(point), **_stored(point, groups.read_estimates))
+    return Work(entry, point.plan() if entry.units else None, point.replicas(), result)
+
+
+def _stored(point: Gathered, reader: Callable[[Any], Any]) -> Any:
+    assert point.home is not None
+    return point.home.read(point.entry.key, reader)
 
 
 def _derive(point: Gathered, model: Model) -> Result:

@@ -1,20 +1,24 @@
 """One result file as it was when opened, whatever replaces it afterwards."""
 
+import logging
 import os
 import weakref
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO, TypeVar
+from typing import TypeVar
 
 import h5py
 
 from qsmc.errors import Damaged, InputError
 from qsmc.models.base import ModelRecord
 from qsmc.storage import groups
-from qsmc.storage.contents import FORMAT, Contents
+from qsmc.storage.checksums import CheckedFile, stored_sums
+from qsmc.storage.contents import FORMATS, Contents, record_name
 from qsmc.storage.datasets import text
+from qsmc.storage.stale import Replaced, is_stale
 
+log = logging.getLogger("qsmc")
 T = TypeVar("T")
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -27,35 +31,38 @@ class Snapshot:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        try:
-            self.stream = path.open("rb")
-        except OSError as error:
-            raise InputError(f"cannot read {path}: {error.strerror}") from None
+        self.blocks: CheckedFile | None = None
+        """None for a file without checksums: one of format 1, or that another program wrote."""
+        self.plausible: set[str] = set()
+        """The points of such a file that have passed the checks that stand in for checksums."""
+        self.is_lost = False
+        """Whether the file system has dropped this version. `successor` then leads to a later."""
+        self.successor: Snapshot | None = None
         self._records: dict[str, ModelRecord] = {}
-        try:
-            if not SIGNATURE.startswith(self.stream.read(len(SIGNATURE))):
-                raise InputError(f"{path} is not a qsmc result: it is not an HDF5 file")
-            with self._reading():
-                self._file = h5py.File(self.stream, "r")
-        except BaseException:
-            self.stream.close()
-            raise
-        self.close = weakref.finalize(self, _close, self._file, self.stream)
-        limit_cache(self._file)
-        with self._reading():
-            self._check_format()
-            self.contents = Contents.from_text(self._file["index"][()].tobytes().decode())
+        with ExitStack() as stack:
+            try:
+                self.stream = stack.enter_context(path.open("rb"))
+            except OSError as error:
+                if is_stale(error):
+                    raise Replaced(path) from None
+                raise InputError(f"cannot read {path}: {error.strerror}") from error
+            with self.reading():
+                self._open(stack)
+            self.close = weakref.finalize(self, _close, stack.pop_all())
 
     def read(self, key: str, reader: Callable[[h5py.Group], T]) -> T:
         """Apply one of the readers in `groups` to a point."""
-        with self._reading():
+        with self.reading():
             return reader(self._file["points"][key])
 
     def record(self, name: str) -> ModelRecord:
         """A model's definition, read once for all the points that share it."""
         if name not in self._records:
-            with self._reading():
-                self._records[name] = groups.read_record(self._file["models"][name])
+            with self.reading():
+                record = groups.read_record(self._file["models"][name])
+                if self.blocks is None and record_name(record) != name:
+                    raise ValueError(name)
+            self._records[name] = record
         return self._records[name]
 
     def is_current(self) -> bool:
@@ -65,27 +72,59 @@ class Snapshot:
         except OSError:
             return False
 
-    def _check_format(self) -> None:
-        kind = self._file.attrs.get("kind")
-        if not isinstance(kind, bytes) or kind != text(KIND):
-            raise InputError(f"{self.path} is not a qsmc result: it is some other HDF5 file")
-        version = int(self._file.attrs["format"])
-        if version > FORMAT:
-            raise InputError(
-                f"{self.path} has the newer file format {version}, and this qsmc reads up to"
-                f" format {FORMAT}; upgrade qsmc"
-            )
-
     @contextmanager
-    def _reading(self) -> Iterator[None]:
+    def reading(self) -> Iterator[None]:
+        """Put any failure down to the file, as `Damaged` or `Replaced`."""
         try:
             yield
-        except InputError:
+            if self.blocks and self.blocks.error:
+                raise self.blocks.error
+        except (InputError, MemoryError):
             raise
-        except (OSError, LookupError, ValueError, TypeError, RuntimeError, AttributeError):
-            if not self.is_current():  # a network file system may drop a file that is still open
-                raise InputError(f"{self.path} was replaced while being read; try again") from None
+        except Exception as error:
+            cause = self.blocks and self.blocks.error
+            if is_stale(cause or error) or not self.is_current():
+                self.is_lost = True
+                raise Replaced(self.path) from None
             raise Damaged(f"{self.path} is truncated or damaged") from None
+        finally:
+            if self.blocks:
+                self.blocks.error = None
+
+    def _open(self, stack: ExitStack) -> None:
+        head = self.stream.read(64)
+        if (sums := stored_sums(self.stream)) is not None:
+            self.blocks = CheckedFile(self.stream, sums)
+        elif any(head) and sum(a != b for a, b in zip(head, SIGNATURE, strict=False)) > 1:
+            raise InputError(f"{self.path} is not a qsmc result: it is not an HDF5 file")
+        self._file = stack.enter_context(h5py.File(self.blocks or self.stream, "r"))
+        limit_cache(self._file)
+        if self._checked_format() > 1 and self.blocks is None:
+            if self.stream.seek(0, os.SEEK_END) != _end_of_hdf5(head):
+                raise ValueError("the checksums are cut off or overwritten")
+            log.warning(
+                "%s was rewritten by another program and has lost its checksums;"
+                " its numbers may not be those that qsmc wrote",
+                self.path,
+            )
+        index = self._file["index"]
+        self.contents = Contents.from_text(index[()].tobytes().decode())
+        if self.blocks is None and not index.compression:  # gzip has a checksum
+            for entry in self.contents.entries.values():
+                groups.check_entry(self._file["points"], entry)
+
+    def _checked_format(self) -> int:
+        attributes = self._file.attrs
+        stored = {name: attributes[name] for name in ("kind", *FORMATS) if name in attributes}
+        if not isinstance(stored.get("kind"), bytes) or stored["kind"] != text(KIND):
+            raise InputError(f"{self.path} is not a qsmc result: it is some other HDF5 file")
+        for name, known in FORMATS.items():
+            if (version := int(stored.get(name, 1))) > known:
+                raise InputError(
+                    f"{self.path} has the newer file format {version} in its attribute {name!r},"
+                    f" and this qsmc reads up to {known}; upgrade qsmc"
+                )
+        return int(stored.get("file_format", 1))
 
 
 def limit_cache(file: h5py.File) -> None:
@@ -96,6 +135,12 @@ def limit_cache(file: h5py.File) -> None:
     file.id.set_mdc_config(config)
 
 
-def _close(file: h5py.File, stream: BinaryIO) -> None:
-    file.close()
-    stream.close()
+def _end_of_hdf5(head: bytes) -> int:
+    """The end-of-file address in a superblock, whose place depends on the superblock's version."""
+    at = {0: 40, 1: 44}.get(head[len(SIGNATURE)], 28)
+    return int.from_bytes(head[at : at + 8], "little")
+
+
+def _close(stack: ExitStack) -> None:
+    with suppress(OSError):  # closing a stale file fails
+        stack.close()

@@ -2,9 +2,11 @@
 
 Finished points go into the draft as they come, and leave memory. To publish, the draft is copied
 byte for byte, takes the points under way and the index, and replaces the file; the copy becomes
-the next draft. So a checkpoint costs no HDF5 work for the points that are already done.
+the next draft. So a checkpoint costs no HDF5 work for the points that are already done. Their
+checksums pass from draft to draft in memory, and each draft is checked before it is published.
 """
 
+import logging
 import os
 import platform
 import shutil
@@ -12,20 +14,23 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from glob import escape
 from importlib import import_module
+from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import h5py
 import numpy as np
 
-from qsmc.errors import Damaged
+from qsmc.errors import QsmcError
 from qsmc.models.base import ModelRecord
 from qsmc.results import Result
 from qsmc.storage import datasets, groups
+from qsmc.storage.checksums import BLOCK, CheckedFile, Mismatch, stored_sums
 from qsmc.storage.claims import Claim
-from qsmc.storage.contents import FORMAT, Contents, Entry, Replica
+from qsmc.storage.contents import FORMATS, Contents, Entry, Replica
 from qsmc.storage.disk import ForgivingFile, beside, cannot_write, scratch_name, sync
 from qsmc.storage.snapshot import KIND, Snapshot, limit_cache
 
+log = logging.getLogger("qsmc")
 T = TypeVar("T")
 
 LIBRARY = ("v110", "v110")
@@ -42,7 +47,7 @@ class Work(NamedTuple):
 
 
 class Draft:
-    """The next version of a claimed file, starting as a copy of `base`."""
+    """The next version of a claimed file, starting as a copy of `base` if that has checksums."""
 
     def __init__(self, claim: Claim, base: Snapshot | None = None) -> None:
         self._claim, self._path = claim, claim.path
@@ -51,13 +56,17 @@ class Draft:
         self._stream: ForgivingFile | None = None
         self._continues = base is not None and base.path == self._path
         self._rescues = base is not None and not self._continues
+        self._has_published = False
         self._remove_drafts()
         with self._writing():
-            if base is not None:
+            sums = []
+            if base is not None and base.blocks:
+                sums = base.blocks.sums.copy()
                 base.stream.seek(0)
                 with self._scratch.open("xb") as copy:
                     shutil.copyfileobj(base.stream, copy, 2**22)
-            self._open(new=base is None)
+                    copy.truncate(len(sums) * BLOCK)
+            self._open(sums)
 
     def __enter__(self) -> "Draft":
         return self
@@ -87,11 +96,8 @@ class Draft:
 
     def read(self, key: str, reader: Callable[[h5py.Group], T]) -> T:
         """Apply one of the readers in `groups` to a point."""
-        try:
+        with self._writing():
             return reader(self._root["points"][key])
-        except (OSError, LookupError, ValueError, RuntimeError):
-            self.discard()
-            raise Damaged(f"{self._path} is damaged, at /points/{key}") from None
 
     def put(self, work: Work) -> None:
         """Store a point, in place of what was there."""
@@ -110,22 +116,24 @@ class Draft:
                 self._drop(work.entry.key)
             if not last:
                 self._close()
+                sums = self._blocks.sums.copy()
                 shutil.copyfile(self._scratch, following)
-                self._open(new=False)
+                self._open(self._blocks.sums)
             for work in live:
                 self.put(work)
             self._write_index(contents)
-            self._close()
+            self._close(is_final=True)
             sync(self._scratch)
+            _verify(self._scratch)
             self._claim.confirm()
             self._rename(keep_previous=not contents.finished)
             if not last:
                 self._scratch = following
-                self._open(new=False)
+                self._open(sums)
 
     def discard(self) -> None:
         """Give up all that is unpublished."""
-        with suppress(OSError):
+        with suppress(Exception):
             self._close()
         with suppress(Exception):
             self._claim.confirm()  # else the other drafts are a successor's
@@ -143,40 +151,44 @@ class Draft:
             if key in self._root["points"]:
                 del self._root["points"][key]
 
-    def _open(self, new: bool) -> None:
-        self._stream = ForgivingFile(self._scratch, "x+" if new else "r+")
-        if new:
+    def _open(self, sums: list[int]) -> None:
+        self._stream = ForgivingFile(self._scratch, "r+" if sums else "x+")
+        self._blocks = CheckedFile(self._stream, sums)
+        if sums:
+            self._file = h5py.File(self._blocks, "r+", libver=LIBRARY)
+            if "index" in self._file:
+                del self._file["index"]
+        else:
             self._file = h5py.File(
-                self._stream, "w", libver=LIBRARY, fs_strategy="fsm", fs_persist=True
+                self._blocks, "w", libver=LIBRARY, fs_strategy="fsm", fs_persist=True
             )
             self._file.create_group("models")
             self._file.create_group("points")
-        else:
-            self._file = h5py.File(self._stream, "r+", libver=LIBRARY)
-            if "index" in self._file:
-                del self._file["index"]
         limit_cache(self._file)
 
-    def _close(self) -> None:
+    def _close(self, is_final: bool = False) -> None:
         file, stream, self._file, self._stream = self._file, self._stream, None, None
-        if file is not None:
-            file.close()
-        if stream is not None:
-            stream.close()
-            if stream.error is not None:
-                raise stream.error
+        if stream is None:
+            return
+        with stream:
+            if file is not None:
+                file.close()
+            if is_final:
+                self._blocks.append_sums()
+        if error := stream.error or self._blocks.error:
+            raise error
 
     def _write_index(self, contents: Contents) -> None:
         attributes = self._root.attrs
         attributes["kind"] = datasets.text(KIND)
-        attributes["format"] = FORMAT
+        attributes.update(FORMATS)
         attributes["versions"] = datasets.json_text(_versions())
         index = np.frombuffer(contents.as_text().encode(), dtype=np.uint8)
         datasets.put(self._root, "index", index)
 
     def _rename(self, keep_previous: bool) -> None:
         previous = beside(self._path, "previous")
-        if keep_previous and self._continues:
+        if keep_previous and self._continues and self._is_intact():
             with suppress(OSError):  # not every file system has hard links
                 link = scratch_name(self._path)
                 os.link(self._path, link)
@@ -188,25 +200,52 @@ class Draft:
             sync(self._path.parent)
         if not keep_previous or not (self._continues or self._rescues):
             previous.unlink(missing_ok=True)
-        self._continues = True
+        self._continues = self._has_published = True
+
+    def _is_intact(self) -> bool:
+        """Whether the file may take the place of the previous one. A base has been verified."""
+        try:
+            if self._has_published:
+                _verify(self._path)
+        except OSError:
+            log.warning("%s was damaged on the disk; a new checkpoint replaces it", self._path)
+            return False
+        return True
 
     def _remove_drafts(self) -> None:
         name, token = escape(self._path.name), "[0-9a-f]" * 12
         for pattern in (f"{name}.{token}.draft", f"{name}.claim.{token}.draft"):
-            for leftover in self._path.parent.glob(pattern):
-                with suppress(OSError):
-                    leftover.unlink()
+            with suppress(OSError):
+                for leftover in self._path.parent.glob(pattern):
+                    with suppress(OSError):
+                        leftover.unlink()
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
         try:
             yield
-            if self._stream is not None and self._stream.error is not None:
-                raise self._stream.error
-        except OSError as error:
+            if failure := self._failure():
+                raise failure
+        except QsmcError:
+            self.discard()
+            raise
+        except Exception as error:
+            cause = self._failure() or error
             self.discard()
             self._claim.confirm()  # a successor removes this process's draft
-            raise cannot_write(self._path, error) from None
+            if not isinstance(cause, OSError):
+                cause = OSError(" ".join(f"{type(cause).__name__}: {cause}".split()))
+            raise cannot_write(self._path, cause) from None
+
+    def _failure(self) -> OSError | None:
+        return None if self._stream is None else self._stream.error or self._blocks.error
+
+
+def _verify(path: Path) -> None:
+    with path.open("rb") as stream:
+        if (sums := stored_sums(stream)) is None:
+            raise Mismatch
+        CheckedFile(stream, sums).verify()
 
 
 def _versions() -> dict[str, str]:

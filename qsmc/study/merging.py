@@ -5,9 +5,11 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from qsmc.errors import InputError
+from qsmc.models.base import ModelRecord
 from qsmc.models.catalogue import rebuild
 from qsmc.sampling.settings import checked
 from qsmc.storage import claims, folders
@@ -15,7 +17,7 @@ from qsmc.storage.claims import Claim
 from qsmc.storage.contents import Contents, Entry, differences
 from qsmc.storage.disk import checked_output
 from qsmc.storage.estimates import concluded, estimated, is_complete, only_seed
-from qsmc.storage.gathering import Gathered, gather, gather_run
+from qsmc.storage.gathering import Gathered, gather, gather_run, latest
 from qsmc.storage.reading import open_existing, work_of
 from qsmc.storage.snapshot import Snapshot
 from qsmc.storage.writing import Draft, Work
@@ -28,16 +30,16 @@ log = logging.getLogger("qsmc")
 def merge_shards(output: Path, check_stop: Callable[[], None] = lambda: None) -> Status:
     """Write all that the shards have saved into `output`, and remove them if that is everything."""
     output = checked_output(output)
-    open_existing(output)  # before a claim is made beside something that is no run
+    if not (folders.shard_paths(output) or folders.exists(output)):
+        open_existing(output)  # says so, before a claim is made beside something that is no run
     with Claim(output, "merge", check_stop) as claim:
-        files = open_existing(output)
+        files = open_existing(output, is_verified=lambda _: True)
         shards = {path: file for path, file in files.items() if path != output}
         points = gather_run(list(files.values()))
         before = status_of(output, files, points)
         if not shards:
             return before
-        latest = max((file.contents for file in files.values()), key=lambda each: each.began)
-        header = replace(latest, shard=None, seconds_left=None)
+        header = replace(latest(list(files.values())).contents, shard=None, seconds_left=None)
         if _write(claim, header, points, check_stop).finished:
             idle = [path for path in shards if claims.probable_writer(path) is None]
             folders.remove_shards(output, [path for path in idle if shards[path].is_current()])
@@ -76,7 +78,7 @@ def pool(
 
 
 def _finished(path: Path) -> Snapshot:
-    file = Snapshot(path)
+    file = folders.open_whole(path)
     if file.contents.shard:
         raise InputError(f"{path} is a shard; `qsmc merge OUT.h5` alone joins the shards of OUT.h5")
     if not file.contents.finished:
@@ -127,8 +129,8 @@ def _write(
             check_stop()
             entries[point.entry.key] = point.entry
             if point.entry.started:
-                work = _work(point, is_pool)
-                draft.put_record(work.entry.record, point.record())
+                work, record = point.read(partial(_work, is_pool=is_pool))
+                draft.put_record(work.entry.record, record)
                 draft.put(work)
                 entries[point.entry.key] = work.entry
         finished = all(entry.finished for entry in entries.values())
@@ -137,16 +139,16 @@ def _write(
     return contents
 
 
-def _work(point: Gathered, is_pool: bool) -> Work:
+def _work(point: Gathered, is_pool: bool) -> tuple[Work, ModelRecord]:
     """A point as it is stored, with estimates if its replicas are all there."""
     assert point.home is not None
     entry = replace(point.entry, record=point.home.contents.entries[point.entry.key].record)
     work = work_of(point)._replace(entry=entry)
-    plan, replicas = work.plan, work.replicas
+    plan, replicas, record = work.plan, work.replicas, point.record()
     if entry.finished or plan is None or not (is_pool or is_complete(entry)):
-        return work
-    model, tallies = rebuild(point.record(), entry.parameters), [r.tallies for r in replicas]
+        return work, record
+    model, tallies = rebuild(record, entry.parameters), [r.tallies for r in replicas]
     result = estimated(model, entry.options, plan, entry.units, tallies, entry.seconds)
     if "target_error" in entry.options:
         result = concluded(result, checked(entry.options))
-    return Work(replace(entry, finished=True), plan, replicas, result)
+    return Work(replace(entry, finished=True), plan, replicas, result), record

@@ -1,15 +1,17 @@
 """Claim an output, and take up the work that it and its shards hold."""
 
 import logging
+import math
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
 
-from qsmc.errors import InputError
-from qsmc.storage import claims, folders, groups
+from qsmc.errors import Damaged, InputError
+from qsmc.storage import claims, folders
 from qsmc.storage.claims import Claim
 from qsmc.storage.contents import Contents, Entry
 from qsmc.storage.disk import cannot_write
@@ -17,6 +19,7 @@ from qsmc.storage.estimates import unfinished_replicas
 from qsmc.storage.gathering import Gathered, gather
 from qsmc.storage.reading import work_of
 from qsmc.storage.snapshot import Snapshot
+from qsmc.storage.stale import retried
 from qsmc.storage.writing import Draft
 from qsmc.study.file_keeper import FileKeeper
 from qsmc.study.options import Execution
@@ -36,61 +39,95 @@ def opened(
     output = how.output
     path = output if how.shard is None else folders.shard_path(output, how.shard)
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        retried(partial(path.parent.mkdir, parents=True, exist_ok=True))
     except OSError as error:
         raise cannot_write(path, error) from None
 
-    with Claim(path, "run", check_stop) as claim:
+    with Claim(path, "run", check_stop) as claim, ExitStack() as stack:
         rivals = folders.shard_paths(output) if how.shard is None else [output]
         for rival, holder in claims.writers(rivals, check_stop).items():
             if holder.task == "run":
                 raise claims.busy(rival, holder)
-        files = {} if how.overwrite else _existing(output, how.extend)
-        own = files.get(path)
-        wanted, records = wanted_entries(study)
-        seed = stored_seed(files.values(), wanted, records, study.seed)
-        if seed is None and study.is_random:
-            seed = drawn_seed() if how.shard is None else folders.agreed_seed(output, drawn_seed())
-
-        mine = share_of(study.points, how.shard)
-        held = {p.key: _held(wanted[p.key], p, mine, own, files) for p in study.points}
-        entries = {key: point.entry for key, point in held.items()}
-        todo = {p: numbers for p, numbers in mine.items() if _is_due(entries[p.key], p, mine)}
-        if own and own.path == path and not todo and _is_up_to_date(own.contents, entries):
-            log.info("%s is complete; there is nothing to do", path)
-            yield None
-            return
-        if any(entry.started for entry in entries.values()):
-            log.info("resuming %s", path)
-
-        now, stalls = time.time(), own.contents.stalls if own else 0
-        contents = Contents(entries, seed, how.shard, began=now, saved=now, stalls=stalls)
-        with Draft(claim, own) as draft:
-            draft.keep_only({key for key, entry in entries.items() if entry.started}, records)
-            for point in held.values():
-                if _has_foreign_work(point, own):
-                    check_stop()
-                    draft.put(work_of(point))
-            draft.publish(contents, last=False)
-            plans = _plans_elsewhere([p.key for p in todo if not entries[p.key].units], files)
-            for file in files.values():
-                file.close()
-            if how.shard is None:
-                folders.remove_shards(output, rivals)
-            yield FileKeeper(draft, contents, todo, plans, how.checkpoint_every)
+        take_up = partial(_take_up, study, how, claim, stack, check_stop)
+        # A shard needs little of its neighbours, and reads them whole only if that is damaged.
+        files = _existing(how, lambda each: how.shard is None or each == path)
+        try:
+            keeper = take_up(files)
+        except Damaged:
+            stack.close()
+            keeper = take_up(files := _existing(how, lambda _: True))
+        for file in files.values():
+            file.close()
+        if keeper and how.shard is None:
+            damaged = [] if how.overwrite else [each for each in rivals if each not in files]
+            for shard in damaged:
+                folders.set_aside(shard)
+            folders.remove_shards(output, [each for each in rivals if each not in damaged])
+        yield keeper
 
 
-def _existing(output: Path, extend: bool) -> dict[Path, Snapshot]:
-    if extend:
-        return folders.open_run(output)
-    refusal = InputError(f"{output} exists; choose another output, or replace it with --overwrite")
+def _take_up(
+    study: Study,
+    how: Execution,
+    claim: Claim,
+    stack: ExitStack,
+    check_stop: Callable[[], None],
+    files: Mapping[Path, Snapshot],
+) -> FileKeeper | None:
+    """Publish a first checkpoint with all of this process's work so far."""
+    path, own = claim.path, files.get(claim.path)
+    wanted, records = wanted_entries(study)
+    seed = _seed(study, how, stored_seed(files.values(), wanted, records, study.seed))
+    mine = share_of(study.points, how.shard)
+    held = {p.key: _held(wanted[p.key], p, mine, own, files) for p in study.points}
+    entries = {key: point.entry for key, point in held.items()}
+    if own and own.path == path and not _todo(mine, entries) and _is_up_to_date(own, entries):
+        log.info("%s is complete; there is nothing to do", path)
+        return None
+    if any(entry.started for entry in entries.values()):
+        log.info("resuming %s", path)
+
+    plans = _plans_elsewhere([p.key for p in mine if not entries[p.key].units], files)
+    draft = stack.enter_context(Draft(claim, own))
+    draft.keep_only({key for key, entry in entries.items() if entry.started}, records)
+    for key, point in held.items():
+        if _is_missing_from_draft(point, own):
+            check_stop()
+            draft.put(work := point.read(work_of))
+            entries[key] = work.entry
+    if how.shard and own is None:
+        folders.set_aside(path)
+    now, stalls = time.time(), own.contents.stalls if own else 0
+    began = max([now, *(math.nextafter(file.contents.began, math.inf) for file in files.values())])
+    contents = Contents(entries, seed, how.shard, began=began, saved=now, stalls=stalls)
+    draft.publish(contents, last=False)
+    return FileKeeper(draft, contents, _todo(mine, entries), plans, how.checkpoint_every)
+
+
+def _existing(how: Execution, is_verified: Callable[[Path], bool]) -> dict[Path, Snapshot]:
+    output = how.output
+    if how.overwrite or output is None:
+        return {}
+    way_out = "choose another output, or replace it with --overwrite"
+    refusal = InputError(f"{output} exists; {way_out}")
     try:
-        files = folders.open_run(output)
+        files = folders.open_run(output, is_verified)
+    except Damaged as damage:
+        raise Damaged(f"{damage}; restore a copy, {way_out}") from None
     except InputError:
+        if how.extend:
+            raise
         raise refusal from None
-    if output in files and files[output].contents.finished:
+    if not how.extend and output in files and files[output].contents.finished:
         raise refusal
     return files
+
+
+def _seed(study: Study, how: Execution, stored: int | None) -> int | None:
+    if stored is not None or not study.is_random:
+        return stored
+    assert how.output is not None
+    return drawn_seed() if how.shard is None else folders.agreed_seed(how.output, drawn_seed())
 
 
 def _held(
@@ -111,8 +148,12 @@ def _plans_elsewhere(keys: list[str], files: Mapping[Path, Snapshot]) -> dict[st
     plans = {}
     for key, file in product(keys, files.values()):
         if key not in plans and (entry := file.contents.entries.get(key)) and entry.units:
-            plans[key] = file.read(key, groups.read_plan)
+            plans[key] = gather(entry, [file]).read(Gathered.plan)
     return plans
+
+
+def _todo(mine: Share, entries: Mapping[str, Entry]) -> Share:
+    return {p: numbers for p, numbers in mine.items() if _is_due(entries[p.key], p, mine)}
 
 
 def _is_due(entry: Entry, point: Point, mine: Share) -> bool:
@@ -121,13 +162,15 @@ def _is_due(entry: Entry, point: Point, mine: Share) -> bool:
     return not set(mine[point]).isdisjoint(unfinished_replicas(entry))
 
 
-def _is_up_to_date(stored: Contents, entries: Mapping[str, Entry]) -> bool:
+def _is_up_to_date(own: Snapshot, entries: Mapping[str, Entry]) -> bool:
     def essence(points: Mapping[str, Entry]) -> list[object]:
         return [(e.key, e.options, list(e.units), e.finished) for e in points.values()]
 
-    return stored.finished and essence(stored.entries) == essence(entries)
+    return own.contents.finished and essence(own.contents.entries) == essence(entries)
 
 
-def _has_foreign_work(point: Gathered, own: Snapshot | None) -> bool:
+def _is_missing_from_draft(point: Gathered, own: Snapshot | None) -> bool:
+    """A file without checksums is not copied, so that all of it is written anew."""
+    copied = own if own and own.blocks else None
     files = (point.home, *point.sources.values())
-    return point.entry.started and any(file is not own for file in files)
+    return point.entry.started and any(file is not copied for file in files)

@@ -1,13 +1,11 @@
 """Whether stored work belongs to the study that is asked for, and which seed it goes on with."""
 
-import hashlib
-import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from qsmc.errors import InputError
 from qsmc.models.base import ModelRecord
-from qsmc.storage.contents import Entry, brief, differences
+from qsmc.storage.contents import Entry, brief, differences, record_name
 from qsmc.storage.snapshot import Snapshot
 from qsmc.study.points import Study
 
@@ -21,7 +19,7 @@ def wanted_entries(study: Study) -> tuple[dict[str, Entry], dict[str, ModelRecor
     digests: dict[int, tuple[Any, bytes]] = {}
     for point in study.points:
         model, record = point.model, point.model.record()
-        name = _record_name(record, digests)
+        name = record_name(record, digests)
         records.setdefault(name, record)
         entries[point.key] = Entry(
             point.key,
@@ -110,15 +108,3 @@ def _walk(path: str, old: Any, new: Any) -> Iterator[str]:
 
 def _is_list(value: Any) -> bool:
     return isinstance(value, Sequence) and not isinstance(value, str)
-
-
-def _record_name(record: ModelRecord, digests: dict[int, tuple[Any, bytes]]) -> str:
-    """A hash of a record. An array that many points share is hashed once."""
-    whole = hashlib.sha256(json.dumps(record.definition, sort_keys=True).encode())
-    for name, array in sorted(record.arrays.items()):
-        known = digests.get(id(array)) or (array, hashlib.sha256(array.tobytes()).digest())
-        digests[id(array)] = known
-        if len(digests) > 16:
-            del digests[next(iter(digests))]
-        whole.update(name.encode() + known[1])
-    return whole.hexdigest()[:16]

@@ -1,9 +1,15 @@
 import errno
+import random
+import runpy
+import sys
 
 import numba
 import pytest
+from numba.core import caching, dispatcher
 from numba.core.caching import IndexDataCacheFile
 
+import exact.caching
+from exact import compiling
 from exact.caching import cached, digest
 
 
@@ -16,7 +22,7 @@ def fresh(tmp_path, monkeypatch):
     """Halve a number as a new process would, and say whether the code came from the cache."""
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
 
-    def call(x, sources="first"):
+    def call(x, sources="first", cached=cached):
         compiled = cached(numba.njit(halve), sources)
         assert compiled(x) == x / 2
         assert compiled.signatures == [(numba.typeof(x),)]
@@ -60,3 +66,80 @@ def test_a_full_disk_only_costs_time(fresh, monkeypatch):
 
     monkeypatch.setattr(IndexDataCacheFile, "_open_for_write", refuse)
     assert [fresh(3), fresh(3)] == [False, False]
+
+
+@pytest.mark.parametrize("kind", ["*.nbi", "*.nbc"])
+@pytest.mark.parametrize("count", [4, pytest.param(250, marks=pytest.mark.cluster)])
+def test_flipped_and_zeroed_bytes_cost_one_compilation(kind, count, fresh, tmp_path):
+    generator = random.Random(1)
+    fresh(3)
+    for turn in range(count):
+        (path,) = tmp_path.rglob(kind)
+        sound = path.read_bytes()
+        data, at = bytearray(sound), generator.randrange(len(sound))
+        if turn % 2:
+            data[at] ^= 1 << generator.randrange(8)
+        else:
+            data[at : at + 512] = bytes(len(data[at : at + 512]))
+        path.write_bytes(data)
+        assert [fresh(3), fresh(3)] == [data == sound, True]
+
+
+def fail(*_):
+    raise NotImplementedError
+
+
+def changed_call(name):
+    """A dispatcher that gives its cache one more argument."""
+
+    def change(patch):
+        method = getattr(caching.NullCache, name)
+        patch.setattr(caching.NullCache, name, lambda *given: method(*given[:3]))
+
+        class Relay:
+            def __init__(self, cache):
+                self.cache = cache
+
+            def __getattr__(self, wanted):
+                found = getattr(self.cache, wanted)
+                return (lambda *given: found(*given, None)) if wanted == name else found
+
+        def keep(compiled, cache):
+            vars(compiled)["relay"] = Relay(cache)
+
+        patch.setattr(dispatcher.Dispatcher, "_cache", property(lambda c: c.relay, keep), False)
+
+    return change
+
+
+IMPL = caching.CompileResultCacheImpl
+UNKNOWN_NUMBAS = {
+    "module moved": lambda patch: patch.setitem(sys.modules, "numba.core.caching", None),
+    "cache renamed": lambda patch: patch.delattr(caching, "FunctionCache"),
+    "files renamed": lambda patch: patch.delattr(caching, "IndexDataCacheFile"),
+    "files no class": lambda patch: patch.setattr(caching, "IndexDataCacheFile", fail),
+    "other constructor": lambda patch: patch.setattr(IndexDataCacheFile, "__init__", lambda _: 0),
+    "reader renamed": lambda patch: patch.delattr(IndexDataCacheFile, "_load_data"),
+    "key renamed": lambda patch: patch.delattr(caching.Cache, "_index_key"),
+    "other key": lambda patch: patch.setattr(caching.Cache, "_index_key", lambda _: 0),
+    "load returns more": lambda patch: patch.setattr(IndexDataCacheFile, "load", lambda *_: (1, 2)),
+    "reduce fails": lambda patch: patch.setattr(IMPL, "reduce", fail),
+    "rebuild returns more": lambda patch: patch.setattr(IMPL, "rebuild", lambda *_: (1, 2)),
+    "other load call": changed_call("load_overload"),
+    "other save call": changed_call("save_overload"),
+}
+
+
+@pytest.mark.parametrize("change", UNKNOWN_NUMBAS.values(), ids=UNKNOWN_NUMBAS)
+def test_an_unknown_numba_costs_only_the_cache(change, fresh, monkeypatch):
+    fresh(3.5)
+    change(monkeypatch)
+    imported = runpy.run_path(exact.caching.__file__)["cached"]
+    assert [fresh(3, cached=imported), fresh(3, cached=imported)] == [False, False]
+
+
+def test_an_option_that_numba_has_dropped_is_left_out():
+    with pytest.raises(KeyError, match="dropped"):
+        numba.njit(dropped=True)(halve)(3)
+    compiled = compiling.jit(halve, dropped=True, _nrt=False)
+    assert compiled(3) == 1.5 and compiled.targetoptions["_nrt"] is False

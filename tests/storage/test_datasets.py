@@ -2,6 +2,7 @@ import io
 
 import h5py
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -25,3 +26,12 @@ def test_replicas_come_back_with_their_own_keys_and_lengths(lengths):
     with h5py.File(io.BytesIO(), "w") as file:
         put_stacked(file, replicas)
         np.testing.assert_equal(stacked(file, len(replicas)), replicas)
+
+
+@pytest.mark.parametrize(("count", "is_table"), [(655, True), (656, False)])
+def test_more_names_than_a_table_can_hold_come_back(count, is_table):
+    replicas = [{f"{key:085}": np.arange(key % 3) for key in range(count)}, {}]
+    with h5py.File(io.BytesIO(), "w", libver="v110") as file:
+        put_stacked(file, replicas)
+        assert bool(file[".rows"].dtype.names) == is_table
+        np.testing.assert_equal(stacked(file, 2), replicas)

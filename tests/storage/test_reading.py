@@ -100,13 +100,21 @@ def test_h5py_alone_reads_a_file_that_is_also_loaded(stored):
         assert len(file["models"]) == 4  # a sweep's points share their model and its graph
 
 
-def test_a_newer_format_is_refused(stored, tmp_path):
+@pytest.mark.parametrize(("name", "version"), [("format", 2), ("file_format", 3)])
+def test_a_newer_format_is_refused(name, version, stored, tmp_path):
     path = shutil.copy(stored, tmp_path)
     with h5py.File(path, "r+") as file:
-        file.attrs["format"] = 2
+        file.attrs[name] = version
     for attempt in (lambda: qsmc.load(path), lambda: qsmc.run(STUDY, output=path)):
-        with pytest.raises(qsmc.InputError, match=r"newer file format 2.*upgrade"):
+        with pytest.raises(qsmc.InputError, match=rf"newer file format {version}.*upgrade"):
             attempt()
+
+
+def test_axes_come_back_in_their_order_not_in_that_of_their_names(tmp_path):
+    reactions = [{"equation": each, "k": 1} for each in ("z -> a", "a -> 0")]
+    model = qsmc.define(species={"z": 3, "a": 1}, reactions=reactions)
+    result = qsmc.simulate(model, events=1e3, replicas=2, seed=1, output=tmp_path / "out.h5")
+    assert list(result.histograms["joint"].axes) == ["z", "a"]
 
 
 def test_other_files_are_refused_by_what_they_are(stored, tmp_path):

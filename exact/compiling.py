@@ -21,10 +21,8 @@ def jit(function: Callable[..., Any], nogil: bool = False, **hints: bool) -> Cal
 
 @cache
 def _is_option(name: str) -> bool:
-    try:
-        return hasattr(numba.njit(lambda: None).targetdescr.options, name)
-    except AttributeError:
-        return False
+    target = getattr(numba.njit(lambda: None), "targetdescr", None)
+    return hasattr(getattr(target, "options", None), name)
 
 
 # Kernels allocate nothing, so they need no runtime. With it, each array that passes to a helper

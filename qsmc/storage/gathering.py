@@ -62,7 +62,7 @@ class Gathered:
     def replicas(self) -> list[Replica]:
         """The replicas, in the order of `entry.units`."""
         found = {}
-        for file in self._files():
+        for file in self._files(with_states=True):
             reader = partial(groups.read_replicas, entry=file.contents.entries[self.entry.key])
             found.update({each.unit: each for each in file.read(self.entry.key, reader)})
         return [found[unit] for unit in self.entry.units]
@@ -88,10 +88,10 @@ class Gathered:
             raise InputError(*Replaced(lost[0].path).args)
         return point
 
-    def _files(self) -> list[Snapshot]:
+    def _files(self, with_states: bool = False) -> list[Snapshot]:
         files = list(dict.fromkeys(self.sources.values()))
         for file in files:
-            check_point(file, self.entry.key)
+            check_point(file, self.entry.key, with_states)
         return files
 
 

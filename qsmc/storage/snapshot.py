@@ -33,8 +33,8 @@ class Snapshot:
         self.path = path
         self.blocks: CheckedFile | None = None
         """None for a file without checksums: one of format 1, or that another program wrote."""
-        self.plausible: set[str] = set()
-        """The points of such a file that have passed the checks that stand in for checksums."""
+        self.plausible: set[tuple[str, bool]] = set()
+        """The checks that such a file's points have passed, as `check_point` was asked."""
         self.is_lost = False
         """Whether the file system has dropped this version. `successor` then leads to a later."""
         self.successor: Snapshot | None = None

@@ -2,7 +2,9 @@
 
 from functools import partial
 
+from qsmc.errors import Damaged, InputError
 from qsmc.models.catalogue import rebuild
+from qsmc.sampling.replica import check_state
 from qsmc.storage import groups
 from qsmc.storage.contents import Entry
 from qsmc.storage.estimates import estimated
@@ -17,28 +19,34 @@ def verify(file: Snapshot) -> None:
         return
     for entry in file.contents.entries.values():
         if entry.started:
-            check_point(file, entry.key)
+            check_point(file, entry.key, with_states=True)
 
 
-def check_point(file: Snapshot, key: str) -> None:
-    """Without checksums, ask at least that a point can be read, analysed and taken up."""
-    if file.blocks or key in file.plausible:
+def check_point(file: Snapshot, key: str, with_states: bool = False) -> None:
+    """Without checksums, ask at least that a point can be read, analysed and perhaps taken up."""
+    if file.blocks or {(key, True), (key, with_states)} & file.plausible:
         return
     entry = file.contents.entries[key]
     with file.reading():
+        file.record(entry.record)
         if entry.finished:
             file.read(key, groups.read_estimates)
         if entry.units:
-            _check_work(file, entry)
-        else:
-            file.record(entry.record)
-    file.plausible.add(key)
+            _check_work(file, entry, with_states)
+    file.plausible.add((key, with_states))
 
 
-def _check_work(file: Snapshot, entry: Entry) -> None:
+def _check_work(file: Snapshot, entry: Entry, with_states: bool) -> None:
     model = rebuild(file.record(entry.record), entry.parameters)
     plan = file.read(entry.key, groups.read_plan)
     replicas = file.read(entry.key, partial(groups.read_replicas, entry=entry))
-    if not entry.finished:
-        tallies = [replica.tallies for replica in replicas]
-        estimated(model, entry.options, plan, entry.units, tallies, entry.seconds)
+    try:
+        for replica in replicas if with_states else ():
+            check_state(model, plan, replica.tallies | replica.state)
+        if not entry.finished:
+            tallies = [replica.tallies for replica in replicas]
+            estimated(model, entry.options, plan, entry.units, tallies, entry.seconds)
+    except Damaged as damage:
+        raise ValueError from damage  # for `reading`, which names the file
+    except InputError:  # a newer state, or a model without its code: whoever needs it says so
+        pass

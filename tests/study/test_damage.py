@@ -279,3 +279,15 @@ def test_a_file_that_another_program_rewrote_says_so_and_gets_checksums_again(st
         assert found == right and "has lost its checksums" in line
     qsmc.run(study(**SMALL | {"events": 5e4}), output=OUT)
     assert open_whole(OUT).blocks
+
+
+def test_an_impossible_state_of_format_1_falls_back(attempt, bits):
+    for path in (OUT, PREVIOUS, "sound.h5"):
+        shutil.copy(FORMAT_1 / "checkpoint.h5", path)
+    with h5py.File(OUT, "r+") as file:
+        for states in (point["states"] for point in file["points"].values()):
+            for name in (name for name in states if name.startswith("engine")):
+                if states[name].dtype.kind == "i":
+                    states[name][...] = -7
+    found, (line,) = attempt(lambda: bits(qsmc.run(FORMAT_1 / "study.toml", output=OUT)))
+    assert found == bits(qsmc.run(FORMAT_1 / "study.toml", output="sound.h5")) and FALLBACK in line

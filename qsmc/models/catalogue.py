@@ -127,6 +127,8 @@ def _built_in(name: str) -> Definition:
 
 @lru_cache(maxsize=16)
 def _from_text(text: str, path: Path) -> Definition:
+    if not text.strip():
+        raise InputError(f"{path} is empty")
     is_xml = text.lstrip().startswith("<")
     document = {} if is_xml else parse_toml(text, str(path))
     with within(str(path)):

@@ -73,8 +73,11 @@ def _laws(definition: Definition, values: Mapping[str, float]) -> list[KineticLa
         return [None] * len(definition.reactions)
     constants = definition.parameters.keys() - set(definition.sbml["not_constants"])
     tracked = definition.changing_species & definition.names_in_rates
-    sums: dict[str, Tree] = {}  # r = b - d hides a difference, unless the user has replaced r
-    for name in definition.parameter_order:
+    sums: dict[str, Tree] = {
+        total: ("+", 0.0, *(("*", float(weight), name) for name, weight in weights.items()))
+        for total, weights in definition.sbml["totals"].items()
+    }
+    for name in definition.parameter_order:  # r = b - d hides a difference, unless r is set
         default = definition.parameters[name].default
         if isinstance(default, str | tuple) and compute(default, values) == values[name]:
             written = list(nodes(default := substitute(default, sums)))

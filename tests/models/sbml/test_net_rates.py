@@ -29,8 +29,8 @@ def add_reaction(model, name, equation, law, reversible):
 def load(tmp_path):
     """A model of the reactions R1, R2, ..., each given as `"A A -> B: law"`.
 
-    X and P are boundary species. `v = b A - d A` is a rule, `r = b - d` an initial assignment, and
-    `less(x, y) = x - y` a function.
+    X and P are boundary species. `v = b A - d A` and the species `T = A + B` are rules, `r = b - d`
+    is an initial assignment, and `less(x, y) = x - y` a function.
     """
 
     def load(*reactions, reversible=True, **values):
@@ -39,7 +39,7 @@ def load(tmp_path):
         cell = model.createCompartment()
         cell.setId("cell")
         cell.setSize(2)
-        for name, amount in dict(A=10, B=0, C=0, X=10, P=2.5).items():
+        for name, amount in dict(A=10, B=0, C=0, X=10, P=2.5, T=0).items():
             species = model.createSpecies()
             species.setId(name)
             species.setCompartment("cell")
@@ -52,6 +52,7 @@ def load(tmp_path):
             parameter.setValue(value)
         for element, setter, name, formula in [
             (model.createAssignmentRule(), "setVariable", "v", "b * A - d * A"),
+            (model.createAssignmentRule(), "setVariable", "T", "A + B"),
             (model.createInitialAssignment(), "setSymbol", "r", "b - d"),
             (model.createFunctionDefinition(), "setId", "less", "lambda(x, y, x - y)"),
         ]:
@@ -66,7 +67,7 @@ def load(tmp_path):
 
 
 def rates(model, a=7, b=3):
-    return model.rates(np.array([a, b, 0, 10]))[0].tolist()
+    return model.rates(np.array([a, b, 0, 10, a + b]))[0].tolist()
 
 
 EXCHANGES = [
@@ -132,6 +133,8 @@ ONE_WAY = [
     ("A A -> B: c * (A^2 - A)", 4.2),
     ("A A A -> B: A * (A - 1) * (A - 2) / 6", 35),
     ("A -> : d * (A - 1)", 6),
+    ("A -> B: b * (B + 1) * (T - B) / T", 5.6),
+    ("A -> B: b * A * (1 - A / (A + B))", 4.2),
     ("A -> B: c * A * (5 - B)", 1.4),
     ("A -> B: c * A * (1 - (A + B) / K)", 0.35),
     ("A -> B: kf * A - kr * B * C", 7),
@@ -171,6 +174,12 @@ def test_a_one_way_law_runs(load, reaction, rate, reversible):
 
 def test_a_difference_of_constants_is_one_way_where_nothing_could_run_back(load):
     assert rates(load("A -> B: (b - d) * A", "B -> : B")) == [7, 3]
+
+
+def test_one_species_less_another_is_asked_about_unless_it_is_part_of_a_total(load):
+    with pytest.raises(qsmc.InputError, match=r"net rate .*\(R1\)"):
+        load(" -> B: b * (A - B)", " -> A: k")
+    assert rates(load(" -> B: b * B * (T - B)", " -> A: k", start={"B": 1})) == [42, 10]
 
 
 def test_only_states_that_can_be_reached_count(load):

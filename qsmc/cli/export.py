@@ -8,7 +8,6 @@ import click
 
 from qsmc.cli import arguments
 from qsmc.cli.printing import print_warnings
-from qsmc.errors import InputError
 
 
 @click.command()
@@ -29,6 +28,7 @@ def export(path: Path, selection: tuple[str, ...], table: str, output: Path | No
     NAME=VALUE selects by parameter, method or model, as in size=100,200 method=exact.
     """
     from qsmc.analysis.export import check_table, write_csv
+    from qsmc.analysis.outputs import check_table_output
     from qsmc.cli.selection import selected
 
     results = selected(path, selection)
@@ -39,15 +39,7 @@ def export(path: Path, selection: tuple[str, ...], table: str, output: Path | No
         write_csv(results, table, sys.stdout)
         sys.stdout.flush()
     else:
-        refuse_to_replace_results(output)
+        check_table_output(output)
         with output.open("w", encoding="utf-8", newline="") as stream:
             write_csv(results, table, stream)
     print_warnings(results)
-
-
-def refuse_to_replace_results(output: Path) -> None:
-    """A table or an image replaces an older one, but never an HDF5 file."""
-    from qsmc.storage.disk import is_hdf5
-
-    if output.is_file() and is_hdf5(output):
-        raise InputError(f"{output} is an HDF5 file, which stays; choose another output")

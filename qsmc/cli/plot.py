@@ -6,7 +6,6 @@ from typing import Any
 import click
 
 from qsmc.cli import arguments
-from qsmc.cli.export import refuse_to_replace_results
 from qsmc.cli.printing import print_warnings
 
 KINDS = "distribution, observable, survival, joint or collapse"
@@ -45,10 +44,9 @@ def plot(path: Path, selection: tuple[str, ...], output: Path | None, **options:
     from qsmc.cli.selection import selected
 
     if output is not None:
-        canvas.check_format(output)
+        canvas.check_output(output)
     results = selected(path, selection)
     output = output or path.with_suffix(".png")
-    refuse_to_replace_results(output)
     canvas.save(api.plot(results, **options), output)
     print_warnings(results)
     click.echo(f"wrote {output}", err=True)

@@ -33,15 +33,15 @@ def scaling(
     from qsmc.analysis.scaling import api
     from qsmc.cli.selection import selected
 
-    if output is not None:
-        canvas.check_format(output)
-    found = api.scaling(selected(path, selection), **options)
+    results = selected(path, selection)
+    output = output or path.with_name(f"{path.stem}-scaling.png")
+    canvas.check_output(output)
+    found = api.scaling(results, **options)
     if as_json:
         print_json(found.as_json())
     else:
         click.echo(repr(found))
     for warning in found.warnings:
         click.echo(f"warning: {warning}", err=True)
-    output = output or path.with_name(f"{path.stem}-scaling.png")
     canvas.save(found.plot(), output)
     click.echo(f"wrote {output}", err=True)

@@ -1,5 +1,6 @@
 """File operations that stay safe under kill -9, on a full disk and without locks."""
 
+import errno
 import io
 import os
 import secrets
@@ -20,24 +21,40 @@ def followed(path: Path) -> Path:
     return Path(os.path.realpath(path)) if path.is_symlink() else path
 
 
-def is_hdf5(path: Path) -> bool:
-    """Whether a file begins as HDF5 files do."""
-    with path.open("rb") as stream:
-        return stream.read(4) == b"\x89HDF"
-
-
 def checked_output(path: Path) -> Path:
     """A path that a result file may be renamed onto."""
     try:
         if not path.name or (path.exists() and not path.is_file()):
             raise InputError(f"the output {path} is a folder or a device, not a file")
-        # A run file or a network given as the output is a slip. A damaged result keeps its suffix.
-        is_filled = path.is_file() and path.stat().st_size > 0
-        if is_filled and path.suffix not in (".h5", ".hdf5") and not is_hdf5(path):
-            raise InputError(f"{path} is not an HDF5 file, and stays; choose another output")
+        if path.is_file():
+            _check_is_result(path)
         return followed(path)
     except OSError as error:
+        if error.errno == errno.ESTALE:  # a writer on another machine has just saved it
+            return followed(path)
         raise QsmcError(f"cannot write {path}: {error.strerror}") from None
+
+
+def _check_is_result(path: Path) -> None:
+    """A file's name proves nothing. What a crash can leave of a result passes for one."""
+    import h5py  # slow to import
+
+    from qsmc.storage.snapshot import KIND, SIGNATURE
+
+    with path.open("rb") as stream:
+        head = stream.read(2**16)
+        if any(head) and not SIGNATURE.startswith(head[: len(SIGNATURE)]):
+            raise InputError(f"{path} is not an HDF5 file, and stays; choose another output")
+        try:
+            with h5py.File(stream, "r") as file:
+                kind = file.attrs.get("kind")
+        except (OSError, LookupError, ValueError, RuntimeError):
+            return
+    if not isinstance(kind, bytes) or kind != KIND.encode():
+        raise InputError(
+            f"{path} is not a qsmc result: it is some other HDF5 file, and stays;"
+            " choose another output"
+        )
 
 
 def scratch_name(path: Path) -> Path:

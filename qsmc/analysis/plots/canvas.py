@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
 
+from qsmc.analysis.outputs import check_image_output
 from qsmc.analysis.plots.style import LEGEND
 from qsmc.errors import InputError
 
@@ -65,17 +66,18 @@ def move_long_legends(figure: Figure) -> None:
         figure.set_figwidth(1.3 * figure.get_figwidth())
 
 
-def check_format(path: str | Path) -> str:
-    """The image format that a file's name asks for."""
+def check_output(path: str | Path) -> str:
+    """The image format that a file's name asks for, if an image may take that name."""
     suffix = Path(path).suffix.lower().removeprefix(".")
     if suffix not in FORMATS:
         raise InputError(f"cannot tell the image format of {path}; end it in .png, .pdf or .svg")
+    check_image_output(Path(path))
     return suffix
 
 
 def save(figure: Figure, path: str | Path) -> None:
     """Write an image. An older one stays as it is if the drawing fails."""
-    image = _rendered(figure, check_format(path), DOTS_PER_INCH)
+    image = _rendered(figure, check_output(path), DOTS_PER_INCH)
     try:
         Path(path).write_bytes(image)
     except OSError as error:

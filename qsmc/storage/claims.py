@@ -3,6 +3,9 @@
 The writer keeps `NAME.claim` beside the file and touches it every second. A claim is void if its
 process is gone, which the process table tells on the same machine and silence tells elsewhere. A
 writer that was only frozen finds out before its next rename, and stops.
+
+Silence is timed by watching the claim. Its time stamp is never held against this machine's clock,
+since it comes from the file server's or, on some file systems, from the writer's.
 """
 
 import json
@@ -11,7 +14,7 @@ import secrets
 import socket
 import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -22,7 +25,8 @@ from qsmc.storage.disk import beside, cannot_write, create_once
 BEAT = 1.0
 SILENCE = 12.0
 """Seconds without a beat after which a process on another machine counts as dead."""
-CLOCK_SKEW = 600.0
+GLANCE = 4.0
+"""The same, where a wrong guess does no harm."""
 
 
 @dataclass(frozen=True)
@@ -100,37 +104,46 @@ def busy(path: Path, holder: Holder) -> QsmcError:
 def writers(
     paths: Iterable[Path], check_stop: Callable[[], None] = lambda: None
 ) -> dict[Path, Holder]:
-    """The living writers of `paths`. This waits up to `SILENCE` if only a beat can tell."""
-    living, doubtful = {}, {}
-    for path in paths:
-        if seen := _read(beside(path, "claim")):
-            holder, touched = seen
-            alive = _is_alive(holder)
-            if alive:
-                living[path] = holder
-            elif alive is None and time.time() - touched < CLOCK_SKEW:
-                doubtful[path] = seen
-    deadline = time.monotonic() + SILENCE
-    while doubtful and not living and time.monotonic() < deadline:
-        check_stop()
-        time.sleep(0.2)
-        for path, seen in list(doubtful.items()):
-            now = _read(beside(path, "claim"))
-            if now is None:
-                del doubtful[path]
-            elif now != seen:
-                living[path] = now[0]
-    return living
+    """A living writer of one of `paths`, and those of the others that showed themselves with it.
+
+    This waits up to `SILENCE` if only a beat can tell.
+    """
+    return next(filter(None, _watch(paths, SILENCE, check_stop)), {})
+
+
+def probable_writers(paths: Iterable[Path]) -> dict[Path, Holder]:
+    """The writer of each of `paths` that shows a sign of life within `GLANCE`."""
+    return {path: who for found in _watch(paths, GLANCE) for path, who in found.items()}
 
 
 def probable_writer(path: Path) -> Holder | None:
-    """The writer of `path` at a glance, which trusts the clocks of other machines."""
-    seen = _read(beside(path, "claim"))
-    if seen is None:
-        return None
-    holder, touched = seen
-    alive = _is_alive(holder)
-    return holder if alive or (alive is None and time.time() - touched < 3 * SILENCE) else None
+    """The same for one path."""
+    return probable_writers([path]).get(path)
+
+
+def seconds_unsaved(path: Path) -> float:
+    """From a file's last change to its writer's last beat, which the same clock has stamped."""
+    with suppress(OSError):
+        if seen := _read(beside(path, "claim")):
+            return max(0.0, seen[1] - path.stat().st_mtime)
+    return 0.0
+
+
+def _watch(
+    paths: Iterable[Path], seconds: float, check_stop: Callable[[], None] = lambda: None
+) -> Iterator[dict[Path, Holder]]:
+    """The writers that are known to live at once, and then those whose beat each look finds."""
+    claimed = {path: seen for path in paths if (seen := _read(beside(path, "claim")))}
+    alive = {path: _is_alive(holder) for path, (holder, _) in claimed.items()}
+    yield {path: claimed[path][0] for path in claimed if alive[path]}
+    doubtful = [path for path in claimed if alive[path] is None]
+    deadline = time.monotonic() + seconds
+    while doubtful and time.monotonic() < deadline:
+        check_stop()
+        time.sleep(0.2)
+        now = {path: _read(beside(path, "claim")) for path in doubtful}
+        doubtful = [path for path in doubtful if now[path] == claimed[path]]
+        yield {path: seen[0] for path, seen in now.items() if seen and seen != claimed[path]}
 
 
 def _read(file: Path) -> tuple[Holder, float] | None:

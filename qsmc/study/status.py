@@ -33,6 +33,9 @@ class Status:
     absent_shards: Sequence[int]
     unfinished_shards: Sequence[int]
     saved: float
+    """When the last checkpoint was, by its writer's clock."""
+    unsaved: float | None
+    """The seconds since then, which only a live writer can tell."""
     seconds_left: float | None
 
     @property
@@ -64,8 +67,9 @@ def status(output: Path) -> Status:
 
 def status_of(output: Path, files: Mapping[Path, Snapshot], points: Sequence[Gathered]) -> Status:
     """The status of files that are already open."""
-    holders = map(claims.probable_writer, [output, *folders.shard_paths(output)])
-    writers = [holder for holder in holders if holder and holder.task == "run"]
+    holders = claims.probable_writers([output, *folders.shard_paths(output)])
+    writers = {path: holder for path, holder in holders.items() if holder.task == "run"}
+    unsaved = {path: claims.seconds_unsaved(path) for path in writers if path in files}
     every = {path: file.contents for path, file in files.items()}
     sharded = [contents for path, contents in every.items() if contents.shard and path != output]
     latest = max(sharded, key=lambda contents: contents.began, default=None)
@@ -76,18 +80,18 @@ def status_of(output: Path, files: Mapping[Path, Snapshot], points: Sequence[Gat
     lefts = []
     for path, contents in every.items():
         if count is None or any(contents is each for each in current.values()):
-            since = time.time() - contents.saved if claims.probable_writer(path) else 0.0
             left = 0.0 if contents.finished else contents.seconds_left
-            lefts.append(math.nan if left is None else max(0.0, left - since))
+            lefts.append(math.nan if left is None else max(0.0, left - unsaved.get(path, 0.0)))
     known = not absent and not any(map(math.isnan, lefts))
     return Status(
         output,
         points,
-        writers,
+        [writers[path] for path in sorted(writers)],
         count,
         absent,
         sorted(index for index, contents in current.items() if not contents.finished),
         max(contents.saved for contents in every.values()),
+        min(unsaved.values(), default=None),
         max(lefts) if known else None,
     )
 
@@ -103,8 +107,7 @@ def status_text(run: Status) -> str:
         targeted = any("target_error" in point.entry.options for point in run.missing)
         left = "not known yet" if run.seconds_left is None else _duration(run.seconds_left)
         bound = "" if run.seconds_left is None else "at most " if targeted else "about "
-        age = _duration(max(0.0, time.time() - run.saved))
-        lines.append(f"time left: {bound}{left}; last checkpoint {age} ago")
+        lines.append(f"time left: {bound}{left}; last checkpoint {_when_saved(run)}")
 
     shown = list(run.points)
     if len(shown) > MOST_ROWS:
@@ -146,6 +149,12 @@ def _state_text(run: Status) -> str:
         return f"running ({run.writers[0] if len(run.writers) == 1 else _processes(run)})"
     advice = {"stopped": "; the same command resumes", "unmerged": "; qsmc merge joins the shards"}
     return run.state + advice.get(run.state, "")
+
+
+def _when_saved(run: Status) -> str:
+    if run.unsaved is None:
+        return time.strftime("at %Y-%m-%d %H:%M", time.localtime(run.saved))
+    return f"{_duration(run.unsaved)} ago"
 
 
 def _processes(run: Status) -> str:

@@ -6,10 +6,12 @@ from dataclasses import asdict
 
 import pytest
 
+import qsmc
 from qsmc.errors import QsmcError
 from qsmc.storage import claims
 from qsmc.storage.claims import Claim, Holder
 from qsmc.storage.disk import create_once
+from qsmc.study.status import status
 
 ELSEWHERE = json.dumps(asdict(Holder("node7", 123, table="another boot", born="1", token="x")))
 
@@ -17,7 +19,8 @@ ELSEWHERE = json.dumps(asdict(Holder("node7", 123, table="another boot", born="1
 @pytest.fixture
 def path(tmp_path, monkeypatch):
     monkeypatch.setattr(claims, "BEAT", 0.02)
-    monkeypatch.setattr(claims, "SILENCE", 0.5)
+    monkeypatch.setattr(claims, "SILENCE", 0.3)
+    monkeypatch.setattr(claims, "GLANCE", 0.1)
     return tmp_path / "out.h5"
 
 
@@ -44,11 +47,59 @@ def test_a_silent_or_broken_claim_does_not_block(path, text):
         claim.confirm()
 
 
-def test_an_old_claim_is_not_even_waited_for(path, monkeypatch):
+@pytest.fixture
+def beating():
+    """Keep up a claim from another machine, whose time stamps are off by so many seconds."""
+    ended, threads = threading.Event(), []
+
+    def start(path, skew):
+        file = path.with_suffix(".h5.claim")
+        file.write_text(ELSEWHERE)
+
+        def beat():
+            os.utime(file, (0, time.time() + skew))
+
+        def keep_on():
+            while not ended.wait(0.02):
+                beat()
+
+        beat()
+        threads.append(threading.Thread(target=keep_on))
+        threads[-1].start()
+
+    yield start
+    ended.set()
+    for thread in threads:
+        thread.join()
+
+
+@pytest.mark.parametrize("skew", [-86400, -100, 86400])
+def test_a_live_writer_is_seen_whatever_its_clock_says(path, skew, beating, monkeypatch):
+    monkeypatch.setattr(claims, "SILENCE", 30)
+    monkeypatch.setattr(claims, "GLANCE", 30)
+    beating(path, skew)
+    assert claims.probable_writer(path).host == "node7"
+    with pytest.raises(QsmcError, match="node7"), Claim(path):
+        pass
+
+
+@pytest.mark.parametrize("skew", [-86400, 0, 86400])
+def test_a_dead_writer_is_not_seen_whatever_its_clock_said(path, skew):
     path.with_suffix(".h5.claim").write_text(ELSEWHERE)
-    os.utime(path.with_suffix(".h5.claim"), (0, time.time() - 3600))
-    with Claim(path, check_stop=lambda: pytest.fail("waited")) as claim:
+    os.utime(path.with_suffix(".h5.claim"), (0, time.time() + skew))
+    assert claims.probable_writer(path) is None
+    with Claim(path) as claim:
         claim.confirm()
+
+
+def test_status_needs_no_common_clock(path, beating, monkeypatch):
+    monkeypatch.setattr(claims, "GLANCE", 30)
+    skew, model = -86400, qsmc.model("contact", size=20, lam=1)
+    qsmc.simulate(model, events=1e4, output=path)
+    os.utime(path, (0, time.time() + skew - 1000))
+    beating(path, skew)
+    run = status(path)
+    assert run.state == "running" and 1000 <= run.unsaved < 1100
 
 
 def test_a_reused_process_id_does_not_block(path):

@@ -15,7 +15,7 @@ from qsmc.errors import Interrupted
 @arguments.study_output
 @click.option("--shards", type=int, metavar="N", help="Jobs in the array. Default: up to 16.")
 @click.option("--cpus", type=int, default=1, metavar="C", help="CPUs of each job. Default: 1.")
-@click.option("--time", default="1:00:00", metavar="T", help="Each job's limit. Default: 1:00:00.")
+@click.option("--time", metavar="T", help="Each job's limit, or UNLIMITED. Default: 1:00:00.")
 @click.option("--memory", metavar="M", help="Each job's memory, as in 4G.")
 @click.option("--partition", metavar="NAME", help="Default: the cluster's.")
 @click.option("--account", metavar="NAME", help="Default: your own.")
@@ -29,7 +29,7 @@ def submit(study: Path, output: Path | None, dry_run: bool, **given: Any) -> Non
     """Run a run file as a Slurm job array.
 
     Each job saves before its time limit and requeues itself until it is done. A last job merges
-    the shards. Submitting again resumes.
+    the shards. Once the array has ended, submitting again resumes.
     """
     from qsmc.study import slurm
     from qsmc.study.options import output_beside

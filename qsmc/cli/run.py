@@ -18,7 +18,9 @@ from qsmc.cli.printing import MOST_PRINTED, print_results
 @click.option("--shard", metavar="I/N", help="Do one of N parts, counted from 0; then qsmc merge.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
 @arguments.checkpoint_every
-@click.option("--time-limit", type=NUMBER, metavar="SECONDS", help="Save and stop after this long.")
+@click.option(
+    "--time-limit", metavar="T", help="Save and stop after this long: seconds, H:MM:SS or D-HH."
+)
 @click.option("--target-error", type=NUMBER, help="Use this in place of the run file's.")
 @arguments.overwrite
 @arguments.as_json
@@ -27,7 +29,7 @@ def run(
     output: Path | None,
     shard: str | None,
     scheduler: str | None,
-    time_limit: float | None,
+    time_limit: str | None,
     target_error: float | None,
     as_json: bool,
     **given: Any,

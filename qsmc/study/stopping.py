@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from qsmc.errors import Interrupted
-from qsmc.numeric import number
+from qsmc.study.durations import limit_seconds
 
 SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, n)]
 
@@ -16,9 +16,9 @@ SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGUSR1") if hasat
 class Stop:
     """Inside a `with` block in the main thread, the signals set the request and raise nothing."""
 
-    def __init__(self, time_limit: float | None = None) -> None:
-        check_seconds("time_limit", time_limit)
-        self._deadline = None if time_limit is None else time.monotonic() + time_limit
+    def __init__(self, time_limit: float | str | None = None) -> None:
+        seconds = limit_seconds(time_limit)
+        self._deadline = None if seconds is None else time.monotonic() + seconds
         self._signal: str | None = None
         self._raises = False
         self._handlers: dict[signal.Signals, Any] = {}
@@ -58,9 +58,3 @@ class Stop:
         if self._raises:
             self._raises = False
             self._check_signal()
-
-
-def check_seconds(name: str, value: Any) -> None:
-    """Refuse what is neither None nor a length of time."""
-    if value is not None:
-        number(value, f"{name}, in seconds,", most=1e12, positive=True)

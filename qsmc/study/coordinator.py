@@ -7,9 +7,9 @@ points in order and only as the workers need them, so memory does not grow with 
 import queue
 import time
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 from qsmc.analysis.estimation import next_budget
 from qsmc.errors import InputError, Interrupted, QsmcError
@@ -19,41 +19,15 @@ from qsmc.sampling.replica import share
 from qsmc.storage.estimates import concluded
 from qsmc.study import tasks
 from qsmc.study.jobs import Job
+from qsmc.study.keeper import Keeper
 from qsmc.study.points import Point
 from qsmc.study.progress import Progress
 from qsmc.study.runners import Runner, Threads
-from qsmc.study.sharding import Share
 from qsmc.study.tasks import Turn, TurnResult
 
 TICK = 0.05
 CHECKPOINT_PATIENCE = 5.0
 """Longer than a stop can wait; the workers that have handed in go on meanwhile."""
-
-
-class Keeper(Protocol):
-    """Where a study's work comes from and goes to: a file, or memory."""
-
-    seed: int | None
-    todo: Share
-    keeps_states: bool
-
-    def events_done(self, point: Point) -> int:
-        """How many events this process's replicas of a point had made at the start."""
-
-    def open(self, point: Point) -> Job:
-        """A point with the work that it already has."""
-
-    def finish(self, job: Job, result: Result | None) -> None:
-        """Take a point that needs no more work here. A part of a point has no result."""
-
-    def is_due(self) -> bool:
-        """Whether it is time for a checkpoint."""
-
-    def checkpoint(self, live: Iterable[Job], seconds_left: float | None) -> None:
-        """Save, and go on."""
-
-    def close(self, live: Iterable[Job], seconds_left: float | None, failed: Job | None) -> None:
-        """Save for the last time."""
 
 
 class Coordinator:
@@ -121,11 +95,10 @@ class Coordinator:
     def _hand_out(self) -> None:
         if self._stopping:
             return
-        # Tasks wait in the runner's queue, so that workers are busy while this thread writes.
-        room = 2 * self._runner.workers() + 2
+        self._runner.poll()
+        room = most_pending(self._runner.workers())
         while self._pending < room and len(self._live) < 2 * room + 1:
-            # Each solver may take most of a machine's memory, so one machine runs one at a time.
-            if self._exact and (self._runner.remote or not self._solving):
+            if self._exact and self._solving < self._runner.solvers():
                 self._open(self._exact.popleft())
             elif job := next((job for job, waiting in self._live.items() if waiting), None):
                 self._give_turn(job, self._live[job].popleft())
@@ -160,7 +133,10 @@ class Coordinator:
                 raise _named(outcome, job.point) from None
             then(job, outcome, ended)
 
-        runner.submit(task, model, lambda out: self._inbox.put(partial(handle, out, time.time())))
+        def done(outcome: Any) -> None:
+            self._inbox.put(partial(handle, outcome, time.monotonic()))
+
+        runner.submit(task, model, done, exact=job.point.settings is None)
         self._pending += 1
 
     def _open(self, point: Point) -> None:
@@ -243,6 +219,11 @@ class Coordinator:
         assert point.settings is not None
         events, count = point.settings.events, point.settings.replicas
         return sum(share(events, count, number) for number in self._keeper.todo[point])
+
+
+def most_pending(workers: int) -> int:
+    """Tasks wait in the runner's queue, so that workers are busy while the coordinator writes."""
+    return 2 * workers + 2
 
 
 def _named(error: BaseException, point: Point) -> BaseException:

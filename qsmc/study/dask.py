@@ -1,17 +1,18 @@
 """Tasks on a Dask cluster.
 
-A turn carries its replica's state with it, so the scheduler can repeat it on another worker if one
-is lost. Workers write no files: the states come back to the one process that holds the claim.
+A turn carries its replica's state with it, so it can be repeated on another worker if one is lost.
+Workers write no files: the states come back to the one process that holds the claim.
 """
 
 import logging
+import queue
 import secrets
-import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from functools import partial
 from itertools import count
 from typing import Any
@@ -19,44 +20,38 @@ from typing import Any
 import qsmc
 from qsmc.errors import InputError, QsmcError
 from qsmc.models.base import Model
+from qsmc.study.retries import Retries
+from qsmc.study.tasks import Flag
 
 try:
     import distributed
 except ImportError:
     raise InputError("running on Dask needs the package distributed, in the extra dask") from None
 
+from qsmc.study import dask_worker
+
 log = logging.getLogger("qsmc")
 
-POLL_SECONDS = 0.3
 CONNECT_SECONDS = 10
+COUNT_SECONDS = 1.0
+REMINDER_SECONDS = 300.0
 
 
-class RemoteFlag:
-    """A Dask event that a worker asks about at most every `POLL_SECONDS`."""
+@dataclass
+class Shared:
+    """A model, and the task that brings it to the workers."""
 
-    def __init__(self, name: str, client: Any = None) -> None:
-        self._name, self._client = name, client
-        self._asked = -POLL_SECONDS
-        self._set = False
+    model: Model
+    future: Any = None
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return RemoteFlag, (self._name,)
 
-    def set(self) -> None:
-        self._set = True
-        threading.Thread(target=self._announce, daemon=True).start()  # the scheduler may hang
+@dataclass(eq=False)
+class Task:
+    """All that is needed to submit a task again."""
 
-    def is_set(self) -> bool:
-        if not self._set and time.monotonic() - self._asked >= POLL_SECONDS:
-            self._set, self._asked = self._event().is_set(), time.monotonic()
-        return self._set
-
-    def _announce(self) -> None:
-        with suppress(Exception):  # a lost scheduler shows in the tasks
-            self._event().set()
-
-    def _event(self) -> Any:
-        return distributed.Event(self._name, client=self._client)
+    function: Callable[[Model], Any]
+    shared: Shared
+    done: Callable[[Any], None]
 
 
 class Dask:
@@ -73,55 +68,100 @@ class Dask:
         prefix = secrets.token_hex(6)
         self._names = (f"qsmc-{prefix}{number:06x}" for number in count())
         self._futures: set[Any] = set()
-        self._counted = time.monotonic()
+        self._retries: Retries[Task] = Retries()
+        self._ended: queue.SimpleQueue[tuple[Task, bool]] = queue.SimpleQueue()
+        """Each task that came back, and whether that was because its workers died."""
         with self._reaching():
-            self._threads = sum(self._client.nthreads().values())
-        if self._threads == 0:
-            log.info("the Dask cluster has no workers yet; waiting for them")
+            self._threads: dict[str, int] = self._client.nthreads()
+        self._counted = self._reminded = time.monotonic()
+        if not self._threads:
+            log.warning("the Dask cluster has no workers yet; waiting for them")
 
     def workers(self) -> int:
-        if time.monotonic() - self._counted > 2:
+        return sum(self._threads.values())
+
+    def solvers(self) -> int:
+        return len(self._threads) + 1  # one waits, so that an adaptive cluster sees a demand
+
+    def flag(self) -> Flag:
+        return dask_worker.RemoteFlag(next(self._names), self._client)
+
+    def share(self, model: Model) -> Shared:
+        return Shared(model)
+
+    def submit(
+        self,
+        task: Callable[[Model], Any],
+        model: Any,
+        done: Callable[[Any], None],
+        exact: bool = False,
+    ) -> None:
+        guard = dask_worker.one_at_a_time if exact else dask_worker.guarded
+        self._retries.add(Task(partial(guard, task), model, done))
+        self._start_due()
+
+    def poll(self) -> None:
+        if time.monotonic() - self._counted > COUNT_SECONDS:
             with self._reaching(), suppress(TimeoutError):  # a slow answer must not delay a stop
-                self._threads = sum(self._client.nthreads(callback_timeout=0.2).values())
+                self._note_workers(self._client.nthreads(callback_timeout=0.2))
             self._counted = time.monotonic()
-        return self._threads
-
-    def flag(self) -> RemoteFlag:
-        return RemoteFlag(next(self._names), self._client)
-
-    def share(self, model: Model) -> Any:
-        # Unlike scattered data, the result of a task is made again when its worker is lost.
-        return self._submit(partial(_arrived, model, qsmc.__version__))
-
-    def submit(self, task: Callable[[Model], Any], model: Any, done: Callable[[Any], None]) -> None:
-        future = self._submit(partial(_guarded, task), model)
-        self._futures.add(future)
-        future.add_done_callback(partial(self._report, done))
+        while not self._ended.empty():
+            task, died = self._ended.get()
+            if died and self._retries.forgives(task, time.monotonic()):
+                continue
+            self._retries.end(task)
+            if died:
+                task.done(_killed())
+        self._start_due()
 
     def close(self) -> None:
         self._futures.clear()  # Dask forgets a task once its future is released
+        self._retries = Retries()
         if self._owned:
             with suppress(Exception):
                 self._client.close(timeout=0.2)
+
+    def _note_workers(self, threads: dict[str, int]) -> None:
+        before, self._threads, now = self._threads, threads, time.monotonic()
+        if before.keys() - threads.keys():
+            self._retries.note_death(now)
+        if threads and not before:
+            log.info("the Dask cluster has workers; going on")
+        elif not threads and (before or now - self._reminded > REMINDER_SECONDS):
+            log.warning("the Dask cluster has no workers now; waiting for new ones")
+            self._reminded = now
+
+    def _start_due(self) -> None:
+        for task in self._retries.due(time.monotonic()):
+            shared = task.shared
+            if shared.future is None or shared.future.status == "error":
+                # Unlike scattered data, a task's result is made again when its worker is lost.
+                bring = partial(dask_worker.arrived, shared.model, qsmc.__version__)
+                shared.future = self._submit(bring)
+            future = self._submit(task.function, shared.future)
+            self._futures.add(future)
+            future.add_done_callback(partial(self._report, task))
 
     def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
         with self._reaching(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             return self._client.submit(function, *arguments, key=next(self._names))
 
-    def _report(self, done: Callable[[Any], None], future: Any) -> None:
+    def _report(self, task: Task, future: Any) -> None:
+        died, outcome = False, None
         try:
             outcome = future.result()
         except distributed.KilledWorker:
-            outcome = QsmcError("its Dask workers died again and again; do they have the memory?")
+            died = True
         except CancelledError:
             outcome = _lost()
         except Exception as error:
-            reason = " ".join(str(error).split())[:200]
-            outcome = QsmcError(f"a Dask worker failed ({reason}); is qsmc installed there?")
+            outcome = _failure(error)
         self._futures.discard(future)
         future.release()
-        done(outcome)
+        self._ended.put((task, died))
+        if not died:
+            task.done(outcome)
 
     @contextmanager
     def _reaching(self) -> Iterator[None]:
@@ -145,15 +185,18 @@ def _lost() -> QsmcError:
     return QsmcError("lost the connection to the Dask scheduler")
 
 
-def _arrived(model: Model, version: str) -> Model:
-    if version != qsmc.__version__:
-        raise QsmcError(f"it has qsmc {qsmc.__version__}, not {version}")
-    return model
+def _killed() -> QsmcError:
+    return QsmcError(
+        "its Dask workers died again and again, even with no other work of this run; do they have"
+        " the memory, and a long enough wall time?"
+    )
 
 
-def _guarded(task: Callable[[Model], Any], model: Model) -> Any:
-    """The task's own errors travel as values, which tells them from the cluster's."""
-    try:
-        return task(model)
-    except Exception as error:
-        return error
+def _failure(error: Exception) -> QsmcError:
+    reason = " ".join(str(error).split())[:200]
+    if "deserialization of the task graph" in reason:
+        return QsmcError(
+            f"the Dask scheduler cannot read the tasks; it needs qsmc {qsmc.__version__} too, and"
+            " the same versions of Python and Dask"
+        )
+    return QsmcError(f"a Dask worker failed ({reason}); is qsmc installed there?")

@@ -7,7 +7,8 @@ from contextlib import closing
 from qsmc.errors import Interrupted
 from qsmc.resources import default_workers
 from qsmc.results import Result
-from qsmc.study.coordinator import Coordinator, Keeper
+from qsmc.study.coordinator import Coordinator
+from qsmc.study.keeper import Keeper
 from qsmc.study.memory_keeper import MemoryKeeper
 from qsmc.study.options import Execution
 from qsmc.study.points import Study

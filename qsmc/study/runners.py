@@ -19,14 +19,26 @@ class Runner(Protocol):
     def workers(self) -> int:
         """How many tasks can run at once just now."""
 
+    def solvers(self) -> int:
+        """How many exact points to hand out at once. Each may take most of a machine's memory."""
+
     def flag(self) -> Flag:
         """A new flag that the workers can see."""
 
     def share(self, model: Model) -> Any:
         """What to pass to `submit` for this model, so that it travels only once."""
 
-    def submit(self, task: Callable[[Model], Any], model: Any, done: Callable[[Any], None]) -> None:
-        """Queue a task."""
+    def submit(
+        self,
+        task: Callable[[Model], Any],
+        model: Any,
+        done: Callable[[Any], None],
+        exact: bool = False,
+    ) -> None:
+        """Queue a task. No process runs two `exact` ones at once."""
+
+    def poll(self) -> None:
+        """Attend to workers that came or went. This is called many times a second."""
 
     def close(self) -> None:
         """Drop what is queued, without waiting for what runs."""
@@ -51,17 +63,29 @@ class Threads:
     def workers(self) -> int:
         return self._count
 
+    def solvers(self) -> int:
+        return 1
+
     def flag(self) -> Flag:
         return threading.Event()
 
     def share(self, model: Model) -> Model:
         return model
 
-    def submit(self, task: Callable[[Model], Any], model: Any, done: Callable[[Any], None]) -> None:
+    def submit(
+        self,
+        task: Callable[[Model], Any],
+        model: Any,
+        done: Callable[[Any], None],
+        exact: bool = False,
+    ) -> None:
         self._queue.put((task, model, done))
         if self._started < self._count:
             self._started += 1
             threading.Thread(target=self._work, name="qsmc-worker", daemon=True).start()
+
+    def poll(self) -> None:
+        """Threads stay."""
 
     def close(self) -> None:
         self._closed = True

@@ -11,52 +11,143 @@ from types import SimpleNamespace
 import pytest
 
 import qsmc
+from qsmc.solving import api as solving
 
 distributed = pytest.importorskip("distributed")
 
 OUT = Path("out.h5")
 LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+IMPATIENT = "import dask; dask.config.set({'distributed.scheduler.allowed-failures': 1})"
+WITHOUT_QSMC = "import sys; sys.modules['qsmc'] = None"
+DEADLY = """
+import os
+from qsmc.study.tasks import Turn
+turn = Turn.__call__
+def call(self, model):
+    if model.parameters["lam"] == 1.5 and not self.pause.is_set():
+        os._exit(137)
+    return turn(self, model)
+Turn.__call__ = call
+"""
 
 
 @pytest.fixture
-def cluster():
+def start():
+    """Start a scheduler or a worker, after some lines of Python."""
     processes = []
 
-    def start(role, *arguments):
-        command = [sys.executable, "-m", f"distributed.cli.dask_{role}", *LOOPBACK, *arguments]
+    def call(role, *arguments, prelude=""):
+        code = f"{prelude}\nfrom distributed.cli.dask_{role} import main\nmain()"
+        own = ("--port", "0") if role == "scheduler" else ("--no-nanny", "--nthreads", "1")
+        command = [sys.executable, "-c", code, *LOOPBACK, "--scheduler-file", "scheduler.json"]
         with Path(f"{role}-{len(processes)}.log").open("w") as log:
-            processes.append(subprocess.Popen(command, stdout=log, stderr=log))
+            processes.append(subprocess.Popen([*command, *own, *arguments], stdout=log, stderr=log))
+        return processes[-1]
 
-    try:
-        start("scheduler", "--port", "0", "--scheduler-file", "scheduler.json")
-        for _ in range(2):
-            start("worker", "--scheduler-file", "scheduler.json", "--nthreads", "1", "--no-nanny")
-        with distributed.Client(scheduler_file="scheduler.json", timeout=120) as client:
-            client.wait_for_workers(2, timeout=120)
-        address = json.loads(Path("scheduler.json").read_text())["address"]
-        yield SimpleNamespace(address=address, scheduler=processes[0], workers=processes[1:])
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
+    yield call
+    for process in processes:
+        process.kill()
+        process.wait()
 
 
-def test_a_client_from_python_gives_the_same_bits(study, bits):
-    tables = study(methods=["exact", "reinsertion", "surviving"])
+def address_with(workers):
+    with distributed.Client(scheduler_file="scheduler.json", timeout=120) as client:
+        client.wait_for_workers(workers, timeout=120)
+    return json.loads(Path("scheduler.json").read_text())["address"]
+
+
+@pytest.fixture
+def cluster(start):
+    scheduler, workers = start("scheduler"), [start("worker") for _ in range(2)]
+    return SimpleNamespace(address=address_with(2), scheduler=scheduler, workers=workers)
+
+
+@pytest.fixture
+def local_client():
+    """One worker with two threads, in this process."""
     options = {"processes": False, "protocol": "tcp://", "host": "127.0.0.1"}
     options |= dict.fromkeys(["dashboard_address", "worker_dashboard_address"], "127.0.0.1:0")
     with distributed.Client(n_workers=1, threads_per_worker=2, **options) as client:
-        assert bits(qsmc.run(tables, client=client)) == bits(qsmc.run(tables))
-        exploding = qsmc.define(
-            species={"A": 3},
-            reactions=[
-                {"equation": "A -> 2 A", "rate": "A * (6.5 - A)"},
-                {"equation": "A -> 0", "rate": "A"},
-            ],
-        )
-        with pytest.raises(qsmc.InputError, match="A -> 2 A"):
-            qsmc.simulate(exploding, events=1e5, client=client)
-        assert client.status == "running"
+        yield client
+
+
+def test_a_client_from_python_gives_the_same_bits(study, bits, local_client):
+    tables = study(methods=["exact", "reinsertion", "surviving"])
+    assert bits(qsmc.run(tables, client=local_client)) == bits(qsmc.run(tables))
+    exploding = qsmc.define(
+        species={"A": 3},
+        reactions=[
+            {"equation": "A -> 2 A", "rate": "A * (6.5 - A)"},
+            {"equation": "A -> 0", "rate": "A"},
+        ],
+    )
+    with pytest.raises(qsmc.InputError, match="A -> 2 A"):
+        qsmc.simulate(exploding, events=1e5, client=local_client)
+    assert local_client.status == "running"
+
+
+def test_a_worker_solves_one_point_at_a_time(study, local_client, monkeypatch):
+    solve, inside, crowds = solving.solve, [], []
+
+    def watched(model, **options):
+        inside.append(model)
+        time.sleep(0.1 if crowds else 1.2)  # the first outlasts its rival's wait
+        crowds.append(len(inside))
+        inside.remove(model)
+        return solve(model, **options)
+
+    monkeypatch.setattr(solving, "solve", watched)
+    tables = study(methods="exact", parameters={"size": 9, "lam": [1, 2, 3]})
+    assert len(qsmc.run(tables, client=local_client)) == 3 and crowds == [1, 1, 1]
+
+
+@pytest.mark.cluster
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM])
+def test_a_run_outlives_workers_that_end_one_after_another(
+    how, start, study, lasting, run_file, spawn, saved, bits
+):
+    start("scheduler", prelude=IMPATIENT)
+    workers = [start("worker") for _ in range(6)]
+    tables = study(methods="reinsertion", replicas=8, parameters={"size": 200, "lam": [1.0, 1.5]})
+    tables = lasting(tables, 20)
+    command = ("run", run_file(tables), "-o", OUT, "--scheduler", address_with(6))
+    process = spawn(*command, "--checkpoint-every", 2)
+    saved(OUT, process)
+    for worker in workers:
+        worker.send_signal(how)
+        time.sleep(0.5)
+    assert "has no workers now" in process.stderr.readline()
+    for _ in range(2):
+        start("worker")
+    _, err = process.communicate(timeout=300)
+    assert process.returncode == 0 and "going on" in err and "Traceback" not in err, err
+    assert bits(qsmc.load(OUT)) == bits(qsmc.run(tables))
+
+
+@pytest.mark.cluster
+def test_the_point_that_kills_its_workers_is_named(start, study, run_file, spawn):
+    start("scheduler", prelude=IMPATIENT)
+    worker = start("worker", prelude=DEADLY)
+    path = run_file(study(methods="reinsertion", replicas=2, events=1e14))
+    process = spawn("run", path, "--scheduler", address_with(1), "--checkpoint-every", 0.5)
+    deadline = time.monotonic() + 400
+    while process.poll() is None and time.monotonic() < deadline:
+        if worker.poll() is not None:
+            worker = start("worker", prelude=DEADLY)
+        time.sleep(0.1)
+    last = process.communicate(timeout=1)[1].splitlines()[-1]
+    assert process.returncode == 2 and "lam=1.5" in last and "died again and again" in last
+
+
+@pytest.mark.cluster
+@pytest.mark.parametrize("role", ["scheduler", "worker"])
+def test_a_process_without_qsmc_is_named(role, start, study, run_file, spawn):
+    for each in ("scheduler", "worker"):
+        start(each, prelude=WITHOUT_QSMC if each == role else "")
+    process = spawn("run", run_file(study()), "--scheduler", address_with(1))
+    _, err = process.communicate(timeout=60)
+    assert process.returncode == 2 and err.count("\n") == 1, err
+    assert f"Dask {role}" in err and "qsmc" in err.partition(role)[2]
 
 
 @pytest.mark.cluster

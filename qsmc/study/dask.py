@@ -5,6 +5,7 @@ Workers write no files: the states come back to the one process that holds the c
 """
 
 import logging
+import pkgutil
 import queue
 import secrets
 import time
@@ -135,12 +136,16 @@ class Dask:
         for task in self._retries.due(time.monotonic()):
             shared = task.shared
             if shared.future is None or shared.future.status == "error":
-                # Unlike scattered data, a task's result is made again when its worker is lost.
-                bring = partial(dask_worker.arrived, shared.model, qsmc.__version__)
-                shared.future = self._submit(bring)
+                shared.future = self._bring(shared.model)
             future = self._submit(task.function, shared.future)
             self._futures.add(future)
             future.add_done_callback(partial(self._report, task))
+
+    def _bring(self, model: Model) -> Any:
+        """Unlike scattered data, the result of a task is made again when its worker is lost."""
+        # A worker without qsmc dies of a task that names it, but only fails at this one.
+        found = self._submit(pkgutil.resolve_name, "qsmc:__version__")
+        return self._submit(partial(dask_worker.arrived, model, qsmc.__version__), found)
 
     def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
         with self._reaching(), warnings.catch_warnings():

@@ -9,7 +9,6 @@ from typing import Any
 
 import distributed
 
-import qsmc
 from qsmc.errors import QsmcError
 from qsmc.models.base import Model
 
@@ -55,10 +54,10 @@ class RemoteFlag:
         return distributed.Event(self._name, client=self._client)
 
 
-def arrived(model: Model, version: str) -> Model:
-    """The model, on a worker that has the caller's version of qsmc."""
-    if version != qsmc.__version__:
-        raise QsmcError(f"it has qsmc {qsmc.__version__}, not {version}")
+def arrived(model: Model, wanted: str, found: str) -> Model:
+    """The model, if the version of qsmc that a worker has `found` is the caller's."""
+    if found != wanted:
+        raise QsmcError(f"it has qsmc {found}, not {wanted}")
     return model
 
 

@@ -245,13 +245,15 @@ def test_slurm_obeys_the_options_and_gets_one_array(study, run_file, with_slurm)
           SBATCH_ARRAY_INX=5-9 SBATCH_NO_REQUEUE=1 SBATCH_MEM_PER_CPU=9G SBATCH_CPUS_PER_GPU=1
         submit() {{ timeout 100 {submit} --partition=main --account=lab --memory=1G "$@"; }}
         submit --time=UNLIMITED --sbatch=--hold
-        squeue -h -O ArrayTaskID,Account,Partition,TimeLimit,MinMemory,Requeue | xargs -L 1
+        squeue -h -O ArrayTaskID,Account,Partition,TimeLimit,MinMemory,Requeue
         SQUEUE_STATES=RUNNING submit --time=5
         scancel 1
         submit --time=5 --sbatch=--hold
     """)
     first, *jobs, second = done.stdout.splitlines()
-    assert sorted(jobs) == [f"{x} lab main UNLIMITED 1G 1" for x in ("0", "0-1")], done.stderr
+    assert sorted(" ".join(job.split()) for job in jobs) == [
+        f"{x} lab main UNLIMITED 1G 1" for x in ("0", "0-1")
+    ], done.stderr
     assert "job array 1 " in first and "job array 3 " in second
     assert done.stderr.count("job 1 is already queued") == 1
 

@@ -53,6 +53,12 @@ def memory_limit() -> int | None:
     return min((limit for limit in limits if 0 < limit < NO_LIMIT), default=None)
 
 
+def memory_in_use() -> int:
+    """The bytes of this process that the kernel cannot drop to make room; 0 if it does not say."""
+    sizes = (line.split()[1] for line in _lines("status") if line.startswith("RssAnon:"))
+    return 1024 * int(next(sizes, 0))
+
+
 def _cgroups(controller: str) -> Iterator[Path]:
     """The folders of this process's cgroups, v1 and v2, and of the visible ones around them."""
     own = {}

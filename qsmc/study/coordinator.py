@@ -17,7 +17,7 @@ from qsmc.models.base import Model
 from qsmc.results import Result
 from qsmc.sampling.replica import share
 from qsmc.storage.estimates import concluded
-from qsmc.study import tasks
+from qsmc.study import memory, tasks
 from qsmc.study.jobs import Job
 from qsmc.study.keeper import Keeper
 from qsmc.study.points import Point
@@ -46,6 +46,7 @@ class Coordinator:
         self._pending = self._solving = 0
         self._inbox: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._pause, self._halt = runner.flag(), runner.flag()
+        self._growth = memory.Growth()
         self._stopping = False
         self._failed: Job | None = None
         budget = sum(map(self._budget, self._simulated))
@@ -96,7 +97,8 @@ class Coordinator:
         if self._stopping:
             return
         self._runner.poll()
-        room = most_pending(self._runner.workers())
+        # Tasks wait in the runner's queue, so that workers are busy while this thread writes.
+        room = 2 * self._runner.workers() + 2
         while self._pending < room and len(self._live) < 2 * room + 1:
             if self._exact and self._solving < self._runner.solvers():
                 self._open(self._exact.popleft())
@@ -185,10 +187,12 @@ class Coordinator:
         if outcome is None:  # it was called in before it began, and keeps its place
             self._live[job].appendleft(number)
             return
-        before = job.replicas[number].unit.events if number in job.replicas else 0
-        job.replicas[number] = outcome.replica
+        before, job.replicas[number] = job.replicas.get(number), outcome.replica
         job.clock(ended - outcome.seconds, ended)
-        self._progress.add(outcome.replica.unit.events - before, outcome.seconds)
+        made = outcome.replica.unit.events - (before.unit.events if before else 0)
+        self._progress.add(made, outcome.seconds)
+        if not self._stopping:
+            self._growth.check(job, before, outcome.replica)
         if job.is_due(number):
             self._live[job].append(number)
         self._end_stage_if_done(job)
@@ -219,11 +223,6 @@ class Coordinator:
         assert point.settings is not None
         events, count = point.settings.events, point.settings.replicas
         return sum(share(events, count, number) for number in self._keeper.todo[point])
-
-
-def most_pending(workers: int) -> int:
-    """Tasks wait in the runner's queue, so that workers are busy while the coordinator writes."""
-    return 2 * workers + 2
 
 
 def _named(error: BaseException, point: Point) -> BaseException:

@@ -7,12 +7,14 @@ from contextlib import closing
 from qsmc.errors import Interrupted
 from qsmc.resources import default_workers
 from qsmc.results import Result
+from qsmc.study import memory
 from qsmc.study.coordinator import Coordinator
 from qsmc.study.keeper import Keeper
 from qsmc.study.memory_keeper import MemoryKeeper
 from qsmc.study.options import Execution
 from qsmc.study.points import Study
 from qsmc.study.runners import Runner, Threads
+from qsmc.study.sharding import share_of
 
 log = logging.getLogger("qsmc")
 
@@ -34,6 +36,8 @@ def to_file(study: Study, how: Execution, check_stop: Callable[[], None]) -> Non
     """Run or resume, with checkpoints."""
     from qsmc.study.opening import opened  # h5py is slow to import
 
+    if how.overwrite or not (how.output and how.output.exists()):  # before a file is touched
+        memory.check(share_of(study.points, how.shard), _threads(how), True, warn=False)
     try:
         with closing(_runner(how)) as runner, opened(study, how, check_stop) as keeper:
             if keeper is not None:
@@ -42,9 +46,13 @@ def to_file(study: Study, how: Execution, check_stop: Callable[[], None]) -> Non
         raise Interrupted(f"{stop}; the work is saved, and the same command resumes") from None
 
 
+def _threads(how: Execution) -> int:
+    return (how.workers or default_workers()) if how.client is None else 0
+
+
 def _runner(how: Execution) -> Runner:
     if how.client is None:
-        return Threads(how.workers or default_workers())
+        return Threads(_threads(how))
     from qsmc.study.dask import Dask
 
     return Dask(how.client)
@@ -53,6 +61,7 @@ def _runner(how: Execution) -> Runner:
 def _coordinate(
     keeper: Keeper, runner: Runner, how: Execution, check_stop: Callable[[], None]
 ) -> None:
+    memory.check(keeper.todo, _threads(how), keeper.keeps_states)
     units = sum(len(numbers) for point, numbers in keeper.todo.items() if point.settings)
     if 0 < units < runner.workers():
         log.info(

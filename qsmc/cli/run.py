@@ -41,8 +41,9 @@ def run(
     """
     from qsmc.study.stopping import Stop
 
-    if scheduler:  # it prints tracebacks while it tries to reconnect
-        logging.getLogger("distributed.client").disabled = True
+    if scheduler:  # these print tracebacks when the connection breaks or is closed
+        for name in ("distributed.client", "distributed.batched"):
+            logging.getLogger(name).disabled = True
     with Stop(time_limit) as stop:  # before the slow imports
         from qsmc.study.api import carry_out
         from qsmc.study.options import Execution, output_beside

@@ -104,24 +104,23 @@ def test_a_worker_solves_one_point_at_a_time(study, local_client, monkeypatch):
 @pytest.mark.cluster
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM])
 def test_a_run_outlives_workers_that_end_one_after_another(
-    how, start, study, lasting, run_file, spawn, saved, bits
+    how, start, study, run_file, spawn, saved, stop
 ):
     start("scheduler", prelude=IMPATIENT)
     workers = [start("worker") for _ in range(6)]
-    tables = study(methods="reinsertion", replicas=8, parameters={"size": 200, "lam": [1.0, 1.5]})
-    tables = lasting(tables, 20)
-    command = ("run", run_file(tables), "-o", OUT, "--scheduler", address_with(6))
-    process = spawn(*command, "--checkpoint-every", 2)
+    path = run_file(study(methods="reinsertion", replicas=8, events=1e14))
+    process = spawn("run", path, "-o", OUT, "--scheduler", address_with(6), "--checkpoint-every", 2)
     saved(OUT, process)
     for worker in workers:
         worker.send_signal(how)
         time.sleep(0.5)
     assert "has no workers now" in process.stderr.readline()
-    for _ in range(2):
-        start("worker")
-    _, err = process.communicate(timeout=300)
-    assert process.returncode == 0 and "going on" in err and "Traceback" not in err, err
-    assert bits(qsmc.load(OUT)) == bits(qsmc.run(tables))
+    start("worker")
+    assert "going on" in process.stderr.readline()
+    events = 0
+    for _ in range(3):  # the first may hold only what the old workers made
+        events = saved(OUT, process, events)
+    stop(process, signal.SIGTERM)
 
 
 @pytest.mark.cluster

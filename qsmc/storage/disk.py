@@ -1,6 +1,5 @@
 """File operations that stay safe under kill -9, on a full disk and without locks."""
 
-import errno
 import io
 import os
 import secrets
@@ -8,7 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from qsmc.errors import InputError, QsmcError
+from qsmc.errors import Damaged, InputError, QsmcError
+from qsmc.storage.stale import Replaced, is_stale
 
 
 def beside(path: Path, suffix: str) -> Path:
@@ -30,31 +30,24 @@ def checked_output(path: Path) -> Path:
             _check_is_result(path)
         return followed(path)
     except OSError as error:
-        if error.errno == errno.ESTALE:  # a writer on another machine has just saved it
+        if is_stale(error):  # a writer on another machine has just saved it
             return followed(path)
         raise QsmcError(f"cannot write {path}: {error.strerror}") from None
 
 
 def _check_is_result(path: Path) -> None:
     """A file's name proves nothing. What a crash can leave of a result passes for one."""
-    import h5py  # slow to import
+    from qsmc.storage.snapshot import Snapshot  # h5py is slow to import
 
-    from qsmc.storage.snapshot import KIND, SIGNATURE
-
-    with path.open("rb") as stream:
-        head = stream.read(2**16)
-        if any(head) and not SIGNATURE.startswith(head[: len(SIGNATURE)]):
-            raise InputError(f"{path} is not an HDF5 file, and stays; choose another output")
-        try:
-            with h5py.File(stream, "r") as file:
-                kind = file.attrs.get("kind")
-        except (OSError, LookupError, ValueError, RuntimeError):
-            return
-    if not isinstance(kind, bytes) or kind != KIND.encode():
-        raise InputError(
-            f"{path} is not a qsmc result: it is some other HDF5 file, and stays;"
-            " choose another output"
-        )
+    try:
+        Snapshot(path).close()
+    except (Damaged, Replaced):
+        return
+    except InputError as error:
+        if "is not a qsmc result" in str(error):  # and not one of a newer format
+            raise InputError(f"{error}, and stays; choose another output") from None
+        if error.__cause__ and path.exists():  # unreadable, so there is no telling
+            raise
 
 
 def scratch_name(path: Path) -> Path:

@@ -78,12 +78,12 @@ def _parts(point: Point, replicas: int, threads: int, keeps_states: bool) -> dic
     sampler, tallies, listed = SAMPLER * sites, TALLIES, 0
     if settings.method == "reinsertion":
         sampler += WANDERING * min(getattr(model, "start_count", 0), events)
-    if settings.occupancy:
+    if point.options.get("occupancy"):
         tallies += OCCUPANCY[1 if events < LONG_RUN else 2] * sites
-    if settings.list_size and settings.refresh_rate:
+    if list_size := point.options.get("list_size"):
         # An individual makes about two events per unit time, and the list fills as time passes.
         time = events / (2 * max(1, sites or int(sum(model.start))))
-        entries = min(settings.list_size, int(time * max(1, settings.refresh_rate)))
+        entries = min(list_size, int(time * max(1, point.options["refresh_rate"])))
         entry = min(CONFIGURATION, sites // 8 + 8) if sites else 8
         listed = entries * entry * (replicas if keeps_states else threads)
     return {
@@ -113,7 +113,7 @@ class Growth:
         ahead = {n for n, replica in job.replicas.items() if replica.unit.events >= halfway}
         lagging = sum(map(job.is_due, set(job.numbers) - ahead - job.busy))
         if lagging and (need := memory_in_use() + lagging * step) > self._limit:
-            parts = {"replicas": need, "list_size": need if job.settings.list_size else 0}
+            parts = {"replicas": need, "list_size": need if "list_size" in job.point.options else 0}
             advice = ", or spread the replicas over more shards"
             raise QsmcError(f"{job.point.label}: {_refusal(need, self._limit, parts)}{advice}")
 

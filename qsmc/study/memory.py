@@ -39,14 +39,16 @@ def check(todo: Share, workers: int, keeps_states: bool, warn: bool = True) -> N
     if (limit := memory_limit()) is None:
         return
     point, parts = needs(todo, workers, keeps_states)
+    if point is None:
+        return
     used, need = memory_in_use(), sum(parts.values())
-    if point and used + need > limit:
+    if used + need > limit:
         raise QsmcError(f"{point.label}: {_refusal(used + need, limit, parts)}")
-    if point and warn and used + DOUBT * need > limit:
-        log.warning(
-            "%s may not fit the memory limit of %s: it needs %s to %s",
-            *(point.label, _size(limit), _size(used + need), _size(used + DOUBT * need)),
-        )
+    # A list may fill up with whole configurations, one bit a site, and be copied to be saved.
+    listed = 2 * len(todo[point]) * point.options.get("list_size", 0) * (_sites(point) // 8 + 8)
+    if warn and (most := used + DOUBT * need + listed) > limit:
+        sizes = map(_size, (limit, used + need, most))
+        log.warning("%s may not fit the memory limit of %s: it needs %s to %s", point.label, *sizes)
 
 
 def needs(todo: Share, workers: int, keeps_states: bool) -> tuple[Point | None, Mapping[str, int]]:

@@ -44,6 +44,13 @@ def test_what_cannot_fit_is_refused_with_its_remedy(tables, workers, remedy, out
     assert names() == []
 
 
+def test_a_list_that_might_outgrow_the_limit_draws_a_warning(allow, caplog):
+    allow(400)
+    for list_size, warned in ((1e3, False), (1e6, True)):
+        assert qsmc.run(lattice(100, events=1e4, **LIST | {"list_size": list_size}))
+        assert ("may not fit the memory limit of 500 MiB" in caplog.text) == warned
+
+
 def test_results_count_only_where_they_stay_in_memory(allow):
     allow(50)
     tables = lattice(30, lam=list(range(1, 301)), occupancy=True)

@@ -18,6 +18,8 @@ _HOMES = {
     "Evolution": "exact.master_equation",
     "checked_times": "exact.master_equation",
     "evolve": "exact.master_equation",
+    "memory_limit": "exact.memory",
+    "require_memory": "exact.memory",
     "pseudo_stationary": "exact.pseudostationary",
     "relaxation_rate": "exact.relaxation",
     "ScalingFunction": "exact.scaling",
@@ -38,8 +40,10 @@ __all__ = [
     "checked_times",
     "evolve",
     "from_generator",
+    "memory_limit",
     "pseudo_stationary",
     "relaxation_rate",
+    "require_memory",
     "scaling_function",
     "solve",
 ]
@@ -49,6 +53,7 @@ if TYPE_CHECKING:
     from exact.errors import SolverError
     from exact.first_passage import Absorption, absorption
     from exact.master_equation import Evolution, checked_times, evolve
+    from exact.memory import memory_limit, require_memory
     from exact.pseudostationary import pseudo_stationary
     from exact.relaxation import relaxation_rate
     from exact.scaling import ScalingFunction, scaling_function

@@ -28,6 +28,7 @@ from exact.extended_range import (
     tidy,
     times,
 )
+from exact.memory import require_memory
 from exact.ordering import Indices, Pattern
 
 SLICE = 2e8
@@ -67,6 +68,7 @@ class Scratch(NamedTuple):
 def factorise(chain: Chain, pattern: Pattern, shift: Number = (0.0, ZERO_LEVEL)) -> Factors | None:
     """The factors of `A - shift`, or None unless the shift is below every decay rate."""
     size, fill = len(chain), len(pattern.later)
+    require_memory(24 * fill + 150 * size)
     factors = Factors(
         pattern, extended_range.zeros(fill), extended_range.zeros(fill), extended_range.zeros(size)
     )

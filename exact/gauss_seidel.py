@@ -1,6 +1,6 @@
 """Gauss-Seidel sweeps with Anderson's acceleration, for chains that elimination would fill in.
 
-A sweep balances each state's flow in against its flow out, without subtraction. The acceleration
+A sweep balances each state's flow in against its flow out, with positive terms. The acceleration
 works on logarithms, so that it keeps every probability positive and weighs each by its relative
 error. The few small probabilities that set a long lifetime then converge with the rest.
 """
@@ -16,6 +16,7 @@ from exact.chain import Chain
 from exact.compiling import kernel
 from exact.eigenmode import Mode
 from exact.errors import SolverError
+from exact.memory import require_memory
 from exact.ordering import Indices
 
 MEMORY = 16
@@ -29,7 +30,7 @@ def slowest_mode(chain: Chain, tolerance: float = 0.0) -> Mode:
     """The left eigenvector."""
 
     def sweep(vector: Floats) -> Floats:
-        return _swept(chain._arrivals, chain.total, vector, (vector @ chain.loss) * vector)
+        return _swept(chain._arrivals, chain.total, vector, float(vector @ chain.loss))
 
     vector, steps = _fixed_point(sweep, len(chain), tolerance)
     return Mode(np.log(vector), math.log(_flux(chain, vector)), steps)
@@ -39,7 +40,7 @@ def right_vector(chain: Chain, log_rate: float, tolerance: float = 0.0) -> Float
     """The logarithm of the right eigenvector that has this decay rate."""
 
     def sweep(vector: Floats) -> Floats:
-        return _swept(chain.rates, chain.total, vector, math.exp(log_rate) * vector)
+        return _swept(chain.rates, chain.total, vector, math.exp(log_rate))
 
     return np.log(_fixed_point(sweep, len(chain), tolerance)[0])
 
@@ -56,7 +57,7 @@ def resolve(chain: Chain, log_source: Floats, log_shift: float) -> Floats:
     def sweep(vector: Floats) -> Floats:
         flux = float(vector @ chain.loss)
         kept = min(shift, flux)
-        return _swept(chain._arrivals, chain.total, vector, kept * vector + (flux - kept) * source)
+        return _swept(chain._arrivals, chain.total, vector, kept, (flux - kept) * source)
 
     vector, _ = _fixed_point(sweep, len(chain), 0.0)
     surplus = _flux(chain, vector) - shift
@@ -72,9 +73,23 @@ def _flux(chain: Chain, vector: Floats) -> float:
     return flux
 
 
-def _swept(rows: sparse.csr_array, total: Floats, vector: Floats, source: Floats) -> Floats:
-    result = vector.copy()
-    _sweep(rows.indptr, rows.indices, rows.data, total, source, result)
+def _swept(
+    rows: sparse.csr_array, total: Floats, vector: Floats, rate: float, source: Floats | float = 0.0
+) -> Floats:
+    """One sweep towards `total x = inflow + rate x + source`.
+
+    Most of `rate x` goes to the left side. On the right it would hold each state near its old
+    value, which stalls a chain that is absorbed faster than it moves.
+    """
+    result, shift = vector.copy(), 0.99 * min(rate, total.min())
+    _sweep(
+        rows.indptr,
+        rows.indices,
+        rows.data,
+        total - shift,
+        (rate - shift) * vector + source,
+        result,
+    )
     return np.maximum(result / result.sum(), TINY)
 
 
@@ -97,6 +112,7 @@ def _fixed_point(
 ) -> tuple[Floats, int]:
     """The positive vector that `sweep` leaves alone, and the number of sweeps that it took."""
     tolerance = max(tolerance, TOLERANCE)
+    require_memory(8 * size * (2 * MEMORY + 12))
     vector = np.full(size, 1 / size)
     history = _Anderson(size)
     best = math.inf

@@ -12,7 +12,8 @@ from exact.chain import Chain
 from exact.elimination import factorise, substitute
 from exact.errors import SolverError
 from exact.krylov import DIMENSION, Resolvent, Subspace
-from exact.ordering import Pattern, pattern
+from exact.memory import require_memory
+from exact.ordering import MAX_WORK, FillsIn, Pattern, pattern
 from exact.solution import Solution, solve
 
 CHEAP = 5e7
@@ -53,7 +54,7 @@ class Integrator:
     def limit(self) -> Solution | None:
         """The QS distribution, unless the whole task is cheaper than finding it."""
         if uniformisation.work(self.chain, self.end) > CHEAP / 10:
-            with suppress(SolverError):
+            with suppress(SolverError, MemoryError):
                 return solve(self.chain, self.start)
         return None
 
@@ -64,7 +65,14 @@ class Integrator:
             self.chain
         ):
             return None
-        return pattern(self.chain)
+        try:
+            found = pattern(self.chain)
+            require_memory(48 * len(found.later) + 8 * 4 * DIMENSION * len(self.chain))
+        except (FillsIn, MemoryError):
+            if uniformisation.work(self.chain, self.end) > MAX_WORK:
+                raise
+            return None
+        return found
 
     @cached_property
     def right_vector(self) -> Floats:

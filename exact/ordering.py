@@ -12,6 +12,7 @@ from exact.arrays import Ints
 from exact.chain import Chain
 from exact.compiling import kernel
 from exact.errors import SolverError
+from exact.memory import require_memory
 
 MAX_FILL = 120_000_000
 """Pairs of states in a factorisation, at 28 bytes each."""
@@ -19,6 +20,10 @@ MAX_WORK = 1e12
 """Multiply-adds in a factorisation."""
 
 Indices = NDArray[np.int32]
+
+
+class FillsIn(SolverError):
+    """Elimination would link too many pairs of states."""
 
 
 class Pattern(NamedTuple):
@@ -38,26 +43,23 @@ class Pattern(NamedTuple):
         return _work(np.diff(self.first))
 
 
-def is_high_dimensional(chain: Chain) -> bool:
-    """Whether the chain has so many dimensions that sweeps should beat elimination.
+def cross_section(chain: Chain) -> int:
+    """The states across a chain of more than two dimensions, which elimination would all link.
 
-    A plane has about as many states as the square of its diameter. A hypercube has far more:
-    elimination fills it in, while sweeps cross it in a few steps.
+    The answer is 0 for any other. A plane has about as many states as the square of its diameter,
+    and as the square of its cross-section. A hypercube is far shorter and far thicker.
     """
-    if len(chain) < 4000 or chain._is_one_step:
-        return False
-    if chain.rates.nnz < 3 * len(chain):  # nearly a tree
-        return False
-    corner = int(np.argmax(np.diff(chain.rates.indptr) > 0))
+    if len(chain) < 4000 or chain.rates.nnz < 2.2 * len(chain):  # small, or nearly a tree
+        return 0
+    corner, sections = int(np.argmax(np.diff(chain.rates.indptr) > 0)), []
     for _ in range(2):
         order, before = breadth_first_order(chain.rates, corner)
-        corner = state = int(order[-1])
-        depth = 0
-        while (state := before[state]) >= 0:
-            depth += 1
-        if len(order) <= 8 * depth**2:
-            return False
-    return True
+        corner, depths = int(order[-1]), np.zeros(len(chain), np.int32)
+        _count_steps(order, before, depths)
+        sections.append(int(np.bincount(depths[order]).max()))
+        if len(order) <= 8 * int(depths[corner]) ** 2 and sections[-1] ** 2 <= 16 * len(order):
+            return 0
+    return min(sections)
 
 
 def pattern(chain: Chain) -> Pattern:
@@ -70,6 +72,7 @@ def pattern(chain: Chain) -> Pattern:
         first = np.minimum(np.arange(size + 1), size - 1)
         return Pattern(downwards, downwards, following, first, following[:-1])
 
+    require_memory(110 * chain.rates.nnz + 200 * size)
     links = chain.rates + chain._arrivals
     rank = _minimum_degree(links)
     order = np.argsort(rank).astype(np.int32)
@@ -78,10 +81,11 @@ def pattern(chain: Chain) -> Pattern:
     seen = np.empty(size, np.int32)
     fits = _symbolic_factorisation(*graph, parent, counts, seen[:0], seen, MAX_FILL)
     if not fits or _work(counts) > MAX_WORK:
-        raise SolverError(
+        raise FillsIn(
             f"eliminating {size:,} states needs more than {MAX_FILL * 28 / 1e9:.1f} GB"
             f" or {MAX_WORK:.0e} operations"
         )
+    require_memory(28 * counts.sum())
     # Listing each subtree in one run keeps the fill, and puts what is used together in the cache.
     place = np.empty(size, np.int32)
     _postorder(parent, np.ones(size, np.int32), place)
@@ -115,6 +119,12 @@ def _minimum_degree(links: sparse.csr_array) -> Indices:
         options={"SymmetricMode": True},
     )
     return factors.perm_c.astype(np.int32)
+
+
+@kernel
+def _count_steps(order: Indices, before: Indices, depths: Indices) -> None:
+    for state in order[1:]:
+        depths[state] = depths[before[state]] + 1
 
 
 @kernel

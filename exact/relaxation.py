@@ -1,6 +1,7 @@
 """The rate at which the law given survival approaches the QS distribution."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal, eigvals
@@ -12,7 +13,8 @@ from exact.chain import Chain, Start, within
 from exact.classes import TIE, classes_of
 from exact.elimination import PlainFactors, factorise
 from exact.errors import SolverError
-from exact.ordering import pattern
+from exact.memory import require_memory
+from exact.ordering import FillsIn, pattern
 from exact.solution import living_part
 
 DENSE = 60
@@ -79,14 +81,19 @@ def _by_bisection(chain: Chain) -> Floats:
 def _by_arnoldi(chain: Chain) -> Floats:
     shape = (len(chain),) * 2
     guess = np.random.default_rng(0).random(len(chain))
-    if sparse_solver.prefers_sweeps(chain):
+    require_memory(8 * 80 * len(chain))
+    order = None
+    if not sparse_solver.prefers_sweeps(chain):
+        with suppress(FillsIn):
+            order = pattern(chain)
+    if order is None:
         into = chain._arrivals
         generator = LinearOperator(shape, lambda p: into @ p - chain.total * p, dtype=float)
         found = eigs(generator, 3, which="LR", v0=guess, ncv=30, tol=1e-11, maxiter=300)
         return -found[0].real
     # A small even loss keeps a long lifetime from swamping the other modes in the inverse.
     loss = 1e-3 * float(chain.total.min())
-    factors = factorise(Chain(chain.rates, chain.loss + loss), pattern(chain))
+    factors = factorise(Chain(chain.rates, chain.loss + loss), order)
     assert factors is not None
     inverse = LinearOperator(shape, PlainFactors(factors).solve, dtype=float)
     found = eigs(inverse, WANTED, v0=guess, tol=1e-11, maxiter=100, return_eigenvectors=False)

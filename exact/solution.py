@@ -13,6 +13,7 @@ from exact.chain import Chain, Start, start_distribution, within
 from exact.classes import Method, classes_of, limit, reachable
 from exact.eigenmode import Mode
 from exact.errors import SolverError
+from exact.memory import require_memory
 
 METHODS = ("recurrence", "sparse", "iteration", "master")
 MAX_RESIDUAL = 1e-9
@@ -114,6 +115,7 @@ def living_part(chain: Chain, start: Start) -> tuple[Ints, Chain, Floats]:
     """The living states that the start leads to, the chain on them, and the start on them."""
     if not isinstance(chain, Chain):
         raise TypeError("the chain must come from exact.birth_death or exact.from_generator")
+    require_memory(30 * chain.rates.nnz + 100 * len(chain))  # the part, and its transpose
     living = chain.total > 0
     weights = living / living.sum() if start is None else start_distribution(chain, start)
     states = np.flatnonzero(living & reachable(chain, weights > 0))

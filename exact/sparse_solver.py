@@ -11,10 +11,10 @@ from exact.arrays import Floats
 from exact.chain import Chain
 from exact.eigenmode import Mode
 from exact.errors import SolverError
-from exact.ordering import is_high_dimensional
+from exact.ordering import MAX_WORK, FillsIn, cross_section
 
 MAX_ORDERED = 200_000
-"""With more states than this, a chain of many dimensions takes too long even to order."""
+"""With more states than this, a thick chain takes too long even to order."""
 
 Answer = TypeVar("Answer")
 
@@ -52,22 +52,33 @@ def resolve(chain: Chain, log_source: Floats, log_shift: float = -math.inf) -> F
 
 def prefers_sweeps(chain: Chain) -> bool:
     """Whether sweeps are tried first."""
-    if "high_dimensional" not in chain._memo:
-        chain._memo["high_dimensional"] = is_high_dimensional(chain)
-    return chain._memo["high_dimensional"] and "factors" not in chain._memo
+    if "cross_section" not in chain._memo:
+        chain._memo["cross_section"] = cross_section(chain)
+    is_thick = chain._memo["cross_section"] > 0 and "factors" not in chain._memo
+    return is_thick or "fills_in" in chain._memo
 
 
 def _with_fallback(
     chain: Chain, eliminate: Callable[[], Answer], sweep: Callable[[], Answer]
 ) -> Answer:
     if not prefers_sweeps(chain):
-        return eliminate()
+        try:
+            return eliminate()
+        except (FillsIn, MemoryError) as failure:
+            if chain._is_one_step:
+                raise
+            chain._memo.pop("factors", None)
+            chain._memo["fills_in"] = type(failure)(str(failure))  # without its frames' arrays
     try:
         return sweep()
     except SolverError as failure:
-        if len(chain) > MAX_ORDERED:
+        if isinstance(reason := chain._memo.get("fills_in"), MemoryError):
+            raise reason from None
+        if len(chain) > MAX_ORDERED and chain._memo["cross_section"] ** 3 > MAX_WORK:
             raise
-        try:
-            return eliminate()
-        except SolverError as second:
-            raise SolverError(f"{failure}, and {second}") from None
+        if reason is None:
+            try:
+                return eliminate()
+            except SolverError as second:
+                reason = second
+        raise SolverError(f"{failure}, and {reason}") from None

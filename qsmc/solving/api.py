@@ -15,6 +15,7 @@ from qsmc.arrays import Floats
 from qsmc.errors import InputError, QsmcError
 from qsmc.models.base import Model
 from qsmc.numeric import positive_number
+from qsmc.resources import memory_limit
 from qsmc.results import Curve, Result
 from qsmc.solving.options import METHODS, Options, checked
 
@@ -115,8 +116,12 @@ def _solver(model: Model) -> Solver:
 @contextmanager
 def _reporting(model: Model) -> Iterator[None]:
     try:
-        yield
+        with exact.memory_limit(memory_limit()):
+            yield
     except exact.SolverError as error:
         raise QsmcError(f"cannot solve {model!r}: {error}") from None
-    except MemoryError:
-        raise QsmcError(f"cannot solve {model!r}: there is not enough memory") from None
+    except MemoryError as error:
+        raise QsmcError(
+            f"cannot solve {model!r}: there is not enough memory{f' ({error})' * bool(error.args)};"
+            " ask for more, or simulate it"
+        ) from None

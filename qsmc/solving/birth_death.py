@@ -18,6 +18,7 @@ from qsmc.solving.potential import BirthDeathRates, Potential, sample_potential,
 from qsmc.solving.state_space import TOLERANCE, Coverage, StateSpace, other_start, too_large
 
 MAX_STATES = 10_000_000
+BYTES_PER_STATE = 350
 NEAR = 2000
 """So few states cost nothing, and are kept although they are negligible."""
 OUT_OF_REACH = 100.0
@@ -113,6 +114,7 @@ def _allowed(model: ReactionModel, low: int, high: int, coverage: Coverage) -> t
         name = model.variables[0]
         need = f"it needs about {high - low:.3g} states, from {name}={low} to {name}={high}"
         raise too_large(model, need, limit, high - low < MOST_STATES)
+    exact.require_memory(BYTES_PER_STATE * (high - low))
     return low, high
 
 

@@ -22,6 +22,7 @@ from qsmc.solving.state_space import StateSpace
 from qsmc.solving.time_series import time_series
 
 MAX_SITES = 20
+BYTES_PER_TRANSITION = 65
 
 
 class _Component(NamedTuple):
@@ -40,6 +41,7 @@ def check(model: GraphModel, options: Options) -> None:
     sites = _reachable_count(model)
     if options.max_states is not None and 2**sites > options.max_states:
         raise InputError(f"{model!r} has {2**sites:,} states, more than max_states")
+    _require_memory(model, options.dynamics)
 
 
 def solve(model: GraphModel, options: Options) -> Result:
@@ -66,7 +68,18 @@ def solve(model: GraphModel, options: Options) -> Result:
 def evolve(model: GraphModel, times: Floats, max_work: float | None) -> dict[str, Curve]:
     """Survival and the survivors' observables against time."""
     _reachable_count(model)
+    _require_memory(model, is_joint=True)
     return time_series(model, _space([_component(model, _reachable(model))]), times, max_work)
+
+
+def _require_memory(model: GraphModel, is_joint: bool) -> None:
+    """Refuse a chain that cannot be built, of all components at once or of each apart."""
+    sites = _reachable(model)
+    needed = 0.0
+    for group in [sites] if is_joint else _components(model, sites):
+        images = max(len(_symmetries(model, group)), 1)
+        needed += 2 ** len(group) * (40 + BYTES_PER_TRANSITION * len(group) / images)
+    exact.require_memory(needed)
 
 
 def _reachable_count(model: GraphModel) -> int:

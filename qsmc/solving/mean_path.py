@@ -1,26 +1,26 @@
 """Where a model's start leads: its mean path, followed through states that it can really be in."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from qsmc.arrays import Floats, Ints
-from qsmc.compiling import bare_kernel
+from qsmc.compiling import bare_kernel, inline
 from qsmc.models.reactions import ReactionModel
-from qsmc.solving.state_table import (
+from qsmc.solving.kinetics import (
     ABSORBED,
     ALIVE,
     WRONG,
     Kinetics,
     classify,
     escape_rate,
+    fire,
     kinetics_of,
 )
 
 STEPS = 20_000
-NEGLIGIBLE = 25.0
-"""The rarity at which a truncation ends."""
+MAX_WORK = 2e9
+"""The most steps times variables times reactions."""
 CHANGE = 0.03
 """The most that a leap may change any rate, as a share of it."""
 
@@ -32,42 +32,57 @@ class MeanPath(NamedTuple):
     is_absorbed: bool
     rarity: Floats
     """Roughly minus the log of each state's QS weight: the cost of climbing back to it."""
+    free: Ints
+    """The variables that conservation laws leave free, smallest at the end first."""
 
     def since(self, step: int) -> "MeanPath":
         """The rest of the path."""
-        return MeanPath(self.states[step:], self.is_absorbed, self.rarity[step:])
+        return MeanPath(self.states[step:], self.is_absorbed, self.rarity[step:], self.free)
 
 
 def mean_path(model: ReactionModel) -> MeanPath:
     """The mean path from the start. It raises if it runs into a state where the model is wrong."""
-    states = np.empty((STEPS, len(model.variables)), np.int64)
+    steps = min(STEPS, int(MAX_WORK / model.jumps.size))
+    states = np.empty((steps, len(model.variables)), np.int64)
     states[0] = model.start
-    costs = np.zeros(STEPS)
+    costs = np.zeros(steps)
     count, kind = _integrate(kinetics_of(model), states, costs, *np.zeros((4, len(model.jumps))))
     if kind == WRONG:
         model.check_state(states[count])
     if kind == ALIVE:
         model.check_growth(states[count - 1])
-    return MeanPath(states[:count], kind == ABSORBED, np.cumsum(costs[count - 1 :: -1])[::-1])
+    rarity = np.cumsum(costs[count - 1 :: -1])[::-1]
+    free = _free_variables(model.jumps, states[count - 1])
+    return MeanPath(states[:count], kind == ABSORBED, rarity, free)
 
 
-def states_needed(model: ReactionModel, path: MeanPath, from_start: bool, to_exit: bool) -> float:
-    """A low guess at the states in a truncation, from Poisson fluctuations about the mean path."""
-    last = path.states[-1].astype(float)
-    free: list[int] = []  # the variables that conservation laws leave free, smallest first
-    for variable in np.argsort(last, kind="stable").tolist():
-        if np.linalg.matrix_rank(model.jumps[:, [*free, variable]]) > len(free):
+def _free_variables(jumps: Ints, state: Ints) -> Ints:
+    """The variables that conservation laws leave free, smallest first, by Gram and Schmidt."""
+    columns, basis = jumps.T.astype(float), np.zeros(jumps.T.shape)
+    free: list[int] = []
+    for variable in np.argsort(state, kind="stable").tolist():
+        column, known = columns[variable], basis[: len(free)]
+        overlaps = known[:, column != 0] @ column[column != 0]
+        rest = column - overlaps[overlaps != 0] @ known[overlaps != 0]
+        if (length := np.linalg.norm(rest)) > 1e-11 * np.linalg.norm(column):
+            basis[len(free)] = rest / length
             free.append(variable)
-    widths = 8 * np.sqrt(last[free]) + 1
-    if to_exit and not path.is_absorbed:
-        # Dying out is as rare as a fluctuation of sqrt(population) standard deviations.
-        population = float(model.population(path.states[-1])[0])
-        widths += np.sqrt(last[free] * np.minimum(last[free], population))
-    kept = path.states[(path.rarity < NEGLIGIBLE) | from_start][:, free]
-    steps = np.abs(np.diff(kept, axis=0)).sum(axis=1)
-    spread = np.sort(8 * np.sqrt(kept[1:]) + 1, axis=1)[:, :-1].prod(axis=1)
-    straightness = min(1.0, np.ptp(kept, axis=0).sum() / max(steps.sum(), 1))
-    return max(math.prod(widths.tolist()), float(steps @ spread) * straightness)
+    return np.array(free)
+
+
+@inline
+def _steady_time(kinetics: Kinetics, state: Ints, rates: Floats) -> float:
+    """The time in which the reactions would use up a fifth of some variable."""
+    uses, time = kinetics.vectors[0], np.inf
+    for variable in range(len(state)):
+        uses[variable] = 0
+    for reaction in range(len(rates)):
+        for entry in range(kinetics.first[reaction], kinetics.first[reaction + 1]):
+            uses[kinetics.changed[entry]] += rates[reaction] * max(-kinetics.changes[entry], 0)
+    for variable in range(len(state)):
+        if uses[variable] > 0:
+            time = min(time, 0.2 * state[variable] / uses[variable])
+    return time
 
 
 @bare_kernel
@@ -85,33 +100,29 @@ def _integrate(
     A leap fires many at once. It is taken only if the rates hardly change, so that it stays clear
     of the edges of the state space, where they vanish.
     """
-    jumps = kinetics.jumps
-    reactions, variables = jumps.shape
+    reactions, variables = kinetics.jumps.shape
     classify(kinetics, states[0], rates)
     count, stride = 1, 1.0
     while count < len(states):
         here, there = states[count - 1], states[count]
-        wait, soonest, steady = np.inf, 0, np.inf
+        wait, soonest = np.inf, 0
         for reaction in range(reactions):
             if rates[reaction] > 0 and (1 - owed[reaction]) / rates[reaction] < wait:
                 wait, soonest = (1 - owed[reaction]) / rates[reaction], reaction
         for variable in range(variables):
-            there[variable], use = here[variable], 0.0
-            for reaction in range(reactions):
-                use += rates[reaction] * max(-jumps[reaction, variable], 0)
-            if use > 0:
-                steady = min(steady, 0.2 * here[variable] / use)
+            there[variable] = here[variable]
         duration = max(wait, 0.0)
         if stride > 1:
-            duration = max(duration, min(stride / rates[soonest], steady))
+            duration = max(
+                duration, min(stride / rates[soonest], _steady_time(kinetics, here, rates))
+            )
         for reaction in range(reactions):
             due = owed[reaction] + rates[reaction] * duration
             events = min(np.floor(due), 1e15) if stride > 1 and rates[reaction] > 0 else 0.0
             if reaction == soonest:
                 events = max(events, 1.0)
             new_owed[reaction] = due - events
-            for variable in range(variables):
-                there[variable] += np.int64(events) * jumps[reaction, variable]
+            fire(kinetics, there, reaction, np.int64(events))
         kind = classify(kinetics, there, new_rates)
         smooth = kind == ALIVE
         for reaction in range(reactions):

@@ -10,7 +10,7 @@ from qsmc.arrays import Floats, Ints
 from qsmc.compiling import bare_kernel
 from qsmc.models.fields import MAX_COUNT
 from qsmc.models.reactions import ReactionModel
-from qsmc.solving.state_table import ABSORBED, ALIVE, WRONG, Kinetics, classify, kinetics_of
+from qsmc.solving.kinetics import ABSORBED, ALIVE, WRONG, Kinetics, classify, kinetics_of
 
 _OFFSETS = np.unique(np.geomspace(1, MAX_COUNT, 1500).astype(np.int64))
 _FALL = 42.0

@@ -1,169 +1,265 @@
-"""The table of states behind a region, and the kernels that fill it."""
+"""The table of states behind a region, and the kernels that fill it.
+
+With many variables, most of the states met lie on the frontier and are never taken in. Such a
+state costs a few words, whatever the model: it is one reaction away from a state whose counts are
+stored, and is known by a key of 128 bits. A key is a sum of random multiples of the counts, so a
+reaction adds a constant to it. Two among 1e9 states share a key with a chance of about 1e-20.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
+import exact
 from qsmc.arrays import Floats, Ints
 from qsmc.compiling import bare_kernel, inline
-from qsmc.models.program import ABSORBING, STACK_SIZE, Program, evaluate
-from qsmc.models.reactions import ReactionModel
-from qsmc.models.validity import SOUND, checked_rates
 from qsmc.row_index import EMPTY, Slots, indexed, locate, padded, room_for
+from qsmc.solving.kinetics import (
+    ABSORBED,
+    ALIVE,
+    WRONG,
+    Kinetics,
+    classify,
+    escape_rate,
+    fire,
+    is_absorbing,
+)
 
-ALIVE, ABSORBED, WRONG, FRONTIER = range(4)
-"""The kinds of state. One on the frontier is alive, but the region does not hold it."""
-
-
-class Kinetics(NamedTuple):
-    """A model as the kernels see it, with their scratch space."""
-
-    program: Program
-    jumps: Ints
-    stack: Floats
-    noise: Floats
+FRONTIER = WRONG + 1
+"""The kind of a state that is not absorbing, and that the region does not hold."""
+MET, STORED, TRANSITIONS, HELD, ABSORBING, HEAD, TAIL, SEED = range(8)
+"""The table's counters. The last three are the places that a search has reached."""
+NO_REACTION = -1
 
 
 class StateTable(NamedTuple):
-    """Every state met so far, a row each."""
+    """Every state met so far, a row each, and the transitions out of those that are held."""
 
-    states: Ints
+    keys: Ints
     kinds: Any
-    rates: Floats
-    targets: Any
-    escape: Floats
-    """The rate at which the chance to stay near each state decays."""
-    depths: Floats
-    """How many more steps the region may grow from each state."""
+    places: Any
+    reactions: Any
+    """A row's state is `counts[places[row]]`, changed by its reaction if it has one."""
+    priorities: Floats
+    """How many more steps a search may go from each state, or the flow that it has to pass on."""
+    is_closed: Any
+    """Whether a search by flow may not queue it, or has already."""
     queue: Any
     slots: Slots
+    counts: Ints
+    ends: Ints
+    """Where the transitions of each place end. They begin where those of the one before end."""
+    rates: Floats
+    targets: Any
+    counters: Ints
+    reaction_keys: Ints
+    state: Ints
+    state_rates: Floats
+    """Scratch space for the state in hand."""
 
 
-def kinetics_of(model: ReactionModel) -> Kinetics:
-    """What the kernels need of a model."""
-    variables = len(model.variables)
-    noise = np.zeros((variables, variables + 2))
-    return Kinetics(model.program, model.jumps, np.zeros(STACK_SIZE), noise)
+_GROUPS = (
+    ("keys", "kinds", "places", "reactions", "priorities", "is_closed", "queue"),
+    ("counts", "ends"),
+    ("rates", "targets"),
+)
+"""The columns whose lengths in use are the counters MET, STORED and TRANSITIONS."""
 
 
-def empty(kinetics: Kinetics) -> StateTable:
+def empty(jumps: Ints, reaction_keys: Ints) -> StateTable:
     """A table with no room yet."""
-    reactions, variables = kinetics.jumps.shape
+    reactions, variables = jumps.shape
+    indices = np.zeros(0, np.int32)
     return StateTable(
-        np.zeros((0, variables), np.int64),
-        np.zeros(0, np.int8),
-        np.zeros((0, reactions)),
-        np.zeros((0, reactions), np.int32),
-        np.zeros(0),
-        np.zeros(0),
-        np.zeros(0, np.int32),
-        np.zeros(0, np.int32),
+        *(np.zeros((0, 2), np.int64), np.zeros(0, np.int8), indices, indices, np.zeros(0)),
+        *(
+            np.zeros(0, bool),
+            indices,
+            indices,
+            np.zeros((0, variables), np.int64),
+            np.zeros(0, np.int64),
+        ),
+        *(np.zeros(0), indices, np.zeros(SEED + 1, np.int64), reaction_keys),
+        *(np.zeros(variables, np.int64), np.zeros(reactions)),
     )
 
 
-def enlarged(table: StateTable, count: int, needed: int) -> StateTable:
-    """The first `count` rows, in a table with room for `needed`."""
-    states, *others = (padded(column, room_for(needed)) for column in table[:-1])
-    return StateTable(states, *others, indexed(states, count))  # type: ignore[call-arg]
-
-
-@bare_kernel
-def classify(kinetics: Kinetics, state: Ints, rates: Floats) -> int:
-    """Whether a state is alive, absorbed or wrong. If alive, `rates` get those that move it."""
-    program, jumps, stack, _ = kinetics
-    if evaluate(program, ABSORBING, state, stack) != 0:
-        return ABSORBED
-    return ALIVE if checked_rates(program, jumps, state, stack, rates) == SOUND else WRONG
+def with_room(table: StateTable, more: int, states: int) -> StateTable:
+    """The table, with room for `more` rows and transitions, and for the counts of `states`."""
+    for used, extra, names in zip(table.counters, (more, states, more), _GROUPS, strict=False):
+        if used + extra > len(getattr(table, names[0])):
+            length = room_for(int(used) + extra)
+            columns = {name: getattr(table, name) for name in names}
+            exact.require_memory(length * (16 + sum(c.strides[0] for c in columns.values())))
+            longer: Any = {name: padded(column[:used], length) for name, column in columns.items()}
+            if "keys" in longer:
+                longer["slots"] = indexed(longer["keys"], int(used))
+            table = table._replace(**longer)
+    return table
 
 
 @inline
-def escape_rate(kinetics: Kinetics, rates: Floats) -> float:
-    """Half of drift . noise^-1 . drift, by elimination that skips the conserved directions."""
-    jumps, noise = kinetics.jumps, kinetics.noise
-    size = len(noise)
-    for i in range(size):
-        for j in range(i, size + 1):  # the drift is one more column
-            noise[i, j] = 0
-            for reaction in range(len(jumps)):
-                if jumps[reaction, i]:
-                    along = jumps[reaction, j] if j < size else 1
-                    noise[i, j] += rates[reaction] * jumps[reaction, i] * along
-        noise[i, size + 1] = 1e-10 * noise[i, i]
-    escape = 0.0
-    for i in range(size):
-        if noise[i, i] > noise[i, size + 1]:
-            escape += noise[i, size] ** 2 / noise[i, i] / 2
-            for j in range(i + 1, size):
-                for k in range(j, size + 1):
-                    noise[j, k] -= noise[i, j] / noise[i, i] * noise[i, k]
-    return escape
+def _has_room(table: StateTable) -> bool:
+    counters, most = table.counters, len(table.state_rates)
+    return (
+        counters[MET] + most <= len(table.kinds)
+        and counters[STORED] < len(table.ends)
+        and counters[TRANSITIONS] + most <= len(table.rates)
+    )
 
 
-@bare_kernel
-def _find(kinetics: Kinetics, table: StateTable, count: int) -> int:
-    """The row of the state that is drafted in row `count`, which it keeps if it is new."""
-    slot = locate(table.slots, table.states, table.states[count])
+@inline
+def _store(table: StateTable) -> None:
+    """Keep the counts of the state in hand, with the transitions added since the last one."""
+    place = table.counters[STORED]
+    for variable in range(len(table.state)):
+        table.counts[place, variable] = table.state[variable]
+    table.ends[place], table.counters[STORED] = table.counters[TRANSITIONS], place + 1
+
+
+@inline
+def _find(kinetics: Kinetics, table: StateTable, reaction: int) -> int:
+    """The row of the state to which a reaction takes the one in hand, which is stored next.
+
+    Its key is drafted in the first free row, which it keeps if it is new.
+    """
+    row = table.counters[MET]
+    slot = locate(table.slots, table.keys, table.keys[row])
     if table.slots[slot] == EMPTY:
-        table.slots[slot] = count
-        table.kinds[count] = classify(kinetics, table.states[count], table.rates[count])
-        if table.kinds[count] == ALIVE:
-            table.kinds[count], table.escape[count] = (
-                FRONTIER,
-                escape_rate(kinetics, table.rates[count]),
-            )
+        table.slots[slot], table.counters[MET] = row, row + 1
+        table.places[row], table.reactions[row] = table.counters[STORED], reaction
+        if reaction != NO_REACTION:
+            fire(kinetics, table.state, reaction, 1)
+        absorbs = is_absorbing(kinetics, table.state)
+        if reaction != NO_REACTION:
+            fire(kinetics, table.state, reaction, -1)
+        table.kinds[row] = ABSORBED if absorbs else FRONTIER
+        table.counters[ABSORBING] += absorbs
     return table.slots[slot]
 
 
 @bare_kernel
-def enter(kinetics: Kinetics, table: StateTable, count: int, states: Ints, rows: Ints) -> int:
-    """Set `rows` to those of `states`, and return the new number of rows."""
-    for index in range(len(states)):
-        for variable in range(states.shape[1]):
-            table.states[count, variable] = states[index, variable]
-        rows[index] = _find(kinetics, table, count)
-        count += rows[index] == count
-    return count
+def _examine(kinetics: Kinetics, table: StateTable, row: int) -> bool:
+    """Take a living row's state and rates in hand. If they are wrong, mark it and return False."""
+    for variable in range(len(table.state)):
+        table.state[variable] = table.counts[table.places[row], variable]
+    if table.reactions[row] != NO_REACTION:
+        fire(kinetics, table.state, table.reactions[row], 1)
+    if classify(kinetics, table.state, table.state_rates) == WRONG:
+        table.kinds[row] = WRONG
+    return table.kinds[row] != WRONG
 
 
 @bare_kernel
-def grow_breadth_first(
+def _take_in(kinetics: Kinetics, table: StateTable, row: int) -> None:
+    """Hold the row that is in hand, and meet the states that it leads to."""
+    counters = table.counters
+    for reaction in range(len(table.state_rates)):
+        if table.state_rates[reaction] > 0:
+            for half in range(2):
+                step = table.reaction_keys[reaction, half]
+                table.keys[counters[MET], half] = table.keys[row, half] + step
+            table.targets[counters[TRANSITIONS]] = _find(kinetics, table, reaction)
+            table.rates[counters[TRANSITIONS]] = table.state_rates[reaction]
+            counters[TRANSITIONS] += 1
+    table.kinds[row], table.places[row], table.reactions[row] = ALIVE, counters[STORED], NO_REACTION
+    counters[HELD] += 1
+    _store(table)
+
+
+@bare_kernel
+def enter(kinetics: Kinetics, table: StateTable, states: Ints, keys: Ints, rows: Ints) -> None:
+    """Set `rows` to those of `states`."""
+    for index in range(len(states)):
+        for variable in range(states.shape[1]):
+            table.state[variable] = states[index, variable]
+        draft = table.counters[MET]
+        table.keys[draft, 0], table.keys[draft, 1] = keys[index, 0], keys[index, 1]
+        rows[index] = _find(kinetics, table, NO_REACTION)
+        if rows[index] == draft:
+            _store(table)
+
+
+@bare_kernel
+def escape_rates(kinetics: Kinetics, table: StateTable, rows: Ints, escapes: Floats) -> None:
+    """Set the `escape_rate` of each of these living rows that is not wrong."""
+    for index in range(len(rows)):
+        if _examine(kinetics, table, rows[index]):
+            escapes[index] = escape_rate(kinetics, table.state_rates)
+
+
+@bare_kernel
+def grow_by_depth(
     kinetics: Kinetics,
     table: StateTable,
     seeds: Ints,
     depths: Floats,
     max_escape: float,
-    progress: Ints,
+    most_held: int,
+    most_met: int,
 ) -> float:
     """Take in states, the deepest first. Return the depth left, or inf if the table is full.
 
     The queue fills in order of falling depth, as the seeds come, so merging the two is a heap.
     """
-    jumps = kinetics.jumps
-    count, head, tail, seed, most = progress[0], progress[1], progress[2], progress[3], progress[4]
-    left = np.inf
-    while count + len(jumps) <= len(table.kinds):
+    counters, queue = table.counters, table.queue
+    while _has_room(table):
+        head, seed = counters[HEAD], counters[SEED]
         seed_depth = depths[seed] if seed < len(seeds) else 0.0
-        depth = max(seed_depth, table.depths[table.queue[head]] if head < tail else 0.0)
-        if most == 0 or depth <= 0:
-            left = depth
-            break
-        if seed_depth == depth:
-            row, seed = seeds[seed], seed + 1
-        else:
-            row, head = table.queue[head], head + 1
-        if table.kinds[row] != FRONTIER:
+        depth = max(seed_depth, table.priorities[queue[head]] if head < counters[TAIL] else 0.0)
+        is_full = counters[HELD] >= most_held or counters[MET] - counters[ABSORBING] > most_met
+        if is_full or depth <= 0:
+            return depth
+        is_seed = seed_depth == depth
+        row = seeds[seed] if is_seed else np.int64(queue[head])
+        counters[SEED if is_seed else HEAD] += 1
+        if table.kinds[row] != FRONTIER or not _examine(kinetics, table, row):
             continue
-        table.kinds[row] = ALIVE
-        most -= 1
-        for reaction in range(len(jumps)):
-            if table.rates[row, reaction] > 0:
-                for i in range(jumps.shape[1]):
-                    table.states[count, i] = table.states[row, i] + jumps[reaction, i]
-                target = table.targets[row, reaction] = _find(kinetics, table, count)
-                count += target == count
-                is_open = table.kinds[target] == FRONTIER and table.escape[target] <= max_escape
-                if is_open and table.depths[target] == 0 and depth > 1:
-                    table.depths[target], table.queue[tail] = depth - 1, target
-                    tail += 1
-    progress[0], progress[1], progress[2], progress[3], progress[4] = count, head, tail, seed, most
-    return left
+        is_limited = not is_seed and max_escape < np.inf
+        if is_limited and escape_rate(kinetics, table.state_rates) > max_escape:
+            continue
+        first = counters[TRANSITIONS]
+        _take_in(kinetics, table, row)
+        for entry in range(first, counters[TRANSITIONS] if depth > 1 else first):
+            target = table.targets[entry]
+            if table.kinds[target] == FRONTIER and table.priorities[target] == 0:
+                table.priorities[target], queue[counters[TAIL]] = depth - 1, target
+                counters[TAIL] += 1
+    return np.inf
+
+
+@bare_kernel
+def grow_by_flow(
+    kinetics: Kinetics, table: StateTable, least: float, decay: float, most: int
+) -> float:
+    """Pass on what has flowed into each queued state, and queue the targets that gather `least`.
+
+    This is a Gauss-Seidel sweep up from zero, so each flow is a lower bound. `decay` is the rate
+    by which weight grows against the survivors'. Return the queue's length, or inf for more room.
+    """
+    counters, pending = table.counters, table.priorities
+    while counters[HEAD] < counters[TAIL] <= most:
+        if not _has_room(table):
+            return np.inf
+        row = np.int64(table.queue[counters[HEAD]])
+        counters[HEAD] += 1
+        if table.kinds[row] == FRONTIER and _examine(kinetics, table, row):
+            _take_in(kinetics, table, row)
+        if table.kinds[row] != ALIVE:
+            continue
+        place = table.places[row]
+        begin, end = np.uint64(table.ends[place - 1]), np.uint64(table.ends[place])
+        moving = dying = 0.0
+        for entry in range(begin, end):
+            if table.kinds[np.uint32(table.targets[entry])] == ABSORBED:
+                dying += table.rates[entry]
+            else:
+                moving += table.rates[entry]
+        weight, pending[row] = pending[row] / (moving + max(dying - decay, 0 if moving else 1)), 0
+        for entry in range(begin, end):
+            target = np.uint32(table.targets[entry])
+            pending[target] += weight * table.rates[entry]
+            if not table.is_closed[target] and pending[target] >= least:
+                table.is_closed[target], table.queue[counters[TAIL]] = True, target
+                counters[TAIL] += table.kinds[target] != ABSORBED
+    return counters[TAIL]

@@ -58,8 +58,21 @@ def test_planes_are_eliminated_and_hypercubes_swept(two_groups, hypercube):
     assert sparse_solver.prefers_sweeps(hypercube(13, 1)[0])
 
 
+def test_sweeps_take_over_when_elimination_fills_in(contact, two_groups, monkeypatch):
+    monkeypatch.setattr(ordering, "MAX_FILL", 10)
+    lifetime = exact.solve(two_groups(20, 1)[0]).lifetime
+    assert lifetime == pytest.approx(exact.solve(contact(20, 1)).lifetime, rel=1e-10)
+
+
+def test_the_memory_limit_holds_only_within_its_block(contact):
+    chain = contact(100_000, 1)
+    with exact.memory_limit(2**20), pytest.raises(MemoryError, match=r"the limit is 0\.00105 GB"):
+        exact.solve(chain)
+    assert exact.solve(chain).residual < 1e-12
+
+
 def test_elimination_takes_over_when_sweeps_fail(contact, two_groups, monkeypatch):
-    monkeypatch.setattr(sparse_solver, "is_high_dimensional", lambda chain: True)
+    monkeypatch.setattr(sparse_solver, "cross_section", lambda chain: 100)
     monkeypatch.setattr(gauss_seidel, "MAX_STEPS", 2)
     lifetime = exact.solve(two_groups(20, 1)[0]).lifetime
     assert lifetime == pytest.approx(exact.solve(contact(20, 1)).lifetime, rel=1e-12)

@@ -23,7 +23,7 @@ def private_uses(source):
             names = [f"{node.module}.{alias.name}" for alias in node.names]
         elif isinstance(node, ast.Attribute):
             names = [f"{node.value.id}.{node.attr}"] if isinstance(node.value, ast.Name) else []
-            is_private = node.attr.startswith("_") and not node.attr.endswith("__")
+            is_private = node.attr.startswith("_") and not node.attr.endswith(("__", "_replace"))
             if is_private and ast.unparse(node.value) != "self":
                 yield ast.unparse(node)
         for name in names:

@@ -3,7 +3,7 @@ import pytest
 
 import exact
 import qsmc
-from qsmc.solving import birth_death, truncation
+from qsmc.solving import birth_death, projection
 from qsmc.solving.api import check_solvable
 
 
@@ -54,7 +54,7 @@ def test_branching_processes_from_far_away(species, reactions, lifetime):
 
 
 def test_the_reported_weight_is_about_the_error(monkeypatch):
-    monkeypatch.setattr(truncation, "TOLERANCE", 1e-3)
+    monkeypatch.setattr(projection, "TOLERANCE", 1e-3)
     result = qsmc.solve(qsmc.model("competing", size=1000, q=0.1))
     truth = value(qsmc.model("malthus_verhulst", size=1000, lam=1), "lifetime")
     error = abs(result.observables["lifetime"].value / truth - 1)

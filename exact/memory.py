@@ -1,0 +1,40 @@
+"""A limit on the memory of the process, checked before each large allocation."""
+
+import mmap
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+
+_LIMIT: ContextVar[int | None] = ContextVar("memory_limit", default=None)
+SMALL = 2**20
+"""Bytes that are not worth a look at the process."""
+
+
+@contextmanager
+def memory_limit(limit: int | None) -> Iterator[None]:
+    """Within this block, raise `MemoryError` rather than let the process pass `limit` bytes.
+
+    Under a cgroup an allocation does not fail: the kernel kills the process when it is used.
+    """
+    token = _LIMIT.set(limit)
+    try:
+        yield
+    finally:
+        _LIMIT.reset(token)
+
+
+def require_memory(size: float) -> None:
+    """Raise `MemoryError` unless `size` more bytes fit within the `memory_limit`, if one is set."""
+    limit = _LIMIT.get()
+    if limit is not None and size > SMALL and (needed := _resident() + size) > limit:
+        raise MemoryError(
+            f"it needs {needed / 1e9:.3g} GB or more, and the limit is {limit / 1e9:.3g} GB"
+        )
+
+
+def _resident() -> int:
+    try:
+        return int(Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE
+    except OSError:  # only Linux tells
+        return 0

@@ -4,6 +4,7 @@ A turn carries its replica's state with it, so it can be repeated on another wor
 Workers write no files: the states come back to the one process that holds the claim.
 """
 
+import asyncio
 import logging
 import pkgutil
 import queue
@@ -22,6 +23,7 @@ import qsmc
 from qsmc.errors import InputError, QsmcError
 from qsmc.models.base import Model
 from qsmc.study.retries import Retries
+from qsmc.study.runners import Threads
 from qsmc.study.tasks import Flag
 
 try:
@@ -69,6 +71,7 @@ class Dask:
         prefix = secrets.token_hex(6)
         self._names = (f"qsmc-{prefix}{number:06x}" for number in count())
         self._futures: set[Any] = set()
+        self._fetcher = Threads(1)
         self._retries: Retries[Task] = Retries()
         self._ended: queue.SimpleQueue[tuple[Task, bool]] = queue.SimpleQueue()
         """Each task that came back, and whether that was because its workers died."""
@@ -118,6 +121,7 @@ class Dask:
     def close(self) -> None:
         self._futures.clear()  # Dask forgets a task once its future is released
         self._retries = Retries()
+        self._fetcher.close()
         if self._owned:
             with suppress(Exception):
                 self._client.close(timeout=0.2)
@@ -139,7 +143,7 @@ class Dask:
                 shared.future = self._bring(shared.model)
             future = self._submit(task.function, shared.future)
             self._futures.add(future)
-            future.add_done_callback(partial(self._report, task))
+            future.add_done_callback(partial(self._fetch, task))
 
     def _bring(self, model: Model) -> Any:
         """Unlike scattered data, the result of a task is made again when its worker is lost."""
@@ -152,16 +156,13 @@ class Dask:
             warnings.filterwarnings("ignore", "Sending large graph")
             return self._client.submit(function, *arguments, key=next(self._names))
 
-    def _report(self, task: Task, future: Any) -> None:
-        died, outcome = False, None
-        try:
-            outcome = future.result()
-        except distributed.KilledWorker:
-            died = True
-        except CancelledError:
-            outcome = _lost()
-        except Exception as error:
-            outcome = _failure(error)
+    def _fetch(self, task: Task, future: Any) -> None:
+        """Not in Dask's own thread, which Python waits for at exit: a result may never arrive."""
+        if future in self._futures:
+            self._fetcher.submit(_outcome, future, partial(self._report, task, future))
+
+    def _report(self, task: Task, future: Any, outcome: Any) -> None:
+        died = isinstance(outcome, distributed.KilledWorker)
         self._futures.discard(future)
         future.release()
         self._ended.put((task, died))
@@ -184,6 +185,17 @@ def _connect(address: str) -> Any:
     except (OSError, ValueError) as error:
         reason = " ".join(str(error).split())
         raise InputError(f"cannot reach a Dask scheduler at {address}: {reason}") from None
+
+
+def _outcome(future: Any) -> Any:
+    try:
+        return future.result()
+    except distributed.KilledWorker as error:
+        return error
+    except (CancelledError, asyncio.CancelledError):
+        return _lost()
+    except Exception as error:
+        return _failure(error)
 
 
 def _lost() -> QsmcError:

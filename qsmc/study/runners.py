@@ -100,3 +100,4 @@ class Threads:
             except BaseException as error:
                 outcome = error
             done(outcome)
+            del item, task, model, done, outcome  # an idle thread must not keep a large state alive

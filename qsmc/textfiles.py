@@ -17,6 +17,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _XML_ENCODING = re.compile(rb"<\?xml[^>]*encoding=.(iso-8859-(?:1|2|15)|windows-125[0-8])\W", re.I)
+_NOT_WINDOWS_1252 = re.compile(
+    rb"[\x00-\x08\x81\x8d\x8f\x90\x9d]|[\xc2-\xdf][\x80-\xbf]|[\xe0-\xf4][\x80-\xbf]{2}"
+)
 _NON_ASCII_KEY = re.compile(r"(^[ \t]*|[{,][ \t]*)(?=\w*[^\x00-\x7f])(\w+)(?=[ \t]*=(?!=))", re.M)
 
 
@@ -46,6 +49,13 @@ def decode(data: bytes, name: str) -> str:
     if "\0" in text:
         raise InputError(f"{name} is not a text file")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def is_windows_1252(data: bytes) -> bool:
+    """Whether the bytes are text in the Western code page of Windows, and nowhere UTF-8."""
+    if data.isascii() or _encoding(data) != "utf-8":
+        return False
+    return not (_NOT_WINDOWS_1252.search(data) or data.startswith(codecs.BOM_UTF8))
 
 
 def _encoding(data: bytes) -> str:

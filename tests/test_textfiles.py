@@ -1,7 +1,7 @@
 import pytest
 
 from qsmc.errors import InputError
-from qsmc.textfiles import decode, parse_toml, read_text, read_toml
+from qsmc.textfiles import decode, is_windows_1252, parse_toml, read_text, read_toml
 
 TEXT = 'name = "β"\n[table]\nvalue = 1\n'
 
@@ -22,6 +22,12 @@ def test_a_code_page_is_used_only_where_declared():
     assert decode(xml.encode("latin-1"), "file") == xml
     with pytest.raises(InputError, match=r"line 2.*save it as UTF-8"):
         decode("a\né".encode("latin-1"), "file")
+
+
+def test_windows_1252_is_told_from_utf_8_and_from_a_mixture():
+    assert is_windows_1252("Zoë,André".encode("cp1252"))
+    others = [b"plain", "Zoë".encode(), "Zoë".encode("utf-16"), "Zoë,".encode() + b"Andr\xe9"]
+    assert not any(map(is_windows_1252, others))
 
 
 def test_greek_keys_need_no_quotes():

@@ -4,12 +4,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from qsmc.errors import InputError, unknown
 from qsmc.models.base import ModelRecord, Value
 from qsmc.models.graphs.model import SOURCE, GraphModel
-from qsmc.models.graphs.sources import network_from
+from qsmc.models.graphs.readers.options import ReadOptions
+from qsmc.models.graphs.readers.sources import network_from
 from qsmc.models.graphs.structure import MAX_SITES, Lattice, Network, stored_network
 from qsmc.models.parameters import read_number
 
@@ -32,7 +31,7 @@ _MODELS: dict[str, tuple[str, dict[str, Value | None]]] = {
 _STARTS = ("start", "start.n", "start.node")
 
 NAMES = tuple(_MODELS)
-UNSWEPT = frozenset({"columns", "start.node"})
+UNSWEPT = frozenset({"columns", "weight", "start.node"})
 
 
 def summaries() -> list[tuple[str, str, dict[str, Value | None]]]:
@@ -46,13 +45,9 @@ def build(name: str, values: Mapping[str, Any], base: Path | None = None) -> Gra
     lam = _rate(given["lam"])
     if name == "contact_lattice":
         return _on_lattice(lam, given)
-    columns = _columns(given["columns"]) if "columns" in given else None
-    switches = {key: _switch(key, given[key]) for key in ("header", "flatten") if key in given}
-    label, network = network_from(given["edges"], base, columns=columns, **switches)
-    parameters: dict[str, Value] = {"edges": label, "lam": lam}
-    if columns:
-        parameters["columns"] = f"{columns[0]},{columns[1]}"
-    parameters |= {key: str(value).lower() for key, value in switches.items()}
+    options = ReadOptions.among(given)
+    label, network = network_from(given["edges"], base, options)
+    parameters: dict[str, Value] = {"edges": label, "lam": lam, **options.as_parameters()}
     return _started(name, parameters, network, given)
 
 
@@ -143,22 +138,3 @@ def _rate(value: Any) -> float:
 
 def _whole(name: str, value: Any, least: int, most: int) -> int:
     return int(read_number(value, name, least, most, step=1))
-
-
-def _switch(name: str, value: Any) -> bool:
-    word = str(value).lower()
-    if word not in ("true", "yes", "1", "false", "no", "0"):
-        raise InputError(f"{name} must be true or false, not {value!r}")
-    return word in ("true", "yes", "1")
-
-
-def _columns(value: Any) -> tuple[int, int]:
-    parts = value if isinstance(value, list | tuple | np.ndarray) else str(value).split(",")
-    words = [str(part).strip() for part in parts]
-    numbers = [int(word) for word in words if word.isdecimal()]
-    if not len(words) == len(set(numbers)) == 2 or 0 in numbers:
-        raise InputError(
-            f"columns must be two different numbers counted from 1, as in columns=2,3;"
-            f" not {value!r}"
-        )
-    return numbers[0], numbers[1]

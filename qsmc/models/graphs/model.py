@@ -13,10 +13,11 @@ import numpy as np
 
 from qsmc.arrays import Floats
 from qsmc.models.base import Model, ModelRecord, Value
+from qsmc.models.graphs.readers.options import OPTIONS
 from qsmc.models.graphs.structure import Lattice, Name, Network
 from qsmc.models.kinds import GRAPH
 
-SOURCE = ("edges", "columns", "header", "flatten")
+SOURCE = ("edges", *OPTIONS)
 """The parameters that say where a network comes from."""
 
 _MOST_SITES_FOR_SECOND_START = 512

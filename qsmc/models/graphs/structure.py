@@ -127,8 +127,7 @@ def simple_network(
     Nodes are put in the order of their names, so that the order of a file's lines is immaterial.
     """
     sites = len(names)
-    if sites > MAX_SITES or len(pairs) > MAX_EDGES:
-        raise InputError(f"{label} has more than {MAX_SITES:,} nodes or {MAX_EDGES:,} edges")
+    check_size(label, sites, len(pairs))
     if not sites:
         raise InputError(f"{label} has no nodes")
     order = sorted(range(sites), key=names.__getitem__)
@@ -140,18 +139,24 @@ def simple_network(
     edges = np.column_stack(np.divmod(distinct, sites)).astype(np.uint32)
 
     sizes = np.bincount(_components(sites, edges))
-    counts = [_count(sites, "node"), _count(len(edges), "edge"), _count(len(sizes), "component")]
+    counts = [counted(sites, "node"), counted(len(edges), "edge"), counted(len(sizes), "component")]
     if len(sizes) > 1:
-        counts[-1] += f" (the largest has {_count(sizes.max(), 'node')}"
-        counts[-1] += f"; {_count(np.sum(sizes == 1), 'isolated node')})" if 1 in sizes else ")"
+        counts[-1] += f" (the largest has {counted(sizes.max(), 'node')}"
+        counts[-1] += f"; {counted(np.sum(sizes == 1), 'isolated node')})" if 1 in sizes else ")"
     changes = []
     if len(keys) > len(distinct):
-        changes.append(f"merged {_count(len(keys) - len(distinct), 'duplicate or reversed edge')}")
+        changes.append(f"merged {counted(len(keys) - len(distinct), 'duplicate or reversed edge')}")
     if len(pairs) > len(keys):
-        changes.append(f"dropped {_count(len(pairs) - len(keys), 'self-loop')}")
+        changes.append(f"dropped {counted(len(pairs) - len(keys), 'self-loop')}")
     text = json.dumps([names[index] for index in order], separators=(",", ":"))
     summary = "; ".join([", ".join(counts), *changes, *remarks])
     return Network(sites, edges, np.frombuffer(text.encode(), dtype=np.uint8), summary)
+
+
+def check_size(label: str, sites: int, edges: int = 0) -> None:
+    """Refuse a network past the limits, before any memory goes to it."""
+    if sites > MAX_SITES or edges > MAX_EDGES:
+        raise InputError(f"{label} has more than {MAX_SITES:,} nodes or {MAX_EDGES:,} edges")
 
 
 def stored_network(definition: Mapping[str, Any], arrays: Arrays) -> Network:
@@ -177,5 +182,5 @@ def _components(sites: int, edges: Sites) -> Ints:
     return connected_components(links, directed=False)[1].astype(np.int64)
 
 
-def _count(number: int, noun: str) -> str:
+def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"

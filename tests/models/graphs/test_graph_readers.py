@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import io, sparse
 
 import qsmc
-from qsmc.models.graphs import sources
+from qsmc.models.graphs.readers import sources
 
 EDGES = [(0, 1), (0, 2), (1, 2), (2, 3), (3, 4)]
 NAMES = ["Ann Lee", "Bo", "Cy, Jr.", "Dee", "Émile"]
@@ -21,16 +21,6 @@ def lines(pattern, edges=EDGES, name=lambda node: node):
 
 def edges_of(model):
     return [tuple(edge) for edge in model.graph.edges.tolist()]
-
-
-@pytest.fixture
-def read(tmp_path):
-    def build(content, **options):
-        path = tmp_path / f"network{len(list(tmp_path.iterdir()))}.dat"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return qsmc.model("sis_network", edges=path, lam=1, **options)
-
-    return build
 
 
 SAME = {
@@ -67,6 +57,32 @@ SAME = {
     "matrix market": "%MatrixMarket matrix coordinate pattern symmetric\n5 5 5\n"
     + lines("{1} {0}", name=lambda node: node + 1),
     "graphml": "\n".join(nx.generate_graphml(nx.Graph(EDGES))),
+    "gml": "\n".join(nx.generate_gml(nx.Graph(EDGES))),
+    "gexf": "\n".join(nx.generate_gexf(nx.Graph(EDGES))),
+    "pajek": "\n".join(nx.generate_pajek(nx.Graph(EDGES))),
+    "dimacs": "c made up\np edge 5 5\n" + lines("e {} {}", name=lambda node: node + 1),
+    "pace": "p tw 5 5\n" + lines("{} {}", name=lambda node: node + 1),
+    "snap": "# Undirected graph\n# Nodes: 5 Edges: 5\n# FromNodeId\tToNodeId\n" + lines("{}\t{}"),
+    "konect": "% sym unweighted\n% 5 5 5\n" + lines("{} {} 1 1082040961"),
+    "not directed": "# directed: false\n" + lines("{} {}"),
+    "matrix market's counts alone": "5 5 5\n" + lines("{} {}"),
+    "one count": "5\n" + lines("{} {}"),
+    "counts above names": "5 5\n" + lines("{} {}", name="abcde".__getitem__),
+    "pandas without titles": ",0,1\n"
+    + "".join(f"{row},{a},{b}\n" for row, (a, b) in enumerate(EDGES)),
+    "pandas without titles, names": "0,1\n" + lines("{},{}", name="abcde".__getitem__),
+    "caption": "Contacts in May,\n\nsource,target\n" + lines("{},{}"),
+    "joined files": "from,to\n"
+    + lines("{},{}", EDGES[:2])
+    + "from,to\n"
+    + lines("{},{}", EDGES[2:]),
+    "windows": lines('"{}";"{}"', name=["Ann", "Bo", "Cé", "Dee", "Émile"].__getitem__).encode(
+        "cp1252"
+    ),
+    "tuples": lines("{} {} {{}}", name=lambda node: (node, ("a", 0))),
+    "tuples and commas": lines("{},{}", name=lambda node: (0, node)),
+    "printed pairs": lines("({}, {})"),
+    "gephi": "Source,Target,Type,Id,Label,Weight\n" + lines("{},{},Undirected,7,,1"),
 }
 
 
@@ -98,8 +114,15 @@ REFUSED = {
     "broken matrix": ("%%MatrixMarket matrix coordinate real general\n2 2 1\n5 1 1\n", "Matrix"),
     "huge matrix": ("%%MatrixMarket matrix coordinate real general\n2 2 9999999999\n", "entries"),
     "cut gzip": (gzip.compress(lines("{} {}").encode())[:-9], "gzip"),
-    "pajek": ("*Vertices 2\n*Edges\n1 2\n", "Pajek"),
-    "gml": ("\n".join(nx.generate_gml(nx.Graph(EDGES))), "GML"),
+    "dot": ("/* made by hand */\ngraph G {\n 1 -- 2;\n}", "DOT format"),
+    "json": ('{"nodes": []}', "JSON format"),
+    "ucinet": ("DL n=3\nformat = edgelist1\ndata:\n1 2\n", "UCINET"),
+    "web page": ("<!DOCTYPE html>\n<html>Not Found</html>", "HTML"),
+    "metis": ("4 4\n2 3\n1 3\n1 2 4\n3\n", "METIS"),
+    "multiline": (
+        "\n".join(["# GMT Mon", *nx.generate_multiline_adjlist(nx.Graph(EDGES))]),
+        "multi",
+    ),
 }
 
 

@@ -1,0 +1,115 @@
+"""Networks from files, networkx graphs and sparse matrices: which reader takes what."""
+
+import os
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from qsmc.errors import InputError
+from qsmc.models.graphs.readers.archives import unpack
+from qsmc.models.graphs.readers.dimacs import read_dimacs
+from qsmc.models.graphs.readers.edges import Edges, to_network
+from qsmc.models.graphs.readers.gexf import read_gexf
+from qsmc.models.graphs.readers.gml import read_gml
+from qsmc.models.graphs.readers.graphml import read_graphml
+from qsmc.models.graphs.readers.nxgraphs import from_networkx
+from qsmc.models.graphs.readers.options import ReadOptions
+from qsmc.models.graphs.readers.pajek import read_pajek
+from qsmc.models.graphs.readers.sparse import from_sparse, read_matrix_market
+from qsmc.models.graphs.readers.tables import read_table
+from qsmc.models.graphs.structure import Network
+from qsmc.textfiles import decode, is_windows_1252
+
+Reader = Callable[[str, str, ReadOptions], Edges]
+
+_COMMENTS = r"(?:\s*+[#%].*+)*+\s*+"
+_XML_PROLOGUE = r"(?s:\s*+(?:<\?.*?\?>|<!--.*?-->|<!doctype[^\[>]*+(?:\[.*?\]\s*)?>))*+\s*+"
+_GML_PROLOGUE = r'(?:(?:creator|version|comment)\s++(?:"[^"]*+"|\S++)' + _COMMENTS + ")*+"
+
+_FORMATS: list[tuple[str, str, Reader, tuple[str, ...]]] = [
+    ("Matrix Market", r"\s*%+ ?matrixmarket", read_matrix_market, ("bipartite",)),
+    ("GEXF", _XML_PROLOGUE + r"<(\w+:)?gexf\b", read_gexf, ("weight",)),
+    ("GraphML", _XML_PROLOGUE + r"<(\w+:)?graphml\b", read_graphml, ("weight", "graph")),
+    ("GML", _COMMENTS + _GML_PROLOGUE + r"graph\s*\[", read_gml, ("weight",)),
+    ("Pajek", _COMMENTS + r"\*(vertices|network)\b", read_pajek, ("graph",)),
+    ("DIMACS", r"(\s*+c\b.*+)*+\s*+p +[a-z]+ +\d+ +\d+", read_dimacs, ("columns", "header")),
+]
+"""Each format's name, how its text opens, its reader, and the options that apply."""
+
+_OTHER_FORMATS = {
+    "DOT": r"(/\*.*\*/\s*|//.*\s*)*+(strict\s+)?(di)?graph\b[^\n{]*\s*\{(?!['}])",
+    "JSON": r"[\[{]\s*[\"\[{]",
+    "UCINET DL": r"dl[\s,]+n[rcm]?\s*=",
+    "LEDA": r"leda\.graph",
+    "HTML or XML": r"<(\?xml|!--|!doctype|html)",
+    "Git LFS pointer": r"version https://git-lfs",
+}
+_OPENING = 2**20
+
+
+def network_from(source: Any, base: Path | None, options: ReadOptions) -> tuple[str, Network]:
+    """The network that the parameter `edges` stands for, and a short label for it."""
+    if isinstance(source, str | os.PathLike):
+        label = os.fsdecode(source)
+        path = (base or Path()) / Path(label).expanduser()
+        try:
+            status = path.stat()
+            version = (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+            return label, _read_once(path.absolute(), version, label, options)
+        except OSError as error:
+            raise InputError(f"cannot read the network {label}: {error.strerror}") from None
+    if options.columns or options.header is not None:
+        raise InputError("columns and header apply to an edge list in a file only")
+    reader: Callable[[str, Any, ReadOptions], Edges]
+    if hasattr(source, "is_directed") and hasattr(source, "adj"):
+        kind, reader, allowed = "networkx graph", from_networkx, "weight"
+    elif hasattr(source, "tocoo"):
+        kind, reader, allowed = "sparse matrix", from_sparse, "bipartite"
+    else:
+        raise InputError(
+            "edges must be a file's path, a networkx graph or a SciPy sparse matrix,"
+            f" not {type(source).__name__}"
+        )
+    label = f"the {kind}"
+    options.allow(label, allowed)
+    return f"<{kind}>", to_network(label, reader(label, source, options), options)
+
+
+@lru_cache(maxsize=8)
+def _read_once(path: Path, version: tuple[int, ...], label: str, options: ReadOptions) -> Network:
+    """The points of a sweep share one reading, until `version` shows that the file has changed."""
+    return to_network(label, _from_file(path, label, options), options)
+
+
+def _from_file(path: Path, label: str, options: ReadOptions) -> Edges:
+    text, member, remarks = _text(path, label, options.member)
+    if member:
+        options = replace(options, member=None)
+    opening = text[:_OPENING].lower()
+    for name, pattern, reader, allowed in _FORMATS:
+        if re.match(pattern, opening):
+            options.allow(f"the {name} file {label}", *allowed)
+            return reader(label, text, options).noting(*remarks)
+    suffixes = Path(member or path).suffixes
+    others = [n for n, start in _OTHER_FORMATS.items() if re.match(_COMMENTS + start, opening)]
+    if others := others or ["LGL"] * (".lgl" in suffixes):
+        raise InputError(
+            f"{label} is in the {others[0]} format; save it as an edge list, Matrix Market or"
+            " GraphML"
+        )
+    options.allow(label, "columns", "header", "weight", "format", "bipartite", "comments")
+    if ".adjlist" in suffixes and not (options.format or options.columns):
+        options = replace(options, format="adjlist")
+    return read_table(label, text, options).noting(*remarks)
+
+
+def _text(path: Path, label: str, member: str | None) -> tuple[str, str | None, list[str]]:
+    """A file's text, its name in an archive, and remarks. The bytes are freed on return."""
+    file = unpack(path, label, member)
+    if is_windows_1252(file.data):
+        text = decode(file.data.decode("cp1252").encode(), label)
+        return text, file.member, [*file.remarks, "took the text as Windows-1252"]
+    return decode(file.data, label), file.member, list(file.remarks)

@@ -81,6 +81,7 @@ SAME = {
     ),
     "tuples": lines("{} {} {{}}", name=lambda node: (node, ("a", 0))),
     "tuples and commas": lines("{},{}", name=lambda node: (0, node)),
+    "sets": lines("{} {} {{}}", name=lambda node: f"frozenset({{{node}, 9}})"),
     "printed pairs": lines("({}, {})"),
     "gephi": "Source,Target,Type,Id,Label,Weight\n" + lines("{},{},Undirected,7,,1"),
 }

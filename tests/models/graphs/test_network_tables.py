@@ -66,6 +66,7 @@ CASES = {
     "counts of sparse ids": ("3 2\n10 20\n20 30\n", "10-20, 20-30", "header=true"),
     "counts above weights": ("4 3\n1 2 1\n2 3 1\n3 4 1\n", PATH, "columns=1,2"),
     "three counts": ("4 4 3\n1 2 1\n2 3 1\n3 4 1\n", PATH, "header=true, then columns=1,2"),
+    "three wrong counts": ("4 4 9\n1 2\n2 3\n3 4\n", PATH, "header=true"),
     "no counts": ("2 3\n3 4\n4 5\n", "2-3, 3-4, 4-5"),
     # Missing values
     **{
@@ -144,6 +145,7 @@ def test_a_table_is_read_right_or_its_advice_leads_there(check, case):
         ("1 2 7\n2 3 0\n", {"columns": "1,2"}, "kept the rows with 0 in column 3"),
         ("from,to,same_sex\n1,2,1\n2,3,0\n", {}, "(or set weight=3)"),
         ("1 2\n2 -1\n", {}, "took -1 as a node"),
+        ("1 1\n2 1\n2 2\n", {}, "bipartite=true"),
         ("a,b\n1,1\n1,2\n2,1\n", {}, "bipartite=true"),
         ("# Nodes: 9 Edges: 20\n1 2\n", {}, "count 9 nodes and 20 edges"),
         ("50 1 2\n60 2 3\n70 3 1\n80 1 2\n", {"columns": "1,2"}, "2 and 3 look more like nodes"),
@@ -166,6 +168,9 @@ def test_the_summary_accounts_for_what_was_skipped_or_assumed(read, content, opt
         ("Survey of May,,\n0,1,0\n1,0,1\n0,1,0\n", {}, "line 1.*a comment starts with #"),
         (",a,b\na,0,1\nb,1,0\nsum,1,1\n", {}, "'sum' on one side only"),
         ('from,to\na,"b\nc",d\n', {}, "line 2.*quote is not closed"),
+        ("Ann Lee Bo {}\nBo Cy {}\n", {"columns": "1,2"}, "names that hold spaces"),
+        ("from,to\n# 1,Hall\nHall,# 2\n", {}, "line 2.*double quotes"),
+        ("0 1 0\n1 0 1\n0 1 0\n", {"weight": 3}, "not to the matrix"),
         ("1\n0 1\n0 0 1\n", {}, "triangle"),
         ("a,a,b\n0,1,0\n1,0,1\n0,1,0\n", {}, "repeated"),
         ("0 2 0\n2 0 3\n0 3 0\n", {"columns": "1,2"}, "format=matrix"),

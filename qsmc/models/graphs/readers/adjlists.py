@@ -19,7 +19,7 @@ _COLON = re.compile(r"\s*([^:,;|\t\"]+?)\s*:(?:\s+([^:]*))?")
 
 def is_adjacency_list(table: TextTable, options: ReadOptions) -> bool:
     """Whether the table says that it is one. If it only looks like one, ask."""
-    rows = [fields for _, fields in table.sample]
+    rows = [fields for _, fields in table.sample[bool(options.header) :] or table.sample]
     one_line_each = len({fields[0] for fields in rows}) == len(rows)
     if not options.columns and (_has_colons(table) or (by_networkx(table) and one_line_each)):
         return True
@@ -27,7 +27,7 @@ def is_adjacency_list(table: TextTable, options: ReadOptions) -> bool:
     if widths in ({1}, {2}) or titled_ends(rows[0]) or options.weight:
         return False
     _refuse_metis(table)
-    if not one_line_each or is_header(table.sample, options.columns):
+    if not one_line_each or (not options.header and is_header(table.sample, options.columns)):
         return False
     if _further_fields_are_nodes(rows) if len(widths) > 1 else _are_mutual(rows):
         number, fields = next(row for row in table.sample if len(row[1]) != 2)

@@ -46,7 +46,9 @@ def check_one_kind(
     """Ask, or remark, where the two columns may number different things with the same numbers."""
     kinds = {found[0] for title in titles if (found := _KIND.search(title.lower()))}
     said = any(map(_SAYS_SO.search, comments))
-    if not (said or (titles and not titled_ends(titles))) or isinstance(edges.names[0], str):
+    opens_with_1_1 = not titles and not edges.pairs[0].any() and edges.names[0] in (0, 1)
+    hinted = said or opens_with_1_1 or (titles and not titled_ends(titles))
+    if not hinted or isinstance(edges.names[0], str):
         return edges
     first, second = (np.bincount(end, minlength=len(edges.names)) > 0 for end in edges.pairs.T)
     if not (first & second).any():

@@ -14,7 +14,7 @@ SPREADSHEET_ERROR = re.compile(r"#(N/A|REF!|VALUE!|DIV/0!|NAME\?|NUM!|NULL!)")
 """A cell that starts like a comment, but is a missing value."""
 MISSING = frozenset(
     {"", "NA", "<NA>", "N/A", "n/a", "NaN", "nan", "NULL", "null", "None", "\\N", "?", "-", "."}
-    | {"missing", "unknown", "Unknown", "none", "--", "—", "–"}
+    | {"N.A.", "n.a.", "#NA", "NAN", "missing", "unknown", "Unknown", "none", "--", "—", "–"}
 )
 _FLAGS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 

@@ -8,7 +8,7 @@ from itertools import islice
 from qsmc.errors import InputError
 from qsmc.models.graphs.readers.cells import NUMBER
 from qsmc.models.graphs.readers.headers import titled_ends
-from qsmc.models.graphs.readers.rows import Row, TextTable, numbered_lines, shown
+from qsmc.models.graphs.readers.rows import Row, TextTable, bad_row, numbered_lines, shown
 
 Finding = tuple[str, int, str]
 """`name`, `comment` or `doubt`, and the line that shows it with its number."""
@@ -25,6 +25,7 @@ def has_marked_names(table: TextTable) -> bool:
         return False
     lines = islice(numbered_lines(table.text), table.text.count("\n", 0, last) + 1)
     marked = [(number, line) for number, line in lines if "#" in line or "%" in line]
+    _refuse_spaced_marks(table, marked)
     starts = list(_rows_or_comments(table, marked))
     ends = [
         (number, line)
@@ -48,6 +49,15 @@ def has_marked_names(table: TextTable) -> bool:
             " set comments=true if it is a comment, or comments=false"
         )
     return "name" in first
+
+
+def _refuse_spaced_marks(table: TextTable, lines: list[tuple[int, str]]) -> None:
+    """No parameter makes `# 1,Lobby` a row, so a name such as `# 1` needs quotes."""
+    marks = {name[:2] for _, row in table.sample for name in row[:2]} & {"# ", "% "}
+    for number, line in lines:
+        if line.lstrip()[:2] in marks and table.separator and table.separator in line:
+            reason = "it may be a comment or an edge; put such names in double quotes"
+            raise bad_row(table.label, number, [line], reason)
 
 
 def _rows_or_comments(table: TextTable, lines: list[tuple[int, str]]) -> Iterator[Row]:

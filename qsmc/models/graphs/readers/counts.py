@@ -7,7 +7,7 @@ from itertools import islice
 from qsmc.models.graphs.readers.cells import is_count
 from qsmc.models.graphs.readers.edges import Edges
 from qsmc.models.graphs.readers.headers import konect_kind
-from qsmc.models.graphs.readers.rows import TextTable
+from qsmc.models.graphs.readers.rows import TextTable, bad_row
 from qsmc.models.graphs.structure import check_size
 
 
@@ -42,6 +42,15 @@ def stated_nodes(table: TextTable) -> int | None:
         if listed and (all_named or _numbered_within(words, nodes)):
             return nodes
     return None
+
+
+def refuse_wrong_counts(table: TextTable) -> None:
+    """Refuse a first line `NODES NODES EDGES` above pairs that `stated_nodes` did not accept."""
+    (number, first), *rest = table.sample
+    counts = len(first) == 3 and first[0] == first[1] and all(map(is_count, first))
+    if counts and {len(fields) for _, fields in rest} == {2}:
+        reason = "the edges do not fit these counts; if the file is whole, set header=true"
+        raise bad_row(table.label, number, first, reason)
 
 
 def _near_length(table: TextTable, edges: int) -> bool:

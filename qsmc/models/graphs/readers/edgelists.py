@@ -36,7 +36,8 @@ def read_edge_list(
     if header:
         remarks.append(f"took line {number} as {'the counts' if nodes else 'a header'}")
         sample = below
-    titles: Sequence[str] = first if header and not nodes else []
+    are_counts = nodes or (all(map(is_count, first)) and len(first) > len(sample[0][1]))
+    titles: Sequence[str] = first if header and not are_counts else []
     titles = titles or given_titles or headers.commented_titles(table, len(sample[0][1]))
     layout = layout_of(label, titles, sample, options)
 

@@ -21,10 +21,12 @@ def is_matrix(table: TextTable, options: ReadOptions) -> bool:
     """Whether the table can hardly be anything else. If it can, and looks like one, ask."""
     rows = [fields for _, fields in table.sample]
     lengths = list(map(len, rows))
-    if max(lengths) < 3 or len(rows) < 2 or options.weight:
+    if max(lengths) < 3 or len(rows) < 2:
         return False
     if _labels_match(rows) or (len(rows) > 2 and all(set(row) <= {"0", "1", ""} for row in rows)):
         return True
+    if options.weight:
+        return False
     most = None if set(np.diff(lengths[1:])) == {1} else max(SAMPLE, max(lengths) + 2)
     try:
         grid = grid_of(table.label, list(islice(_rows(table), most)), options.header)

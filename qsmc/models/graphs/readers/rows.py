@@ -20,7 +20,7 @@ _NO_DATA = re.compile(r'\n[ \t,;"]*+[\n#%]')
 _ONE_CELL = re.compile(r'[\s,;]*+("([^"]|"")*+"?|[^,;\t]*+)[\s,;"]*+')
 _NUMBERED_NAME = re.compile(r"\S+\s+[#%]\s|.*[^\d\s]\s+[#%] \w{1,4}[,;|\t]\S")
 _NESTED = r"[^][()\n]|[(\[](?:[^][()\n]|[(\[][^][()\n]*+[)\]])*+[)\]]"
-_TUPLE = re.compile(rf"(?<![^\s,;|])[(\[](?=[^)\]\n]*[ ,])(?:{_NESTED})*+[)\]](?![^\s,;|])")
+_TUPLE = re.compile(rf"(?<![^\s,;|])\w*+[(\[](?=[^)\]\n]*[ ,])(?:{_NESTED})*+[)\]](?![^\s,;|])")
 _HIDE, _SHOW = str.maketrans(" ,", "\ufdd0\ufdd1"), str.maketrans("\ufdd0\ufdd1", " ,")
 
 
@@ -36,7 +36,7 @@ class TextTable:
         """The lines that the last full pass did not take as rows."""
         lines = [line for _, line in islice(self.lines(), SAMPLE)]
         self._has_tuples = any(map(_TUPLE.search, lines))
-        self._edges_are_tuples = all(_TUPLE.fullmatch(line.strip(" \t,")) for line in lines)
+        self._edges_are_tuples = all(map(_is_one_tuple, lines))
         self.separator = _separator([self._guarded(_before_comment(line)) for line in lines])
         self.sample = list(islice(self.rows(), SAMPLE))
         above = islice(numbered_lines(text), self.sample[0][0] - 1 if self.sample else 0)
@@ -130,7 +130,8 @@ class TextTable:
         """With the separators inside a tuple hidden, unless the tuple is the whole edge."""
         if not self._has_tuples:
             return line
-        if self._edges_are_tuples and _TUPLE.fullmatch(whole := line.strip(" \t,")):
+        if self._edges_are_tuples and _is_one_tuple(line):
+            whole = line.strip(" \t,")
             line = re.sub(r"(?:^|(?<=, ))'([^'\"]*)'(?=,|$)", r'"\1"', whole[1:-1])
         return _TUPLE.sub(lambda found: found[0].translate(_HIDE), line)
 
@@ -146,6 +147,10 @@ def _blocks(text: str) -> Iterator[str]:
         end = text.find("\n", start + 2**20) + 1 or len(text)
         yield text[start:end].removesuffix("\n")
         start = end
+
+
+def _is_one_tuple(line: str) -> bool:
+    return bool(_TUPLE.fullmatch(whole := line.strip(" \t,"))) and whole[0] in "(["
 
 
 def _before_comment(line: str) -> str:

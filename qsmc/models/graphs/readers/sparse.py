@@ -19,6 +19,7 @@ def read_matrix_market(label: str, text: str, options: ReadOptions) -> Edges:
     from scipy.io import mminfo, mmread
 
     # Some collections open the banner with a single %, which SciPy does not take.
+    text = text.replace("\xa0", " ")
     data = (re.sub(r"\A\s*%+ ?\w+", "%%MatrixMarket", text, count=1).rstrip() + "\n").encode()
     try:
         rows, columns, entries, layout, field, _ = mminfo(io.BytesIO(data))

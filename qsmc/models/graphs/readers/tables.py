@@ -7,13 +7,13 @@ from dataclasses import replace
 from qsmc.errors import InputError
 from qsmc.models.graphs.readers.adjlists import by_networkx, is_adjacency_list, read_adjacency_list
 from qsmc.models.graphs.readers.comments import has_marked_names
-from qsmc.models.graphs.readers.counts import stated_nodes
+from qsmc.models.graphs.readers.counts import refuse_wrong_counts, stated_nodes
 from qsmc.models.graphs.readers.edgelists import read_edge_list
 from qsmc.models.graphs.readers.edges import Edges
 from qsmc.models.graphs.readers.headers import refuse_caption
 from qsmc.models.graphs.readers.matrices import is_matrix, read_matrix
 from qsmc.models.graphs.readers.options import ReadOptions
-from qsmc.models.graphs.readers.rows import TextTable, skipped_lines
+from qsmc.models.graphs.readers.rows import TextTable, bad_row, skipped_lines
 
 _ATTRIBUTES = re.compile(r"([ \t,;|])(\"?)\{(?:'.*)?\}\2[ \t]*$", re.MULTILINE)
 _INVISIBLE = re.compile("[\u200b\u2060\ufeff]")
@@ -36,6 +36,10 @@ def read_table(label: str, text: str, options: ReadOptions) -> Edges:
     if has_attributes:
         if by_networkx(table):
             raise InputError(f"{label} is a multiline adjacency list; save it as an edge list")
+        for number, fields in table.sample:
+            if len(fields) > 2 + bool(titles) and not table.separator:
+                reason = "an edge has two names; write names that hold spaces with delimiter=','"
+                raise bad_row(label, number, fields, reason)
         options = replace(options, format=options.format or "edgelist")
     return _read(table, options, titles).noting(*remarks, *skipped_lines(table.skipped))
 
@@ -47,6 +51,8 @@ def _read(table: TextTable, options: ReadOptions, titles: list[str]) -> Edges:
     if kind == "matrix" or (not kind and is_matrix(table, options)):
         return read_matrix(table, options)
     nodes = stated_nodes(table) if options.header is not False else None
+    if options.header is None and not (nodes or kind):
+        refuse_wrong_counts(table)
     if kind == "adjlist" or (not (kind or nodes) and is_adjacency_list(table, options)):
         return read_adjacency_list(table, options)
     return read_edge_list(table, options, nodes, titles)

@@ -47,7 +47,8 @@ def cross_section(chain: Chain) -> int:
     """The states across a chain of more than two dimensions, which elimination would all link.
 
     The answer is 0 for any other. A plane has about as many states as the square of its diameter,
-    and as the square of its cross-section. A hypercube is far shorter and far thicker.
+    and as the square of its cross-section. A hypercube is far shorter and far thicker. A long
+    stack of hypercubes has a plane's proportions, but more than a plane's eight neighbours.
     """
     if len(chain) < 4000 or chain.rates.nnz < 2.2 * len(chain):  # small, or nearly a tree
         return 0
@@ -57,7 +58,10 @@ def cross_section(chain: Chain) -> int:
         corner, depths = int(order[-1]), np.zeros(len(chain), np.int32)
         _count_steps(order, before, depths)
         sections.append(int(np.bincount(depths[order]).max()))
-        if len(order) <= 8 * int(depths[corner]) ** 2 and sections[-1] ** 2 <= 16 * len(order):
+        is_flat = len(order) <= 8 * int(depths[corner]) ** 2 and sections[-1] ** 2 <= 16 * len(
+            order
+        )
+        if is_flat and (sections[-1] < 500 or chain.rates.nnz <= 9 * len(chain)):
             return 0
     return min(sections)
 

@@ -64,16 +64,12 @@ def _with_fallback(
     if not prefers_sweeps(chain):
         try:
             return eliminate()
-        except (FillsIn, MemoryError) as failure:
-            if chain._is_one_step:
-                raise
-            chain._memo.pop("factors", None)
-            chain._memo["fills_in"] = type(failure)(str(failure))  # without its frames' arrays
+        except FillsIn as failure:
+            chain._memo["fills_in"] = str(failure)
     try:
         return sweep()
     except SolverError as failure:
-        if isinstance(reason := chain._memo.get("fills_in"), MemoryError):
-            raise reason from None
+        reason = chain._memo.get("fills_in")
         if len(chain) > MAX_ORDERED and chain._memo["cross_section"] ** 3 > MAX_WORK:
             raise
         if reason is None:

@@ -18,7 +18,12 @@ from qsmc.models.growth import crosses_a_threshold, runaway_state
 from qsmc.models.kinds import REACTIONS
 from qsmc.models.operations import Tree, compute, substitute
 from qsmc.models.sbml.boundary import placeholder_advice
-from qsmc.models.sbml.directions import negative_rate_advice, one_way_remarks, refuse_net_rates
+from qsmc.models.sbml.directions import (
+    negative_rate_advice,
+    net_rate_warnings,
+    one_way_remarks,
+    refuse_net_rates,
+)
 from qsmc.models.snapping import without_snaps
 
 
@@ -62,6 +67,10 @@ class ReactionModel(Model):
         remarks = [*self._remarks, *one_way_remarks(self._open_laws)]
         remarks += filter(None, [placeholder_advice(self.definition)])
         return "\n".join(f"{self.name}: {remark}" for remark in remarks)
+
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        return net_rate_warnings(self._open_laws)
 
     @property
     def has_second_start(self) -> bool:

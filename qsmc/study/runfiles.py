@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from qsmc.errors import InputError, unknown
+from qsmc.models.binding import SBML_CHOICES
 from qsmc.models.catalogue import BUILT_IN, GRAPHS, unswept
 from qsmc.models.fields import within
 from qsmc.study.points import (
@@ -111,6 +112,8 @@ def _is_start(name: str) -> bool:
 def _values(name: str, value: Any, has_commas: bool) -> list[Any]:
     if has_commas and isinstance(value, list) and all(type(each) is int for each in value):
         return [",".join(map(str, value))]  # columns = [2, 3]
+    if has_commas and name in SBML_CHOICES and isinstance(value, list):
+        return [value]  # two_way = ["R1", "R2"]
     return swept_values(value)
 
 

@@ -170,23 +170,31 @@ def _net_rate_error(laws: Sequence[KineticLaw], parameters: Mapping[str, Any]) -
 
 
 def one_way_remarks(laws: Sequence[KineticLaw]) -> list[str]:
-    """Says which laws with a difference in them were taken as one-way, and why."""
-    by_flag = [
-        law.reaction.id
-        for law in laws
-        if not law.reaction.reversible and law.net_terms and law.has_way_back
-    ]
-    by_form = [
+    """Says which laws that are marked reversible were taken as one-way, and why."""
+    ids = [
         law.reaction.id
         for law in laws
         if law.reaction.reversible and law.outer_terms and not law.net_terms
     ]
-    reasons = (
-        (by_flag, "has the form of a net rate, but is taken as one-way, as the file says"),
-        (by_form, "is taken as one-way, since its difference is a capacity, a count or a fraction"),
-    )
+    if not ids:
+        return []
     return [
-        f"the law of {listed(ids)} {reason}; two_way={ids[0]} would split it"
-        for ids, reason in reasons
-        if ids
+        f"the law of {listed(ids)} is taken as one-way, since its difference is a capacity, a count"
+        f" or a fraction; two_way={ids[0]} would split it"
     ]
+
+
+def net_rate_warnings(laws: Sequence[KineticLaw]) -> tuple[str, ...]:
+    """The warning that results carry while only the file's word tells a law from a net rate."""
+    ids = [
+        law.reaction.id
+        for law in laws
+        if not law.reaction.reversible and law.net_terms and law.has_way_back
+    ]
+    if not ids:
+        return ()
+    return (
+        f"a law may be a net rate: that of {listed(ids)} has the form of one, but is taken as"
+        f" one-way, as the file says; set two_way={ids[0]} to split it, or one_way={ids[0]} to"
+        " confirm it",
+    )

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import qsmc
+from qsmc.study.runfiles import study_from
 
 libsbml = pytest.importorskip("libsbml")
 VALUES = dict(b=2, d=1, c=0.1, k=10, kf=1, kr=1, K=20, N=20, u=0.25, minus=-1, r=0, v=0, zero=0)
@@ -160,8 +161,25 @@ def test_an_exchange_is_refused_though_marked_irreversible(load, reaction):
 
 
 @pytest.mark.parametrize("reaction", [case[0] for case in OTHER_NET_RATES])
-def test_the_flag_settles_the_rest_with_a_remark(load, reaction):
-    assert "R1 has the form of a net rate" in load(reaction, reversible=False).summary
+def test_the_rest_warn_until_the_user_confirms_the_flag(load, reaction):
+    (warning,) = load(reaction, reversible=False).caveats
+    assert "R1 has the form of one" in warning
+    assert not load(reaction, reversible=False, one_way="R1").caveats
+
+
+def test_results_carry_that_warning(load):
+    model = load("A -> A A: b * A - c * A^2", "A -> : d * A", reversible=False, population="A")
+    for result in (qsmc.solve(model), qsmc.simulate(model, events=1e5, seed=1)):
+        assert any(warning.startswith("a law may be a net rate") for warning in result.warnings)
+
+
+def test_a_list_in_a_run_file_names_reactions_and_does_not_sweep(load, tmp_path):
+    load("A -> A A: v", "A -> B: A - B", "A A -> : A * (A - 1)", two_way="all")
+    (path,) = tmp_path.glob("*.xml")
+    (point,) = study_from(
+        {"model": str(path), "parameters": {"two_way": ["R1", "R2"]}}, None
+    ).points
+    assert point.model.parameters["two_way"] == "R1,R2"
 
 
 @pytest.mark.parametrize("reversible", [True, False])
@@ -169,7 +187,7 @@ def test_the_flag_settles_the_rest_with_a_remark(load, reaction):
 def test_a_one_way_law_runs(load, reaction, rate, reversible):
     model = load(reaction, reversible=reversible)
     assert rates(model) == pytest.approx([rate])
-    assert "net rate" not in model.summary
+    assert not model.caveats
 
 
 def test_a_difference_of_constants_is_one_way_where_nothing_could_run_back(load):

@@ -124,8 +124,6 @@ class Model:
 
     def check_start(self) -> None:
         """Refuse a start from which there is no QS distribution to look for."""
-        if self.kind.has_nodes:
-            return
         for name in ("name", "parameters", "variables", "start"):
             if not hasattr(self, name):
                 raise InputError(f"{type(self).__name__} must set the attribute {name}")

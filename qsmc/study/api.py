@@ -101,7 +101,7 @@ def run(
     client: Any = None,
     shard: tuple[int, int] | str | None = None,
     checkpoint_every: float | None = None,
-    time_limit: float | None = None,
+    time_limit: float | str | None = None,
     progress: bool | None = None,
 ) -> "Results":
     """Carry out a run file, or resume it. `Interrupted` is raised after an early stop is saved.
@@ -119,7 +119,8 @@ def run(
     shard
         `(I, N)`: do only the I-th of N parts, counted from 0, and return only that.
     checkpoint_every, time_limit
-        Seconds between checkpoints, and until the run saves and stops.
+        Seconds between checkpoints, and until the run saves and stops. The limit may also be a
+        time as Slurm writes it, such as `"1-12:00:00"`.
     progress
         Whether to draw a progress bar; by default, only on a terminal.
     """

@@ -175,7 +175,7 @@ class Coordinator:
             before=job.replicas.get(number),
             pause=self._pause,
             workers=self._runner.workers(),
-            warm_up=self._runner.remote,
+            precompile=self._runner.remote,
             keep_state=self._keeper.keeps_states or job.settings.target_error is not None,
         )
         self._submit(job, turn, partial(self._turn_ended, number))

@@ -46,7 +46,8 @@ class FileKeeper:
         self._draft, self._contents, self._interval = draft, contents, interval
         self._entries = dict(contents.entries)
         self._left = len(todo)
-        self._due = time.monotonic() + (interval or FIRST_INTERVAL)
+        self._began = time.monotonic()
+        self._due = self._began + (interval or FIRST_INTERVAL)
 
     def events_done(self, point: Point) -> int:
         mine = self.todo[point]
@@ -84,7 +85,7 @@ class FileKeeper:
             return
         jobs = list(live)
         gained = seconds_left is not None or self._left < len(self.todo) or not self._left
-        stalled = not gained and not failed and time.time() - self._contents.began > STALL_SECONDS
+        stalled = not gained and not failed and time.monotonic() - self._began > STALL_SECONDS
         stalls = 0 if gained else self._contents.stalls + stalled
         self._contents = replace(self._contents, stalls=stalls)
         self._save(jobs, seconds_left, last=True)

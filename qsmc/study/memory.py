@@ -21,7 +21,7 @@ log = logging.getLogger("qsmc")
 
 GRAPH = 30
 """Bytes a site, to lay a graph out."""
-SAMPLER, WANDERING = 5, 16
+SAMPLER, REINSERTION = 5, 16
 """For each worker: bytes a site, and more for each that reinsertion starts on and can leave."""
 OCCUPANCY = 24, 80, 220
 """Bytes a site and replica: in a result, and to estimate it after a short or a long run."""
@@ -79,7 +79,7 @@ def _parts(point: Point, replicas: int, threads: int, keeps_states: bool) -> dic
         events = min(events, LONG_RUN)
     sampler, tallies, listed = SAMPLER * sites, TALLIES, 0
     if settings.method == "reinsertion":
-        sampler += WANDERING * min(getattr(model, "start_count", 0), events)
+        sampler += REINSERTION * min(getattr(model, "start_count", 0), events)
     if point.options.get("occupancy"):
         tallies += OCCUPANCY[1 if events < LONG_RUN else 2] * sites
     if list_size := point.options.get("list_size"):

@@ -48,7 +48,7 @@ class Turn:
     before: Replica | None
     pause: Flag
     workers: int
-    warm_up: bool
+    precompile: bool
     keep_state: bool
     """Whether the state is wanted even after the budget is spent."""
     made: int = field(default=0, init=False)
@@ -57,7 +57,7 @@ class Turn:
     def __call__(self, model: Model) -> TurnResult | None:
         if self.pause.is_set():
             return None
-        if self.warm_up:
+        if self.precompile:
             replicas.precompile(model, self.plan)
         began = time.perf_counter()
         if self.before is None:

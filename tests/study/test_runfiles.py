@@ -34,8 +34,10 @@ def test_a_sweep_is_the_product_and_each_method_gets_its_own_options():
     exact, reinsertion, surviving = study.points[3:6]
     assert exact.model.parameters == {"size": 10, "lam": 0.9}
     assert exact.options == {"solver": "sparse"}
-    assert (reinsertion.settings.scheme, reinsertion.settings.t_max) == ("oliveira-dickman", None)
-    assert (surviving.settings.scheme, surviving.settings.t_max) == ("history", 10)
+    assert (
+        reinsertion.options["scheme"] == "oliveira-dickman" and "t_max" not in reinsertion.options
+    )
+    assert surviving.options["t_max"] == 10 and "scheme" not in surviving.options
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

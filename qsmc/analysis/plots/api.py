@@ -16,7 +16,7 @@ from qsmc.analysis.plots import (
     observables,
     survival,
 )
-from qsmc.analysis.plots.options import Options
+from qsmc.analysis.plots.options import PlotOptions
 from qsmc.analysis.plots.overlays import with_exact
 from qsmc.display.points import grouped, names_in
 from qsmc.errors import InputError, unknown
@@ -39,7 +39,7 @@ class Panel:
 
     kind: str
     results: Sequence[Result]
-    options: Options
+    options: PlotOptions
 
 
 def plot(
@@ -82,7 +82,7 @@ def plot(
     chosen = list(some(results))
     if kind is not None and kind not in KINDS:
         raise unknown("kind of plot", kind, KINDS)
-    options = Options(x, y, log_x, log_y, exact, size, critical, x_exponent, y_exponent)
+    options = PlotOptions(x, y, log_x, log_y, exact, size, critical, x_exponent, y_exponent)
     if ax is not None:
         return _draw_on(ax, _panel(kind, chosen, options))
 
@@ -108,7 +108,7 @@ def _draw_on(ax: Axes | Sequence[Axes], panel: Panel) -> Figure:
     return axes[0].figure.figure
 
 
-def _panel(kind: str | None, results: Sequence[Result], options: Options) -> Panel:
+def _panel(kind: str | None, results: Sequence[Result], options: PlotOptions) -> Panel:
     kind = kind or _suitable_kind(results, options)
     options.check(kind)
     if kind != "survival":
@@ -118,7 +118,7 @@ def _panel(kind: str | None, results: Sequence[Result], options: Options) -> Pan
     return Panel(kind, results, options)
 
 
-def _panels(kind: str | None, results: Sequence[Result], options: Options) -> list[Panel]:
+def _panels(kind: str | None, results: Sequence[Result], options: PlotOptions) -> list[Panel]:
     models = list(grouped(results, lambda result: result.model.name).values())
     # A model that lacks what is asked for is left out, unless all do, which is then reported.
     models = [same for same in models if _offers(same, kind, options)] or [list(results)]
@@ -132,7 +132,7 @@ def _panels(kind: str | None, results: Sequence[Result], options: Options) -> li
     return panels
 
 
-def _offers(results: Sequence[Result], kind: str | None, options: Options) -> bool:
+def _offers(results: Sequence[Result], kind: str | None, options: PlotOptions) -> bool:
     if kind == "joint":
         return any("joint" in result.histograms for result in results)
     if kind == "survival":
@@ -143,7 +143,7 @@ def _offers(results: Sequence[Result], kind: str | None, options: Options) -> bo
     )
 
 
-def _suitable_kind(results: Sequence[Result], options: Options) -> str:
+def _suitable_kind(results: Sequence[Result], options: PlotOptions) -> str:
     if (options.size, options.critical, options.x_exponent, options.y_exponent) != (None,) * 4:
         return "collapse"
     longest_sweep = max(observables.value_counts(results).values(), default=0)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from matplotlib.axes import Axes
 
 from qsmc.analysis.plots import distributions, labels, observables
-from qsmc.analysis.plots.options import Options
+from qsmc.analysis.plots.options import PlotOptions
 from qsmc.analysis.plots.style import Pen
 from qsmc.display.points import names_in
 from qsmc.errors import InputError, unknown
@@ -15,7 +15,7 @@ SIZES = ("size", "side")
 LARGEST_EXPONENT = 10
 
 
-def draw(axes: Sequence[Axes], results: Sequence[Result], options: Options) -> None:
+def draw(axes: Sequence[Axes], results: Sequence[Result], options: PlotOptions) -> None:
     """An observable if there is a `critical` value; otherwise the population's distribution."""
     for name in ("x_exponent", "y_exponent"):
         if abs(getattr(options, name) or 0) > LARGEST_EXPONENT:
@@ -31,7 +31,7 @@ def draw(axes: Sequence[Axes], results: Sequence[Result], options: Options) -> N
 
 
 def _draw_observable(
-    ax: Axes, results: Sequence[Result], options: Options, critical: float, x_exponent: float
+    ax: Axes, results: Sequence[Result], options: PlotOptions, critical: float, x_exponent: float
 ) -> None:
     size = _size_name(results, options.size)
     x = observables.abscissa(results, options.x, besides=size)
@@ -53,7 +53,7 @@ def _draw_observable(
     )
 
 
-def _draw_distributions(ax: Axes, results: Sequence[Result], options: Options) -> None:
+def _draw_distributions(ax: Axes, results: Sequence[Result], options: PlotOptions) -> None:
     """In units of a power of the size or, with no exponent to guess, of each one's own mean."""
     results = distributions.holding(results, "population")
     if options.x_exponent is None:

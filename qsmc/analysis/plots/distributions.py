@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from qsmc.analysis.plots import labels
-from qsmc.analysis.plots.options import Options
+from qsmc.analysis.plots.options import PlotOptions
 from qsmc.analysis.plots.overlays import pairs
 from qsmc.analysis.plots.style import Pen, look_of, thinned
 from qsmc.arrays import Floats
@@ -21,7 +21,7 @@ MOST_LINE_POINTS = 4000
 MOST_RESIDUALS = 400
 
 
-def draw(axes: Sequence[Axes], results: Sequence[Result], options: Options) -> None:
+def draw(axes: Sequence[Axes], results: Sequence[Result], options: PlotOptions) -> None:
     """Each result's histogram on the first axes, and the residuals on the second if it is there."""
     ax, name = axes[0], options.y or "population"
     results = holding(results, name)
@@ -41,7 +41,7 @@ def draw(axes: Sequence[Axes], results: Sequence[Result], options: Options) -> N
         ax.tick_params(labelbottom=False)
 
 
-def has_residuals(results: Sequence[Result], options: Options) -> bool:
+def has_residuals(results: Sequence[Result], options: PlotOptions) -> bool:
     """Whether some simulated histogram has an exact one to be measured against."""
     return any(truth for _, truth in pairs(holding(results, options.y or "population")))
 
@@ -73,7 +73,7 @@ def draw_histogram(pen: Pen, result: Result, name: str, *, log: bool, unit: floa
         pen.join(result, positions, height * probability)
 
 
-def set_scales(ax: Axes, options: Options) -> None:
+def set_scales(ax: Axes, options: PlotOptions) -> None:
     """Logarithmic axes where asked; otherwise the probability runs from zero."""
     if options.log_x:
         ax.set_xscale("log")

@@ -8,7 +8,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
 
 from qsmc.analysis.plots import labels
-from qsmc.analysis.plots.options import Options
+from qsmc.analysis.plots.options import PlotOptions
 from qsmc.analysis.plots.overlays import pairs
 from qsmc.arrays import Floats
 from qsmc.errors import InputError
@@ -27,7 +27,7 @@ def split(results: Sequence[Result]) -> list[list[Result]]:
     return panels + [[result] for result in results if result not in used]
 
 
-def draw(axes: Sequence[Axes], results: Sequence[Result], options: Options) -> None:
+def draw(axes: Sequence[Axes], results: Sequence[Result], options: PlotOptions) -> None:
     """A map in logarithmic colours, under the exact contours at each power of ten."""
     ax, panels = axes[0], split(results)
     if len(panels) > 1:

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from qsmc.analysis.plots import labels
-from qsmc.analysis.plots.options import Options
+from qsmc.analysis.plots.options import PlotOptions
 from qsmc.analysis.plots.style import Pen
 from qsmc.display.points import grouped, names_in, swept
 from qsmc.errors import InputError, unknown
@@ -17,7 +17,7 @@ LARGEST_ON_A_LOG_AXIS = 1e100
 WIDE_SWEEP = 30
 
 
-def draw(axes: Sequence[Axes], results: Sequence[Result], options: Options) -> None:
+def draw(axes: Sequence[Axes], results: Sequence[Result], options: PlotOptions) -> None:
     """One curve to each method and each value of the other parameters."""
     ax = axes[0]
     x, y = abscissa(results, options.x), ordinate(results, options.y)

@@ -20,7 +20,7 @@ READERS = {
 
 
 @dataclass(frozen=True)
-class Options:
+class PlotOptions:
     """The keyword arguments of `plot`, where None leaves the choice to the kind of plot."""
 
     x: str | None = None

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from qsmc.analysis.plots import labels
-from qsmc.analysis.plots.options import Options
+from qsmc.analysis.plots.options import PlotOptions
 from qsmc.analysis.plots.overlays import exact_series
 from qsmc.analysis.plots.style import Pen, thinned
 from qsmc.display.points import names_in
@@ -17,7 +17,7 @@ TAIL = 0.2
 """Once the survival probability falls below this, its decay is best seen in the logarithm."""
 
 
-def draw(axes: Sequence[Axes], results: Sequence[Result], options: Options) -> None:
+def draw(axes: Sequence[Axes], results: Sequence[Result], options: PlotOptions) -> None:
     """The survival probability, or the series named as `y`."""
     ax, name = axes[0], options.y or "survival"
     known = names_in(result.series for result in results)

@@ -81,6 +81,9 @@ class GraphModel(Model):
     def with_values(self, values: Mapping[str, Any]) -> Model:
         return self.kind.load("reader").rebuild(self.record(), {**self.parameters, **values})
 
+    def check_start(self) -> None:
+        """A start that was accepted has an occupied site, and so is alive."""
+
     def by_size(self) -> Model:
         if isinstance(self.graph, Lattice):
             return self

@@ -190,6 +190,12 @@ def test_a_matrix_longer_than_the_sample(read, triangle):
     assert read(text).fingerprint == qsmc.model("sis_network", edges=graph, lam=1).fingerprint
 
 
+@pytest.mark.parametrize("comment", ["% sym positive", "# source target weight"])
+def test_columns_alone_ignore_weights_that_only_a_comment_names(read, comment):
+    model = read(f"{comment}\n1 2 4\n2 3 2\n3 4 1\n", columns="1,2")
+    assert "4 nodes, 3 edges" in model.summary
+
+
 def test_lines_are_accounted_for_far_into_a_file(read):
     names = ["a" * 1000 + str(at) for at in range(3)]
     block = f"{names[0]},{names[1]}\n" * 600

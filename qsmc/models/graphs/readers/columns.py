@@ -28,7 +28,7 @@ _MOST_COMPARED = 12
 
 
 @dataclass(frozen=True)
-class Layout:
+class ColumnRoles:
     """Which fields of a row hold what, counted from 0."""
 
     titles: Sequence[str]
@@ -41,10 +41,10 @@ class Layout:
     remarks: Sequence[str]
 
 
-def layout_of(
+def column_roles(
     label: str, titles: Sequence[str], sample: Sequence[Row], options: ReadOptions
-) -> Layout:
-    """The layout that the options and the titles give, or a question."""
+) -> ColumnRoles:
+    """The roles that the options and the titles give, or a question."""
     number, fields = sample[0]
     if len(titles) == len(fields) - 1 > 1 and is_sequence([row[0] for _, row in sample]):
         titles = ["", *titles]  # R gives its column of row numbers no title
@@ -79,15 +79,15 @@ def layout_of(
     unused = [] if options.weight else [at for at in others if at not in (weight, direction)]
     flags = [at for at in unused if _holds_flags(cells[at]) and (at or not is_sequence(cells[0]))]
     remarks = _remarks(cells, ends, [at for at in unused if at not in flags])
-    return Layout(titles, ends, weight, direction, flags, remarks)
+    return ColumnRoles(titles, ends, weight, direction, flags, remarks)
 
 
-def check_flags(label: str, layout: Layout, column: int, cells: set[str]) -> list[str]:
+def check_flags(label: str, roles: ColumnRoles, column: int, cells: set[str]) -> list[str]:
     """Ask, or remark, if all the `cells` of an unused column show that it has 0 and 1 only."""
     values = {value_of(cell) for cell in cells if cell not in MISSING}
     if 0 not in values:
         return []
-    if values == {0, 1} and _FLAG_TITLE.fullmatch(letters(layout.titles[column])):
+    if values == {0, 1} and _FLAG_TITLE.fullmatch(letters(roles.titles[column])):
         raise InputError(f"{label}: {_flag_advice(column, '')}")
     return [_zeros_remark(column)]
 

@@ -12,7 +12,7 @@ import numpy as np
 from qsmc.errors import InputError
 from qsmc.models.graphs.readers import bipartite, counts, headers
 from qsmc.models.graphs.readers.cells import is_count, value_of
-from qsmc.models.graphs.readers.columns import Layout, check_flags, layout_of
+from qsmc.models.graphs.readers.columns import ColumnRoles, check_flags, column_roles
 from qsmc.models.graphs.readers.edges import Edges
 from qsmc.models.graphs.readers.names import named, without_rows
 from qsmc.models.graphs.readers.options import ReadOptions
@@ -38,12 +38,14 @@ def read_edge_list(
         sample = below
     are_counts = nodes or (all(map(is_count, first)) and len(first) > len(sample[0][1]))
     titles: Sequence[str] = first if header and not are_counts else []
-    titles = titles or given_titles or headers.commented_titles(table, len(sample[0][1]))
-    layout = layout_of(label, titles, sample, options)
+    titles = titles or given_titles
+    if not titles and (options.weight or not options.columns):  # columns alone says to use no other
+        titles = headers.commented_titles(table, len(sample[0][1]))
+    roles = column_roles(label, titles, sample, options)
 
-    edges = _collect(label, islice(table.rows(), skip + bool(header), None), layout, options)
-    rows, titles = len(edges.pairs), [layout.titles[end] for end in layout.ends]
-    edges = replace(edges, remarks=[*remarks, *layout.remarks, *edges.remarks])
+    edges = _collect(label, islice(table.rows(), skip + bool(header), None), roles, options)
+    rows, titles = len(edges.pairs), [roles.titles[end] for end in roles.ends]
+    edges = replace(edges, remarks=[*remarks, *roles.remarks, *edges.remarks])
     if header:
         edges = _without_repeated_header(label, edges, titles)
     elif options.header is None:
@@ -81,13 +83,13 @@ def _header_question(table: TextTable, what: str) -> InputError:
     )
 
 
-def _collect(label: str, rows: Iterable[Row], layout: Layout, options: ReadOptions) -> Edges:
+def _collect(label: str, rows: Iterable[Row], roles: ColumnRoles, options: ReadOptions) -> Edges:
     """The rows as edges between the distinct words, in their order of appearance."""
     index: dict[str, int] = defaultdict(count().__next__)
     ends, weights, directed = array("I"), array("d"), array("b")
-    flags: dict[int, set[str]] = {column: set() for column in layout.flags}
-    (first, second), width = layout.ends, len(layout.titles)
-    weight, direction, blank = layout.weight, layout.direction, "" if options.weight else "1"
+    flags: dict[int, set[str]] = {column: set() for column in roles.flags}
+    (first, second), width = roles.ends, len(roles.titles)
+    weight, direction, blank = roles.weight, roles.direction, "" if options.weight else "1"
     for number, fields in rows:
         if len(fields) != width:
             if len(fields) > width == 2:
@@ -111,7 +113,7 @@ def _collect(label: str, rows: Iterable[Row], layout: Layout, options: ReadOptio
         np.frombuffer(ends, dtype=np.uintc).reshape(-1, 2),
         None if weight is None else np.frombuffer(weights),
         False if direction is None else np.frombuffer(directed, dtype=bool),
-        [remark for at, cells in flags.items() for remark in check_flags(label, layout, at, cells)],
+        [remark for at, cells in flags.items() for remark in check_flags(label, roles, at, cells)],
         None if weight is None else str(weight + 1),
     )
 

@@ -66,7 +66,7 @@ def noted(position: int) -> int:
 
 @inline
 def pick(cells: Cells, cell: np.uint64, draw: np.uint64) -> int:
-    """The target that `draw` picks in `cell`. A negative one goes to `resolve`, unless absorbed."""
+    """The target that `draw` picks in `cell`. A negative one goes to `find_target`, unless absorbed."""
     threshold = np.uint64(np.uint32(cells[cell]))
     if draw == threshold:
         return noted(np.int64(cell))
@@ -174,7 +174,7 @@ def enter(reactions: Reactions, rows: Rows, state: Ints) -> int:
 
 
 @bare_kernel
-def resolve(reactions: Reactions, rows: Rows, note: int, fraction: float) -> int:
+def find_target(reactions: Reactions, rows: Rows, note: int, fraction: float) -> int:
     """The target behind a note, which is then known for good. A uniform `fraction` breaks a tie.
 
     It leaves the state that was jumped to in `reactions.neighbour`.

@@ -22,9 +22,9 @@ from qsmc.sampling.engines.tabulated.jumps import (
     Reactions,
     Rows,
     cell_of,
+    find_target,
     is_tie,
     pick,
-    resolve,
 )
 from qsmc.sampling.engines.tabulated.table import is_crowded
 from qsmc.sampling.support.alias_table import AliasTable, draw_row
@@ -76,13 +76,13 @@ def _jump(cells: Cells, here: int, draw: np.uint64, mask: np.uint64) -> int:
 
 
 @inline
-def _resolved(
+def _found_target(
     reactions: Reactions, rows: Rows, note: int, generator: Generator
 ) -> tuple[int, Generator]:
     fraction = 0.0
     if is_tie(note):
         fraction, generator = uniform(generator)
-    return resolve(reactions, rows, note, fraction), generator
+    return find_target(reactions, rows, note, fraction), generator
 
 
 @bare_kernel
@@ -138,7 +138,7 @@ def walk(reactions: Reactions, rows: Rows, walkers: Walkers, memory: AliasTable,
             place = np.uint64(waiting[queued])
             target = places[place]
             if target != ABSORBED:
-                target, generator = _resolved(reactions, rows, target, generator)
+                target, generator = _found_target(reactions, rows, target, generator)
                 if rows.status[FAULT] >= 0:
                     return
             if target == ABSORBED:
@@ -169,7 +169,7 @@ def walk_with_list(
         bits, generator = raw(generator)
         here = _jump(rows.cells, here, bits >> np.uint64(48), mask)
         if here < ABSORBED:
-            here, generator = _resolved(reactions, rows, here, generator)
+            here, generator = _found_target(reactions, rows, here, generator)
             if rows.status[FAULT] >= 0:
                 return
         if here == ABSORBED:

@@ -16,8 +16,8 @@ from qsmc.sampling.engines.tabulated.jumps import (
     Reactions,
     Rows,
     cell_of,
+    find_target,
     noted,
-    resolve,
 )
 from qsmc.sampling.engines.tabulated.table import VERSION, JumpTable, is_crowded
 from qsmc.sampling.support.random import exponential_and_bits, load, store, uniform
@@ -82,9 +82,9 @@ def _run(
             left += 1  # the jump falls after the last time, and is not made
         elif draw == threshold:
             fraction, generator = uniform(generator)
-            here = resolve(reactions, rows, noted(np.int64(cell)), fraction)
+            here = find_target(reactions, rows, noted(np.int64(cell)), fraction)
         elif here < 0:
-            here = resolve(
+            here = find_target(
                 reactions, rows, noted(np.int64(cell) + TARGETS + (draw < threshold)), 0.0
             )
         if outlived or here == ABSORBED:

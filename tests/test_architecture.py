@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -16,6 +17,7 @@ LAYERS = [
     {"errors", "arrays", "compiling"},
     {"textfiles", "numeric", "resources", "row_index"},
     {"models"},
+    {"quantities"},
     {"display"},
     {"results"},
     {"sampling"},
@@ -30,9 +32,7 @@ RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
 
 
 def imports(node):
-    """The modules that are imported at run time, inside functions too."""
-    if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING":
-        return
+    """The modules that are imported, inside functions and for annotations too."""
     if isinstance(node, ast.Import):
         yield from (alias.name for alias in node.names)
     elif isinstance(node, ast.ImportFrom):
@@ -54,6 +54,13 @@ def test_imports_go_one_way():
     }
     assert ("cli", "study") in inner
     assert [(a, b) for a, b in inner if RANK.get(b, -1) > RANK[a]] == []
+
+
+def test_only_a_kind_tells_models_apart():
+    asked = re.compile(r"isinstance\([^()]*(Reaction|Graph)Model")
+    sources = {path: path.read_text(encoding="utf-8") for path in (ROOT / "qsmc").rglob("*.py")}
+    assert [name for name, text in sources.items() if asked.search(text)] == []
+    assert asked.search("isinstance(model, GraphModel)")
 
 
 def test_exact_stands_alone():

@@ -11,7 +11,8 @@ from scipy import special
 from qsmc.arrays import Floats
 from qsmc.errors import QsmcError
 from qsmc.models.base import Model
-from qsmc.results import Curve, Histogram, Result
+from qsmc.quantities import Curve, Histogram
+from qsmc.results import Result
 from qsmc.sampling.replica import plan_from, window_of
 from qsmc.sampling.samplers.surviving.tallies import ALIVE, GRID_TERMS
 from qsmc.sampling.support.bins import Bins

@@ -2,33 +2,15 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-from qsmc.analysis.checks import Check, checks_of
+from qsmc.analysis.checks import checks_of
+from qsmc.analysis.verdicts import Comparison
 from qsmc.errors import InputError, QsmcError
 from qsmc.results import Result
 
 FALSE_REJECTION = 0.005
 """The nominal chance that a correct simulation, or a whole file of them, is rejected."""
-
-
-@dataclass(frozen=True, repr=False)
-class Comparison:
-    """One simulation beside the exact solution."""
-
-    run: Result
-    truth: Result | None
-    agrees: bool | None
-    """None where nothing could be tested; `note` then says why."""
-    p_value: float
-    """The smallest p-value of the checks, times their number."""
-    checks: tuple[Check, ...] = ()
-    note: str = ""
-
-    def __repr__(self) -> str:
-        from qsmc import display
-
-        return display.comparison_text([self])
 
 
 def compare(run: Result, truth: Result | None = None) -> Comparison:

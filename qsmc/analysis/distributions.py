@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from qsmc.models.base import Model
-from qsmc.results import Histogram, dense_grid
+from qsmc.quantities import Histogram, dense_grid
 from qsmc.sampling.support.bins import Bins, joined
 from qsmc.sampling.support.histogram import histogram_axes
 from qsmc.sampling.support.jackknife import student_factor

@@ -10,7 +10,8 @@ from scipy import special
 from qsmc.analysis.distributions import pooled_histograms
 from qsmc.arrays import Arrays, Floats
 from qsmc.models.base import Model
-from qsmc.results import Estimate, Histogram, Result
+from qsmc.quantities import Estimate, Histogram
+from qsmc.results import Result
 from qsmc.sampling.replica import window_of
 from qsmc.sampling.samplers.interface import Plan
 from qsmc.sampling.settings import Settings

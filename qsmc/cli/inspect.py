@@ -39,17 +39,17 @@ def compare(path: Path, selection: tuple[str, ...], as_json: bool) -> int:
     A point without an exact result in the file is solved now. Exits with 1 on a disagreement, and
     with 2 if nothing could be compared.
     """
-    from qsmc import display
     from qsmc.analysis.comparison import compare_all
+    from qsmc.analysis.verdicts import comparison_rows, comparison_text
     from qsmc.cli.selection import selected
 
     comparisons = compare_all(selected(path, selection))
     if not comparisons:
         raise InputError(f"{path} holds no simulation to compare")
     if as_json:
-        print_json(display.comparison_rows(comparisons))
+        print_json(comparison_rows(comparisons))
     else:
-        click.echo(display.comparison_text(comparisons))
+        click.echo(comparison_text(comparisons))
     print_warnings([comparison.run for comparison in comparisons])
     verdicts = [each.agrees for each in comparisons if each.agrees is not None]
     if not verdicts:

@@ -1,14 +1,10 @@
 """Numbers written with as many digits as are known."""
 
-from __future__ import annotations
-
 import math
 from decimal import ROUND_FLOOR, Context
 from numbers import Integral, Real
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from qsmc.results import Estimate, Result
+from qsmc.quantities import Estimate, ResultData
 
 UNKNOWN = "?"
 EXACT_DIGITS = 10
@@ -49,7 +45,7 @@ def estimate_text(estimate: Estimate, digits: int = EXACT_DIGITS) -> str:
     return with_error(estimate.value, estimate.error, digits)
 
 
-def observable_text(result: Result, name: str, digits: int = EXACT_DIGITS) -> str:
+def observable_text(result: ResultData, name: str, digits: int = EXACT_DIGITS) -> str:
     """An observable, or nothing if the result lacks it. A time may be beyond a double."""
     observables = result.observables
     if name not in observables:

@@ -1,15 +1,11 @@
 """Naming parameter points, and telling those of a sweep apart."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 from qsmc.display.numbers import plain
-
-if TYPE_CHECKING:
-    from qsmc.models.base import Value
-    from qsmc.results import Result
+from qsmc.models.base import Value
+from qsmc.quantities import ResultData
 
 Item = TypeVar("Item")
 Key = TypeVar("Key", bound=Hashable)
@@ -28,7 +24,7 @@ def names_in(collections: Iterable[Iterable[str]]) -> list[str]:
     return list(dict.fromkeys(name for names in collections for name in names))
 
 
-def swept(results: Sequence[Result]) -> list[str]:
+def swept(results: Sequence[ResultData]) -> list[str]:
     """The parameters that differ between results of one model."""
     models = grouped(results, lambda result: result.model.name).values()
     return names_in(
@@ -41,13 +37,13 @@ def swept(results: Sequence[Result]) -> list[str]:
     )
 
 
-def point_of(result: Result, ignoring: Sequence[str] = ()) -> Hashable:
+def point_of(result: ResultData, ignoring: Sequence[str] = ()) -> Hashable:
     """A key that the methods of one point share."""
     kept = (item for item in result.parameters.items() if item[0] not in ignoring)
     return result.model.name, frozenset(kept)
 
 
-def method_text(result: Result) -> str:
+def method_text(result: ResultData) -> str:
     """The method, or the variant of it that must not be taken for the usual one."""
     if result.method == "exact" and result.details.get("solver") == "pseudo":
         return "pseudo-stationary"
@@ -62,7 +58,7 @@ def assignments(parameters: Mapping[str, Value]) -> list[str]:
     return [f"{name}={plain(value)}" for name, value in parameters.items()]
 
 
-def point_text(result: Result, ignoring: Sequence[str] = ()) -> str:
+def point_text(result: ResultData, ignoring: Sequence[str] = ()) -> str:
     """`contact size=100 lam=1.2`."""
     kept = {name: value for name, value in result.parameters.items() if name not in ignoring}
     return " ".join([result.model.name, *assignments(kept)])

@@ -1,24 +1,19 @@
 """Results as tables: one point in full, or a sweep with a row to each result."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from html import escape
-from typing import TYPE_CHECKING
 
 from qsmc.display.numbers import TABLE_DIGITS, estimate_text, observable_text, plain
 from qsmc.display.points import grouped, method_text, names_in, point_text, swept
 from qsmc.display.tables import Table, printable
-
-if TYPE_CHECKING:
-    from qsmc.results import Result
+from qsmc.quantities import ResultData
 
 SHOWN_DETAILS = ("solver", "states", "residual", "omitted_weight", "replicas", "t_max")
 EFFORT = ("events", "seed", "seconds", "warnings")
 MOST_EXITS = 6
 
 
-def text(results: Sequence[Result], *, warnings: bool = True, limit: int | None = None) -> str:
+def text(results: Sequence[ResultData], *, warnings: bool = True, limit: int | None = None) -> str:
     """Tables for a terminal. `limit` is the most results to read and show."""
     shown = results[:limit]
     parts = [table.text() for table in _tables(shown)] + _remarks(results, shown)
@@ -27,7 +22,7 @@ def text(results: Sequence[Result], *, warnings: bool = True, limit: int | None 
     return "\n\n".join(parts)
 
 
-def html(results: Sequence[Result], *, limit: int | None = None) -> str:
+def html(results: Sequence[ResultData], *, limit: int | None = None) -> str:
     """The same tables and warnings for a notebook."""
     shown = results[:limit]
     lines = _remarks(results, shown) + warning_lines(shown)
@@ -35,7 +30,7 @@ def html(results: Sequence[Result], *, limit: int | None = None) -> str:
     return f"<div>{''.join(parts)}</div>"
 
 
-def warning_lines(results: Sequence[Result]) -> list[str]:
+def warning_lines(results: Sequence[ResultData]) -> list[str]:
     """A line to each different warning, which names its source if there are several results."""
     warned = [(warning, result) for result in results for warning in result.warnings]
     lines = []
@@ -47,19 +42,19 @@ def warning_lines(results: Sequence[Result]) -> list[str]:
     return lines
 
 
-def _remarks(results: Sequence[Result], shown: Sequence[Result]) -> list[str]:
+def _remarks(results: Sequence[ResultData], shown: Sequence[ResultData]) -> list[str]:
     if not results:
         return ["no results"]
     hidden = len(results) - len(shown)
     return [f"... and {hidden:,} more; narrow them with select()"] if hidden else []
 
 
-def _tables(results: Sequence[Result]) -> list[Table]:
+def _tables(results: Sequence[ResultData]) -> list[Table]:
     models = grouped(results, lambda result: result.model.name).values()
     return [_sweep(same) if swept(same) else _point(same) for same in models]
 
 
-def _point(results: Sequence[Result]) -> Table:
+def _point(results: Sequence[ResultData]) -> Table:
     columns = [_column(result) for result in results]
     observables = names_in(result.observables for result in results)
     known = names_in([observables, *map(_exits, results), SHOWN_DETAILS, EFFORT])
@@ -68,7 +63,7 @@ def _point(results: Sequence[Result]) -> Table:
     return Table(point_text(results[0]), ["", *map(method_text, results)], rows)
 
 
-def _column(result: Result) -> dict[str, str]:
+def _column(result: ResultData) -> dict[str, str]:
     cells = {name: observable_text(result, name) for name in result.observables} | _exits(result)
     details = {**result.details.get("plan", {}), **result.details}
     for name in SHOWN_DETAILS:
@@ -85,7 +80,7 @@ def _column(result: Result) -> dict[str, str]:
     return cells
 
 
-def _exits(result: Result) -> dict[str, str]:
+def _exits(result: ResultData) -> dict[str, str]:
     """The likeliest absorbing states, where there is more than one."""
     exits = result.exits
     if len(exits) < 2:
@@ -94,7 +89,7 @@ def _exits(result: Result) -> dict[str, str]:
     return {f"exit {state}": estimate_text(exits[state]) for state in exits if state in likeliest}
 
 
-def _sweep(results: Sequence[Result]) -> Table:
+def _sweep(results: Sequence[ResultData]) -> Table:
     parameters = swept(results)
     observables = names_in(result.observables for result in results)
     logarithms = {f"log10_{name}" for name in observables}

@@ -15,8 +15,9 @@ from qsmc.arrays import Floats
 from qsmc.errors import InputError, QsmcError
 from qsmc.models.base import Model
 from qsmc.numeric import positive_number
+from qsmc.quantities import Curve
 from qsmc.resources import memory_limit
-from qsmc.results import Curve, Result
+from qsmc.results import Result
 from qsmc.solving.options import METHODS, Options, checked
 
 __all__ = ["METHODS", "Solver", "check_solvable", "evolve", "solve"]

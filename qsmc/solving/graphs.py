@@ -15,7 +15,8 @@ from qsmc.arrays import Floats, Ints
 from qsmc.errors import InputError
 from qsmc.models.graphs.model import GraphModel
 from qsmc.models.graphs.structure import Lattice
-from qsmc.results import Curve, Histogram, Result
+from qsmc.quantities import Curve, Histogram
+from qsmc.results import Result
 from qsmc.solving.observables import qs_result
 from qsmc.solving.options import Options
 from qsmc.solving.state_space import StateSpace

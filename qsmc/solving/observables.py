@@ -9,7 +9,8 @@ import exact
 from qsmc.arrays import Floats, Ints
 from qsmc.errors import InputError
 from qsmc.models.base import Model
-from qsmc.results import Estimate, Histogram, Result, dense_histogram
+from qsmc.quantities import Estimate, Histogram, dense_histogram
+from qsmc.results import Result
 from qsmc.solving.options import Options
 from qsmc.solving.state_space import StateSpace
 

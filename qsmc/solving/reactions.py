@@ -4,7 +4,8 @@ from types import ModuleType
 
 from qsmc.arrays import Floats
 from qsmc.models.reactions import ReactionModel
-from qsmc.results import Curve, Result
+from qsmc.quantities import Curve
+from qsmc.results import Result
 from qsmc.solving import birth_death, truncation
 from qsmc.solving.observables import pseudo_result, qs_result
 from qsmc.solving.options import Options

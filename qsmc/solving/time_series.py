@@ -7,7 +7,7 @@ import numpy as np
 import exact
 from qsmc.arrays import Floats
 from qsmc.models.base import Model
-from qsmc.results import Curve
+from qsmc.quantities import Curve
 from qsmc.solving.state_space import StateSpace
 
 

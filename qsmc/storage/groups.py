@@ -10,7 +10,8 @@ import numpy as np
 
 from qsmc.arrays import Arrays
 from qsmc.models.base import ModelRecord
-from qsmc.results import Curve, Estimate, Histogram, Result
+from qsmc.quantities import Curve, Estimate, Histogram
+from qsmc.results import Result
 from qsmc.storage import datasets
 from qsmc.storage.contents import Entry, Replica
 from qsmc.storage.datasets import json_text, link_name, put, table, text, texts, true_name

@@ -10,7 +10,7 @@ from typing import Any
 
 from qsmc.display.numbers import with_error
 from qsmc.display.tables import Table, printable
-from qsmc.results import Estimate
+from qsmc.quantities import Estimate
 from qsmc.storage import claims, folders
 from qsmc.storage.disk import followed
 from qsmc.storage.estimates import is_complete, unfinished_replicas

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import qsmc
-from qsmc.results import Curve, Estimate
+from qsmc.quantities import Curve, Estimate
 
 
 def solved(name="contact", **parameters):

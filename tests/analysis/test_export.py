@@ -8,7 +8,8 @@ import pytest
 
 import qsmc
 from qsmc.analysis.export import write_csv
-from qsmc.results import Curve, Estimate, Result
+from qsmc.quantities import Curve, Estimate
+from qsmc.results import Result
 
 
 def table(results, name):

@@ -8,7 +8,7 @@ import pytest
 
 import qsmc
 from qsmc.cli.main import exit_code
-from qsmc.results import Estimate
+from qsmc.quantities import Estimate
 
 SIZES = (16, 32, 64, 128, 256)
 RATES = np.linspace(1.96, 2.04, 9)

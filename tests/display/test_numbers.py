@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 
 import qsmc
 from qsmc.display.numbers import estimate_text, observable_text, plain, with_error
-from qsmc.results import Estimate, Result
+from qsmc.quantities import Estimate
+from qsmc.results import Result
 
 
 @pytest.mark.parametrize(

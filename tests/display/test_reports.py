@@ -6,8 +6,10 @@ from types import SimpleNamespace
 import numpy as np
 
 from qsmc import Results, display
-from qsmc.analysis.comparison import Check
-from qsmc.results import Curve, Estimate, Result
+from qsmc.analysis import verdicts
+from qsmc.analysis.checks import Check
+from qsmc.quantities import Curve, Estimate
+from qsmc.results import Result
 
 
 def result(method="reinsertion", name="contact", lam=1.2, **fields):
@@ -92,7 +94,7 @@ def test_json_is_strict():
 
 def test_comparisons_take_a_row_each_and_a_failure_is_spelt_out():
     comparisons = [comparison(True, 1), comparison(False, 2), comparison(None, 3, "too large")]
-    lines = [" ".join(line.split()) for line in display.comparison_text(comparisons).splitlines()]
+    lines = [" ".join(line.split()) for line in verdicts.comparison_text(comparisons).splitlines()]
     assert "reinsertion 14.3012 ± 0.0041 14.3012 > 20 37.5 0.25 agrees" in lines
     assert lines.count("mean 14.300 ± 0.010 14.25 +5.0 6e-07 DISAGREES") == 1
     assert "too large" in lines
@@ -100,7 +102,7 @@ def test_comparisons_take_a_row_each_and_a_failure_is_spelt_out():
 
 
 def test_comparison_rows_are_strict_json():
-    rows = display.comparison_rows([comparison(np.False_), comparison(None)])
+    rows = verdicts.comparison_rows([comparison(np.False_), comparison(None)])
     failed, untested = json.loads(json.dumps(rows, allow_nan=False))
     assert (failed["agrees"], failed["checks"][0]["exact"]) == (False, 14.25)
     assert (untested["agrees"], untested["checks"]) == (None, [])

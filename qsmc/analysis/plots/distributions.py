@@ -13,7 +13,8 @@ from qsmc.analysis.plots.style import Pen, look_of, thinned
 from qsmc.arrays import Floats
 from qsmc.display.points import method_text, names_in
 from qsmc.errors import unknown
-from qsmc.results import Histogram, Result
+from qsmc.quantities import Histogram
+from qsmc.results import Result
 
 FLOOR = {False: 1e-4, True: 1e-12}
 """The share of the peak below which a tail is left out, on a linear and a logarithmic axis."""

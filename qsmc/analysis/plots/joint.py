@@ -12,7 +12,8 @@ from qsmc.analysis.plots.options import PlotOptions
 from qsmc.analysis.plots.overlays import pairs
 from qsmc.arrays import Floats
 from qsmc.errors import InputError
-from qsmc.results import Histogram, Result
+from qsmc.quantities import Histogram
+from qsmc.results import Result
 
 DECADES = 5
 

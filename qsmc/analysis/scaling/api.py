@@ -18,7 +18,8 @@ from qsmc.analysis.scaling.sweep import Sweep, arrange
 from qsmc.arrays import Floats
 from qsmc.errors import InputError
 from qsmc.numeric import number
-from qsmc.results import Estimate, Result
+from qsmc.quantities import Estimate
+from qsmc.results import Result
 
 _OBSERVABLES = ("mean", "density", "moment_ratio", "susceptibility", "log10_lifetime")
 _LEAST_EXPONENT, _GREATEST_EXPONENT = 0.2, 4.0

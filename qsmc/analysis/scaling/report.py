@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 from qsmc.analysis.scaling.fits import Fit
 from qsmc.display.numbers import plain, with_error
 from qsmc.display.tables import Table
-from qsmc.results import Estimate, Result
+from qsmc.quantities import Estimate
+from qsmc.results import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

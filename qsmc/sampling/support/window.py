@@ -8,7 +8,7 @@ import numpy as np
 
 from qsmc.arrays import Floats
 from qsmc.models.base import Model
-from qsmc.results import Curve, Estimate
+from qsmc.quantities import Curve, Estimate
 from qsmc.sampling.support.bins import Bins
 from qsmc.sampling.support.jackknife import Measure
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 import qsmc
 from qsmc.analysis.plots import canvas
 from qsmc.analysis.plots.distributions import residuals
-from qsmc.results import Estimate, Histogram
+from qsmc.quantities import Estimate, Histogram
 
 
 def solved(name="contact", **parameters):

@@ -66,7 +66,7 @@ def noted(position: int) -> int:
 
 @inline
 def pick(cells: Cells, cell: np.uint64, draw: np.uint64) -> int:
-    """The target that `draw` picks in `cell`. A negative one goes to `find_target`, unless absorbed."""
+    """The target that `draw` picks in `cell`. A note goes on to `find_target`."""
     threshold = np.uint64(np.uint32(cells[cell]))
     if draw == threshold:
         return noted(np.int64(cell))

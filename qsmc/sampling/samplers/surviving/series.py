@@ -6,7 +6,7 @@ import numpy as np
 
 from qsmc.arrays import Arrays, Floats
 from qsmc.models.base import Model
-from qsmc.results import Curve, Estimate
+from qsmc.quantities import Curve, Estimate
 from qsmc.sampling.samplers.surviving.plan import SurvivingPlan
 from qsmc.sampling.samplers.surviving.tallies import ABSORBED, ALIVE, GRID_TERMS
 from qsmc.sampling.support.bins import unpacked

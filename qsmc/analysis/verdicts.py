@@ -1,19 +1,52 @@
-"""Simulation beside the exact answer, with a verdict."""
-
-from __future__ import annotations
+"""A simulation beside the exact answer, with a verdict: as a value, as text and as JSON."""
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
+from typing import Any
 
+from qsmc.analysis.checks import Check
 from qsmc.display.numbers import TABLE_DIGITS, observable_text, plain, with_error
 from qsmc.display.points import grouped, method_text, point_of, point_text
+from qsmc.display.records import identity, strict_json
 from qsmc.display.tables import Table, printable
-
-if TYPE_CHECKING:
-    from qsmc.analysis.comparison import Check, Comparison
+from qsmc.results import Result
 
 HEADLINES = ("mean", "lifetime")
+CHECK_KEYS = ("name", "simulated", "error", "exact", "p_value", "agrees")
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """One simulation beside the exact solution."""
+
+    run: Result
+    truth: Result | None
+    agrees: bool | None
+    """None where nothing could be tested; `note` then says why."""
+    p_value: float
+    """The smallest p-value of the checks, times their number."""
+    checks: tuple[Check, ...] = ()
+    note: str = ""
+
+    def __repr__(self) -> str:
+        return comparison_text([self])
+
+
+def comparison_rows(comparisons: Sequence[Comparison]) -> list[dict[str, Any]]:
+    """One row to each simulation, with its verdict and the checks behind that."""
+    return [strict_json(_comparison(comparison)) for comparison in comparisons]
+
+
+def _comparison(comparison: Comparison) -> dict[str, Any]:
+    return {
+        **identity(comparison.run),
+        "agrees": comparison.agrees,
+        "p_value": comparison.p_value,
+        "note": comparison.note,
+        "checks": [{key: getattr(check, key) for key in CHECK_KEYS} for check in comparison.checks],
+        "warnings": comparison.run.warnings,
+    }
 
 
 def comparison_text(comparisons: Sequence[Comparison]) -> str:

@@ -45,13 +45,13 @@ def test_a_study_at_the_limits_goes_through_files(case, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     model, options = CASES[case]
     study = {"model": model(), "events": 1e4, "replicas": 2, "seed": 1, **options}
-    more = study | {"events": 2 * study["events"]}
-    qsmc.run(study, output="out.h5", shard=(0, 2))
     for index in range(2):
-        qsmc.run(more, output="out.h5", shard=(index, 2))
+        qsmc.run(study, output="out.h5", shard=(index, 2))
     assert exit_code(["merge", "out.h5"]) == 0
-    (stored,), (fresh,) = qsmc.load("out.h5"), qsmc.run(more)
+    (stored,), (fresh,) = qsmc.load("out.h5"), qsmc.run(study)
     assert stored.parameters == fresh.parameters and stored.model.name == fresh.model.name
     assert list(stored.histograms) == list(fresh.histograms)
     np.testing.assert_equal(list(stored.tallies), list(fresh.tallies))
     assert repr(dict(stored.observables)) == repr(dict(fresh.observables))
+    (resumed,) = qsmc.run(study | {"events": 2 * study["events"]}, output="out.h5")
+    assert resumed.events > 1.5 * stored.events

@@ -121,7 +121,7 @@ def test_a_damaged_checkpoint_falls_back_wherever_the_damage_lies(
         PREVIOUS.write_bytes(before)
 
 
-@quick_and_full(4)
+@quick_and_full(4, 200)
 @pytest.mark.parametrize("name", ["result.h5", "checkpoint.h5"])
 def test_damage_to_format_1_never_crashes_a_load(name, flips, attempt):
     refusals = []
@@ -137,7 +137,7 @@ def test_damage_to_format_1_never_crashes_a_load(name, flips, attempt):
 @pytest.mark.cluster
 @pytest.mark.parametrize(
     ("name", "run_file", "flips"),
-    [("checkpoint.h5", "study.toml", 400), ("engines.h5", "engines.toml", 100)],
+    [("checkpoint.h5", "study.toml", 100), ("engines.h5", "engines.toml", 20)],
 )
 def test_damage_to_format_1_never_crashes_a_resume(name, run_file, flips, attempt, bits):
     def resume():

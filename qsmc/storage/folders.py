@@ -58,7 +58,14 @@ def open_whole(path: Path, is_verified: bool = True) -> Snapshot:
             verify(file)
         return file
 
-    return retried(attempt)
+    file = retried(attempt)
+    if file.is_rewritten:
+        log.warning(
+            "%s was rewritten by another program and has lost its checksums;"
+            " its numbers may not be those that qsmc wrote",
+            path,
+        )
+    return file
 
 
 def open_latest(path: Path, is_verified: bool) -> Snapshot:

@@ -1,6 +1,5 @@
 """One result file as it was when opened, whatever replaces it afterwards."""
 
-import logging
 import os
 import weakref
 from collections.abc import Callable, Iterator
@@ -18,7 +17,6 @@ from qsmc.storage.contents import FORMATS, Contents, record_name
 from qsmc.storage.datasets import text
 from qsmc.storage.stale import Replaced, is_stale
 
-log = logging.getLogger("qsmc")
 T = TypeVar("T")
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -95,18 +93,14 @@ class Snapshot:
         head = self.stream.read(64)
         if (sums := stored_sums(self.stream)) is not None:
             self.blocks = CheckedFile(self.stream, sums)
-        elif any(head) and sum(a != b for a, b in zip(head, SIGNATURE, strict=False)) > 1:
+        elif not _may_be_hdf5(head, self.path):
             raise InputError(f"{self.path} is not a qsmc result: it is not an HDF5 file")
         self._file = stack.enter_context(h5py.File(self.blocks or self.stream, "r"))
         limit_cache(self._file)
-        if self._checked_format() > 1 and self.blocks is None:
-            if self.stream.seek(0, os.SEEK_END) != _end_of_hdf5(head):
-                raise ValueError("the checksums are cut off or overwritten")
-            log.warning(
-                "%s was rewritten by another program and has lost its checksums;"
-                " its numbers may not be those that qsmc wrote",
-                self.path,
-            )
+        self.is_rewritten = self._checked_format() > 1 and self.blocks is None
+        """Whether another program has written to the file, which drops its checksums."""
+        if self.is_rewritten and self.stream.seek(0, os.SEEK_END) != _end_of_hdf5(head):
+            raise ValueError("the checksums are cut off or overwritten")
         index = self._file["index"]
         self.contents = Contents.from_text(index[()].tobytes().decode())
         if self.blocks is None and not index.compression:  # gzip has a checksum
@@ -133,6 +127,13 @@ def limit_cache(file: h5py.File) -> None:
     config.set_initial_size = True
     config.initial_size = config.min_size = config.max_size = CACHE_BYTES
     file.id.set_mdc_config(config)
+
+
+def _may_be_hdf5(head: bytes, path: Path) -> bool:
+    """Whether a file begins with the signature, or with what damage may have left of it."""
+    is_wiped = not any(head) and not {".h5", ".hdf5"}.isdisjoint(path.suffixes)
+    right = sum(a == b for a, b in zip(head, SIGNATURE, strict=False))
+    return is_wiped or SIGNATURE.startswith(head) or right >= len(SIGNATURE) - 1
 
 
 def _end_of_hdf5(head: bytes) -> int:

@@ -120,10 +120,14 @@ def test_axes_come_back_in_their_order_not_in_that_of_their_names(tmp_path):
 def test_other_files_are_refused_by_what_they_are(stored, tmp_path):
     (tmp_path / "text.h5").write_text("model = 'contact'")
     (tmp_path / "empty.h5").touch()
+    (tmp_path / "letter.h5").write_text("x")
+    (tmp_path / "zeros.bin").write_bytes(bytes(1000))
     (tmp_path / "cut.h5").write_bytes(stored.read_bytes()[:-100])
     h5py.File(tmp_path / "other.h5", "w").close()
     causes = {
         "text.h5": "not an HDF5 file",
+        "letter.h5": "not an HDF5 file",
+        "zeros.bin": "not an HDF5 file",
         "empty.h5": "truncated",
         "cut.h5": "truncated",
         "other.h5": "some other HDF5 file",

@@ -277,8 +277,8 @@ def test_a_file_that_another_program_rewrote_says_so_and_gets_checksums_again(st
     for path in (OUT, "copy.h5"):
         found, (line,) = attempt(lambda path=path: bits(qsmc.load(path)))
         assert found == right and "has lost its checksums" in line
-    qsmc.run(study(**SMALL | {"events": 5e4}), output=OUT)
-    assert open_whole(OUT).blocks
+    _, (line,) = attempt(lambda: qsmc.run(study(**SMALL | {"events": 5e4}), output=OUT))
+    assert "has lost its checksums" in line and open_whole(OUT).blocks
 
 
 def test_an_impossible_state_of_format_1_falls_back(attempt, bits):

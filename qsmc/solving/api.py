@@ -18,7 +18,7 @@ from qsmc.numeric import positive_number
 from qsmc.quantities import Curve
 from qsmc.resources import memory_limit
 from qsmc.results import Result
-from qsmc.solving.options import METHODS, Options, checked
+from qsmc.solving.options import METHODS, SolverOptions, checked
 
 __all__ = ["METHODS", "Solver", "check_solvable", "evolve", "solve"]
 
@@ -26,10 +26,10 @@ __all__ = ["METHODS", "Solver", "check_solvable", "evolve", "solve"]
 class Solver(Protocol):
     """What the module that a `Kind` names as its `solver` defines, for models of that kind."""
 
-    def check(self, model: Any, options: Options) -> None:
+    def check(self, model: Any, options: SolverOptions) -> None:
         """Raise at once what `solve` is sure to raise later."""
 
-    def solve(self, model: Any, options: Options) -> Result:
+    def solve(self, model: Any, options: SolverOptions) -> Result:
         """The QS distribution."""
 
     def evolve(self, model: Any, times: Floats, max_work: float | None) -> Mapping[str, Curve]:

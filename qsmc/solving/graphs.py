@@ -18,7 +18,7 @@ from qsmc.models.graphs.structure import Lattice
 from qsmc.quantities import Curve, Histogram
 from qsmc.results import Result
 from qsmc.solving.observables import qs_result
-from qsmc.solving.options import Options
+from qsmc.solving.options import SolverOptions
 from qsmc.solving.state_space import StateSpace
 from qsmc.solving.time_series import time_series
 
@@ -36,7 +36,7 @@ class _Component(NamedTuple):
     start: Floats
 
 
-def check(model: GraphModel, options: Options) -> None:
+def check(model: GraphModel, options: SolverOptions) -> None:
     """Refuse what cannot be solved, before any work."""
     options.refuse_one_step_methods(model.name)
     sites = _reachable_count(model)
@@ -45,7 +45,7 @@ def check(model: GraphModel, options: Options) -> None:
     _require_memory(model, options.dynamics)
 
 
-def solve(model: GraphModel, options: Options) -> Result:
+def solve(model: GraphModel, options: SolverOptions) -> Result:
     """The QS distribution, with each node's occupancy."""
     check(model, options)
     sites = _reachable(model)

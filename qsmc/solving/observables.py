@@ -11,7 +11,7 @@ from qsmc.errors import InputError
 from qsmc.models.base import Model
 from qsmc.quantities import Estimate, Histogram, dense_histogram
 from qsmc.results import Result
-from qsmc.solving.options import Options
+from qsmc.solving.options import SolverOptions
 from qsmc.solving.state_space import StateSpace
 
 MAX_EXITS = 32
@@ -22,7 +22,9 @@ PSEUDO = (
 )
 
 
-def qs_result(model: Model, space: StateSpace, options: Options) -> tuple[Result, exact.Solution]:
+def qs_result(
+    model: Model, space: StateSpace, options: SolverOptions
+) -> tuple[Result, exact.Solution]:
     """The result by the chosen method, and the solution on the chain's own states."""
     solution = space.solution
     if solution is None or options.method not in (None, solution.method):

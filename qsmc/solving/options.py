@@ -12,7 +12,7 @@ MOST_STATES = 10**9
 
 
 @dataclass(frozen=True)
-class Options:
+class SolverOptions:
     """The options of `solve`. Build it with `checked`."""
 
     method: str | None = None
@@ -33,8 +33,8 @@ class Options:
 
 def checked(
     method: Any = None, a: Any = None, max_states: Any = None, dynamics: Any = False
-) -> Options:
-    """Options from a user's values, in which None stands for the default."""
+) -> SolverOptions:
+    """SolverOptions from a user's values, in which None stands for the default."""
     if method is not None and method not in METHODS:
         raise unknown("method", str(method), METHODS)
     if a is not None:
@@ -48,4 +48,4 @@ def checked(
         raise InputError(f"dynamics must be true or false, not {dynamics!r}")
     if dynamics and method == "pseudo":
         raise InputError("the pseudo-stationary distribution has no dynamics; drop one of the two")
-    return Options(method, a, max_states, bool(dynamics))
+    return SolverOptions(method, a, max_states, bool(dynamics))

@@ -1,5 +1,6 @@
 """The `Solver` of reaction models: truncate the states, then solve what is left."""
 
+from dataclasses import replace
 from types import ModuleType
 
 from qsmc.arrays import Floats
@@ -8,7 +9,7 @@ from qsmc.quantities import Curve
 from qsmc.results import Result
 from qsmc.solving import birth_death, truncation
 from qsmc.solving.observables import pseudo_result, qs_result
-from qsmc.solving.options import Options
+from qsmc.solving.options import SolverOptions
 from qsmc.solving.potential import is_one_step
 from qsmc.solving.state_space import Coverage, TooLarge
 from qsmc.solving.time_series import time_series
@@ -17,23 +18,25 @@ WORK_PER_STATE = 2e4
 """The least that a state costs `evolve`, so that a cap on the work caps the truncation too."""
 
 
-def check(model: ReactionModel, options: Options) -> None:
+def check(model: ReactionModel, options: SolverOptions) -> None:
     """Refuse a model that is faulty at its start, or sure to be too large."""
     _truncation(model, options).check(model, Coverage(options.max_states, options.dynamics))
 
 
-def solve(model: ReactionModel, options: Options) -> Result:
+def solve(model: ReactionModel, options: SolverOptions) -> Result:
     """The QS distribution, or the pseudo-stationary one if that is the method."""
     coverage = Coverage(options.max_states, options.dynamics)
     space = _truncation(model, options).truncate(model, coverage)
     if options.method == "pseudo":
-        return pseudo_result(model, space)
-    return qs_result(model, space, options)[0]
+        result = pseudo_result(model, space)
+    else:
+        result, _ = qs_result(model, space, options)
+    return replace(result, warnings=(*result.warnings, *model.caveats))
 
 
 def evolve(model: ReactionModel, times: Floats, max_work: float | None) -> dict[str, Curve]:
     """Survival and the survivors' observables against time."""
-    scheme, most = _truncation(model, Options()), None
+    scheme, most = _truncation(model, SolverOptions()), None
     if max_work is not None and max_work / WORK_PER_STATE <= scheme.MAX_STATES:
         most = max(int(max_work / WORK_PER_STATE), 100)
     coverage = Coverage(most, from_start=True, horizon=max(float(times[-1]), 1e-100))
@@ -47,7 +50,7 @@ def evolve(model: ReactionModel, times: Floats, max_work: float | None) -> dict[
     return time_series(model, space, times, max_work)
 
 
-def _truncation(model: ReactionModel, options: Options) -> ModuleType:
+def _truncation(model: ReactionModel, options: SolverOptions) -> ModuleType:
     """The module that truncates this model, once its start and the method have been checked."""
     if not is_one_step(model):
         options.refuse_one_step_methods(model.name)

@@ -116,11 +116,6 @@ def probable_writers(paths: Iterable[Path]) -> dict[Path, Holder]:
     return {path: who for found in _watch(paths, GLANCE) for path, who in found.items()}
 
 
-def probable_writer(path: Path) -> Holder | None:
-    """The same for one path."""
-    return probable_writers([path]).get(path)
-
-
 def seconds_unsaved(path: Path) -> float:
     """From a file's last change to its writer's last beat, which the same clock has stamped."""
     with suppress(OSError):

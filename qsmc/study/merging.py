@@ -41,7 +41,8 @@ def merge_shards(output: Path, check_stop: Callable[[], None] = lambda: None) ->
             return before
         header = replace(latest(list(files.values())).contents, shard=None, seconds_left=None)
         if _write(claim, header, points, check_stop).finished:
-            idle = [path for path in shards if claims.probable_writer(path) is None]
+            writers = claims.probable_writers(shards)
+            idle = [path for path in shards if path not in writers]
             folders.remove_shards(output, [path for path in idle if shards[path].is_current()])
         return before
 

@@ -78,7 +78,7 @@ def test_a_live_writer_is_seen_whatever_its_clock_says(path, skew, beating, monk
     monkeypatch.setattr(claims, "SILENCE", 30)
     monkeypatch.setattr(claims, "GLANCE", 30)
     beating(path, skew)
-    assert claims.probable_writer(path).host == "node7"
+    assert claims.probable_writers([path])[path].host == "node7"
     with pytest.raises(QsmcError, match="node7"), Claim(path):
         pass
 
@@ -87,7 +87,7 @@ def test_a_live_writer_is_seen_whatever_its_clock_says(path, skew, beating, monk
 def test_a_dead_writer_is_not_seen_whatever_its_clock_said(path, skew):
     path.with_suffix(".h5.claim").write_text(ELSEWHERE)
     os.utime(path.with_suffix(".h5.claim"), (0, time.time() + skew))
-    assert claims.probable_writer(path) is None
+    assert not claims.probable_writers([path])
     with Claim(path) as claim:
         claim.confirm()
 

@@ -105,6 +105,14 @@ def test_a_plot_replaces_an_older_one(name):
 
 
 def test_what_a_crash_left_of_a_result_can_be_overwritten(samples):
-    for remains in (b"", samples["result"][:3], samples["result"][:-200], bytes(5000)):
+    for remains in (b"", samples["result"][:3], samples["result"][:-200]):
         Path("x.dat").write_bytes(remains)
         assert len(qsmc.run("study.toml", output="x.dat", overwrite=True)) == 1
+
+
+def test_a_file_that_begins_with_zeros_passes_for_a_result_only_by_its_name(samples):
+    for name in ("x.h5", "x.dat"):
+        Path(name).write_bytes(bytes(5000))
+    assert len(qsmc.run("study.toml", output="x.h5", overwrite=True)) == 1
+    with pytest.raises(qsmc.InputError, match="not a qsmc result"):
+        qsmc.run("study.toml", output="x.dat", overwrite=True)

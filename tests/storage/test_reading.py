@@ -139,9 +139,10 @@ def test_other_files_are_refused_by_what_they_are(stored, tmp_path):
             qsmc.load(tmp_path / name)
 
 
-def test_a_result_of_format_1_opens_and_agrees_with_todays_solver():
-    results = qsmc.load(FIXTURES / "result.h5")
-    assert len(results) == 9
+@pytest.mark.parametrize(("folder", "count"), [("format1", 9), ("format2", 7)])
+def test_a_released_result_opens_and_agrees_with_todays_solver(folder, count):
+    results = qsmc.load(FIXTURES.with_name(folder) / "result.h5")
+    assert len(results) == count
     for result in results:
         mean, truth = result.observables["mean"], qsmc.solve(result.model).observables["mean"]
         assert abs(mean.value - truth.value) < 5 * mean.error + 1e-9

@@ -20,6 +20,7 @@ FIXTURES = Path(__file__).parents[2] / "storage"
 CHECKPOINTS = {
     FIXTURES / "format1/checkpoint.h5": FIXTURES / "format1/study.toml",
     FIXTURES / "format1/engines.h5": FIXTURES / "format1/engines.toml",
+    FIXTURES / "format2/checkpoint.h5": FIXTURES / "format2/study.toml",
 }
 
 
@@ -61,7 +62,7 @@ def totals(tallies):
 
 
 def test_a_new_engine_keeps_every_tally(stored, new_engines):
-    assert len(stored) == 17
+    assert len(stored) == 23
     for model, plan, states in stored:
         for state in states:
             tallies = replica.restore(model, replica.plan_from(plan), state).tallies()
@@ -88,7 +89,7 @@ def test_a_new_engine_restarts_from_the_old_memory(stored, new_engines):
 
 
 @pytest.mark.parametrize("engines", ["the same", "new"])
-@pytest.mark.parametrize("checkpoint", CHECKPOINTS, ids=lambda path: path.name)
+@pytest.mark.parametrize("checkpoint", CHECKPOINTS, ids=lambda path: "/".join(path.parts[-2:]))
 def test_a_checkpoint_resumes_to_the_right_answer(checkpoint, engines, request, tmp_path):
     if engines == "new":
         request.getfixturevalue("new_engines")

@@ -42,7 +42,7 @@ def add_likely_states(region: Region, coverage: Coverage, inflows: Floats, decay
     limit = state_limit(region, coverage)
     solved = np.count_nonzero((region.kinds[: len(inflows)] == ALIVE) & (inflows == np.inf))
     if not region.spread(inflows, TOLERANCE / limit, decay, limit - int(solved)):
-        need = "it has more states than the limit that are too likely to leave out"
+        need = "too many of its states are too likely to leave out"
         raise too_large(region.model, need, limit)
     # A thin frontier that shrinks is the end of a finite model: taking it saves a round.
     before = region.size / 4

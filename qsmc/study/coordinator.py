@@ -1,4 +1,4 @@
-"""The loop that hands out tasks, takes in their outcomes and saves.
+"""The loop that hands out tasks, takes in their results and saves.
 
 It runs in the caller's thread and does nothing slow itself, so it sees a signal at once. It opens
 points in order and only as the workers need them, so memory does not grow with the study.
@@ -125,18 +125,18 @@ class Coordinator:
         if task == job.estimate:  # here, so that the estimates do not depend on the worker
             runner, model = self._analyst, job.point.model
 
-        def handle(outcome: Any, ended: float) -> None:
+        def handle(returned: Any, ended: float) -> None:
             self._pending -= 1
             self._turns.discard(task)  # type: ignore[arg-type]
-            if self._stopping and not isinstance(outcome, TurnResult):
+            if self._stopping and not isinstance(returned, TurnResult):
                 return
-            if isinstance(outcome, BaseException):
-                self._failed = job if isinstance(outcome, InputError | MemoryError) else None
-                raise _named(outcome, job.point) from None
-            then(job, outcome, ended)
+            if isinstance(returned, BaseException):
+                self._failed = job if isinstance(returned, InputError | MemoryError) else None
+                raise _named(returned, job.point) from None
+            then(job, returned, ended)
 
-        def done(outcome: Any) -> None:
-            self._inbox.put(partial(handle, outcome, time.monotonic()))
+        def done(returned: Any) -> None:
+            self._inbox.put(partial(handle, returned, time.monotonic()))
 
         runner.submit(task, model, done, exact=job.point.settings is None)
         self._pending += 1
@@ -182,17 +182,17 @@ class Coordinator:
         job.busy.add(number)
         self._turns.add(turn)
 
-    def _turn_ended(self, number: int, job: Job, outcome: TurnResult | None, ended: float) -> None:
+    def _turn_ended(self, number: int, job: Job, returned: TurnResult | None, ended: float) -> None:
         job.busy.remove(number)
-        if outcome is None:  # it was called in before it began, and keeps its place
+        if returned is None:  # it was called in before it began, and keeps its place
             self._live[job].appendleft(number)
             return
-        before, job.replicas[number] = job.replicas.get(number), outcome.replica
-        job.clock(ended - outcome.seconds, ended)
-        made = outcome.replica.unit.events - (before.unit.events if before else 0)
-        self._progress.add(made, outcome.seconds)
+        before, job.replicas[number] = job.replicas.get(number), returned.replica
+        job.clock(ended - returned.seconds, ended)
+        made = returned.replica.unit.events - (before.unit.events if before else 0)
+        self._progress.add(made, returned.seconds)
         if not self._stopping:
-            self._growth.check(job, before, outcome.replica)
+            self._growth.check(job, before, returned.replica)
         if job.is_due(number):
             self._live[job].append(number)
         self._end_stage_if_done(job)

@@ -161,13 +161,13 @@ class Dask:
         if future in self._futures:
             self._fetcher.submit(_outcome, future, partial(self._report, task, future))
 
-    def _report(self, task: Task, future: Any, outcome: Any) -> None:
-        died = isinstance(outcome, distributed.KilledWorker)
+    def _report(self, task: Task, future: Any, returned: Any) -> None:
+        died = isinstance(returned, distributed.KilledWorker)
         self._futures.discard(future)
         future.release()
         self._ended.put((task, died))
         if not died:
-            task.done(outcome)
+            task.done(returned)
 
     @contextmanager
     def _reaching(self) -> Iterator[None]:

@@ -36,7 +36,7 @@ class Retries(Generic[T]):
         self._last_death = now
 
     def end(self, task: T) -> None:
-        """Forget a task that has its outcome."""
+        """Forget a task that has ended."""
         self._running.discard(task)
         del self._failures[task]
 

@@ -96,8 +96,9 @@ class Threads:
         while (item := self._queue.get()) and not self._closed:
             task, model, done = item
             try:
-                outcome = task(model)
+                returned = task(model)
             except BaseException as error:
-                outcome = error
-            done(outcome)
-            del item, task, model, done, outcome  # an idle thread must not keep a large state alive
+                returned = error
+            done(returned)
+            # An idle thread must not keep a large state alive.
+            del item, task, model, done, returned

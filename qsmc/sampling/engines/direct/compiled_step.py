@@ -168,6 +168,6 @@ def _is_finite(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
     return builder.fcmp_ordered("==", builder.fsub(value, value), ZERO)
 
 
-def _return_unless(builder: ir.IRBuilder, sound: ir.Value, outcome: int) -> None:
+def _return_unless(builder: ir.IRBuilder, sound: ir.Value, failure: int) -> None:
     with builder.if_then(builder.not_(sound), likely=False):
-        builder.ret(INTEGER(outcome))
+        builder.ret(INTEGER(failure))

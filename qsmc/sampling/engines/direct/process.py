@@ -70,18 +70,18 @@ def _advance(
     made, reached = 0, Reached.EVENTS.value
     while made < events and reached == Reached.EVENTS.value:
         fraction, generator = uniform(generator)
-        outcome = step(places, fraction)
-        if outcome < 0:
+        fired = step(places, fraction)
+        if fired < 0:
             reached = WRONG
             break
         wait, generator = exponential(generator)
         if clock + wait * code.report[HOLDING] > until:
             for variable in range(len(state)):  # a wait has no memory, so the rest can be dropped
-                state[variable] = count_before(code, state, outcome, variable)
+                state[variable] = count_before(code, state, fired, variable)
             clock, reached = max(clock, until), Reached.TIME.value
             break
         made, clock = made + 1, clock + wait * code.report[HOLDING]
-        if outcome & 1:
+        if fired & 1:
             reached = Reached.ABSORPTION.value
         elif not low < code.report[LEVEL] < high:
             reached = Reached.LEVEL.value

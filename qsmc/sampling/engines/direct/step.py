@@ -88,8 +88,8 @@ step: Any = intrinsic(_step)
 
 
 @inline
-def count_before(code: StepCode, state: Floats, outcome: int, variable: int) -> np.int64:
-    """A variable's count before the step that gave `outcome`, which is as now if it failed."""
-    if outcome < 0:
+def count_before(code: StepCode, state: Floats, fired: int, variable: int) -> np.int64:
+    """A variable's count before the step that gave `fired`, which is as now if it failed."""
+    if fired < 0:
         return np.int64(state[variable])
-    return np.int64(state[variable] - code.jumps[outcome >> 1, variable])
+    return np.int64(state[variable] - code.jumps[fired >> 1, variable])

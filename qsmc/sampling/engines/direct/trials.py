@@ -52,11 +52,11 @@ def _run(
     # One wait can span all the times, so there must be room for all before each.
     while made < events and ended < len(log.end_times) and seen + len(times) <= len(log.ticks):
         fraction, generator = uniform(generator)
-        outcome = step(places, fraction)
-        if outcome >= 0:
+        fired = step(places, fraction)
+        if fired >= 0:
             wait, generator = exponential(generator)
             clock += wait * code.report[HOLDING]
-        elif outcome == STUCK and not absorbs:
+        elif fired == STUCK and not absorbs:
             clock = math.inf
         else:
             wrong = True
@@ -64,16 +64,16 @@ def _run(
         while tick < len(times) and times[tick] <= clock:
             log.ticks[seen] = tick
             for variable in range(len(state)):
-                log.states[seen, variable] = count_before(code, state, outcome, variable)
+                log.states[seen, variable] = count_before(code, state, fired, variable)
             seen += 1
             tick += 1
         outlived = tick == len(times)
         made += not outlived
-        if outlived or (absorbs and outcome & 1):
+        if outlived or (absorbs and fired & 1):
             log.end_times[ended] = math.inf if outlived else clock
             log.end_rows[ended] = seen
             for variable in range(len(state)):
-                last = count_before(code, state, outcome if outlived else STUCK, variable)
+                last = count_before(code, state, fired if outlived else STUCK, variable)
                 log.end_states[ended, variable] = last
                 state[variable] = start[variable]
             ended += 1

@@ -52,15 +52,15 @@ def _walk(
     seen: Ints,
     holds: Floats,
 ) -> tuple[int, int, int]:
-    """Returns the events made, the states put into `seen`, and the last step's outcome."""
+    """Returns the events made, the states put into `seen`, and what the last step fired."""
     generator = load(words)
     countdown, until_observation = pool.pace[COUNTDOWN], counters[_UNTIL_OBSERVATION]
     places = addresses(code, state, sums)
-    made = copied = observations = outcome = 0
+    made = copied = observations = fired = 0
     while made < events and observations < len(holds) and copied < _MOST_COPIED:
         fraction, generator = uniform(generator)
-        outcome = step(places, fraction)
-        if outcome < 0:
+        fired = step(places, fraction)
+        if fired < 0:
             break
         made += 1
         countdown -= code.report[HOLDING]
@@ -68,17 +68,17 @@ def _walk(
             row, countdown, generator = claim(pool, countdown, generator)
             copied += len(state)
             for variable in range(len(state)):
-                pool.rows[row, variable] = count_before(code, state, outcome, variable)
+                pool.rows[row, variable] = count_before(code, state, fired, variable)
         until_observation -= 1
         if until_observation == 0:
             for variable in range(len(state)):
-                seen[observations, variable] = count_before(code, state, outcome, variable)
+                seen[observations, variable] = count_before(code, state, fired, variable)
             holds[observations] = code.report[HOLDING]
             observations += 1
             # The gaps are random and blind to the state, so a periodic chain is seen in all phases.
             gap, generator = below(2 * STRIDE - 1, generator)
             until_observation = np.int64(gap) + 1
-        if outcome & 1:
+        if fired & 1:
             # An absorption is an unbiased draw of the flux, which would take every jump's test.
             sums[ABSORPTIONS] += 1.0
             sums[FLUX] += 1.0
@@ -88,7 +88,7 @@ def _walk(
     pool.pace[COUNTDOWN], counters[_UNTIL_OBSERVATION] = countdown, until_observation
     counters[_BLOCK_EVENTS] += made
     store(words, generator)
-    return made, observations, outcome
+    return made, observations, fired
 
 
 class DirectWalker:
@@ -136,8 +136,8 @@ class DirectWalker:
         holds = np.empty(2 * events // STRIDE + 8)
         seen = np.empty((len(holds), len(self._state)), dtype=np.int64)
         arrays = self._state, self._sums, self._pool, self._words, self._counters
-        made, observations, outcome = _walk(self._function.code, *arrays, events, seen, holds)
-        if outcome < 0:
+        made, observations, fired = _walk(self._function.code, *arrays, events, seen, holds)
+        if fired < 0:
             self._function.explain(self._state)
         self._function.check_growth(self._state)
         seen, weights = seen[:observations], holds[:observations] * STRIDE

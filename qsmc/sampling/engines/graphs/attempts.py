@@ -30,7 +30,7 @@ ATTEMPTS_PER_CALL = 2**21
 Census = tuple[uint64, uint64, uint64]
 """The population; the rate of attempts, in `Layout.unit`; and the population an attempt ago."""
 
-Outcome = tuple[uint64, uint64, uint64, Census, Generator]
+SiteChange = tuple[uint64, uint64, uint64, Census, Generator]
 """The site concerned; whether it was filled, or emptied, as 0 or 1; and what to carry on with."""
 
 
@@ -141,7 +141,7 @@ def attempt(
     now: Configuration,
     census: Census,
     generator: Generator,
-) -> Outcome:
+) -> SiteChange:
     """One attempt. numba compiles only the case that applies."""
     if regular is None:
         return _attempt_by_tier(layout, now, census, generator)
@@ -168,7 +168,7 @@ def aim_regular(
 @inline
 def _attempt_regular(
     layout: Layout, regular: Regular, now: Configuration, census: Census, generator: Generator
-) -> Outcome:
+) -> SiteChange:
     n = census[0]
     slot, direction, rest, generator = aim_regular(layout, regular, census, generator)
     empties = rest < regular.emptying
@@ -219,7 +219,7 @@ def edge_at(layout: Layout, site: uint64, excess: float) -> tuple[np.bool_, uint
 @inline
 def _attempt_by_tier(
     layout: Layout, now: Configuration, census: Census, generator: Generator
-) -> Outcome:
+) -> SiteChange:
     n, units, _ = census
     slot, excess, generator = aim_by_tier(layout, now, census, generator)
     site, empties = uint64(now.slots[slot]), excess < 0

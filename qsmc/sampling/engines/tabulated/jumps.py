@@ -91,8 +91,8 @@ def _find_rates(reactions: Reactions, state: Ints, values: Floats) -> float:
     """Set each outcome's rate and the rate of absorption. Returns the total, or 0 if unsound."""
     program, jumps, stack, shares, absorbs, neighbour = reactions
     total = values[0] = 0.0
-    for outcome in range(len(shares)):
-        shares[outcome], absorbs[outcome] = 0.0, 0
+    for channel in range(len(shares)):
+        shares[channel], absorbs[channel] = 0.0, 0
     if checked_rates(program, jumps, state, stack, shares) != SOUND:
         return 0.0
     for channel in range(len(jumps)):
@@ -130,22 +130,22 @@ def _fill_cells(reactions: Reactions, rows: Rows, row: int) -> None:
     levels = 65536 // width
     for offset in range(width):
         small = large = -1
-        for outcome in range(width + 1):
-            if shares[outcome] >= 0 and (small < 0 or shares[outcome] < shares[small]):
-                small = outcome
+        for channel in range(width + 1):
+            if shares[channel] >= 0 and (small < 0 or shares[channel] < shares[small]):
+                small = channel
         share, shares[small] = shares[small], -1.0
-        for outcome in range(width + 1):
-            if large < 0 or shares[outcome] > shares[large]:
-                large = outcome
+        for channel in range(width + 1):
+            if large < 0 or shares[channel] > shares[large]:
+                large = channel
         shares[large] = max(0.0, shares[large] - (1 - share))
         index = row * width + offset
         level = min(int(share * levels), levels - 1)
         rows.cells[index * CELL] = level * width + offset
         rows.ties[index] = share * levels - level
-        for side, outcome in ((0, large), (1, small)):
+        for side, channel in ((0, large), (1, small)):
             position = index * CELL + TARGETS + side
-            rows.channels[2 * index + side] = outcome
-            rows.cells[position] = ABSORBED if reactions.absorbs[outcome] else noted(position)
+            rows.channels[2 * index + side] = channel
+            rows.cells[position] = ABSORBED if reactions.absorbs[channel] else noted(position)
 
 
 @bare_kernel
@@ -164,8 +164,8 @@ def enter(reactions: Reactions, rows: Rows, state: Ints) -> int:
     total = _find_rates(reactions, here, rows.values[row])
     if total and _find_terms(reactions, here, rows.values[row]):
         shares = reactions.shares
-        for outcome in range(len(shares)):
-            shares[outcome] = shares[outcome] / total * (len(shares) - 1)
+        for channel in range(len(shares)):
+            shares[channel] = shares[channel] / total * (len(shares) - 1)
         _fill_cells(reactions, rows, row)
         rows.holding[row] = 1 / total
     elif rows.status[FAULT] < 0:

@@ -34,7 +34,7 @@ def is_withering(octave: Histograms, earlier: Sequence[Histograms]) -> bool:
 def share_for_the_start(absorptions: float) -> float:
     """The share of the memory with which a lost mode is seeded.
 
-    It is worth a few tens of lives, since most single lives found no lasting line. It shrinks
+    It is worth a few tens of lives, since most single lives die out early. It shrinks
     faster than the error, in case the mode is one that really dies out.
     """
     root = math.sqrt(absorptions + 256)

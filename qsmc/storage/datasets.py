@@ -47,6 +47,15 @@ def true_name(link: str) -> str:
     return link.replace(".", "/").replace("%2E", ".").replace("%25", "%")
 
 
+def members(group: h5py.Group) -> list[tuple[str, Any]]:
+    """What a group holds, by true name.
+
+    Use this and not `group.items()`, which holds h5py's global lock while the loop's body runs. An
+    exception there keeps the lock as long as its traceback lives, and other threads then hang.
+    """
+    return [(true_name(link), group[link]) for link in group]
+
+
 def put(group: h5py.Group, name: str, array: NDArray[Any]) -> h5py.Dataset:
     """Store an array, compressed where that pays."""
     if array.ndim and array.nbytes in COMPRESSED_BYTES:

@@ -14,7 +14,7 @@ from qsmc.quantities import Curve, Estimate, Histogram
 from qsmc.results import Result
 from qsmc.storage import datasets
 from qsmc.storage.contents import Entry, Replica
-from qsmc.storage.datasets import json_text, link_name, put, table, text, texts, true_name
+from qsmc.storage.datasets import json_text, link_name, members, put, table, text, texts
 
 
 def write_record(group: h5py.Group, record: ModelRecord) -> None:
@@ -27,7 +27,7 @@ def write_record(group: h5py.Group, record: ModelRecord) -> None:
 
 def read_record(group: h5py.Group) -> ModelRecord:
     """The inverse of `write_record`."""
-    arrays = {true_name(name): dataset[()] for name, dataset in group["arrays"].items()}
+    arrays = {name: dataset[()] for name, dataset in members(group["arrays"])}
     return ModelRecord(json.loads(group["definition"][()]), arrays)
 
 
@@ -142,13 +142,13 @@ def _read_histogram(group: h5py.Group) -> Histogram:
 
 
 def _read_histograms(group: h5py.Group) -> dict[str, Histogram]:
-    return {true_name(name): _read_histogram(each) for name, each in group["histograms"].items()}
+    return {name: _read_histogram(each) for name, each in members(group["histograms"])}
 
 
 def _read_series(group: h5py.Group) -> dict[str, Curve]:
     if "series" not in group:
         return {}
-    tables = {true_name(name): each[()] for name, each in group["series"].items()}
+    tables = {name: each[()] for name, each in members(group["series"])}
     return {
         name: Curve(*(rows[column].copy() for column in ("time", "value", "error")))
         for name, rows in tables.items()

@@ -1,11 +1,13 @@
 """Damage to a file is harmless, or is said in one line. It never changes a number unannounced."""
 
-import faulthandler
+import gc
+import io
 import logging
 import os
 import pickle
 import random
 import shutil
+import threading
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
@@ -64,13 +66,10 @@ def attempt(caplog):
 
     def call(action):
         caplog.clear()
-        faulthandler.dump_traceback_later(600, exit=True, file=2)  # a hang in C ignores signals
         try:
             value, lines = action(), []
         except qsmc.QsmcError as error:
             value, lines = None, [str(error)]
-        finally:
-            faulthandler.cancel_dump_traceback_later()
         lines += [r.getMessage() for r in caplog.records if r.levelno >= logging.WARNING]
         assert not any("\n" in line for line in lines)
         return value, lines
@@ -96,6 +95,25 @@ def test_a_damaged_result_gives_the_same_numbers_or_one_line(flips, study, attem
         refusals.append(found is None)
     print(Counter(refusals))
     assert any(refusals)
+
+
+def another_thread_can_use_h5py():
+    thread = threading.Thread(target=lambda: h5py.File(io.BytesIO(), "w").close(), daemon=True)
+    thread.start()
+    thread.join(30)
+    return not thread.is_alive()
+
+
+def test_a_failed_read_leaves_h5py_free_for_other_threads(study, attempt, request):
+    """A worker that collects a file as garbage closes it, and would wait for the lock for ever."""
+    qsmc.run(study(**SMALL), output=OUT)
+    sound = OUT.read_bytes()
+    request.addfinalizer(gc.enable)
+    gc.disable()
+    for at in range(0, len(sound), BLOCK):
+        OUT.write_bytes(flipped(sound, at))
+        attempt(lambda: everything(qsmc.load(OUT)))
+        assert another_thread_can_use_h5py()
 
 
 @quick_and_full(4)

@@ -34,7 +34,7 @@ class SolverOptions:
 def checked(
     method: Any = None, a: Any = None, max_states: Any = None, dynamics: Any = False
 ) -> SolverOptions:
-    """SolverOptions from a user's values, in which None stands for the default."""
+    """The options from a user's values, in which None stands for the default."""
     if method is not None and method not in METHODS:
         raise unknown("method", str(method), METHODS)
     if a is not None:

@@ -31,6 +31,7 @@ def solve(model: ReactionModel, options: SolverOptions) -> Result:
         result = pseudo_result(model, space)
     else:
         result, _ = qs_result(model, space, options)
+    # These doubt the rates themselves. Those of a graph model concern sampling only.
     return replace(result, warnings=(*result.warnings, *model.caveats))
 
 

@@ -159,7 +159,7 @@ class Dask:
     def _fetch(self, task: Task, future: Any) -> None:
         """Not in Dask's own thread, which Python waits for at exit: a result may never arrive."""
         if future in self._futures:
-            self._fetcher.submit(_outcome, future, partial(self._report, task, future))
+            self._fetcher.submit(_value_or_error, future, partial(self._report, task, future))
 
     def _report(self, task: Task, future: Any, returned: Any) -> None:
         died = isinstance(returned, distributed.KilledWorker)
@@ -187,7 +187,7 @@ def _connect(address: str) -> Any:
         raise InputError(f"cannot reach a Dask scheduler at {address}: {reason}") from None
 
 
-def _outcome(future: Any) -> Any:
+def _value_or_error(future: Any) -> Any:
     try:
         return future.result()
     except distributed.KilledWorker as error:

@@ -80,6 +80,23 @@ class Definition:
         return jumps
 
     @cached_property
+    def counted_species(self) -> list[int]:
+        """The species whose sum is the population, if it is a plain sum."""
+        tree = self.population
+        terms = tree[1:] if isinstance(tree, tuple) and tree[0] == "+" else [tree]
+        indices = {name: index for index, name in enumerate(self.variables)}
+        return [indices[term] for term in terms] if indices.keys() >= set(terms) else []
+
+    @cached_property
+    def is_moving(self) -> Any:
+        """Whether each channel changes the state, and so makes events."""
+        return self.jumps.any(axis=1)
+
+    @cached_property
+    def longest_jump(self) -> int:
+        return max([1, *(abs(step) for each in self.reactions for step in each.jump.values())])
+
+    @cached_property
     def expressions(self) -> tuple[Tree, ...]:
         """The absorbing condition, the population, each channel's rate, then the further terms."""
         rates = map(_total_rate, self.channels)

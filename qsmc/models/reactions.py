@@ -11,7 +11,7 @@ from qsmc.arrays import Floats, Ints
 from qsmc.errors import InputError
 from qsmc.models.base import Model, ModelRecord, Value
 from qsmc.models.binding import bind, canonical_keys
-from qsmc.models.bytecode import ABSORBING, FIRST_RATE, POPULATION, STACK_SIZE, Program
+from qsmc.models.bytecode import ABSORBING, FIRST_RATE, POPULATION, STACK_SIZE, Assembly, Program
 from qsmc.models.definition import Definition, read_definition
 from qsmc.models.fields import MAX_COUNT
 from qsmc.models.growth import crosses_a_threshold, runaway_state
@@ -83,7 +83,10 @@ class ReactionModel(Model):
     @cached_property
     def program(self) -> Program:
         """The absorbing condition, the population, the rates, then `averaged[2:]`."""
-        assembly = self.definition.assembly
+        return self.program_of(self.definition.assembly)
+
+    def program_of(self, assembly: Assembly) -> Program:
+        """Any expressions of the parameters, with this model's values."""
         constants = [compute(tree, self._values) for tree in assembly.constants]
         return Program(assembly.code, assembly.starts, np.array(constants, dtype=np.float64))
 
@@ -106,6 +109,9 @@ class ReactionModel(Model):
 
     def population(self, states: Ints) -> Ints:
         """The n of each row. It must be a count wherever the process is alive."""
+        if counted := self.definition.counted_species:
+            columns = np.reshape(states, (-1, len(self.variables))).T
+            return sum((columns[index] for index in counted), start=np.int64(0))  # type: ignore
         states = self._rows(states)
         values = self.evaluate(states, POPULATION, 1)[:, 0]
         wrong = ~((values >= 0) & (values < 2.0**62) & (values == np.floor(values)))
@@ -255,7 +261,7 @@ class ReactionModel(Model):
 
     def _first_alive(self, states: Ints, among: Any) -> int | None:
         rows = np.flatnonzero(among)
-        alive = rows[~self.is_absorbing(states[rows])]
+        alive = rows[~self.is_absorbing(states[rows])] if len(rows) else rows
         return int(alive[0]) if len(alive) else None
 
 

@@ -87,7 +87,7 @@ def _fill(paths: Ints, model: Model, grid: Floats, words: Words, stop: threading
     engine = engine_of(model).paths(model, np.concatenate([np.zeros(added), grid]), words)
     done = 0
     while done < len(paths) and not stop.is_set():
-        seen = engine.run(MAX_EVENTS, len(paths) - done)
+        seen = engine.run(MAX_EVENTS, len(paths) - done, len(paths) - done)
         trial = done + np.searchsorted(seen.end_rows, np.arange(len(seen.ticks)), side="right")
         wanted = seen.ticks >= added
         paths[trial[wanted], seen.ticks[wanted] - added] = seen.states[wanted]

@@ -15,7 +15,7 @@ from qsmc.analysis.estimation import next_budget
 from qsmc.errors import InputError, Interrupted, QsmcError
 from qsmc.models.base import Model
 from qsmc.results import Result
-from qsmc.sampling.replica import share
+from qsmc.sampling.replica import method_named, share
 from qsmc.storage.estimates import concluded
 from qsmc.study import memory, tasks
 from qsmc.study.jobs import Job
@@ -23,7 +23,7 @@ from qsmc.study.keeper import Keeper
 from qsmc.study.points import Point
 from qsmc.study.progress import Progress
 from qsmc.study.runners import Runner, Threads
-from qsmc.study.tasks import Turn, TurnResult
+from qsmc.study.tasks import Assignment, Turn, TurnResult
 
 TICK = 0.05
 CHECKPOINT_PATIENCE = 5.0
@@ -103,14 +103,14 @@ class Coordinator:
             if self._exact and self._solving < self._runner.solvers():
                 self._open(self._exact.popleft())
             elif job := next((job for job, waiting in self._live.items() if waiting), None):
-                self._give_turn(job, self._live[job].popleft())
+                self._give_turn(job)
             elif self._simulated:
                 self._open(self._simulated.popleft())
             else:
                 return
         for job, waiting in self._live.items():
             while waiting and self._pending < room:
-                self._give_turn(job, waiting.popleft())
+                self._give_turn(job)
 
     def _take_in(self) -> None:
         try:
@@ -165,36 +165,46 @@ class Coordinator:
         self._live[job].extend(filter(job.is_due, job.numbers))
         self._end_stage_if_done(job)
 
-    def _give_turn(self, job: Job, number: int) -> None:
+    def _give_turn(self, job: Job) -> None:
         assert job.plan is not None and self._keeper.seed is not None
+        waiting = self._live[job]
+        numbers = [waiting.popleft() for _ in range(min(len(waiting), self._turn_size(job)))]
         turn = Turn(
             plan=job.plan,
             seed=self._keeper.seed,
-            number=number,
-            budget=job.budget(number),
-            before=job.replicas.get(number),
+            assignments=[Assignment(n, job.budget(n), job.replicas.get(n)) for n in numbers],
             pause=self._pause,
             workers=self._runner.workers(),
             precompile=self._runner.remote,
             keep_state=self._keeper.keeps_states or job.settings.target_error is not None,
         )
-        self._submit(job, turn, partial(self._turn_ended, number))
-        job.busy.add(number)
+        self._submit(job, turn, partial(self._turn_ended, numbers))
+        job.busy.update(numbers)
         self._turns.add(turn)
 
-    def _turn_ended(self, number: int, job: Job, returned: TurnResult | None, ended: float) -> None:
-        job.busy.remove(number)
-        if returned is None:  # it was called in before it began, and keeps its place
-            self._live[job].appendleft(number)
+    def _turn_size(self, job: Job) -> int:
+        """As many replicas as fill the engine's lanes, unless that would leave a worker idle."""
+        points = len(self._simulated) + sum(each.plan is not None for each in self._live)
+        turns = -(-max(1, self._runner.workers()) // points)
+        lanes = method_named(job.settings.method).side_by_side(job.point.model)
+        return max(1, min(lanes, len(job.numbers) // turns))
+
+    def _turn_ended(
+        self, numbers: list[int], job: Job, returned: TurnResult | None, ended: float
+    ) -> None:
+        job.busy.difference_update(numbers)
+        if returned is None:  # they were called in before they began, and keep their place
+            self._live[job].extendleft(reversed(numbers))
             return
-        before, job.replicas[number] = job.replicas.get(number), returned.replica
+        befores = [job.replicas.get(number) for number in numbers]
+        job.replicas.update(zip(numbers, returned.replicas, strict=True))
         job.clock(ended - returned.seconds, ended)
-        made = returned.replica.unit.events - (before.unit.events if before else 0)
+        made = sum(after.unit.events for after in returned.replicas)
+        made -= sum(before.unit.events for before in befores if before)
         self._progress.add(made, returned.seconds)
         if not self._stopping:
-            self._growth.check(job, before, returned.replica)
-        if job.is_due(number):
-            self._live[job].append(number)
+            self._growth.check(job, befores[-1], returned.replicas[-1])
+        self._live[job].extend(filter(job.is_due, numbers))
         self._end_stage_if_done(job)
 
     def _end_stage_if_done(self, job: Job) -> None:

@@ -31,21 +31,27 @@ class Flag(Protocol):
 
 
 class TurnResult(NamedTuple):
-    """A replica after a turn, and how long it sampled."""
+    """Replicas after a turn, and how long they sampled."""
 
-    replica: Replica
+    replicas: list[Replica]
     seconds: float
+
+
+class Assignment(NamedTuple):
+    """A replica's number, its budget, and what it was after its last turn."""
+
+    number: int
+    budget: int
+    before: Replica | None
 
 
 @dataclass(eq=False)
 class Turn:
-    """Advance one replica until it has its budget, its time is up or `pause` is set."""
+    """Advance replicas together until they have their budgets, time is up or `pause` is set."""
 
     plan: Plan
     seed: int
-    number: int
-    budget: int
-    before: Replica | None
+    assignments: list[Assignment]
     pause: Flag
     workers: int
     precompile: bool
@@ -60,21 +66,28 @@ class Turn:
         if self.precompile:
             replicas.precompile(model, self.plan)
         began = time.perf_counter()
-        if self.before is None:
-            sampler = replicas.start(model, self.plan, self.seed, self.number)
-        else:
-            sampler = replicas.restore(model, self.plan, self.before.tallies | self.before.state)
-        first = sampler.events
+        samplers = [self._sampler(model, each) for each in self.assignments]
+        first = sum(sampler.events for sampler in samplers)
         restoring = time.perf_counter() - began
         length = max(TURN_SECONDS, restoring / OVERHEAD, self.workers * SECONDS_PER_WORKER)
         deadline = began + min(length, LONGEST_TURN)
-        while not (done := sampler.advance(self.budget)):
-            self.made = sampler.events - first
+        advance = replicas.method_named(self.plan.method).advance_together
+        while not all(done := advance(samplers, [each.budget for each in self.assignments])):
+            self.made = sum(sampler.events for sampler in samplers) - first
             if self.pause.is_set() or time.perf_counter() > deadline:
                 break
-        completed = self.budget if done else self.before.unit.completed if self.before else 0
-        after = replica_of(sampler, self.seed, self.number, completed, self.keep_state or not done)
+        after = list(map(self._replica, samplers, self.assignments, done))
         return TurnResult(after, time.perf_counter() - began)
+
+    def _sampler(self, model: Model, assignment: Assignment) -> Sampler:
+        if (before := assignment.before) is None:
+            return replicas.start(model, self.plan, self.seed, assignment.number)
+        return replicas.restore(model, self.plan, before.tallies | before.state)
+
+    def _replica(self, sampler: Sampler, assignment: Assignment, done: bool) -> Replica:
+        number, budget, before = assignment
+        completed = budget if done else before.unit.completed if before else 0
+        return replica_of(sampler, self.seed, number, completed, self.keep_state or not done)
 
 
 def replica_of(

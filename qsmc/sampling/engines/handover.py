@@ -3,6 +3,7 @@
 In mid-run, the change comes at an event that does not depend on how the work was cut into calls.
 """
 
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -10,7 +11,6 @@ import numpy as np
 from qsmc.arrays import Arrays, Floats, Words
 from qsmc.models.base import Model
 from qsmc.sampling.engines.interface import (
-    BLOCK_TERMS,
     Observations,
     Origin,
     Resumable,
@@ -30,12 +30,13 @@ class AnyWalker:
 
     def __init__(self, model: Model, options: WalkOptions, engine: Walker) -> None:
         self._model, self._options, self.engine = model, options, engine
+        self._kind = engine_of(model)
         self._sums: Floats | None = None
         self._histograms: dict[str, Bins] = {}
 
     @classmethod
     def begin(cls, model: Model, options: WalkOptions, generator: Words) -> Self:
-        return cls(model, options, engine_of(model).walker(model, options, Origin(generator), None))
+        return cls(model, options, engine_of(model).walker(model, options, Origin(generator)))
 
     @classmethod
     def restore(
@@ -48,28 +49,30 @@ class AnyWalker:
     ) -> Self:
         """The walker that gave `state`, when it also gave these `sums` and `histograms`."""
         engine, version = engine_of(model), version_of(model, state)
-        if version in engine.restore_walker:
-            walker = cls(model, options, engine.restore_walker[version](model, options, state))
-            carried = state.under("carried")
+        reader = engine.restore_walker.get(version)
+        if reader and (same := reader(model, options, state)):
+            walker, carried = cls(model, options, same), state.under("carried")
             if "sums" in carried:
-                walker._sums = carried.floats(
-                    "sums", BLOCK_TERMS + len(model.averaged), signed=True
-                )
+                walker._sums = carried.floats("sums", len(sums), signed=True)
             walker._histograms = carried.histograms(histogram_axes(model))
         else:
             origin = origin_of(model, version, state)
-            walker = cls(model, options, engine.walker(model, options, origin, None))
+            walker = cls(model, options, engine.walker(model, options, origin))
             walker._sums, walker._histograms = sums, histograms
         return walker
 
-    def walk(self, events: int) -> int:
-        made = self.engine.walk(events)
-        if self.engine.exhausted:
-            model, old = self._model, self.engine
-            self._sums, self._histograms = self.sums(), self.histograms()
-            origin = origin_of(model, old.version, Stored(old.state()))
-            self.engine = engine_of(model).walker(model, self._options, origin, old.version)
+    @staticmethod
+    def walk_together(walkers: Sequence["AnyWalker"], events: Sequence[int]) -> list[int]:
+        made = walkers[0]._kind.walk_together([walker.engine for walker in walkers], events)
+        for walker, count in zip(walkers, made, strict=True):
+            if not count:
+                walker._hand_over_if_due()
         return made
+
+    def _hand_over_if_due(self) -> None:
+        if successor := self._kind.successor(self._model, self._options, self.engine):
+            self._sums, self._histograms = self.sums(), self.histograms()
+            self.engine = successor
 
     def sums(self) -> Floats:
         return self.engine.sums() if self._sums is None else self.engine.sums() + self._sums
@@ -77,6 +80,7 @@ class AnyWalker:
     def end_block(self, keep: float) -> None:
         self._sums = None
         self.engine.end_block(keep)
+        self._hand_over_if_due()
 
     def histograms(self) -> dict[str, Bins]:
         histograms = self.engine.histograms()
@@ -96,12 +100,12 @@ class AnyWalker:
 class AnyTrials:
     """The model's `Trials`."""
 
-    def __init__(self, model: Model, times: Floats, engine: Trials) -> None:
-        self._model, self._times, self._engine = model, times, engine
+    def __init__(self, engine: Trials) -> None:
+        self._engine = engine
 
     @classmethod
     def begin(cls, model: Model, times: Floats, generator: Words) -> Self:
-        return cls(model, times, engine_of(model).trials(model, times, Origin(generator), None))
+        return cls(engine_of(model).trials(model, times, Origin(generator)))
 
     @classmethod
     def restore(cls, model: Model, times: Floats, state: Stored) -> Self:
@@ -109,16 +113,11 @@ class AnyTrials:
         origin = origin_of(model, version, state)
         state.require(origin.tick < len(times) and origin.clock <= times[origin.tick], "clock")
         if version in engine.restore_trials:
-            return cls(model, times, engine.restore_trials[version](model, times, state))
-        return cls(model, times, engine.trials(model, times, origin, None))
+            return cls(engine.restore_trials[version](model, times, state))
+        return cls(engine.trials(model, times, origin))
 
-    def run(self, events: int, trials: int) -> Observations:
-        seen = self._engine.run(events, trials)
-        if self._engine.exhausted:
-            model, old = self._model, self._engine
-            origin = origin_of(model, old.version, Stored(old.state()))
-            self._engine = engine_of(model).trials(model, self._times, origin, old.version)
-        return seen
+    def run(self, events: int, trials: int, likely: int = 1) -> Observations:
+        return self._engine.run(events, trials, likely)
 
     def state(self) -> Arrays:
         return _versioned(self._engine)

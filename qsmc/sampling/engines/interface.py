@@ -93,8 +93,6 @@ class Resumable(Protocol):
     """An engine at work."""
 
     version: Version
-    exhausted: bool = False
-    """Set once it can go no further, so that another engine takes over."""
 
     def state(self) -> Arrays:
         """A copy of everything that is needed to go on."""
@@ -127,8 +125,8 @@ class Walker(Resumable, Protocol):
     def return_to_start(self, share: float) -> None:
         """Go back to its own start. Only called after `end_block`, and not with a `list_size`.
 
-        A memory that is an exact histogram also gives the start `share` of its weight. A list is
-        left alone: it is too short to keep a mode that needs such help.
+        A memory of weighted states also gives the start `share` of its weight. A list is left
+        alone: it is too short to keep a mode that needs such help.
         """
 
 
@@ -146,8 +144,6 @@ class Observations(NamedTuple):
     """`[trial, variable]`: the state in which it ended."""
     end_rows: Ints
     """For each trial that ended, how many of these observations had been made by then."""
-    terms: Floats | None = None
-    """The model's `terms` of the observed states, from an engine that has them at hand."""
 
 
 class Trials(Resumable, Protocol):
@@ -156,11 +152,17 @@ class Trials(Resumable, Protocol):
     It is built for fixed, increasing `times`, the first of which is 0.
     """
 
-    def run(self, events: int, trials: int) -> Observations:
+    def run(self, events: int, trials: int, likely: int = 1) -> Observations:
         """Go on until `events` changes of state are made or `trials` trials have ended.
 
         The call also returns early to bound its memory and to last a fraction of a second.
+        `likely` is how many more trials will probably be wanted, in this call or later. An engine
+        may run them ahead, so it affects the speed alone.
         """
+
+
+def _one_by_one(walkers: Sequence[Walker], events: Sequence[int]) -> list[int]:
+    return [walker.walk(most) for walker, most in zip(walkers, events, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -170,12 +172,18 @@ class Engine:
     process: Callable[[Any, Words], Process]
     paths: Callable[[Any, Floats, Words], Trials]
     """Trials that follow the rates alone, through the absorbing set too."""
-    walker: Callable[[Any, WalkOptions, Origin, Version | None], Walker]
-    trials: Callable[[Any, Floats, Origin, Version | None], Trials]
-    """Like `walker`, it is told the version of an exhausted engine from which it takes over."""
-    restore_walker: Mapping[Version, Callable[[Any, WalkOptions, Stored], Walker]]
+    walker: Callable[[Any, WalkOptions, Origin], Walker]
+    trials: Callable[[Any, Floats, Origin], Trials]
+    restore_walker: Mapping[Version, Callable[[Any, WalkOptions, Stored], Walker | None]]
     restore_trials: Mapping[Version, Callable[[Any, Floats, Stored], Trials]]
-    """A state of any other released version is handed over instead."""
+    """A state of any other released version, or one that gives None, is handed over instead."""
+    successor: Callable[[Any, WalkOptions, Walker], Walker | None] = lambda *_: None
+    """The walker of another engine that takes over, if the moment for that has come. It is asked
+    after each block, and after a walk that made no event."""
+    side_by_side: Callable[[Any], int] = lambda model: 1
+    """How many walkers of one model it pays to give to `walk_together`."""
+    walk_together: Callable[[Sequence[Any], Sequence[int]], list[int]] = _one_by_one
+    """`walk` for each of several walkers, with the same bits as if it were alone."""
 
 
 def engine_of(model: Model) -> Engine:

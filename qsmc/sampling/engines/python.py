@@ -4,6 +4,7 @@ import ctypes
 from bisect import bisect_right
 from functools import lru_cache
 from itertools import accumulate
+from math import log
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -11,12 +12,13 @@ import numpy as np
 from qsmc.arrays import Floats, Ints
 from qsmc.errors import InputError
 from qsmc.models.base import Model
+from qsmc.sampling.engines.direct import lanes as rows
 from qsmc.sampling.engines.direct.engine import direct_engine
-from qsmc.sampling.engines.direct.step import STUCK, WRONG, Purpose, StepCode
-from qsmc.sampling.engines.interface import BLOCK_TERMS, TIME
+from qsmc.sampling.engines.direct.lanes import MachineCode, Purpose, new_lanes
+from qsmc.sampling.engines.interface import BLOCK_TERMS, FLUX, TIME
+from qsmc.sampling.support.random import python_uniform
 
-_ARRAY = ctypes.POINTER(ctypes.c_double)
-_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, *[_ARRAY] * 6, ctypes.c_double)
+_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * 9)
 
 
 class _Row(NamedTuple):
@@ -27,53 +29,70 @@ class _Row(NamedTuple):
     terms: list[float]
 
 
-class PythonStep:
-    """A `StepFunction` with one channel, whose jump it rewrites at each event."""
+class PythonKernel:
+    """A `Kernel` with one lane."""
 
-    events_per_call = 2**12
+    steps_per_call = 2**12
 
     def __init__(self, model: Model, purpose: Purpose) -> None:
         model.check_start()
-        self._model, self._sums = model, purpose == "walk"
+        self._model, self._purpose = model, purpose
         self._row = lru_cache(2**16)(self._find_row)
         self._error: BaseException | None = None
-        self._callback = _CALLBACK(self._guarded_step)
+        self._callback = _CALLBACK(self._guarded_steps)
         address = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
-        jumps = np.zeros((1, len(model.variables)))
-        self.code = StepCode(address, np.zeros(1), jumps, np.zeros(1, np.int64), np.zeros(2))
+        self.code = MachineCode(address, np.zeros(0), np.zeros(0, dtype=np.int64))
+        self.lanes = new_lanes(1, len(model.variables), len(model.averaged))
 
     def total_rate(self, state: Ints) -> float:
         return self._row(tuple(state.tolist())).cumulative_rates[-1]
 
-    def check_growth(self, state: Floats) -> None:
+    def check_growth(self, states: Floats) -> None:
         """Code cannot be read for where it leads."""
+
+    def is_stuck(self, state: Floats) -> bool:
+        return self._error is None
 
     def explain(self, state: Floats) -> NoReturn:
         raise self._error or InputError("the model's transitions changed in mid-run")
 
-    def _guarded_step(self, *arguments: Any) -> int:
+    def _guarded_steps(self, *arguments: Any) -> int:
         try:
-            return self._step(*arguments)
+            return self._steps(arguments[-1])
         except BaseException as error:  # it cannot pass through the kernel
             self._error = error
-            return WRONG
+            self.lanes.stops[[rows.ANY, rows.WRONG]] = 1
+            return 1
 
-    def _step(
-        self, _: Any, jump: Any, __: Any, report: Any, state: Any, sums: Any, fraction: float
-    ) -> int:
-        here = tuple(map(int, state[: len(self._model.variables)]))
-        rates, targets, terms = self._row(here)
-        if not rates:
-            return STUCK
-        target = targets[bisect_right(rates, fraction * rates[-1], hi=len(rates) - 1)]
-        reached = self._row(target)
-        for variable, count in enumerate(target):
-            jump[variable], state[variable] = count - here[variable], count
-        report[0], report[1] = 1 / rates[-1], reached.terms[0]
-        if self._sums:
-            for column, term in [(TIME, 1.0), *enumerate(terms, BLOCK_TERMS)]:
-                sums[column] += term / rates[-1]
-        return not reached.targets
+    def _steps(self, most: int) -> int:
+        lanes, purpose = self.lanes, self._purpose
+        words, reals = lanes.generators[:, 0].tolist(), lanes.reals[:, 0].tolist()
+        here = before = tuple(map(int, lanes.counts[:, 0].tolist()))
+        made, stops = 0, [False] * len(lanes.stops)
+        while made < most and not any(stops):
+            made, before, (rates, targets, terms) = made + 1, here, self._row(here)
+            if not rates:
+                stops[rows.WRONG] = True
+                break
+            limit, holding = python_uniform(words) * rates[-1], 1 / rates[-1]
+            here = targets[bisect_right(rates, limit, hi=len(rates) - 1)]
+            reached = self._row(here)
+            stops[rows.ABSORBED] = purpose.absorbs and not reached.targets
+            if purpose.sums:  # an absorption is an unbiased draw of the flux
+                reals[rows.HOLDING] = holding
+                reals[rows.SUMS + FLUX] += stops[rows.ABSORBED]
+                for column, term in [(TIME, 1.0), *enumerate(terms, BLOCK_TERMS)]:
+                    reals[rows.SUMS + column] += term * holding
+            if purpose.clock != "none":
+                wait = 1 if purpose.clock == "mean" else -log(1 - python_uniform(words))
+                reals[rows.CLOCK] += wait * holding
+                stops[rows.RANG] = reals[rows.CLOCK] >= reals[rows.ALARM]
+            if purpose.levels:
+                stops[rows.CROSSED] = not reals[rows.LOW] < reached.terms[0] < reals[rows.HIGH]
+        stops[rows.ANY] = any(stops)
+        lanes.generators[:, 0], lanes.reals[:, 0] = np.array(words, dtype=np.uint64), reals
+        lanes.counts[:, 0], lanes.before[:, 0], lanes.stops[:] = here, before, stops
+        return made
 
     def _find_row(self, state: tuple[int, ...]) -> _Row:
         moves = self._model.moves(state)
@@ -81,4 +100,4 @@ class PythonStep:
         return _Row(list(accumulate(rate for rate, _ in moves)), [to for _, to in moves], terms)
 
 
-ENGINE = direct_engine(PythonStep)
+ENGINE = direct_engine(PythonKernel, lambda model: 1)

@@ -12,6 +12,7 @@ import numpy as np
 from qsmc.arrays import Floats, Ints
 from qsmc.errors import InputError
 from qsmc.sampling.engines.interface import Origin, Version
+from qsmc.sampling.support.random import seeded
 from qsmc.sampling.support.stored import LARGEST, Stored
 
 _MOST_SNAPSHOTS, _MOST_NODES = 2**12, 2**24
@@ -89,6 +90,22 @@ def _direct(model: Any, state: Stored) -> Origin:
     return Origin(generator, here, memory, np.full(len(memory), _interval(state)))
 
 
+def _lanes(model: Any, state: Stored) -> Origin:
+    own = state.under("direct")
+    if "key" in own:  # a trial goes on from where it was last seen
+        trial, _, _, tick = own.ints("cursor", 4).tolist()
+        generator = seeded(np.random.SeedSequence([*own.words("key").tolist(), trial]))
+        here, clock = own.ints("last/state", len(model.variables)), own.floats("last/time", 1)[0]
+        return Origin(generator, here, clock=float(clock), tick=tick)
+    walkers = living_states(model, own, "walkers")
+    generator = own.words("generators", 4 * len(walkers))[:4]
+    if "pool/rows" in state:
+        memory = living_states(model, state, "pool/rows", np.uint64)
+        return Origin(generator, walkers[0], memory, np.full(len(memory), _interval(state)))
+    memory = living_states(model, own, "history/growing/states")
+    return Origin(generator, walkers[0], memory, own.floats("history/growing/weights", len(memory)))
+
+
 def _graph(model: Any, state: Stored) -> Origin:
     def checked(nodes: Any, key: str) -> Ints:
         state.require(0 < len(np.unique(nodes)) == len(nodes) and nodes.max() < model.size, key)
@@ -122,5 +139,6 @@ _READERS: dict[Version, Callable[[Any, Stored], Origin]] = {
     ("table", 0): _table,
     ("table", 1): _table,
     ("direct", 1): _direct,
+    ("direct", 2): _lanes,
     ("graph", 1): _graph,
 }

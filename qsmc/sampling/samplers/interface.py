@@ -50,6 +50,10 @@ class Sampler(Protocol):
         """The tallies under the same keys, and all else that is needed to go on."""
 
 
+def _one_by_one(samplers: Sequence[Sampler], budgets: Sequence[int]) -> list[bool]:
+    return [sampler.advance(budget) for sampler, budget in zip(samplers, budgets, strict=True)]
+
+
 S = TypeVar("S", bound=Settings)
 P = TypeVar("P", bound=Plan)
 
@@ -70,3 +74,7 @@ class Method(Generic[S, P]):
     """The replica that returned a state."""
     window: Callable[[Model, P, Sequence[Arrays]], Window]
     """The part of some replicas' tallies that counts."""
+    side_by_side: Callable[[Model], int] = lambda model: 1
+    """How many of a point's replicas it pays to give to `advance_together`."""
+    advance_together: Callable[[Sequence[Any], Sequence[int]], list[bool]] = _one_by_one
+    """`advance` for each of several replicas, with the same bits as if it were alone."""

@@ -1,54 +1,54 @@
-"""Walker's alias table: a draw in proportion to fixed weights, in constant time."""
+"""Walker's alias table: a draw in proportion to fixed weights, in constant time.
 
-from typing import NamedTuple
+A row that is picked uniformly is kept with its chance, and else gives way to its alias. A table is
+`[row, column]`, with what is drawn in the columns from `PAYLOAD` on, so a draw reads little memory.
+"""
 
 import numpy as np
 
-from qsmc.arrays import Floats, Ints
+from qsmc.arrays import Floats
 from qsmc.compiling import bare_kernel, inline
 from qsmc.sampling.support.random import Generator, uniform
 
-
-class AliasTable(NamedTuple):
-    """A row that is picked uniformly is kept with its chance, and else gives way to its alias."""
-
-    chances: Floats
-    aliases: Ints
+WEIGHT, CHANCE, ALIAS, PAYLOAD = range(4)
 
 
-def alias_table(weights: Floats) -> AliasTable:
-    table = AliasTable(np.zeros(len(weights)), np.zeros(len(weights), dtype=np.int64))
-    _fill(weights, table)
+def alias_table(weights: Floats) -> Floats:
+    """A table from which only the rows' numbers are drawn."""
+    table = np.zeros((len(weights), PAYLOAD))
+    table[:, WEIGHT] = weights
     return table
 
 
 @inline
-def draw_row(table: AliasTable, generator: Generator) -> tuple[int, Generator]:
+def draw_row(table: Floats, generator: Generator) -> tuple[np.uint64, Generator]:
+    """The first draw fills in the chances and aliases, which are 0 until then."""
+    if table[0, ALIAS] == 0 and table[0, CHANCE] == 0:
+        fill(table)
     fraction, generator = uniform(generator)
-    scaled = fraction * len(table.chances)
+    scaled = fraction * len(table)
     row = np.int64(scaled)
-    other = table.aliases[np.uint64(row)]
-    kept = np.int64(scaled - row < table.chances[np.uint64(row)])
-    return other + kept * (row - other), generator  # a branch here would be a coin toss
+    other = np.int64(table[np.uint64(row), ALIAS])
+    kept = np.int64(scaled - row < table[np.uint64(row), CHANCE])
+    return np.uint64(other + kept * (row - other)), generator  # a branch would be a coin toss
 
 
 @bare_kernel
-def _fill(weights: Floats, table: AliasTable) -> None:
+def fill(table: Floats) -> None:
     """One cursor finds light rows, and the other heavy ones."""
-    chances, aliases = table
-    count, total = len(weights), 0.0
+    count, total = len(table), 0.0
     for row in range(count):
-        total += weights[row]
+        total += table[row, WEIGHT]
     for row in range(count):
-        chances[row], aliases[row] = weights[row] * (count / total), row
+        table[row, CHANCE], table[row, ALIAS] = table[row, WEIGHT] / total * count, row
     heavy = 0
     for row in range(count):
         light = row
-        while light <= row and chances[light] < 1 and aliases[light] == light:
-            while heavy < count and chances[heavy] < 1:
+        while light <= row and table[light, CHANCE] < 1 and table[light, ALIAS] == light:
+            while heavy < count and table[heavy, CHANCE] < 1:
                 heavy += 1
             if heavy == count:  # only rounding is left
                 return
-            aliases[light] = heavy
-            chances[heavy] -= 1 - chances[light]
+            table[light, ALIAS] = heavy
+            table[heavy, CHANCE] -= 1 - table[light, CHANCE]
             light = heavy  # it may have become light behind the cursor

@@ -52,6 +52,14 @@ def uniform(generator: Generator) -> tuple[float, Generator]:
     return np.int64(bits >> np.uint64(11)) * 2.0**-53, generator
 
 
+def python_uniform(words: list[int]) -> float:
+    """`uniform` for plain Python, which steps the generator in place."""
+    a, b, c, counter = words
+    bits, mask = a + b + counter, 2**64 - 1
+    words[:] = b ^ b >> 11, 9 * c & mask, (c << 24 | c >> 40) + bits & mask, counter + 1 & mask
+    return ((bits & mask) >> 11) * 2.0**-53
+
+
 @inline
 def below(count: int, generator: Generator) -> tuple[np.uint64, Generator]:
     """A draw from 0 to `count` - 1."""

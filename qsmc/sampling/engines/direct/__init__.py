@@ -1,1 +1,1 @@
-"""The engine that computes every rate afresh at each event: Gillespie's direct method."""
+"""The engine that computes the rates at each event: Gillespie's direct method, in lanes."""

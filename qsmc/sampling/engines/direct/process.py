@@ -1,89 +1,59 @@
 """One copy of a process on counts, advanced by the direct method."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from qsmc.arrays import Floats, Ints, Words
+from qsmc.arrays import Ints, Words
 from qsmc.compiling import bare_kernel
 from qsmc.models.base import Model
-from qsmc.sampling.engines.direct.step import (
-    HOLDING,
-    LEVEL,
-    WRONG,
-    StepCode,
-    StepFunction,
-    addresses,
-    count_before,
-    step,
-)
+from qsmc.sampling.engines.direct import lanes as rows
+from qsmc.sampling.engines.direct.lanes import Kernel, Lanes, MachineCode, clear_stops, step_lanes
 from qsmc.sampling.engines.interface import Reached
-from qsmc.sampling.support.random import exponential, load, store, uniform
 
 
 class DirectProcess:
-    """A `Process` whose configuration is its counts."""
+    """A `Process` whose configuration is its counts. It uses the first lane."""
 
-    def __init__(self, model: Model, function: StepFunction, generator: Words) -> None:
-        self._model, self._function = model, function
+    def __init__(self, model: Model, kernel: Kernel, generator: Words) -> None:
+        self._model, self._kernel = model, kernel
         self.clock, self.generator = 0.0, generator.copy()
         self.load(model.start)
 
     def save(self) -> Ints:
-        return self._state.astype(np.int64)
+        return self._kernel.lanes.counts[:, 0].astype(np.int64)
 
     observe = save
 
     def load(self, saved: Ints) -> None:
-        self._state = np.array(saved, dtype=np.float64)
+        self._kernel.lanes.counts[:], self._kernel.lanes.stops[rows.MOVED] = np.asarray(saved)[:, None], 1
         self._absorbed = bool(self._model.is_absorbing(self.save()[None])[0])
 
     def advance(
         self, events: int, until: float = math.inf, low: float = -math.inf, high: float = math.inf
     ) -> tuple[int, Reached]:
+        if self._absorbed or events < 1:
+            return 0, Reached.ABSORPTION if self._absorbed else Reached.EVENTS
+        kernel, lanes = self._kernel, self._kernel.lanes
+        lanes.generators[:, 0] = self.generator
+        lanes.reals[rows.CLOCK : rows.SUMS, 0] = self.clock, until, low, high
+        made = _advance(kernel.code, lanes, min(events, kernel.steps_per_call))
+        if lanes.stops[rows.WRONG]:
+            kernel.explain(lanes.before[:, 0])
+        self.generator[:] = lanes.generators[:, 0]
+        if lanes.stops[rows.RANG]:  # a wait has no memory, so the rest of it can be dropped
+            lanes.counts[:, 0], lanes.stops[rows.MOVED] = lanes.before[:, 0], 1
+            self.clock = max(self.clock, until)
+            return made - 1, Reached.TIME
+        self.clock, self._absorbed = lanes.reals[rows.CLOCK, 0], bool(lanes.stops[rows.ABSORBED])
+        kernel.check_growth(lanes.counts[:, :1].T)
         if self._absorbed:
-            return 0, Reached.ABSORPTION
-        function, limits = self._function, (float(until), float(low), float(high))
-        events = min(events, function.events_per_call)
-        made, self.clock, reached = _advance(
-            function.code, self._state, self.generator, float(self.clock), events, *limits
-        )
-        if reached == WRONG:
-            function.explain(self._state)
-        function.check_growth(self._state)
-        self._absorbed = reached == Reached.ABSORPTION
-        return made, Reached(reached)
+            return made, Reached.ABSORPTION
+        return made, Reached.LEVEL if lanes.stops[rows.CROSSED] else Reached.EVENTS
 
 
 @bare_kernel
-def _advance(
-    code: StepCode,
-    state: Floats,
-    words: Words,
-    clock: float,
-    events: int,
-    until: float,
-    low: float,
-    high: float,
-) -> tuple[int, float, int]:
-    generator, places = load(words), addresses(code, state, code.report)
-    made, reached = 0, Reached.EVENTS.value
-    while made < events and reached == Reached.EVENTS.value:
-        fraction, generator = uniform(generator)
-        fired = step(places, fraction)
-        if fired < 0:
-            reached = WRONG
-            break
-        wait, generator = exponential(generator)
-        if clock + wait * code.report[HOLDING] > until:
-            for variable in range(len(state)):  # a wait has no memory, so the rest can be dropped
-                state[variable] = count_before(code, state, fired, variable)
-            clock, reached = max(clock, until), Reached.TIME.value
-            break
-        made, clock = made + 1, clock + wait * code.report[HOLDING]
-        if fired & 1:
-            reached = Reached.ABSORPTION.value
-        elif not low < code.report[LEVEL] < high:
-            reached = Reached.LEVEL.value
-    store(words, generator)
-    return made, clock, reached
+def _advance(code: MachineCode, lanes: Lanes, events: int) -> int:
+    clear_stops(lanes)
+    return step_lanes(code, lanes, 1, events)

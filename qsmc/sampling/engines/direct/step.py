@@ -1,95 +1,104 @@
-"""One event of the direct method, as a function that the kernels call by its address.
+"""The LLVM instructions that both kernels of a reaction model use for one event."""
 
-So the kernels do not depend on the model, and numba's disk cache serves for all models.
-"""
+import sys
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from functools import reduce
 
-from typing import Any, Literal, NamedTuple, NoReturn, Protocol
-
-import numpy as np
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
-from qsmc.arrays import Floats, Ints
-from qsmc.compiling import inline
-from qsmc.sampling.engines.direct.arithmetic import DOUBLE, INTEGER
+from qsmc.models.fields import LEAST_TOTAL_RATE
+from qsmc.sampling.engines.direct import lanes as rows
+from qsmc.sampling.engines.direct.lanes import Purpose
+from qsmc.sampling.engines.direct.vectors import INTEGER, Draws, Vectors
+from qsmc.sampling.engines.interface import BLOCK_TERMS, TIME
 
-VERSION = "direct", 1
-
-WRONG, STUCK = -1, -2
-"""What `step` returns, without a change to the state, where a rate is unsound or all are 0."""
-
-HOLDING, LEVEL = range(2)
-"""A step's report: the mean holding time of the state left, and the population reached."""
-
-SIGNATURE = ir.FunctionType(INTEGER, [DOUBLE.as_pointer()] * 6 + [DOUBLE])
-
-Purpose = Literal["walk", "trials", "paths", "levels"]
-"""A step for a `walk` adds each visit to a block's sums, and one for `levels` reports the level."""
+GENERATORS, REALS, COUNTS, BEFORE = range(4)
+"""The arrays of `Lanes`."""
 
 
-class StepCode(NamedTuple):
-    """A step's address, and the arrays that it works on."""
+def until_stopped(b: Vectors) -> AbstractContextManager[ir.Value]:
+    """The loop over the steps."""
+    *_, stops, _, steps = b.function.args
 
-    address: int
-    constants: Floats
-    jumps: Floats
-    """`[channel, variable]`, for the reactions that change the state."""
-    hints: Ints
-    """Scratch space, which affects the speed alone."""
-    report: Floats
+    def goes_on(made: ir.Value) -> ir.Value:
+        quiet = b.icmp_signed("==", b.load(b.place(stops, rows.ANY, INTEGER)), INTEGER(0))
+        return b.and_(quiet, b.icmp_signed("<", made, steps))
 
-
-class StepFunction(Protocol):
-    """A model's step, and the checks that are made between calls of a kernel."""
-
-    code: StepCode
-    events_per_call: int
-    """As many as take a small fraction of a second."""
-
-    def total_rate(self, state: Ints) -> float:
-        """The rate of events in a state, which must be sound."""
-
-    def check_growth(self, state: Floats) -> None:
-        """Raise if the population is running away."""
-
-    def explain(self, state: Floats) -> NoReturn:
-        """Raise the error for a state from which no step could be made."""
+    return b.repeated(1, goes_on)
 
 
-@inline
-def addresses(code: StepCode, state: Floats, sums: Floats) -> tuple[int, ...]:
-    """What `step` works on. Plain addresses spare numba counting references at every event."""
-    return (
-        code.address,
-        code.constants.ctypes.data,
-        code.jumps.ctypes.data,
-        code.hints.ctypes.data,
-        code.report.ctypes.data,
-        state.ctypes.data,
-        sums.ctypes.data,
-    )
+class Step:
+    """One event in the vector of lanes that begins at `first`, of so many `lanes` in all.
 
+    `stops` gathers the reasons to stop, each as a truth for each lane.
+    """
 
-def _step(typing: Any, places: Any, fraction: Any) -> Any:
-    """Make the jump that a uniform `fraction` picks. Returns 2 * channel + (1 if absorbed)."""
+    def __init__(self, b: Vectors, purpose: Purpose, lanes: int, first: ir.Value) -> None:
+        self._b, self._purpose, self._lanes, self._first = b, purpose, lanes, first
+        *arrays, self._stops, active, _ = b.function.args[2:]
+        self._arrays = [b.gep(array, [first]) for array in arrays]
+        self.active = b.lshr(active, first)
+        self.stops: dict[int, ir.Value] = {}
+        self._draws = Draws(b, [b.bitcast(self.load(GENERATORS, row), b.integers) for row in range(4)])
 
-    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        address, *arrays = (builder.extract_value(values[0], i) for i in range(len(places)))
-        function = builder.inttoptr(address, SIGNATURE.as_pointer())
-        return builder.call(
-            function, [*(builder.inttoptr(a, DOUBLE.as_pointer()) for a in arrays), values[1]]
-        )
+    def load(self, array: int, row: int) -> ir.Value:
+        b = self._b
+        return b.load(b.place(self._arrays[array], row * self._lanes, b.doubles), align=8)
 
-    return types.int64(places, types.float64), generate
+    def store(self, array: int, row: int, value: ir.Value) -> None:
+        b = self._b
+        b.store(value, b.place(self._arrays[array], row * self._lanes, value.type), align=8)
 
+    def add(self, row: int, amount: ir.Value) -> ir.Value:
+        value = self._b.fadd(self.load(REALS, row), amount)
+        self.store(REALS, row, value)
+        return value
 
-step: Any = intrinsic(_step)
+    def point_in(self, total: ir.Value) -> ir.Value:
+        """A uniform draw from 0 up to the total rate, which must be positive and finite."""
+        self.stops[rows.WRONG] = self._b.is_outside(total, LEAST_TOTAL_RATE, sys.float_info.max)
+        return self._b.fmul(self._draws.uniform(), total)
 
+    def hold(self, total: ir.Value, population: ir.Value, terms: Sequence[ir.Value]) -> ir.Value:
+        """Account for the time in the state that is being left, and return its mean."""
+        b, purpose = self._b, self._purpose
+        holding = b.fdiv(b.reals(1), total)
+        if purpose.sums:
+            self.store(REALS, rows.HOLDING, holding)
+            self.add(rows.SUMS + TIME, holding)
+            first = b.fmul(population, holding)
+            amounts = [first, b.fmul(first, population), *(b.fmul(x, holding) for x in terms)]
+            for row, amount in enumerate(amounts, rows.SUMS + BLOCK_TERMS):
+                self.add(row, amount)
+        if purpose.clock != "none":
+            wait = holding if purpose.clock == "mean" else b.fdiv(self._draws.exponential(), total)
+            clock = self.add(rows.CLOCK, wait)
+            self.stops[rows.RANG] = b.fcmp_ordered(">=", clock, self.load(REALS, rows.ALARM))
+        for row, word in enumerate(self._draws.words):
+            self.store(GENERATORS, row, word)
+        return holding
 
-@inline
-def count_before(code: StepCode, state: Floats, fired: int, variable: int) -> np.int64:
-    """A variable's count before the step that gave `fired`, which is as now if it failed."""
-    if fired < 0:
-        return np.int64(state[variable])
-    return np.int64(state[variable] - code.jumps[fired >> 1, variable])
+    def fails_if(self, faults: Sequence[ir.Value]) -> None:
+        self.stops[rows.WRONG] = reduce(self._b.or_, faults, self.stops[rows.WRONG])
+
+    def reach(self, level: ir.Value) -> None:
+        b, low, high = self._b, self.load(REALS, rows.LOW), self.load(REALS, rows.HIGH)
+        outside = b.fcmp_ordered("<=", level, low), b.fcmp_ordered(">=", level, high)
+        self.stops[rows.CROSSED] = b.or_(*outside)
+
+    def rarely(self, *further: ir.Value) -> AbstractContextManager[None]:
+        """What is done only if an active lane has a reason to stop, or one of `further` holds."""
+        b = self._b
+        notable = self._of_active(reduce(b.or_, [*self.stops.values(), *further]))
+        return b.if_then(b.icmp_signed("!=", notable, INTEGER(0)), likely=False)
+
+    def report(self) -> None:
+        b = self._b
+        bits = {why: b.shl(self._of_active(each), self._first) for why, each in self.stops.items()}
+        for why, lanes in {rows.ANY: reduce(b.or_, bits.values()), **bits}.items():
+            place = b.place(self._stops, why, INTEGER)
+            b.store(b.or_(b.load(place), lanes), place)
+
+    def _of_active(self, truths: ir.Value) -> ir.Value:
+        return self._b.and_(self._b.bits(truths), self.active)

@@ -1,119 +1,166 @@
-"""Independent trials in real time, for a model with too many states to tabulate."""
+"""Independent trials in real time on the direct engine."""
 
-import math
-from typing import NamedTuple
+from typing import Self
 
 import numpy as np
 
-from qsmc.arrays import Arrays, Floats, Ints, Words
-from qsmc.compiling import bare_kernel
+from qsmc.arrays import Arrays, Floats, Words
 from qsmc.models.base import Model
-from qsmc.sampling.engines.direct.step import (
-    HOLDING,
-    STUCK,
-    VERSION,
-    StepCode,
-    StepFunction,
-    addresses,
-    count_before,
-    step,
+from qsmc.sampling.engines.direct.lanes import VERSION, Kernel
+from qsmc.sampling.engines.direct.trial_kernel import (
+    BEGUN,
+    FAILED,
+    FATE,
+    HEAD,
+    OUTLIVED,
+    RUNNING,
+    STEPS,
+    STEPS_GIVEN,
+    TICKS,
+    TICKS_GIVEN,
+    Ring,
+    begin_trial,
+    hand_out,
+    run_ahead,
 )
 from qsmc.sampling.engines.interface import Observations, Origin
-from qsmc.sampling.support.random import exponential, load, store, uniform
+from qsmc.sampling.support.stored import Stored
 
-_BUFFER_WORDS = 2**18
-
-
-class _Trial(NamedTuple):
-    """The trial under way."""
-
-    state: Floats
-    clock: Floats
-    tick: Ints
-
-
-@bare_kernel
-def _run(
-    code: StepCode,
-    start: Floats,
-    times: Floats,
-    absorbs: bool,
-    trial: _Trial,
-    words: Words,
-    events: int,
-    log: Observations,
-) -> tuple[int, int, int, bool]:
-    """Returns the events, observations and ended trials, and whether it met a wrong state."""
-    generator = load(words)
-    state, clock, tick = trial.state, trial.clock[0], trial.tick[0]
-    places = addresses(code, state, code.report)
-    made = seen = ended = 0
-    wrong = False
-    # One wait can span all the times, so there must be room for all before each.
-    while made < events and ended < len(log.end_times) and seen + len(times) <= len(log.ticks):
-        fraction, generator = uniform(generator)
-        fired = step(places, fraction)
-        if fired >= 0:
-            wait, generator = exponential(generator)
-            clock += wait * code.report[HOLDING]
-        elif fired == STUCK and not absorbs:
-            clock = math.inf
-        else:
-            wrong = True
-            break
-        while tick < len(times) and times[tick] <= clock:
-            log.ticks[seen] = tick
-            for variable in range(len(state)):
-                log.states[seen, variable] = count_before(code, state, fired, variable)
-            seen += 1
-            tick += 1
-        outlived = tick == len(times)
-        made += not outlived
-        if outlived or (absorbs and fired & 1):
-            log.end_times[ended] = math.inf if outlived else clock
-            log.end_rows[ended] = seen
-            for variable in range(len(state)):
-                last = count_before(code, state, fired if outlived else STUCK, variable)
-                log.end_states[ended, variable] = last
-                state[variable] = start[variable]
-            ended += 1
-            clock, tick = 0.0, 0
-    trial.clock[0], trial.tick[0] = clock, tick
-    store(words, generator)
-    return made, seen, ended, wrong
+_LOG_WORDS = 2**17
+_RING_WORDS = 2**21
+_MOST_SLOTS = 256
 
 
 class DirectTrials:
-    """`Trials` that compute every rate afresh at each event.
+    """`Trials` that are run side by side, and handed out one after another.
 
     With `absorbs` false, they follow the rates alone: they pass through the absorbing set, and stay
     where no reaction is left.
     """
 
-    version, exhausted = VERSION, False
+    version = VERSION
 
     def __init__(
-        self,
-        model: Model,
-        function: StepFunction,
-        times: Floats,
-        origin: Origin,
-        absorbs: bool = True,
+        self, model: Model, kernel: Kernel, times: Floats, key: Words, absorbs: bool = True
     ) -> None:
-        self._function, self._absorbs = function, absorbs
+        self._kernel, self._absorbs = kernel, absorbs
         self._start = np.array(model.start, dtype=np.float64)
         self._times = np.array(times, dtype=np.float64)
-        self._words = origin.generator.copy()
-        counts = self._start if origin.configuration is None else origin.configuration
-        self._trial = _Trial(
-            counts.astype(float), np.array([origin.clock]), np.array([origin.tick])
+        self._lanes = np.zeros(kernel.lanes.counts.shape[1], dtype=np.int64)
+        kernel.lanes.counts[:] = self._start[:, None]
+        room = _RING_WORDS // (len(times) * (len(self._start) + 1))
+        slots = 1 << max(1, min(room, _MOST_SLOTS)).bit_length() - 1
+        self._ring = Ring(
+            key=key.copy(),
+            cursor=np.zeros(4, dtype=np.int64),
+            progress=np.zeros((slots, 3), dtype=np.int64),
+            generators=np.zeros((slots, 4), dtype=np.uint64),
+            clocks=np.zeros(slots),
+            counts=np.zeros((slots, len(self._start))),
+            states=np.zeros((slots, len(times), len(self._start)), dtype=np.int64),
+            steps=np.zeros((slots, len(times)), dtype=np.int64),
         )
 
-    def run(self, events: int, trials: int) -> Observations:
+    @classmethod
+    def begin(cls, model: Model, kernel: Kernel, times: Floats, origin: Origin) -> Self:
+        trials = cls(model, kernel, times, origin.generator)
+        if origin.configuration is not None:
+            ring = trials._ring
+            begin_trial(ring, origin.configuration.astype(np.float64))
+            ring.clocks[0] = origin.clock
+            ring.progress[0, TICKS] = ring.cursor[TICKS_GIVEN] = origin.tick
+            ring.states[0, : origin.tick] = origin.configuration
+        return trials
+
+    @classmethod
+    def restore(cls, model: Model, kernel: Kernel, times: Floats, state: Stored) -> Self:
+        own = state.under("direct")
+        trials = cls(model, kernel, times, own.words("key"))
+        ring, variables = trials._ring, len(model.variables)
+        ring.cursor[:] = own.ints("cursor", 4, most=2**61)
+        count = ring.cursor[BEGUN] - ring.cursor[HEAD]
+        own.require(0 <= count <= len(ring.clocks), "cursor")
+        slots, progress = trials._slots(), own.ints("progress", count, 3, most=2**61)
+        fates, ticks = progress[:, FATE], progress[:, TICKS]
+        own.require((fates <= FAILED) & (ticks + (fates != OUTLIVED) <= len(times)), "progress")
+        own.require(ring.cursor[STEPS_GIVEN:] <= progress[:1, STEPS:].sum(axis=0), "cursor")
+        ring.progress[slots], ring.clocks[slots] = progress, own.floats("clocks", count)
+        ring.generators[slots] = own.words("generators", 4 * count).reshape(count, 4)
+        ring.counts[slots] = own.ints("counts", count, variables)
+        seen = trials._seen()
+        ring.states[seen] = own.ints("states", ticks.sum(), variables)
+        ring.steps[seen] = own.ints("steps", ticks.sum())
+        return trials
+
+    def state(self) -> Arrays:
+        """Between two trials, those that were run ahead are left out: they can be run again."""
+        ring, cursor = self._ring, self._ring.cursor.copy()
+        slots, seen = self._slots(), self._seen()
+        if not cursor[STEPS_GIVEN:].any():
+            cursor[BEGUN], slots, seen = cursor[HEAD], slots[:0], (seen[0][:0], seen[1][:0])
+        tick = cursor[TICKS_GIVEN]
+        last = ring.states[slots[0], tick - 1] if tick else self._start
+        own = {
+            "key": ring.key.copy(),
+            "cursor": cursor,
+            "progress": ring.progress[slots],
+            "generators": ring.generators[slots].ravel(),
+            "clocks": np.where(ring.progress[slots, FATE] < OUTLIVED, ring.clocks[slots], 0),
+            "counts": ring.counts[slots].astype(np.int64),
+            "states": ring.states[seen],
+            "steps": ring.steps[seen],
+            "last/state": last.astype(np.int64),
+            "last/time": self._times[[max(tick - 1, 0)]],
+        }
+        return {f"direct/{key}": array for key, array in own.items()}
+
+    def run(self, events: int, trials: int, likely: int = 1) -> Observations:
+        kernel, ring, cursor = self._kernel, self._ring, self._ring.cursor
+        log, used = self._empty_log(trials), np.zeros(3, dtype=np.int64)
+        end, steps = int(cursor[HEAD]) + min(likely, trials), kernel.steps_per_call
+        while True:
+            hand_out(ring, events, log, used)
+            made, seen, ended = used.tolist()
+            if made >= events or ended == len(log.end_times) or steps <= 0:
+                break
+            head, slot = int(cursor[HEAD]), cursor[HEAD] % len(ring.clocks)
+            if head < cursor[BEGUN]:
+                if ring.progress[slot, TICKS] > cursor[TICKS_GIVEN]:
+                    break  # the log is full
+                if ring.progress[slot, FATE] == FAILED:
+                    self._settle(slot)
+                    continue
+            reach = max(head + 1, min(end, head + len(ring.clocks)))
+            arrays = kernel.lanes, self._lanes, ring, self._start, self._times
+            steps -= run_ahead(kernel.code, *arrays, reach, min(steps, events - made))
+        slots = self._slots()
+        kernel.check_growth(ring.counts[slots[ring.progress[slots, FATE] == RUNNING]])
+        ends = log.end_times[:ended], log.end_states[:ended], log.end_rows[:ended]
+        return Observations(made, log.ticks[:seen], log.states[:seen], *ends)
+
+    def _settle(self, slot: int) -> None:
+        """Raise the error of a trial that could not jump, unless it is a path that came to rest."""
+        ring = self._ring
+        if self._absorbs or not self._kernel.is_stuck(ring.counts[slot]):
+            self._kernel.explain(ring.counts[slot])
+        rest = slice(ring.progress[slot, TICKS], None)
+        ring.states[slot, rest], ring.steps[slot, rest] = ring.counts[slot], 0
+        ring.progress[slot, FATE], ring.progress[slot, TICKS] = OUTLIVED, len(self._times)
+
+    def _slots(self) -> np.ndarray:
+        return np.arange(*self._ring.cursor[[HEAD, BEGUN]]) % len(self._ring.clocks)
+
+    def _seen(self) -> tuple[np.ndarray, np.ndarray]:
+        """The slot and the tick of each observation in the ring."""
+        slots = self._slots()
+        rows, ticks = np.nonzero(np.arange(len(self._times)) < self._ring.progress[slots, TICKS:])
+        return slots[rows], ticks
+
+    def _empty_log(self, trials: int) -> Observations:
         width = len(self._start)
-        rows = _BUFFER_WORDS // (width + 1)
+        rows = _LOG_WORDS // (width + 1)
         observations, trials = rows + len(self._times), min(trials, rows)
-        log = Observations(
+        return Observations(
             0,
             np.empty(observations, dtype=np.int64),
             np.empty((observations, width), dtype=np.int64),
@@ -121,19 +168,3 @@ class DirectTrials:
             np.empty((trials, width), dtype=np.int64),
             np.empty(trials, dtype=np.int64),
         )
-        setting = self._function.code, self._start, self._times, self._absorbs
-        events = min(events, self._function.events_per_call)
-        made, seen, ended, wrong = _run(*setting, self._trial, self._words, events, log)
-        if wrong:
-            self._function.explain(self._trial.state)
-        self._function.check_growth(self._trial.state)
-        ends = log.end_times[:ended], log.end_states[:ended], log.end_rows[:ended]
-        return Observations(made, log.ticks[:seen], log.states[:seen], *ends)
-
-    def state(self) -> Arrays:
-        return {
-            "direct/generator": self._words.copy(),
-            "direct/state": self._trial.state.astype(np.int64),
-            "direct/clock": self._trial.clock.copy(),
-            "direct/tick": self._trial.tick.copy(),
-        }

@@ -1,180 +1,284 @@
-"""Reinsertion for a model with too many states to tabulate."""
+"""One replica of reinsertion on the direct engine.
 
+A replica is one walker for a long time, since each further one would share its budget and have to
+forget where it began. The lanes are then filled by stepping several replicas together. Only a
+long replica is cloned, until it fills the lanes alone and can have a core to itself.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, pairwise
 from typing import Self
 
 import numpy as np
 
-from qsmc.arrays import Arrays, Floats, Ints, Words
-from qsmc.compiling import bare_kernel
+from qsmc.arrays import Arrays, Floats, Words
+from qsmc.errors import InputError
 from qsmc.models.base import Model
 from qsmc.sampling.engines import pool as pools
-from qsmc.sampling.engines.direct.step import (
-    HOLDING,
-    VERSION,
-    StepCode,
-    StepFunction,
-    addresses,
-    count_before,
-    step,
-)
+from qsmc.sampling.engines.direct import strides, walk_kernel
+from qsmc.sampling.engines.direct.histograms import Histograms
+from qsmc.sampling.engines.direct.history import History
+from qsmc.sampling.engines.direct.lanes import ALARM, SUMS, VERSION, WRONG, Kernel
+from qsmc.sampling.engines.direct.log import Log
+from qsmc.sampling.engines.direct.walk_kernel import DUE, USED
 from qsmc.sampling.engines.interface import (
     ABSORPTIONS,
     BLOCK_TERMS,
-    FLUX,
     Origin,
+    Walker,
     WalkOptions,
     own_start,
 )
-from qsmc.sampling.engines.pool import COUNTDOWN, Pool, claim, recall
-from qsmc.sampling.engines.versions import origin_of
-from qsmc.sampling.support.bins import Bins, packed
-from qsmc.sampling.support.histogram import SparseHistogram, histogram_axes, projections
-from qsmc.sampling.support.random import below, load, store, uniform
+from qsmc.sampling.engines.pool import COUNTDOWN, Pool
+from qsmc.sampling.engines.versions import living_states
+from qsmc.sampling.support.bins import Bins
+from qsmc.sampling.support.random import seeded
 from qsmc.sampling.support.stored import Stored
 
-STRIDE = 128
-"""The mean number of events between two that enter the histograms. The sums take in every one."""
+SOLO_EVENTS = 2**26
+"""From here on the walkers double each time that the events do."""
 
-_UNTIL_OBSERVATION, _BLOCK_EVENTS = range(2)
-_MOST_COPIED = 2**23
-"""Counts put into the pool in one call. Slow states can each take many snapshots."""
-
-
-@bare_kernel
-def _walk(
-    code: StepCode,
-    state: Floats,
-    sums: Floats,
-    pool: Pool,
-    words: Words,
-    counters: Ints,
-    events: int,
-    seen: Ints,
-    holds: Floats,
-) -> tuple[int, int, int]:
-    """Returns the events made, the states put into `seen`, and what the last step fired."""
-    generator = load(words)
-    countdown, until_observation = pool.pace[COUNTDOWN], counters[_UNTIL_OBSERVATION]
-    places = addresses(code, state, sums)
-    made = copied = observations = fired = 0
-    while made < events and observations < len(holds) and copied < _MOST_COPIED:
-        fraction, generator = uniform(generator)
-        fired = step(places, fraction)
-        if fired < 0:
-            break
-        made += 1
-        countdown -= code.report[HOLDING]
-        while countdown < 0:
-            row, countdown, generator = claim(pool, countdown, generator)
-            copied += len(state)
-            for variable in range(len(state)):
-                pool.rows[row, variable] = count_before(code, state, fired, variable)
-        until_observation -= 1
-        if until_observation == 0:
-            for variable in range(len(state)):
-                seen[observations, variable] = count_before(code, state, fired, variable)
-            holds[observations] = code.report[HOLDING]
-            observations += 1
-            # The gaps are random and blind to the state, so a periodic chain is seen in all phases.
-            gap, generator = below(2 * STRIDE - 1, generator)
-            until_observation = np.int64(gap) + 1
-        if fired & 1:
-            # An absorption is an unbiased draw of the flux, which would take every jump's test.
-            sums[ABSORPTIONS] += 1.0
-            sums[FLUX] += 1.0
-            row, generator = recall(pool, generator)
-            for variable in range(len(state)):
-                state[variable] = pool.rows[row, variable]
-    pool.pace[COUNTDOWN], counters[_UNTIL_OBSERVATION] = countdown, until_observation
-    counters[_BLOCK_EVENTS] += made
-    store(words, generator)
-    return made, observations, fired
+_VISITS_FOR_THE_START = 32
+_MEMORY_COLUMNS = 4
+_REALS = 4
+"""A walker's record is a column of `Lanes.table`, in which the reals follow the generator."""
 
 
 class DirectWalker:
-    """A `Walker` that computes every rate at each event, and weighs by mean holding times."""
+    """A `Walker`. Event e belongs to walker e mod their number, so they make events in rounds."""
 
-    version, exhausted = VERSION, False
+    version = VERSION
 
     def __init__(
-        self, model: Model, function: StepFunction, options: WalkOptions, state: Stored
+        self, model: Model, kernel: Kernel, options: WalkOptions, memory: History | Pool
     ) -> None:
-        self._model, self._function, self._start = model, function, own_start(model, options)
-        origin, own = origin_of(model, VERSION, state), state.under("direct")
-        self._words, self._state = (
-            origin.generator,
-            np.array(origin.configuration, dtype=np.float64),
-        )
-        self._sums = own.floats("sums", BLOCK_TERMS + len(model.averaged), signed=True)
-        self._counters = own.ints("counters", 2)
-        own.require(0 < self._counters[_UNTIL_OBSERVATION] < 2 * STRIDE, "counters")
-        self._pool = pools.restore_pool(options, state, np.array(origin.memory, dtype=np.uint64))
-        self.clear_histograms()
-        for name, bins in own.under("histograms").histograms(histogram_axes(model)).items():
-            self._histograms[name] = SparseHistogram(bins.points.shape[1], bins=bins)
+        self._kernel, self._memory, self._start = kernel, memory, own_start(model, options)
+        self._histograms, variables = Histograms(model), len(model.variables)
+        # The first log feeds the histograms, and the second a history.
+        self._logs = [Log(variables) for _ in range(1 + isinstance(memory, History))]
+        self._sums = slice(_REALS + SUMS, _REALS + SUMS + BLOCK_TERMS + len(model.averaged))
+        self._records = np.zeros((self._sums.stop + variables, 1))
+        self.events = self.absorptions = self._rounds = self._turn = self._block_events = 0
+        self._choose_strides(0)
 
     @classmethod
-    def begin(
-        cls, model: Model, function: StepFunction, options: WalkOptions, origin: Origin
-    ) -> Self:
+    def begin(cls, model: Model, kernel: Kernel, options: WalkOptions, origin: Origin) -> Self:
+        """A walker that remembers what the origin does, or else only where it stands."""
         here = own_start(model, options) if origin.configuration is None else origin.configuration
-        rows, rate, cost = here[None], function.total_rate(here), 4.0 + len(here) / 2
-        if origin.weights.sum() > 0:
-            chosen, rate = pools.inherited(options, origin.weights, len(here), rate, cost)
-            rows = np.asarray(origin.memory)[chosen]
-        state = {
-            "direct/generator": origin.generator,
-            "direct/state": here,
-            "direct/sums": np.zeros(BLOCK_TERMS + len(model.averaged)),
-            "direct/counters": np.array([STRIDE, 0]),
-            **pools.pool_state(pools.new_pool(options, rows.astype(np.uint64), rate, cost)),
-        }
-        return cls(model, function, options, Stored(state))
+        rate, remembers = kernel.total_rate(here), origin.weights.sum() > 0
+        states = np.asarray(origin.memory) if remembers else here[None]
+        memory: History | Pool
+        if options.list_size is None:
+            weights = origin.weights if remembers else np.array([1 / rate])
+            memory = History.begin(states, weights, _offspring(origin.generator))
+        else:
+            chosen = pools.inherited(options, origin.weights, 1, 1, 1)[0] if remembers else [0]
+            memory = pools.new_pool(options, states[chosen].astype(np.uint64), rate, 1)
+        walker = cls(model, kernel, options, memory)
+        walker._records[:_REALS, 0] = origin.generator.view(np.float64)
+        walker._records[walker._sums.stop :, 0] = here
+        if isinstance(memory, Pool):
+            walker._records[_REALS + ALARM] = memory.pace[COUNTDOWN]
+        walker.absorptions = int(remembers)
+        return walker
 
-    def walk(self, events: int) -> int:
-        events = min(events, self._function.events_per_call)
-        holds = np.empty(2 * events // STRIDE + 8)
-        seen = np.empty((len(holds), len(self._state)), dtype=np.int64)
-        arrays = self._state, self._sums, self._pool, self._words, self._counters
-        made, observations, fired = _walk(self._function.code, *arrays, events, seen, holds)
-        if fired < 0:
-            self._function.explain(self._state)
-        self._function.check_growth(self._state)
-        seen, weights = seen[:observations], holds[:observations] * STRIDE
-        for name, points in projections(self._model, seen, self._model.population(seen)).items():
-            self._histograms[name].add(points, weights)
-        return made
-
-    def sums(self) -> Floats:
-        return self._sums.copy()
-
-    def end_block(self, keep: float) -> None:
-        if events := int(self._counters[_BLOCK_EVENTS]):
-            pools.end_block(self._pool, keep, self._sums, events, self._words)
-        self._sums[:] = self._counters[_BLOCK_EVENTS] = 0
-
-    def histograms(self) -> dict[str, Bins]:
-        return {name: histogram.bins() for name, histogram in self._histograms.items()}
-
-    def clear_histograms(self) -> None:
-        nowhere = np.zeros((0, len(self._state)), dtype=np.int64)
-        self._histograms = {
-            name: SparseHistogram(points.shape[1])
-            for name, points in projections(self._model, nowhere, nowhere[:, 0]).items()
-        }
-
-    def memory_limit(self) -> int:
-        return len(self._pool.rows)
-
-    def return_to_start(self, share: float) -> None:
-        self._state[:] = self._start
+    @classmethod
+    def restore(cls, model: Model, kernel: Kernel, options: WalkOptions, state: Stored) -> Self:
+        own = state.under("direct")
+        memory: History | Pool
+        if options.list_size is None:
+            memory = History.restore(model, own.under("history"))
+        else:
+            rows = living_states(model, state, "pool/rows", np.uint64).astype(np.uint64)
+            memory = pools.restore_pool(options, state, rows)
+        walker = cls(model, kernel, options, memory)
+        counts = living_states(model, own, "walkers")
+        count, records = len(counts), np.zeros((len(walker._records), len(counts)))
+        own.require(count <= walker._most_walkers, "walkers")
+        records[:_REALS] = own.words("generators", 4 * count).reshape(count, 4).T.view(np.float64)
+        records[_REALS : _REALS + SUMS] = own.floats("clocks", count, SUMS).T
+        records[walker._sums] = own.floats("sums", count, len(records[walker._sums]), signed=True).T
+        records[walker._sums.stop :] = counts.T
+        walker._records, walker._histograms = records, Histograms.restore(model, own.under("bins"))
+        for number, log in enumerate(walker._logs):
+            log.restore(own.under(f"log{number}"))
+        counters = own.ints("counters", 5, most=2**61).tolist()
+        walker.events, walker.absorptions, walker._rounds, walker._turn = counters[:4]
+        walker._block_events = counters[4]
+        own.require(walker._turn < count, "counters")
+        own.require([log.used < log.room + walker._turn for log in walker._logs], "counters")
+        return walker
 
     def state(self) -> Arrays:
-        return {
-            "direct/generator": self._words.copy(),
-            "direct/state": self._state.astype(np.int64),
-            "direct/sums": self._sums.copy(),
-            "direct/counters": self._counters.copy(),
-            **pools.pool_state(self._pool),
-            **packed("direct/histograms", self.histograms()),
+        records, counters = self._records, [self.events, self.absorptions, self._rounds, self._turn]
+        own = {
+            "generators": records[:_REALS].T.flatten().view(np.uint64),
+            "clocks": records[_REALS : _REALS + SUMS].T.copy(),
+            "sums": records[self._sums].T.copy(),
+            "walkers": records[self._sums.stop :].T.astype(np.int64, order="C"),
+            "counters": np.array([*counters, self._block_events]),
+            **{f"bins/{key}": array for key, array in self._histograms.state().items()},
         }
+        for number, log in enumerate(self._logs):
+            own |= {f"log{number}/{key}": array for key, array in log.state().items()}
+        if isinstance(self._memory, History):
+            own |= {f"history/{key}": array for key, array in self._memory.state().items()}
+        listed = pools.pool_state(self._memory) if isinstance(self._memory, Pool) else {}
+        return {f"direct/{key}": array for key, array in own.items()} | listed
+
+    @property
+    def history(self) -> History | None:
+        return self._memory if isinstance(self._memory, History) else None
+
+    @property
+    def is_between_blocks(self) -> bool:
+        return not self._block_events
+
+    @property
+    def _most_walkers(self) -> int:
+        """A list changes at any moment, so walkers that shared one would depend on each other."""
+        return self._kernel.lanes.counts.shape[1] if isinstance(self._memory, History) else 1
+
+    def walk(self, events: int) -> int:
+        return walk_together([self], [events])[0]
+
+    def sums(self) -> Floats:
+        sums = self._records[self._sums]
+        return sums[:, 0].copy() if sums.shape[1] == 1 else sums.cumsum(axis=1)[:, -1]
+
+    def end_block(self, keep: float) -> None:
+        sums, walkers = self._records[self._sums], self._records.shape[1]
+        absorptions = int(sum(sums[ABSORPTIONS].tolist()))
+        if isinstance(self._memory, History):
+            seen = self._logs[1].taken()
+            self._memory.add(seen)
+            if absorptions and not self.absorptions and len(seen):
+                # One unlucky first life must not decide what is remembered. The start gets the
+                # weight of so many visits to the slowest state, which buys it a few more lives.
+                longest = seen[:, 0].max() / (1 << self._logs[1].shift)
+                self._remember_start(_VISITS_FOR_THE_START * longest)
+            self._memory.fade(keep, self.absorptions + absorptions)
+        self.absorptions += absorptions
+        self._choose_strides(absorptions)
+        sums[:] = self._block_events = 0
+        if self.events >= SOLO_EVENTS * walkers and 2 * walkers <= self._most_walkers:
+            clones = self._records.copy()
+            for clone in clones.T:
+                clone[:_REALS] = _offspring(clone[:_REALS].view(np.uint64)).view(np.float64)
+            self._records = np.hstack([self._records, clones])
+
+    def histograms(self) -> dict[str, Bins]:
+        return self._histograms.bins(self._logs[0].rows)
+
+    def clear_histograms(self) -> None:
+        self._histograms.clear()
+        self._logs[0].taken()
+
+    def memory_limit(self) -> int:
+        return self._memory.limit if isinstance(self._memory, History) else len(self._memory.rows)
+
+    def return_to_start(self, share: float) -> None:
+        assert isinstance(self._memory, History)
+        self._records[self._sums.stop :, 0] = self._start
+        self._remember_start(share * self._memory.total())
+        self._memory.fade(1.0, self.absorptions)
+
+    def _remember_start(self, weight: float) -> None:
+        assert isinstance(self._memory, History)
+        self._memory.add(np.array([[weight, *self._start]]))
+
+    def _choose_strides(self, absorptions: int) -> None:
+        events, logs = self._block_events, self._logs
+        logs[0].shift = strides.for_histograms(events, len(self._histograms))
+        for log in logs[1:]:
+            log.shift = strides.for_the_memory(events, absorptions, len(self._start))
+
+    def _offer(self, events: int) -> tuple[int, int]:
+        """How many of its walkers can make how many rounds, without passing `events`."""
+        walkers = self._records.shape[1]
+        if self._turn or events < walkers:
+            return min(events, walkers - self._turn), 1
+        return walkers, events // walkers
+
+    def _enter(self, table: Floats, count: int, memories: list[int], observers: list[int]) -> None:
+        """Put so many walkers into the next free lanes, and add to the kernel's two tables."""
+        memory, first = self._memory, len(memories) // _MEMORY_COLUMNS
+        table[:, first : first + count] = self._records[:, self._turn : self._turn + count]
+        if isinstance(memory, History):
+            memories += memory.place * count
+        else:
+            others = memory.filled.ctypes.data, memory.pace.ctypes.data
+            memories += [memory.rows.ctypes.data, len(memory.rows), *others]
+        for log in self._logs:
+            observers += first, first + count, self._rounds, log.shift
+            observers += log.address, log.used, log.room, 0
+
+    def _leave(self, records: Floats, rounds: int, used: Iterator[int]) -> int:
+        """Take back the walkers after so many rounds, and return the events made."""
+        made = records.shape[1] * rounds
+        self._records[:, self._turn : self._turn + records.shape[1]] = records
+        whole, self._turn = divmod(self._turn + made, self._records.shape[1])
+        self._rounds += whole
+        self.events += made
+        self._block_events += made
+        for log, taker in zip(self._logs, (self._histograms, self._memory), strict=False):
+            log.used = next(used)
+            if log.used >= log.room and not self._turn:
+                taker.add(log.taken())  # type: ignore[union-attr]
+        return made
+
+
+def walk_together(walkers: Sequence[Walker], events: Sequence[int]) -> list[int]:
+    """Make up to so many events in each of a point's replicas, and return how many were made."""
+    made, used = [0] * len(walkers), 0
+    batch: dict[int, tuple[DirectWalker, int, int]] = {}
+
+    def walk_batch() -> None:
+        for index, count in zip(batch, _walk_in_lanes(*batch.values()), strict=True):
+            made[index] = count
+        batch.clear()
+
+    for index, (walker, most) in enumerate(zip(walkers, events, strict=True)):
+        if not isinstance(walker, DirectWalker):  # another engine has taken it over
+            made[index] = walker.walk(most)
+            continue
+        count, rounds = walker._offer(most)
+        if used + count > walker._kernel.lanes.counts.shape[1]:
+            walk_batch()
+            used = 0
+        batch[index], used = (walker, count, rounds), used + count
+    if batch:
+        walk_batch()
+    return made
+
+
+def _walk_in_lanes(*offers: tuple[DirectWalker, int, int]) -> list[int]:
+    """Each offer is a replica, how many of its walkers go, and the most rounds that they make."""
+    walkers, counts, mosts = zip(*offers, strict=True)
+    kernel = walkers[0]._kernel
+    lanes, ends = kernel.lanes, list(accumulate(counts, initial=0))
+    table = lanes.table[: len(walkers[0]._records)]
+    memories: list[int] = []
+    observers: list[int] = []
+    for walker, count in zip(walkers, counts, strict=True):
+        walker._enter(table, count, memories, observers)
+    table[:, ends[-1] :] = table[:, :1]  # idle lanes must not hold what is slow to compute with
+
+    tables = np.reshape(memories, (ends[-1], -1)), np.reshape(observers, (-1, DUE + 1))
+    rounds, listed = min(kernel.steps_per_call, *mosts), isinstance(walkers[0]._memory, Pool)
+    rounds = walk_kernel.walk(kernel.code, lanes, *tables, rounds, listed or None)
+    if wrong := int(lanes.stops[WRONG]):
+        kernel.explain(lanes.before[:, (wrong & -wrong).bit_length() - 1])
+    if not np.isfinite(lanes.reals[SUMS:, : ends[-1]]).all():
+        raise InputError("an observable or a holding time is too large for a double")
+    kernel.check_growth(lanes.counts[:, : ends[-1]].T)
+    used = iter(tables[1][:, USED].tolist())
+    return [
+        walker._leave(table[:, first:end], rounds, used)
+        for walker, (first, end) in zip(walkers, pairwise(ends), strict=True)
+    ]
+
+
+def _offspring(words: Words) -> Words:
+    """An independent generator."""
+    return seeded(np.random.SeedSequence(words.tolist()))

@@ -10,8 +10,8 @@ ENGINE = Engine(
     process=GraphProcess,
     # Nothing happens on an empty graph, and a path's later values are 0 already.
     paths=lambda model, times, generator: GraphTrials(model, times, Origin(generator)),
-    walker=lambda model, options, origin, _: GraphWalker.begin(model, options, origin),
-    trials=lambda model, times, origin, _: GraphTrials(model, times, origin),
+    walker=lambda model, options, origin: GraphWalker.begin(model, options, origin),
+    trials=lambda model, times, origin: GraphTrials(model, times, origin),
     restore_walker={VERSION: GraphWalker.restore},
     restore_trials={VERSION: GraphTrials.restore},
 )

@@ -38,7 +38,7 @@ class _Log(NamedTuple):
 class GraphTrials:
     """The `Trials` of a lattice or a network."""
 
-    version, exhausted = attempts.VERSION, False
+    version = attempts.VERSION
 
     def __init__(self, model: GraphModel, times: Floats, origin: Origin) -> None:
         self._layout, self._regular = laid_out(model)
@@ -65,7 +65,7 @@ class GraphTrials:
             "tick": np.array([self._tick]),
         }
 
-    def run(self, events: int, trials: int) -> Observations:
+    def run(self, events: int, trials: int, likely: int = 1) -> Observations:
         trials = min(trials, _MOST_ROWS)
         ticks, populations = np.empty((2, _MOST_ROWS + len(self._times)), dtype=np.int64)
         end_populations, end_rows = np.empty((2, trials), dtype=np.int64)

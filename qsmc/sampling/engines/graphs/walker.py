@@ -21,7 +21,7 @@ from qsmc.sampling.support.stored import Stored
 class GraphWalker:
     """The `Walker` of a lattice or a network."""
 
-    version, exhausted = attempts.VERSION, False
+    version = attempts.VERSION
 
     def __init__(
         self,

@@ -1,1 +1,1 @@
-"""The fast engine for reaction models: each state's jumps are worked out once, then looked up."""
+"""Reinsertion where states are few and absorptions frequent: jumps are looked up in a table."""

@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from qsmc.arrays import Floats, Ints, Words
 from qsmc.compiling import bare_kernel, inline
 from qsmc.sampling.engines.interface import FLUX, TIME
-from qsmc.sampling.engines.pool import COUNTDOWN, Pool, claim, recall
 from qsmc.sampling.engines.tabulated.jumps import (
     ABSORBED,
     CELL,
@@ -27,7 +26,7 @@ from qsmc.sampling.engines.tabulated.jumps import (
     pick,
 )
 from qsmc.sampling.engines.tabulated.table import is_crowded
-from qsmc.sampling.support.alias_table import AliasTable, draw_row
+from qsmc.sampling.support.alias_table import draw_row
 from qsmc.sampling.support.random import Generator, load, raw, store, uniform
 
 WALKERS = 8
@@ -86,7 +85,7 @@ def _found_target(
 
 
 @bare_kernel
-def walk(reactions: Reactions, rows: Rows, walkers: Walkers, memory: AliasTable, end: int) -> None:
+def walk(reactions: Reactions, rows: Rows, walkers: Walkers, memory: Floats, end: int) -> None:
     """Walk until event number `end`, a fault, or the start of a batch with the table crowded.
 
     Event e belongs to walker e mod 8 and uses draw e mod `BATCH`, whether it is made in a whole
@@ -143,41 +142,11 @@ def walk(reactions: Reactions, rows: Rows, walkers: Walkers, memory: AliasTable,
                     return
             if target == ABSORBED:
                 row, generator = draw_row(memory, generator)
-                target = row * stride
+                target = np.int64(row) * stride
                 absorptions += 1
             places[place] = target
     walkers.counters[EVENTS] = event
     walkers.counters[OPEN_ABSORPTIONS] += absorptions
-    store(walkers.generator, generator)
-
-
-@bare_kernel
-def walk_with_list(
-    reactions: Reactions, rows: Rows, walkers: Walkers, pool: Pool, end: int
-) -> None:
-    """`walk` for one walker whose memory is a list of rows."""
-    mask = np.uint64(len(reactions.shares) - 2)
-    stride = (len(reactions.shares) - 1) * CELL
-    generator = load(walkers.generator)
-    event, here, countdown = walkers.counters[EVENTS], walkers.places[0], pool.pace[COUNTDOWN]
-    while event < end and not (event % BATCH == 0 and is_crowded(rows)):
-        row = np.uint64(np.uint32(here) // np.uint32(stride))
-        countdown -= rows.holding[row]
-        while countdown < 0:
-            entry, countdown, generator = claim(pool, countdown, generator)
-            pool.rows[entry, 0] = row
-        bits, generator = raw(generator)
-        here = _jump(rows.cells, here, bits >> np.uint64(48), mask)
-        if here < ABSORBED:
-            here, generator = _found_target(reactions, rows, here, generator)
-            if rows.status[FAULT] >= 0:
-                return
-        if here == ABSORBED:
-            entry, generator = recall(pool, generator)
-            here = np.int64(pool.rows[entry, 0]) * stride
-            walkers.counters[OPEN_ABSORPTIONS] += 1
-        event += 1
-    walkers.counters[EVENTS], walkers.places[0], pool.pace[COUNTDOWN] = event, here, countdown
     store(walkers.generator, generator)
 
 

@@ -19,19 +19,20 @@ SPARE_ROWS = 256
 
 _MOST_REACTIONS = 65
 _FIRST_ROWS = 512
-_MOST_CELLS = 2**21
-_ROWS_ON_TRIAL = 2**13
+_MOST_ROWS, _MOST_CELLS = 2**14, 2**17
+"""A larger table misses the CPU's caches, and is no faster than computing the rates."""
+_MOST_STORED_ROWS = 2**21
 
 
-def worth_trying(model: ReactionModel, known_states: int) -> bool:
-    """False where Poisson noise around the start would alone overflow a table many times, or the
-    states that are handed over would."""
-    if len(model.jumps) > _MOST_REACTIONS or 8 * known_states * len(model.jumps) > _MOST_CELLS:
-        return False
-    if len(model.variables) <= 2:
-        return True
-    free = int(np.linalg.matrix_rank(model.jumps))
-    return free <= 2 or np.prod(np.sort(1 + np.sqrt(model.start))[:free]) < 1e7
+def most_rows(model: ReactionModel) -> int:
+    """How many states the model's table may hold."""
+    if len(model.jumps) > _MOST_REACTIONS:
+        return 0
+    return min(_MOST_ROWS, _MOST_CELLS // max(_width(model), len(model.variables)))
+
+
+def _width(model: ReactionModel) -> int:
+    return 1 << max(0, len(model.jumps) - 2).bit_length()
 
 
 @inline
@@ -51,7 +52,7 @@ class JumpTable:
     def __init__(self, model: ReactionModel, states: Ints, room: int | None = None) -> None:
         room = room or max(_FIRST_ROWS, room_for(len(states) + SPARE_ROWS))
         self.model = model
-        self.width = 1 << max(0, len(model.jumps) - 2).bit_length()
+        self.width = _width(model)
         """Cells to a state."""
         self.stride = self.width * CELL
         self.reactions = Reactions(
@@ -79,7 +80,7 @@ class JumpTable:
     @classmethod
     def restore(cls, model: ReactionModel, state: Stored) -> "JumpTable":
         states = living_states(model, state, "table/states")
-        room = state.integer("table/room", max(_FIRST_ROWS, len(states)), _MOST_CELLS)
+        room = state.integer("table/room", max(_FIRST_ROWS, len(states)), _MOST_STORED_ROWS)
         state.require(room.bit_count() == 1, "table/room")
         try:
             table = cls(model, states, room)
@@ -122,14 +123,10 @@ class JumpTable:
             self.model.check_state(state)
             raise InputError(f"the rates cannot be used at {self.model.describe_state(state)}")
 
-    def grow(self, events: int) -> bool:
+    def grow(self) -> bool:
         """Double the room, or return false if jumps are better computed afresh from here on."""
         self.model.check_growth(self.states[-1])
-        if self.room * self.width >= _MOST_CELLS:
-            return False
-        # A walk in three or more dimensions that keeps finding new states will go on doing so.
-        roaming = self.room >= _ROWS_ON_TRIAL and events < 3 * self.room
-        if roaming and np.linalg.matrix_rank(self.model.jumps) > 2:
+        if 2 * self.room > most_rows(self.model):
             return False
         old = self.rows
         longer = {name: padded(array, 2 * len(array)) for name, array in old._asdict().items()}

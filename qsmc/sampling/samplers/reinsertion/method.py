@@ -1,6 +1,7 @@
 """The record of reinsertion."""
 
 from qsmc.models.base import Model
+from qsmc.sampling.engines.interface import engine_of
 from qsmc.sampling.samplers.interface import Method
 from qsmc.sampling.samplers.reinsertion.options import Options
 from qsmc.sampling.samplers.reinsertion.plan import ReinsertionPlan
@@ -21,4 +22,6 @@ METHOD = Method(
     start=Reinsertion.start,
     restore=Reinsertion.restore,
     window=reinsertion_window,
+    side_by_side=lambda model: engine_of(model).side_by_side(model),
+    advance_together=Reinsertion.advance_together,
 )

@@ -14,6 +14,7 @@ Its tallies are:
     Whether the replica began at the second start, and the most states its memory holds.
 """
 
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -48,7 +49,8 @@ class Reinsertion:
     @classmethod
     def start(cls, model: Model, plan: ReinsertionPlan, generator: Words, replica: int) -> Self:
         second = model.has_second_start and replica % 2 == 1 and not plan.is_published_scheme
-        return cls(AnyWalker.begin(model, plan.walk_options(second), generator), plan, second)
+        walker = AnyWalker.begin(model, plan.walk_options(second), generator)
+        return cls(walker, plan, second)
 
     @classmethod
     def restore(cls, model: Model, plan: ReinsertionPlan, state: Stored) -> Self:
@@ -83,16 +85,29 @@ class Reinsertion:
 
     def advance(self, budget: int) -> bool:
         """Work for one slice towards `budget` events in all, and say whether it is reached."""
+        return self.advance_together([self], [budget])[0]
+
+    @staticmethod
+    def advance_together(replicas: Sequence["Reinsertion"], budgets: Sequence[int]) -> list[bool]:
+        """`advance` for replicas of one point, which the engine may step side by side."""
+        pairs = list(zip(replicas, budgets, strict=True))
 
         def step(most: int) -> bool:
-            if self.events < budget:
-                end = schedule.block_end(self.events)
-                self.events += self._walker.walk(min(most, min(end, budget) - self.events))
-                if self.events == end:
-                    self._end_block()
-            return self.events >= budget
+            if due := [(each, budget) for each, budget in pairs if each.events < budget]:
+                ends = [schedule.block_end(each.events) for each, _ in due]
+                wanted = [
+                    min(most, min(end, budget) - each.events)
+                    for (each, budget), end in zip(due, ends, strict=True)
+                ]
+                made = AnyWalker.walk_together([each._walker for each, _ in due], wanted)
+                for (each, _), events, end in zip(due, made, ends, strict=True):
+                    each.events += events
+                    if each.events == end:
+                        each._end_block()
+            return all(each.events >= budget for each, budget in due)
 
-        return self._pacer.slice(step)
+        replicas[0]._pacer.slice(step)
+        return [each.events >= budget for each, budget in pairs]
 
     def tallies(self) -> Arrays:
         octaves = self._octaves | {schedule.octave(self.events): self._walker.histograms()}

@@ -96,7 +96,8 @@ def _run_pilot(
 
     def step(most: int) -> bool:
         nonlocal events, unfinished
-        seen = engine.run(min(most, budget - events), _PILOT_TRIALS - len(ends))
+        likely = min(len(ends), len(ends) * (budget - events) // (events + 1)) + 1
+        seen = engine.run(min(most, budget - events), _PILOT_TRIALS - len(ends), likely)
         events += seen.events
         ends.extend(seen.end_times.tolist())
         if len(seen.end_rows) and seen.end_rows[-1] == len(seen.ticks):

@@ -1,5 +1,6 @@
 """The surviving-sample sampler: one replica's finished trials, tallied against time."""
 
+import math
 from collections.abc import Mapping
 from typing import Self
 
@@ -107,7 +108,9 @@ class Surviving:
         def step(most: int) -> bool:
             trials = int(self._trials.sum())  # a trial too short for an event still counts as one
             if max(self.events, trials) < last_call:
-                self._take(self._engine.run(min(most, last_call - self.events), last_call - trials))
+                left = last_call - self.events
+                likely = self._likely_trials(left, trials)
+                self._take(self._engine.run(min(most, left), last_call - trials, likely))
             elif len(self._ticks) and self.events < int(_OVERRUN * budget):
                 self._take(self._engine.run(min(most, int(_OVERRUN * budget) - self.events), 1))
             else:
@@ -132,14 +135,19 @@ class Surviving:
         engine = {f"engine/{key}": array for key, array in self._engine.state().items()}
         return self.tallies() | pending | engine
 
+    def _likely_trials(self, events: int, finished: int) -> int:
+        """How many trials, with the one under way, so many more events will reach into."""
+        spent = self.events - self._plan.pilot_events
+        length = (spent + self._plan.trial_events + 1) / (finished + 1 + bool(len(self._ticks)) / 2)
+        return math.ceil(events / length + bool(len(self._ticks)) / 2)
+
     def _take(self, seen: Observations) -> None:
         """Tally the trials that have ended, and hold back what is known of the one under way."""
         self.events += seen.events
         ends = len(self._ticks) + seen.end_rows
         ticks = np.concatenate([self._ticks, seen.ticks])
         states = np.concatenate([self._states, seen.states])
-        fresh = self._model.terms(seen.states) if seen.terms is None else seen.terms
-        terms = np.ascontiguousarray(np.concatenate([self._terms, fresh]))
+        terms = np.concatenate([self._terms, self._model.terms(seen.states)])
         finished = ends[-1] if len(ends) else 0
         self._ticks, self._states, self._terms = (
             ticks[finished:],

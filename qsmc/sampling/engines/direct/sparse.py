@@ -1,0 +1,194 @@
+"""The kernel for a model of many reactions: one lane, in which an event updates few rates.
+
+The rates are the leaves of a tree of sums, so picking a reaction and updating a rate both take
+logarithmic time. A sum is always computed afresh from its children, so no rounding error builds
+up, and the tree is a function of the state alone.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+
+from qsmc.models.bytecode import ABSORBING, POPULATION
+from qsmc.models.reactions import ReactionModel
+from qsmc.sampling.engines.direct import machine
+from qsmc.sampling.engines.direct.arithmetic import UNKNOWN, Arithmetic, Constants
+from qsmc.sampling.engines.direct.lanes import ABSORBED, MOVED, SUMS, MachineCode, Purpose
+from qsmc.sampling.engines.direct.step import Step, until_stopped
+from qsmc.sampling.engines.direct.totals import with_totals
+from qsmc.sampling.engines.direct.vectors import DOUBLE, INDEX, INTEGER, Vectors
+from qsmc.sampling.engines.direct.wiring import FAN, Layout, wiring_of
+from qsmc.sampling.engines.interface import FLUX
+
+
+def machine_code(model: ReactionModel, purpose: Purpose) -> MachineCode:
+    """The model's kernel. Other values of the parameters give the same function."""
+    with machine.LOCK:
+        wiring = wiring_of(model.definition, purpose.sums)
+        code = _compiled(layout := wiring.layout, len(wiring.table), purpose)
+    values = np.zeros(layout.cumulative + FAN * layout.nodes)
+    constants = model.program_of(with_totals(model.definition).assembly).constants
+    values[layout.variables : layout.tree] = constants
+    table = np.append(wiring.table, np.full(code.memo_words, UNKNOWN)) if code.memo_words else None
+    return MachineCode(code.address, values, wiring.table if table is None else table)
+
+
+@cache
+def _compiled(layout: Layout, table_words: int, purpose: Purpose) -> machine.Compiled:
+    def write(b: Vectors) -> int:
+        values, table, *_ = b.function.args
+        constants = Constants(b, values, b.place(table, table_words, INTEGER))
+        _Writer(b, layout, constants).write(purpose)
+        return constants.memo_words
+
+    return machine.compiled(write, 1)
+
+
+class _Writer:
+    def __init__(self, b: Vectors, layout: Layout, constants: Constants) -> None:
+        self._b, self._layout, self._constants = b, layout, constants
+        self._values, self._table, _, _, self._counts, self._before, stops, *_ = b.function.args
+        self._moved = b.place(stops, MOVED, INTEGER)
+        """It is also set while the model is wrong in the state, which the next step reports."""
+
+    def write(self, purpose: Purpose) -> None:
+        b, layout = self._b, self._layout
+        with b.if_then(self._is_set(self._moved), likely=False):
+            self._load_state()
+        with until_stopped(b) as made:
+            step, total = Step(b, purpose, 1, INTEGER(0)), self._value(layout.tree)
+            leaf = self._select(step.point_in(total))
+            population = self._value(layout.others + POPULATION)
+            step.hold(total, population, [self._value(place) for place in layout.terms])
+            step.fails_if([b.spread(self._is_set(self._moved)), b.spread(self._jump(leaf))])
+            with self._items(layout.changes, leaf, 2) as at:
+                self._update(self._entry(at))
+            if purpose.levels:
+                step.reach(self._value(layout.others + POPULATION))
+            if purpose.absorbs:
+                absorbing = self._value(layout.others + ABSORBING)
+                step.stops[ABSORBED] = b.fcmp_unordered("!=", absorbing, b.reals(0))
+            with step.rarely():
+                if purpose.sums:  # an absorption is an unbiased draw of the flux
+                    step.add(SUMS + FLUX, b.uitofp(step.stops[ABSORBED], b.doubles))
+                step.report()
+                self._note_state_before(leaf)
+        b.ret(b.add(made, INTEGER(1)))
+
+    def _load_state(self) -> None:
+        b, layout = self._b, self._layout
+        b.store(INTEGER(0), self._moved)
+        with b.each(INTEGER(0), INTEGER(layout.species)) as species:
+            self._set(species, b.load(b.place(self._counts, species, b.doubles)))
+        with b.each(INTEGER(layout.species), INTEGER(layout.variables)) as total:
+            self._set(total, b.reals(0))
+            with self._items(layout.summands, b.sub(total, INTEGER(layout.species)), 2) as at:
+                term = b.fmul(self._value(self._entry(at)), self._amount(at))
+                self._set(total, b.fadd(self._value(total), term))
+        self._update(INTEGER(layout.variables))
+
+    def _update(self, variable: ir.Value) -> None:
+        """Compute afresh what depends on a variable."""
+        b, layout = self._b, self._layout
+        with self._items(layout.readers, variable) as at:
+            self._evaluate(self._entry(at))
+        with self._items(layout.above, variable) as at:
+            node = self._entry(at)
+            first = b.mul(node, INTEGER(FAN))
+            children = (self._value(first, layout.tree + 1 + child) for child in range(FAN))
+            for child, partial in enumerate(accumulate(children, b.fadd)):
+                self._set(first, partial, layout.cumulative + child)
+            self._set(node, partial, layout.tree)
+
+    def _evaluate(self, expression: ir.Value) -> None:
+        b, done = self._b, self._b.append_basic_block()
+        shapes = b.switch(self._entry(expression), done)
+        for number, shape in enumerate(self._layout.shapes):
+            shapes.add_case(INTEGER(number), case := b.append_basic_block())
+            b.position_at_end(case)
+            leaves = [self._value(self._entry(expression, 2 + k)) for k in range(shape.leaves)]
+            value = Arithmetic(b, leaves, self._constants, INTEGER(1)).value(shape.tree)
+            self._set(self._entry(expression, 1), value)
+            if shape.least is not None:
+                below = b.fcmp_ordered("<", value, b.reals(shape.least))
+                wrong = b.extract_element(b.or_(below, b.is_not_finite(value)), INDEX(0))
+                with b.if_then(wrong, likely=False):
+                    b.store(INTEGER(1), self._moved)
+            b.branch(done)
+        b.position_at_end(done)
+
+    def _select(self, point: ir.Value) -> ir.Value:
+        """The leaf whose share of the total rate holds the point. None of rate 0 is picked."""
+        b, layout, node, inner = self._b, self._layout, INTEGER(0), 0
+        while inner < layout.nodes:
+            first = b.mul(node, INTEGER(FAN))
+            row = b.place(self._values, b.add(first, INTEGER(layout.cumulative)), INTEGER)
+            sums = b.load(b.place(row, 0, ir.VectorType(DOUBLE, FAN)), align=8)
+            most = b.fmul(self._value(first, layout.cumulative + FAN - 1), b.reals(1 - 2.0**-52))
+            point = b.select(b.fcmp_ordered("<", point, most), point, most)  # against rounding
+            points = b.shuffle_vector(point, point, ir.VectorType(INDEX, FAN)(None))
+            passed = b.bitcast(b.fcmp_ordered("<=", sums, points), ir.IntType(FAN))
+            child = b.ctpop(b.and_(b.zext(passed, INTEGER), INTEGER(2 ** (FAN - 1) - 1)))
+            earlier = self._value(b.add(first, child), layout.cumulative - 1)
+            # A select would become a branch, which is a coin toss. So the bits are masked.
+            mask = b.spread(b.sext(b.icmp_signed("!=", child, INTEGER(0)), INTEGER))
+            earlier = b.bitcast(b.and_(b.bitcast(earlier, b.integers), mask), b.doubles)
+            point, node = b.fsub(point, earlier), b.add(b.add(first, child), INTEGER(1))
+            inner = FAN * inner + 1
+        return b.sub(node, INTEGER(layout.nodes))
+
+    def _jump(self, leaf: ir.Value) -> ir.Value:
+        """Change the variables, and return whether one went negative."""
+        b = self._b
+        overdrawn = b.alloca_at_entry(INTEGER)
+        b.store(INTEGER(0), overdrawn)
+        with self._items(self._layout.changes, leaf, 2) as at:
+            variable = self._entry(at)
+            count = b.fadd(self._value(variable), self._amount(at))
+            self._set(variable, count)
+            b.store(b.or_(b.load(overdrawn), b.bits(b.fcmp_ordered("<", count, b.reals(0)))), overdrawn)
+            with self._if_species(variable):
+                b.store(count, b.place(self._counts, variable, b.doubles))
+        return self._is_set(overdrawn)
+
+    def _note_state_before(self, leaf: ir.Value) -> None:
+        b = self._b
+        with b.each(INTEGER(0), INTEGER(self._layout.species)) as species:
+            b.store(self._value(species), b.place(self._before, species, b.doubles))
+        with self._items(self._layout.changes, leaf, 2) as at:
+            with self._if_species(variable := self._entry(at)):
+                count = b.fsub(self._value(variable), self._amount(at))
+                b.store(count, b.place(self._before, variable, b.doubles))
+
+    @contextmanager
+    def _items(self, lists: int, index: ir.Value, size: int = 1) -> Iterator[ir.Value]:
+        """A loop over the addresses of the items of one list."""
+        with self._b.each(self._entry(index, lists), self._entry(index, lists + 1), size) as at:
+            yield at
+
+    def _if_species(self, variable: ir.Value) -> Any:
+        return self._b.if_then(self._b.icmp_signed("<", variable, INTEGER(self._layout.species)))
+
+    def _is_set(self, flag: ir.Value) -> ir.Value:
+        return self._b.icmp_signed("!=", self._b.load(flag), INTEGER(0))
+
+    def _entry(self, index: ir.Value, offset: int = 0) -> ir.Value:
+        return self._b.load(self._b.gep(self._table, [self._b.add(index, INTEGER(offset))]))
+
+    def _amount(self, pair: ir.Value) -> ir.Value:
+        return self._b.spread(self._b.sitofp(self._entry(pair, 1), DOUBLE))
+
+    def _place(self, index: Any, offset: int) -> ir.Value:
+        array = self._b.place(self._values, offset, INTEGER)
+        return self._b.place(array, index, self._b.doubles)
+
+    def _value(self, index: Any, offset: int = 0) -> ir.Value:
+        return self._b.load(self._place(index, offset), align=8)
+
+    def _set(self, index: Any, value: ir.Value, offset: int = 0) -> None:
+        self._b.store(value, self._place(index, offset), align=8)

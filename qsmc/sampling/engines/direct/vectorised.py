@@ -1,0 +1,157 @@
+"""The kernel for a model of few reactions: every rate at every event, in all lanes at once."""
+
+from functools import cache, reduce
+from itertools import accumulate, pairwise
+
+import numpy as np
+from llvmlite import ir
+
+from qsmc.models.bytecode import is_leaf
+from qsmc.models.reactions import ReactionModel
+from qsmc.sampling.engines.direct import machine
+from qsmc.sampling.engines.direct.arithmetic import UNKNOWN, Arithmetic, Constants
+from qsmc.sampling.engines.direct.blueprint import (
+    Blueprint,
+    Steps,
+    blueprint_of,
+    is_polynomial,
+    is_proportional,
+)
+from qsmc.sampling.engines.direct.lanes import ABSORBED, SUMS, MachineCode, Purpose
+from qsmc.sampling.engines.direct.step import BEFORE, COUNTS, Step, until_stopped
+from qsmc.sampling.engines.direct.totals import with_totals
+from qsmc.sampling.engines.direct.vectors import INTEGER, Vectors, balanced
+from qsmc.sampling.engines.interface import FLUX
+
+LANES = 16
+"""An event's instructions wait for one another, and so many lanes keep the CPU busy meanwhile."""
+WIDTH = 4
+"""The lanes to a vector. It affects the speed alone."""
+
+
+def machine_code(model: ReactionModel, purpose: Purpose) -> MachineCode:
+    """The model's kernel. Other values of the parameters give the same function."""
+    with machine.LOCK:
+        code = _compiled(blueprint_of(model.definition), purpose, WIDTH)
+    constants = model.program_of(with_totals(model.definition).assembly).constants
+    return MachineCode(code.address, constants, np.full(code.memo_words, UNKNOWN))
+
+
+@cache
+def _compiled(blueprint: Blueprint, purpose: Purpose, width: int) -> machine.Compiled:
+    def write(b: Vectors) -> int:
+        values, scratch, *_, active, _ = b.function.args
+        constants = Constants(b, values, scratch)
+
+        def more_lanes(first: ir.Value) -> ir.Value:
+            return b.icmp_signed("!=", b.lshr(active, first), INTEGER(0))
+
+        with until_stopped(b) as made, b.repeated(width, more_lanes) as first:
+            _Writer(b, blueprint, constants, Step(b, purpose, LANES, first)).write(purpose)
+        b.ret(b.add(made, INTEGER(1)))
+        return constants.memo_words
+
+    return machine.compiled(write, width)
+
+
+class _Writer:
+    def __init__(self, b: Vectors, blueprint: Blueprint, constants: Constants, step: Step) -> None:
+        self._b, self._blueprint, self._constants, self._step = b, blueprint, constants, step
+        self._moving = [channel for channel in blueprint.channels if any(channel.jump)]
+
+    def write(self, purpose: Purpose) -> None:
+        b, blueprint, step = self._b, self._blueprint, self._step
+        counts = [step.load(COUNTS, row) for row in range(blueprint.species)]
+        state = self._with_totals(counts)
+        here = self._at(state)
+        rates = [here.outermost(channel.rate) for channel in self._moving]
+        *partial_sums, total = accumulate(rates or [b.reals(0)], b.fadd)
+        point = step.point_in(total)
+        # The sums never decrease and a rate of 0 repeats the one before, so it is never picked.
+        passed = [b.fcmp_ordered("<=", partial, point) for partial in partial_sums]
+        targets = [b.fadd(count, self._jump(row, passed)) for row, count in enumerate(counts)]
+        for row, target in enumerate(targets):
+            step.store(COUNTS, row, target)
+
+        terms = blueprint.terms if purpose.sums else ()
+        population = here.value(blueprint.population) if purpose.sums else total
+        holding = step.hold(total, population, list(map(here.outermost, terms)))
+        step.fails_if(self._faults(here, terms, targets))
+        there = self._at(self._with_totals(targets))
+        if purpose.levels:
+            step.reach(there.value(blueprint.population))
+        if purpose.absorbs and not purpose.sums:
+            step.stops[ABSORBED] = there.holds(blueprint.absorbing)
+
+        # Only next to the absorbing set is there a flux into it, or a jump that can reach it.
+        exits = self._exits(state) if purpose.sums else {}
+        with step.rarely(*exits.values()):
+            if exits:
+                step.add(SUMS + FLUX, b.fmul(self._flux(rates, exits), holding))
+                step.stops[ABSORBED] = there.holds(blueprint.absorbing)
+            step.report()
+            for row, count in enumerate(counts):
+                step.store(BEFORE, row, count)
+
+    def _with_totals(self, counts: list[ir.Value]) -> list[ir.Value]:
+        b = self._b
+
+        def total(coefficients: Steps) -> ir.Value:
+            pairs = zip(counts, coefficients, strict=True)
+            return balanced(b.fadd, [b.fmul(x, b.reals(times)) for x, times in pairs if times])
+
+        return [*counts, *map(total, self._blueprint.totals)]
+
+    def _at(self, state: list[ir.Value]) -> Arithmetic:
+        return Arithmetic(self._b, state, self._constants, self._step.active)
+
+    def _jump(self, species: int, passed: list[ir.Value]) -> ir.Value:
+        """The first channel's step, replaced by the next one's for each sum that is passed."""
+        b, steps = self._b, [channel.jump[species] for channel in self._moving] or [0]
+        jump = b.reals(steps[0])
+        for truths, (last, step) in zip(passed, pairwise(steps), strict=True):
+            jump = jump if step == last else b.select(truths, b.reals(step), jump)
+        return jump
+
+    def _faults(
+        self, here: Arithmetic, terms: tuple[tuple, ...], targets: list[ir.Value]
+    ) -> list[ir.Value]:
+        """A value is not finite, a rate is negative, or the jump made a count negative.
+
+        What holds in every state, if it does at the start, is not looked at again.
+        """
+        b, channels = self._b, self._blueprint.channels
+        unsummed = [channel.rate for channel in channels if not any(channel.jump)]
+        unsummed += [tree for tree in terms if not is_polynomial(tree)]
+        faults = [b.is_not_finite(here.outermost(tree)) for tree in unsummed]
+        free = [channel for channel in channels if not channel.is_mass_action]
+        signed = [here.outermost(channel.rate) for channel in free if not is_leaf(channel.rate)]
+        taking = [channel.jump for channel in free if not is_proportional(channel)]
+        signed += [x for row, x in enumerate(targets) if any(jump[row] < 0 for jump in taking)]
+        if signed:
+            least = balanced(lambda x, y: b.select(b.fcmp_ordered("<", x, y), x, y), signed)
+            faults.append(b.fcmp_ordered("<", least, b.reals(0)))
+        return faults
+
+    def _exits(self, state: list[ir.Value]) -> dict[Steps, ir.Value]:
+        """For each jump that can absorb, whether it would from here."""
+        b, vital, exits = self._b, self._blueprint.vital, {}
+        for jump in dict.fromkeys(filter(None, (c.towards_absorption for c in self._moving))):
+            if vital:
+                falling = [row for row in vital if jump[row] < 0]
+                emptied = [b.fcmp_ordered("==", state[row], b.reals(-jump[row])) for row in falling]
+                exits[jump] = reduce(b.or_, emptied)
+            else:
+                pairs = zip(state, jump, strict=True)
+                target = [b.fadd(x, b.reals(step)) if step else x for x, step in pairs]
+                exits[jump] = self._at(target).holds(self._blueprint.absorbing)
+        return exits
+
+    def _flux(self, rates: list[ir.Value], exits: dict[Steps, ir.Value]) -> ir.Value:
+        b = self._b
+        parts = [
+            b.select(exits[channel.towards_absorption], rate, b.reals(0))
+            for channel, rate in zip(self._moving, rates, strict=True)
+            if channel.towards_absorption
+        ]
+        return reduce(b.fadd, parts)

@@ -23,5 +23,5 @@ def bare_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a small helper that LLVM must fold into its callers. Python cannot call it."""
-    return jit(function, forceinline=True, no_cfunc_wrapper=True, no_cpython_wrapper=True)
+    """Compile a small helper that LLVM must fold into its callers."""
+    return jit(function, forceinline=True, no_cfunc_wrapper=True)

@@ -45,17 +45,19 @@ class Histogram:
 
 
 def dense_grid(
-    names: Sequence[str], points: Ints, width: int = 1
+    names: Sequence[str], points: Ints, width: int = 1, most: int = MAX_DENSE_CELLS
 ) -> tuple[dict[str, Ints], Ints, int]:
     """The smallest grid that holds `points[row, axis]`: its axes, each point's cell in the
-    flattened grid, and the bins' width, doubled from `width` until the grid fits in memory."""
-    low, high = points.min(axis=0), points.max(axis=0)
-    while np.prod(high // width - low // width + 1.0) > MAX_DENSE_CELLS:
+    flattened grid, and the bins' width, doubled from `width` until it has at most `most` cells."""
+    low, high = (np.array([end(column) for column in points.T]) for end in (np.min, np.max))
+    while np.prod(high // width - low // width + 1.0) > most:
         width *= 2
     low, high = low // width, high // width
     axes = {name: np.arange(low[i], high[i] + 1) * width for i, name in enumerate(names)}
-    cells = np.ravel_multi_index(tuple((points // width - low).T), tuple(high - low + 1))
-    return axes, np.asarray(cells), width
+    cells = np.zeros(len(points), dtype=np.int64)
+    for column, first, last in zip(points.T, low, high, strict=True):
+        cells = cells * (last - first + 1) + (column // width - first)
+    return axes, cells, width
 
 
 def dense_histogram(axes: Sequence[str], points: Ints, weights: Floats) -> Histogram:

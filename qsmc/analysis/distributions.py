@@ -5,10 +5,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from qsmc.models.base import Model
-from qsmc.quantities import Histogram, dense_grid
+from qsmc.quantities import MAX_DENSE_CELLS, Histogram, dense_grid
 from qsmc.sampling.support.bins import Bins, joined
 from qsmc.sampling.support.histogram import histogram_axes
 from qsmc.sampling.support.jackknife import student_factor
+
+_MOST_CELLS = {1: 2**17, 2: 2**16}
+"""For a histogram of one axis and of two. A finer one would be mostly noise and gaps."""
 
 
 def pooled_histograms(model: Model, units: Sequence[Mapping[str, Bins]]) -> dict[str, Histogram]:
@@ -22,7 +25,8 @@ def pooled_histograms(model: Model, units: Sequence[Mapping[str, Bins]]) -> dict
     for name in sorted(set.intersection(*map(set, units))):
         parts = [unit[name] for unit in units]
         whole = joined(parts)
-        axes, cells, width = dense_grid(names[name], whole.points, whole.width)
+        most = MAX_DENSE_CELLS if name == "occupancy" else _MOST_CELLS[len(names[name])]
+        axes, cells, width = dense_grid(names[name], whole.points, whole.width, most)
         shape = tuple(map(len, axes.values()))
         size = int(np.prod(shape))
         probability = np.bincount(cells, whole.weights, size) / totals.sum()

@@ -110,8 +110,7 @@ class ReactionModel(Model):
     def population(self, states: Ints) -> Ints:
         """The n of each row. It must be a count wherever the process is alive."""
         if counted := self.definition.counted_species:
-            columns = np.reshape(states, (-1, len(self.variables))).T
-            return sum((columns[index] for index in counted), start=np.int64(0))  # type: ignore
+            return np.reshape(states, (-1, len(self.variables))).T[counted].sum(axis=0)
         states = self._rows(states)
         values = self.evaluate(states, POPULATION, 1)[:, 0]
         wrong = ~((values >= 0) & (values < 2.0**62) & (values == np.floor(values)))

@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 
 from qsmc.arrays import Arrays
 
-COMPRESSED_BYTES = range(2**11, 2**22)
+COMPRESSED_BYTES = range(2**11, 2**25)
 """Smaller arrays gain nothing, and larger ones would hold up a run that has been told to stop."""
+_CHUNK_BYTES = 2**20
 ROWS, COLUMNS = ".rows", ".columns"
 ABSENT = -1
 TYPE_BYTES, BYTES_PER_COLUMN = 65_500, 15
@@ -59,9 +60,8 @@ def members(group: h5py.Group) -> list[tuple[str, Any]]:
 def put(group: h5py.Group, name: str, array: NDArray[Any]) -> h5py.Dataset:
     """Store an array, compressed where that pays."""
     if array.ndim and array.nbytes in COMPRESSED_BYTES:
-        return group.create_dataset(
-            name, data=array, chunks=array.shape, shuffle=True, compression=1
-        )
+        chunks = (max(1, min(len(array), _CHUNK_BYTES // array[:1].nbytes)), *array.shape[1:])
+        return group.create_dataset(name, data=array, chunks=chunks, shuffle=True, compression=1)
     return group.create_dataset(name, data=array)
 
 

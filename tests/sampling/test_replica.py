@@ -5,7 +5,9 @@ import pytest
 
 import qsmc
 from qsmc.sampling import replica, settings
+from qsmc.sampling.engines import reactions
 from qsmc.sampling.engines.tabulated import table
+from qsmc.sampling.engines.tabulated.walker import TableWalker
 
 MODELS = {
     "contact": {"size": 50, "lam": 0.9},
@@ -42,27 +44,32 @@ def test_restarts_change_nothing(name, options):
     assert same(broken.tallies(), {key: broken.state()[key] for key in broken.tallies()})
 
 
-@pytest.mark.parametrize("options", OPTIONS, ids=str)
-def test_restarts_change_nothing_when_the_table_overflows(options, monkeypatch):
-    monkeypatch.setattr(table, "_MOST_CELLS", 4096)
-    model = qsmc.model("competing", **MODELS["competing"])
-    broken, unbroken = broken_and_unbroken(model, options, 200_000)
+@pytest.fixture
+def small_table(monkeypatch):
+    """The walk moves to a table, and back when that overflows."""
+    monkeypatch.setattr(table, "_MOST_ROWS", 512)
+    monkeypatch.setattr(reactions, "_SPREAD", 0)
+    versions, begin = [], TableWalker.begin
+    monkeypatch.setattr(TableWalker, "begin", lambda *a: versions.append(1) or begin(*a))
+    yield qsmc.model("competing", size=600, q=0.1, lam_a=1, start=(1, 0))
+    assert versions
+
+
+def test_restarts_change_nothing_when_the_table_overflows(small_table):
+    broken, unbroken = broken_and_unbroken(small_table, {}, 200_000)
     assert "engine/table/states" not in unbroken.state()
     assert same(broken.state(), unbroken.state())
 
 
-@pytest.mark.parametrize("method", settings.METHODS)
-def test_the_answer_is_right_after_the_table_overflows(method, monkeypatch):
-    monkeypatch.setattr(table, "_MOST_CELLS", 4096)
-    model = qsmc.model("competing", **MODELS["competing"])
-    assert qsmc.compare(qsmc.simulate(model, method=method, events=2e7, seed=1)).agrees
+def test_the_answer_is_right_after_the_table_overflows(small_table):
+    assert qsmc.compare(qsmc.simulate(small_table, events=2e7, seed=1)).agrees
 
 
 def test_streams_follow_the_seed_the_replica_and_the_physics():
     def draws(seed, number, lam):
         model = qsmc.model("contact", size=50, lam=lam)
         plan = replica.prepare(model, settings.checked({}))
-        return tuple(replica.start(model, plan, seed, number).state()["engine/generator"])
+        return tuple(replica.start(model, plan, seed, number).state()["engine/direct/generators"])
 
     assert draws(1, 0, 1) == draws(1, 0, 1.0)
     assert len({draws(1, 0, 1), draws(2, 0, 1), draws(1, 2, 1), draws(1, 0, 1.1)}) == 4

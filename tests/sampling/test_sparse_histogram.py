@@ -1,20 +1,18 @@
 import numpy as np
 
-from qsmc.sampling.support import histogram
 from qsmc.sampling.support.histogram import SparseHistogram
 
 
-def test_bins_widen_to_stay_bounded_whatever_the_cuts(monkeypatch):
-    monkeypatch.setattr(histogram, "MAX_CELLS", 512)
+def test_bins_widen_to_stay_bounded_whatever_the_cuts():
     rng = np.random.default_rng(1)
     points = np.column_stack([rng.integers(0, 3, 20_000), rng.integers(0, 10**6, 20_000)])
     weights = rng.random(20_000)
 
-    whole = SparseHistogram(2, labels=1)
+    whole = SparseHistogram(2, labels=1, limit=512)
     whole.add(points, weights)
-    pieces = SparseHistogram(2, labels=1)
+    pieces = SparseHistogram(2, labels=1, limit=512)
     for rows in np.array_split(np.arange(20_000), 77):
-        pieces = SparseHistogram(2, labels=1, bins=pieces.bins())
+        pieces = SparseHistogram(2, labels=1, limit=512, bins=pieces.bins())
         pieces.add(points[rows], weights[rows])
 
     bins = whole.bins()

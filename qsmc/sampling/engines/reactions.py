@@ -1,7 +1,8 @@
-"""The engine of a reaction model: the direct method, and a jump table where that is faster.
+"""The engine of a reaction model: the direct method, and a jump table where that is better.
 
 Each absorption holds up all the lanes of the direct engine, and must be answered by a finely kept
 memory. A table of few states has that memory for nothing, so a walk that dies often moves to one.
+So does a walk among a handful of states, whose histograms gain from seeing every event.
 """
 
 from dataclasses import replace
@@ -16,9 +17,8 @@ from qsmc.sampling.engines.tabulated.walker import TableWalker
 from qsmc.sampling.engines.versions import origin_of
 from qsmc.sampling.support.stored import Stored
 
-EVENTS_PER_ABSORPTION = 1000
-"""With fewer, a table is faster."""
-_LEAST_ABSORPTIONS = 8
+_EVENTS_PER_LIFE, _LEAST_ABSORPTIONS = 1000, 8
+_FEW_STATES, _EVENTS_TO_TELL = 100, 2**15
 _SPREAD = 32
 """A table gets about so many times the states in which a memory has most of its weight."""
 
@@ -32,13 +32,18 @@ def _successor(model: ReactionModel, options: WalkOptions, walker: Walker) -> Wa
     if isinstance(walker, TableWalker):
         return _DIRECT.walker(model, options, origin()) if walker.is_full else None
     assert isinstance(walker, DirectWalker)
-    if walker.absorptions < max(_LEAST_ABSORPTIONS, walker.events / EVENTS_PER_ABSORPTION):
-        return None
-    if not walker.is_between_blocks or (memory := walker.history) is None:
-        return None
-    if max(4 * len(memory), _SPREAD * memory.likely_states()) > table.most_rows(model):
+    if not (walker.is_between_blocks and _suits_a_table(model, walker)):
         return None
     return TableWalker.begin(model, options, origin())
+
+
+def _suits_a_table(model: ReactionModel, walker: DirectWalker) -> bool:
+    if (memory := walker.history) is None or 4 * len(memory) > table.most_rows(model):
+        return False
+    if len(memory) <= _FEW_STATES and walker.events >= _EVENTS_TO_TELL:
+        return True
+    dies_often = walker.absorptions >= max(_LEAST_ABSORPTIONS, walker.events / _EVENTS_PER_LIFE)
+    return dies_often and _SPREAD * memory.likely_states() <= table.most_rows(model)
 
 
 def _restore_table(model: ReactionModel, options: WalkOptions, state: Stored) -> Walker | None:

@@ -35,8 +35,8 @@ def labelled(label: int, bins: Bins) -> Bins:
 
 def with_labels(bins: Bins, first: int, end: int) -> Bins:
     """The rows of labelled `bins` whose label is from `first` up to `end`, without the labels."""
-    rows = (bins.points[:, 0] >= first) & (bins.points[:, 0] < end)
-    return Bins(bins.points[rows, 1:], bins.weights[rows], bins.width)
+    (rows,) = ((bins.points[:, 0] >= first) & (bins.points[:, 0] < end)).nonzero()
+    return Bins(bins.points.take(rows, axis=0)[:, 1:], bins.weights.take(rows), bins.width)
 
 
 def packed(prefix: str, histograms: dict[str, Bins]) -> Arrays:

@@ -8,8 +8,6 @@ from qsmc.models.base import Model
 from qsmc.row_index import EMPTY, Slots, indexed, locate, padded, room_for
 from qsmc.sampling.support.bins import Bins
 
-MAX_CELLS = 2**18
-
 
 def histogram_axes(model: Model) -> dict[str, tuple[str, ...]]:
     """The histograms that a model's results may have, with the names of their axes."""
@@ -58,7 +56,7 @@ def _add(
 
 
 class SparseHistogram:
-    """Weights on integer points. Past `MAX_CELLS` cells the bins double in width.
+    """Weights on integer points. Past `limit` cells, a power of two, the bins double in width.
 
     The result depends on the order of the points alone, not on how they are cut into calls.
     The first `labels` axes are never binned.
@@ -69,9 +67,11 @@ class SparseHistogram:
     _totals: Floats
     _count: int
 
-    def __init__(self, axes: int, labels: int = 0, bins: Bins | None = None) -> None:
-        self._labels = labels
-        self._refill(bins or Bins(np.zeros((0, axes), dtype=np.int64), np.zeros(0)))
+    def __init__(self, axes: int, labels: int, limit: int, bins: Bins | None = None) -> None:
+        bins = bins or Bins(np.zeros((0, axes), dtype=np.int64), np.zeros(0))
+        # One that was stored under a higher limit is not made coarser by being read.
+        self._labels, self._limit = labels, max(limit, room_for(len(bins.points)))
+        self._refill(bins)
 
     def add(self, points: Ints, weights: Floats) -> None:
         """Add `weights[row]` at `points[row, axis]`."""
@@ -83,7 +83,7 @@ class SparseHistogram:
             )
             points, weights = points[added:], weights[added:]
             if self._count == len(self._cells):
-                coarser = 2 if self._count >= MAX_CELLS else 1
+                coarser = 2 if self._count >= self._limit else 1
                 self._refill(self.bins()._replace(width=self._width * coarser))
 
     def bins(self) -> Bins:
@@ -99,7 +99,7 @@ class SparseHistogram:
         cells, totals = padded(bins.points[:0], room), np.zeros(room)
         points = np.ascontiguousarray(bins.points)
         count, _ = _add(indexed(cells, 0), cells, totals, 0, self._masks, points, bins.weights)
-        if count >= MAX_CELLS:
+        if count >= self._limit:
             self._refill(Bins(cells[:count], totals[:count], 2 * bins.width))
             return
         self._count, room = count, room_for(count)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 import qsmc
 from qsmc.sampling.engines.tabulated.jumps import CELL
 from qsmc.sampling.engines.tabulated.table import JumpTable
-from qsmc.sampling.support.alias_table import alias_table
+from qsmc.sampling.support.alias_table import ALIAS, CHANCE, alias_table, fill
 
 WEIGHTS = st.one_of(st.just(0.0), st.floats(1e-12, 1e3))
 
@@ -41,8 +41,11 @@ def test_a_table_holds_the_rates_unrounded(rates):
 def test_the_memory_is_drawn_from_in_proportion(weights):
     weights = np.array(weights)
     table = alias_table(weights)
-    kept = np.minimum(table.chances, 1)
-    chances = (kept + np.bincount(table.aliases, 1 - kept, len(weights))) / len(weights)
+    fill(table)
+    kept = np.minimum(table[:, CHANCE], 1)
+    chances = (kept + np.bincount(table[:, ALIAS].astype(int), 1 - kept, len(weights))) / len(
+        weights
+    )
     assert chances == pytest.approx(weights / weights.sum(), rel=0, abs=1e-13)
 
 

@@ -111,7 +111,9 @@ class History:
     def begin(cls, states: Ints, weights: Floats, generator: Words) -> Self:
         """A memory of states that may repeat, and of as many as there are."""
         limit = max(_limit(states.shape[1], 0), room_for(len(states)))
-        history = cls(states[:0], weights[:0], min(limit, _limit(states.shape[1], 2**62)), generator)
+        history = cls(
+            states[:0], weights[:0], min(limit, _limit(states.shape[1], 2**62)), generator
+        )
         history.add(np.column_stack([weights, states]))
         history.fade(1.0, 0)
         return history

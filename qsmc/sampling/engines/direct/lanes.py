@@ -23,9 +23,9 @@ from qsmc.sampling.support.random import Generator
 
 VERSION = "direct", 2
 
-HOLDING, CLOCK, ALARM, LOW, HIGH, SUMS = range(6)
-"""The rows of `Lanes.reals`: the mean holding time of the state last left; the time; the time and
-the two populations at which to stop; and from there on a block's sums."""
+FRACTION, WAIT, HOLDING, CLOCK, ALARM, LOW, HIGH, SUMS = range(8)
+"""The rows of `Lanes.reals`: two for the kernel's own use; the mean holding time of the state last
+left; the time; the time and the two populations at which to stop; and then a block's sums."""
 
 ANY, ABSORBED, RANG, CROSSED, WRONG, MOVED = range(6)
 """The entries of `Lanes.stops`, each with a bit to a lane. The last jump was into absorption, came
@@ -102,7 +102,7 @@ class Kernel(Protocol):
 
     def explain(self, state: Floats) -> NoReturn:
         """Raise the error for a state from which no step could be made. The last is no stop: whoever
-writes counts sets it, for a kernel that keeps values derived from them."""
+        writes counts sets it, for a kernel that keeps values derived from them."""
 
 
 _INTEGER = ir.IntType(64)

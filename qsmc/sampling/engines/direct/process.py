@@ -1,7 +1,6 @@
 """One copy of a process on counts, advanced by the direct method."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -27,7 +26,10 @@ class DirectProcess:
     observe = save
 
     def load(self, saved: Ints) -> None:
-        self._kernel.lanes.counts[:], self._kernel.lanes.stops[rows.MOVED] = np.asarray(saved)[:, None], 1
+        self._kernel.lanes.counts[:], self._kernel.lanes.stops[rows.MOVED] = (
+            np.asarray(saved)[:, None],
+            1,
+        )
         self._absorbed = bool(self._model.is_absorbing(self.save()[None])[0])
 
     def advance(

@@ -61,6 +61,8 @@ class _Writer:
         with b.if_then(self._is_set(self._moved), likely=False):
             self._load_state()
         with until_stopped(b) as made:
+            if purpose.clock == "random":
+                Step(b, purpose, 1, INTEGER(0)).draw_ahead()
             step, total = Step(b, purpose, 1, INTEGER(0)), self._value(layout.tree)
             leaf = self._select(step.point_in(total))
             population = self._value(layout.others + POPULATION)
@@ -151,7 +153,9 @@ class _Writer:
             variable = self._entry(at)
             count = b.fadd(self._value(variable), self._amount(at))
             self._set(variable, count)
-            b.store(b.or_(b.load(overdrawn), b.bits(b.fcmp_ordered("<", count, b.reals(0)))), overdrawn)
+            b.store(
+                b.or_(b.load(overdrawn), b.bits(b.fcmp_ordered("<", count, b.reals(0)))), overdrawn
+            )
             with self._if_species(variable):
                 b.store(count, b.place(self._counts, variable, b.doubles))
         return self._is_set(overdrawn)
@@ -160,10 +164,9 @@ class _Writer:
         b = self._b
         with b.each(INTEGER(0), INTEGER(self._layout.species)) as species:
             b.store(self._value(species), b.place(self._before, species, b.doubles))
-        with self._items(self._layout.changes, leaf, 2) as at:
-            with self._if_species(variable := self._entry(at)):
-                count = b.fsub(self._value(variable), self._amount(at))
-                b.store(count, b.place(self._before, variable, b.doubles))
+        with self._items(self._layout.changes, leaf, 2) as at, self._if_species(self._entry(at)):
+            count = b.fsub(self._value(self._entry(at)), self._amount(at))
+            b.store(count, b.place(self._before, self._entry(at), b.doubles))
 
     @contextmanager
     def _items(self, lists: int, index: ir.Value, size: int = 1) -> Iterator[ir.Value]:

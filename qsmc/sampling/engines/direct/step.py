@@ -40,7 +40,6 @@ class Step:
         self._arrays = [b.gep(array, [first]) for array in arrays]
         self.active = b.lshr(active, first)
         self.stops: dict[int, ir.Value] = {}
-        self._draws = Draws(b, [b.bitcast(self.load(GENERATORS, row), b.integers) for row in range(4)])
 
     def load(self, array: int, row: int) -> ir.Value:
         b = self._b
@@ -55,10 +54,18 @@ class Step:
         self.store(REALS, row, value)
         return value
 
+    def draw_ahead(self) -> None:
+        """With a random clock, the draws are made before the rest of the event."""
+        draws = self._draws()
+        self.store(REALS, rows.FRACTION, draws.uniform())
+        self.store(REALS, rows.WAIT, draws.exponential())
+
     def point_in(self, total: ir.Value) -> ir.Value:
         """A uniform draw from 0 up to the total rate, which must be positive and finite."""
         self.stops[rows.WRONG] = self._b.is_outside(total, LEAST_TOTAL_RATE, sys.float_info.max)
-        return self._b.fmul(self._draws.uniform(), total)
+        if self._purpose.clock == "random":
+            return self._b.fmul(self.load(REALS, rows.FRACTION), total)
+        return self._b.fmul(self._draws().uniform(), total)
 
     def hold(self, total: ir.Value, population: ir.Value, terms: Sequence[ir.Value]) -> ir.Value:
         """Account for the time in the state that is being left, and return its mean."""
@@ -72,11 +79,11 @@ class Step:
             for row, amount in enumerate(amounts, rows.SUMS + BLOCK_TERMS):
                 self.add(row, amount)
         if purpose.clock != "none":
-            wait = holding if purpose.clock == "mean" else b.fdiv(self._draws.exponential(), total)
+            wait = (
+                holding if purpose.clock == "mean" else b.fdiv(self.load(REALS, rows.WAIT), total)
+            )
             clock = self.add(rows.CLOCK, wait)
             self.stops[rows.RANG] = b.fcmp_ordered(">=", clock, self.load(REALS, rows.ALARM))
-        for row, word in enumerate(self._draws.words):
-            self.store(GENERATORS, row, word)
         return holding
 
     def fails_if(self, faults: Sequence[ir.Value]) -> None:
@@ -99,6 +106,13 @@ class Step:
         for why, lanes in {rows.ANY: reduce(b.or_, bits.values()), **bits}.items():
             place = b.place(self._stops, why, INTEGER)
             b.store(b.or_(b.load(place), lanes), place)
+
+    def _draws(self) -> Draws:
+        b = self._b
+        draws = Draws(b, [b.bitcast(self.load(GENERATORS, row), b.integers) for row in range(4)])
+        for row, word in enumerate(draws.words):
+            self.store(GENERATORS, row, word)
+        return draws
 
     def _of_active(self, truths: ir.Value) -> ir.Value:
         return self._b.and_(self._b.bits(truths), self.active)

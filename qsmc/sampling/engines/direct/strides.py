@@ -11,8 +11,8 @@ _LONGEST = 128
 _FOR_THE_MEMORY = 128
 _PER_ABSORPTION = 4
 """A memory that is drawn from more often than it is added to would amplify its own noise."""
-_VARIABLES_PER_EVENT = 8
-"""So many counts can be copied in the time of an event."""
+_VARIABLES_PER_EVENT = 3
+"""An observation costs time in proportion to the variables, so many of them lengthen a stride."""
 
 
 def for_histograms(events: int, histograms: int) -> int:

@@ -5,7 +5,7 @@ whichever lane runs it and whenever, and running ahead changes nothing but the s
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +16,8 @@ from qsmc.sampling.engines.direct.lanes import (
     ALARM,
     ANY,
     CLOCK,
-    WRONG,
     MOVED,
+    WRONG,
     Lanes,
     MachineCode,
     clear_stops,

@@ -46,8 +46,13 @@ def _compiled(blueprint: Blueprint, purpose: Purpose, width: int) -> machine.Com
         def more_lanes(first: ir.Value) -> ir.Value:
             return b.icmp_signed("!=", b.lshr(active, first), INTEGER(0))
 
-        with until_stopped(b) as made, b.repeated(width, more_lanes) as first:
-            _Writer(b, blueprint, constants, Step(b, purpose, LANES, first)).write(purpose)
+        with until_stopped(b) as made:
+            if purpose.clock == "random":
+                # A logarithm is a long chain of instructions, so two are interleaved.
+                with b.widened(min(2 * width, LANES)), b.repeated(b.width, more_lanes) as first:
+                    Step(b, purpose, LANES, first).draw_ahead()
+            with b.repeated(width, more_lanes) as first:
+                _Writer(b, blueprint, constants, Step(b, purpose, LANES, first)).write(purpose)
         b.ret(b.add(made, INTEGER(1)))
         return constants.memo_words
 

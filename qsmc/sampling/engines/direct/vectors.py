@@ -1,8 +1,8 @@
 """An LLVM builder that works on several lanes at once, and the random draws that it makes."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,8 @@ _MANTISSA = 52
 _BITS_OF_ONE = 0x3FF << _MANTISSA
 _BITS_OF_2_TO_52 = 0x433 << _MANTISSA
 _BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
-_LOG_TERMS = 7
+_LOG_TERMS = 5
+_LOG_2 = 0.6931471805599453
 
 
 class Vectors(ir.IRBuilder):
@@ -22,6 +23,16 @@ class Vectors(ir.IRBuilder):
 
     def __init__(self, function: ir.Function, width: int) -> None:
         super().__init__(function.append_basic_block())
+        self._set_width(width)
+
+    @contextmanager
+    def widened(self, width: int) -> Iterator[None]:
+        usual = self.width
+        self._set_width(width)
+        yield
+        self._set_width(usual)
+
+    def _set_width(self, width: int) -> None:
         self.width = width
         self.doubles, self.integers = ir.VectorType(DOUBLE, width), ir.VectorType(INTEGER, width)
 
@@ -47,7 +58,7 @@ class Vectors(ir.IRBuilder):
         return self.zext(self.bitcast(truths, ir.IntType(self.width)), INTEGER)
 
     def is_outside(self, value: ir.Value, above: float, most: float) -> ir.Value:
-        """Not `above` < value <= `most`, in one comparison: positive doubles order as their bits."""
+        """Not `above` < value <= `most`, in one comparison of the doubles' bits."""
         low, high = np.array([above, most]).view(np.int64).tolist()
         moved = self.sub(self.bitcast(value, self.integers), self.whole(low + 1 - 2**63))
         return self.icmp_signed(">", moved, self.whole(high - low - 1 - 2**63))
@@ -60,8 +71,8 @@ class Vectors(ir.IRBuilder):
             return self.alloca(kind)
 
     def intrinsic(self, name: str, value: ir.Value) -> ir.Value:
-        name = f"{name}.v{self.width}f64"
-        signature = ir.FunctionType(self.doubles, [self.doubles])
+        name = f"{name}.v{self.width}{value.type.element.intrinsic_name}"
+        signature = ir.FunctionType(value.type, [value.type])
         function = self.module.globals.get(name) or ir.Function(self.module, signature, name)
         return self.call(function, [value])
 
@@ -99,49 +110,47 @@ def balanced(join: Callable[[Any, Any], ir.Value], values: Sequence[ir.Value]) -
 
 
 class Draws:
-    """One SFC64 generator in each lane."""
+    """One step of an SFC64 generator in each lane, and the two draws that an event takes from it.
 
-    def __init__(self, builder: Vectors, words: Sequence[ir.Value]) -> None:
-        self._builder, self.words = builder, list(words)
+    One reads the word's bytes from the top down, and the other from the bottom up. So each has 52
+    bits, and they are independent to 32 bits each.
+    """
+
+    def __init__(self, b: Vectors, words: Sequence[ir.Value]) -> None:
+        x, y, z, counter = words
+        self._builder, self._bits = b, b.add(b.add(x, y), counter)
+        rotated = b.or_(b.shl(z, b.whole(24)), b.lshr(z, b.whole(40)))
+        self.words = [
+            b.xor(y, b.lshr(y, b.whole(11))),
+            b.add(z, b.shl(z, b.whole(3))),
+            b.add(rotated, self._bits),
+            b.add(counter, b.whole(1)),
+        ]
 
     def uniform(self) -> ir.Value:
-        """A draw from [0, 1), in steps of 2^-52."""
-        return self._builder.fsub(self._from_one_to_two(), self._builder.reals(1))
+        """A draw from [0, 1)."""
+        return self._builder.fsub(self._from_one_to_two(self._bits), self._builder.reals(1))
 
     def exponential(self) -> ir.Value:
-        """A draw of mean 1: minus the logarithm of a uniform one, to 1 part in 10^12.
+        """A draw of mean 1: minus the logarithm of a uniform one, to within 10^-9.
 
         With u = 2^e m and m near 1, log u = e log 2 + 2 atanh((m - 1) / (m + 1)). The series uses
         only operations that IEEE 754 defines to the last bit, so it is the same on every CPU.
         """
         b = self._builder
-        u = b.bitcast(b.fsub(b.reals(2), self._from_one_to_two()), b.integers)
-        moved = b.add(u, b.whole(_BITS_OF_ONE - _BITS_OF_ROOT_HALF))
+        u = b.fsub(b.reals(2), self._from_one_to_two(b.intrinsic("llvm.bswap", self._bits)))
+        moved = b.add(b.bitcast(u, b.integers), b.whole(_BITS_OF_ONE - _BITS_OF_ROOT_HALF))
         exponent = b.or_(b.lshr(moved, b.whole(_MANTISSA)), b.whole(_BITS_OF_2_TO_52))
         halvings = b.fsub(b.reals(2**52 + 1023), b.bitcast(exponent, b.doubles))
         fraction = b.and_(moved, b.whole(2**_MANTISSA - 1))
         m = b.bitcast(b.add(fraction, b.whole(_BITS_OF_ROOT_HALF)), b.doubles)
         s = b.fdiv(b.fsub(m, b.reals(1)), b.fadd(m, b.reals(1)))
+        square = b.fmul(s, s)
+        coefficients = [b.reals(2 / (2 * k + 1)) for k in reversed(range(_LOG_TERMS))]
+        series = reduce(lambda high, low: b.fadd(b.fmul(high, square), low), coefficients)
+        return b.fsub(b.fmul(halvings, b.reals(_LOG_2)), b.fmul(s, series))
 
-        # Estrin's scheme: neighbouring terms are paired, so that the products overlap.
-        power = b.fmul(s, s)
-        parts = [b.reals(2 / (2 * k + 1)) for k in range(_LOG_TERMS)]
-        while len(parts) > 1:
-            pairs = zip(parts[::2], parts[1::2], strict=False)
-            odd = parts[-1:] if len(parts) % 2 else []
-            parts = [b.fadd(low, b.fmul(high, power)) for low, high in pairs] + odd
-            power = b.fmul(power, power)
-        return b.fsub(b.fmul(halvings, b.reals(math.log(2))), b.fmul(s, parts[0]))
-
-    def _from_one_to_two(self) -> ir.Value:
-        b, (x, y, z, counter) = self._builder, self.words
-        bits = b.add(b.add(x, y), counter)
-        rotated = b.or_(b.shl(z, b.whole(24)), b.lshr(z, b.whole(40)))
-        self.words = [
-            b.xor(y, b.lshr(y, b.whole(11))),
-            b.add(z, b.shl(z, b.whole(3))),
-            b.add(rotated, bits),
-            b.add(counter, b.whole(1)),
-        ]
+    def _from_one_to_two(self, bits: ir.Value) -> ir.Value:
+        b = self._builder
         mantissa = b.lshr(bits, b.whole(64 - _MANTISSA))
         return b.bitcast(b.or_(mantissa, b.whole(_BITS_OF_ONE)), b.doubles)

@@ -25,10 +25,10 @@ from qsmc.sampling.engines.direct.lanes import (
     ANY,
     CLOCK,
     HOLDING,
+    MOVED,
     RANG,
     SUMS,
     WRONG,
-    MOVED,
     Lanes,
     MachineCode,
     clear_stops,
@@ -161,7 +161,12 @@ def _restart_from_history(lanes: Lanes, lane: int, memories: Ints) -> None:
 
 @bare_kernel
 def walk(
-    code: MachineCode, lanes: Lanes, memories: Ints, observers: Ints, rounds: int, listed: bool | None
+    code: MachineCode,
+    lanes: Lanes,
+    memories: Ints,
+    observers: Ints,
+    rounds: int,
+    listed: bool | None,
 ) -> int:
     """Make up to `rounds` events in each lane that has a memory, and return how many.
 

@@ -119,21 +119,16 @@ class TableWalker:
 
     def state(self) -> Arrays:
         count = self._table.count
-        return (
-            self._table.state()
-            | {
-                "memory": self._memory[:, WEIGHT].copy(),
-                "visits": self._visits[:count].copy(),
-                "spent": self._spent[:count].copy(),
-                "counters": self._walkers.counters.copy(),
-                "walkers": self._walkers.places // self._table.stride,
-                "generator": self._walkers.generator.copy(),
-                "streams": self._walkers.streams.copy(),
-            }
-        )
+        return self._table.state() | {
+            "memory": self._memory[:, WEIGHT].copy(),
+            "visits": self._visits[:count].copy(),
+            "spent": self._spent[:count].copy(),
+            "counters": self._walkers.counters.copy(),
+            "walkers": self._walkers.places // self._table.stride,
+            "generator": self._walkers.generator.copy(),
+            "streams": self._walkers.streams.copy(),
+        }
 
     def _open_times(self) -> Floats:
         count = self._table.count
         return self._visits[:count] * self._table.rows.holding[:count]
-
-

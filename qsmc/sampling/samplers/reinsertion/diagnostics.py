@@ -27,6 +27,8 @@ _MEMORY_INFLATION = 6
 _LEAST_ABSORPTIONS = 50
 _LEAST_SAMPLES = 25
 _AMPLE_SAMPLES = 100
+_RESTARTS = 10
+"""With one restart in so many independent samples, a list is taken to have its full bias."""
 
 
 def of_reinsertion(
@@ -158,13 +160,17 @@ def _short_list(model: Model, plan: ReinsertionPlan, sums: Floats, limit: int) -
         entries /= 1 + plan.refresh_rate * total[EXPOSURE] / total[ABSORPTIONS]
     estimates = jackknife(observables(model), sums)
     mean, error = estimates["mean"]
-    bias = estimates["susceptibility"][0] / entries * 2
+    susceptibility = estimates["susceptibility"][0]
+    bias = susceptibility / entries * 2
+    if not plan.refresh_rate:  # a restart is forgotten in about the time of an independent sample
+        with np.errstate(all="ignore"):
+            bias *= min(1.0, _RESTARTS * total[ABSORPTIONS] * error**2 / (susceptibility * mean))
     if not bias > error / 2:
         return None
     advice = (
         "raise list_size, lower refresh_rate, or use the default scheme"
         if plan.refresh_rate
-        else "treat that as a further error, which more events will not remove"
+        else "treat that as a further error, which more events may not remove"
     )
     return (
         f"memory too short: a list of {limit} states may bias the mean by {bias / mean:.1g} of its"

@@ -18,7 +18,7 @@ _PILOT_SHARE = 0.03
 _PILOT_EVENTS = 10**8
 _PILOT_TRIALS = 200
 _GRID_STEPS = 50
-_EVENTS_PER_PROBE = 256
+_EVENTS_PER_PROBE, _EVENTS_PER_VARIABLE = 256, 16
 _STRETCHES = 50
 _LEAST_BATCHES = 8
 
@@ -35,7 +35,9 @@ def plan_from_pilot(
     model: Model, settings: Options, generator: Words, should_stop: Callable[[], bool]
 ) -> SurvivingPlan:
     t_max = settings.t_max or (settings.times[-1] if settings.times else None)
-    budget = max(1, min(int(_PILOT_SHARE * settings.events), _PILOT_EVENTS))
+    # A pilot that does not die is one trial, which cannot fill the lanes and costs the more for it.
+    share = _PILOT_SHARE * min(1.0, max(1 / 3, 1e8 / settings.events))
+    budget = max(1, min(int(share * settings.events), _PILOT_EVENTS))
     pilot = _run_pilot(model, generator, t_max, budget, should_stop)
     cost = max(1.0, pilot.events / max(pilot.trials, 1))
     event_rate = max(pilot.events, 1) / pilot.time
@@ -57,7 +59,8 @@ def plan_from_pilot(
     few_deaths = len(pilot.deaths) < 3
     shares = [0, 0.01, 0.02, 0.04, 0.08, 0.16, 0.32, 0.6] if few_deaths else None
     starts = np.array(shares or np.arange(_STRETCHES) / _STRETCHES) * horizon
-    per_step = math.ceil(event_rate * horizon / (_GRID_STEPS * _EVENTS_PER_PROBE))
+    spacing = max(_EVENTS_PER_PROBE, _EVENTS_PER_VARIABLE * len(model.variables))
+    per_step = math.ceil(event_rate * horizon / (_GRID_STEPS * spacing))
     even = tidy(np.linspace(0, t_max, _GRID_STEPS + 1))
     return SurvivingPlan(
         method=settings.method,

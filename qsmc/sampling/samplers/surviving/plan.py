@@ -1,6 +1,7 @@
 """How long surviving-sample trials last, and when they are observed."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -38,6 +39,7 @@ class SurvivingPlan(Plan):
         if self.probes > MOST_PROBES:
             raise ValueError("the plan has too many probes")
 
+    @cached_property
     def observation_times(self) -> Floats:
         """The `times`, `t_max` and the probes, in order."""
         probes = np.round(np.linspace(0, 1, self.probes + 1), 12) * self.horizon

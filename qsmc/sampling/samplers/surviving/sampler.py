@@ -1,7 +1,6 @@
 """The surviving-sample sampler: one replica's finished trials, tallied against time."""
 
 import math
-from collections.abc import Mapping
 from typing import Self
 
 import numpy as np
@@ -11,6 +10,7 @@ from qsmc.compiling import bare_kernel
 from qsmc.models.base import Model
 from qsmc.sampling.engines.handover import AnyTrials
 from qsmc.sampling.engines.interface import Observations
+from qsmc.sampling.samplers.surviving.histograms import Histograms, labelled
 from qsmc.sampling.samplers.surviving.plan import SurvivingPlan
 from qsmc.sampling.samplers.surviving.tallies import (
     ABSORBED,
@@ -22,11 +22,11 @@ from qsmc.sampling.samplers.surviving.tallies import (
     TIME_ALIVE,
 )
 from qsmc.sampling.support.bins import packed
-from qsmc.sampling.support.histogram import SparseHistogram, histogram_axes, projections
+from qsmc.sampling.support.histogram import SparseHistogram
 from qsmc.sampling.support.pacing import Pacer
 from qsmc.sampling.support.stored import Stored
 
-_MOST_EXITS = 64
+_MOST_EXITS, _EXIT_CELLS = 64, 2**18
 _OVERRUN = 1.5
 """The last trial is finished, since dropping it favours short ones, up to this many budgets."""
 
@@ -74,29 +74,32 @@ class Surviving:
         self._grid, self._stretches = (
             state.floats(key, *shape, signed=True) for key, shape in _shapes(model, plan).items()
         )
-        labels = plan.batches * (len(plan.edges) - 1)
-        self._histograms = _labelled(state.under("histograms"), histogram_axes(model), labels)
-        self._exits = _labelled(state.under("exits"), {"all": model.variables}, plan.batches)
+        stretches, exits = len(plan.edges) - 1, {"all": model.variables}
+        self._histograms = Histograms(model, plan.batches, stretches, state.under("histograms"))
+        self._exits = {
+            name: SparseHistogram(bins.points.shape[1], 1, _EXIT_CELLS, bins)
+            for name, bins in labelled(state.under("exits"), exits, plan.batches).items()
+        }
         self._ticks = state.ints("pending/ticks", None, most=len(ticks) - 1)
         self._states = state.ints("pending/states", len(self._ticks), len(model.variables))
         self._terms = model.terms(self._states)
 
     @classmethod
     def start(cls, model: Model, plan: SurvivingPlan, generator: Words, replica: int) -> Self:
-        ticks, variables = plan.observation_times(), len(model.variables)
+        ticks, variables = plan.observation_times, len(model.variables)
         blank: Arrays = {
             "events": np.array([plan.pilot_events]),
             "trials": np.zeros(plan.batches, dtype=np.int64),
             **{key: np.zeros(shape) for key, shape in _shapes(model, plan).items()},
             "pending/ticks": np.zeros(0, dtype=np.int64),
             "pending/states": np.zeros((0, variables), dtype=np.int64),
-            **packed("exits", {"all": SparseHistogram(1 + variables).bins()}),
+            **packed("exits", {"all": SparseHistogram(1 + variables, 1, _EXIT_CELLS).bins()}),
         }
         return cls(model, plan, ticks, AnyTrials.begin(model, ticks, generator), Stored(blank))
 
     @classmethod
     def restore(cls, model: Model, plan: SurvivingPlan, state: Stored) -> Self:
-        ticks = plan.observation_times()
+        ticks = plan.observation_times
         return cls(
             model, plan, ticks, AnyTrials.restore(model, ticks, state.under("engine")), state
         )
@@ -125,7 +128,7 @@ class Surviving:
             "trials": self._trials.copy(),
             "grid": self._grid.copy(),
             "stretches": self._stretches.copy(),
-            **packed("histograms", {name: each.bins() for name, each in self._histograms.items()}),
+            **packed("histograms", self._histograms.bins()),
             **packed("exits", {name: each.bins() for name, each in self._exits.items()}),
         }
 
@@ -164,14 +167,12 @@ class Surviving:
     def _take_ends(self, batches: Ints, end_times: Floats, end_states: Ints) -> None:
         _add_lives(self._stretches, self._edges, batches, np.ascontiguousarray(end_times))
         on_grid = end_times <= self._times[-1]
-        np.add.at(
-            self._grid,
-            (batches[on_grid], self._times.searchsorted(end_times[on_grid]), ABSORBED),
-            1,
-        )
+        cells = batches[on_grid] * len(self._times) + self._times.searchsorted(end_times[on_grid])
+        absorbed = self._grid[..., ABSORBED]
+        absorbed += np.bincount(cells, minlength=absorbed.size).reshape(absorbed.shape)
         if exits := self._exits.get("all"):
-            absorbed = end_times < np.inf
-            exits.add(np.column_stack([batches, end_states])[absorbed], np.ones(absorbed.sum()))
+            died = end_times < np.inf
+            exits.add(np.column_stack([batches, end_states])[died], np.ones(died.sum()))
             if len(exits.bins().points) > _MOST_EXITS * len(self._trials):
                 self._exits = {}
 
@@ -180,11 +181,8 @@ class Surviving:
         _add_observations(
             self._grid, self._stretches, batches, self._grid_of[ticks], stretches, terms
         )
-        labels, ones = batches * self._stretches.shape[1] + stretches, np.ones(len(ticks))
-        for name, points in projections(self._model, states, terms[:, 0].astype(np.int64)).items():
-            if name not in self._histograms:
-                self._histograms[name] = SparseHistogram(1 + points.shape[1], 1)
-            self._histograms[name].add(np.column_stack([labels, points]), ones)
+        labels = batches * self._stretches.shape[1] + stretches
+        self._histograms.add(labels, states, terms[:, 0].astype(np.int64))
 
 
 def _shapes(model: Model, plan: SurvivingPlan) -> dict[str, tuple[int, int, int]]:
@@ -193,14 +191,3 @@ def _shapes(model: Model, plan: SurvivingPlan) -> dict[str, tuple[int, int, int]
         "grid": (plan.batches, len(plan.times), GRID_TERMS + terms),
         "stretches": (plan.batches, len(plan.edges) - 1, STRETCH_TERMS + terms),
     }
-
-
-def _labelled(
-    state: Stored, axes: Mapping[str, tuple[str, ...]], labels: int
-) -> dict[str, SparseHistogram]:
-    """The stored histograms whose first column is one of so many labels."""
-    histograms = {}
-    for name, bins in state.histograms(axes, labels=1).items():
-        state.require(bins.points[:, 0] < labels, f"{name}/points")
-        histograms[name] = SparseHistogram(bins.points.shape[1], 1, bins)
-    return histograms

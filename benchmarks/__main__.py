@@ -3,7 +3,17 @@
 import subprocess
 import sys
 
-NAMES = ("throughput", "efficiency", "start_up", "own_models", "graphs", "exact_scale", "long_runs")
+NAMES = (
+    "throughput",
+    "efficiency",
+    "engines",
+    "footprint",
+    "start_up",
+    "own_models",
+    "graphs",
+    "exact_scale",
+    "long_runs",
+)
 
 for name in NAMES:
     print(f"## {name}\n", flush=True)

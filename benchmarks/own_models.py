@@ -90,9 +90,9 @@ def species_in(side: str) -> list[str]:
     return [term[-1] for term in terms for _ in range(int(term[0]) if len(term) == 2 else 1)]
 
 
-def rows() -> Iterator[tuple[str, float, float, float]]:
+def rows() -> Iterator[tuple[str, float, float]]:
     for work in BUILT_IN:
-        yield f"{work} as a file, against built in", *file_against_built_in(work), 0.8
+        yield f"{work} as a file, against built in", *file_against_built_in(work)
     for reactions, values in ((24, {}), (12, {"predation": 0, "death": 0, "birth": 1})):
         model = qsmc.model(SIX_SPECIES, **values)
         rates = race(
@@ -105,15 +105,15 @@ def rows() -> Iterator[tuple[str, float, float, float]]:
         )
         for method in ("reinsertion", "surviving"):
             label = f"Six species, {reactions} reactions, {method}, against rebop"
-            yield label, rates[method], rates["rebop"], 3
+            yield label, rates[method], rates["rebop"]
 
 
 def main() -> None:
     print_table(
-        ["Work", "Million events/s", "Other", "Ratio", "Target"],
+        ["Work", "Million events/s", "Other", "Ratio"],
         (
-            [label, f"{ours / 1e6:.1f}", f"{other / 1e6:.1f}", f"{ours / other:.2f}", target]
-            for label, ours, other, target in rows()
+            [label, f"{ours / 1e6:.1f}", f"{other / 1e6:.1f}", f"{ours / other:.2f}"]
+            for label, ours, other in rows()
         ),
     )
 

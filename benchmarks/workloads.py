@@ -21,15 +21,23 @@ class Workload:
     steady: Mapping[str, int]
     """Counts near the steady state, from which rebop starts."""
 
+    @property
+    def event_rate(self) -> float:
+        """Events per unit time in the steady state."""
+        total = 0.0
+        for equation, rate in self.reactions:
+            used = equation.partition("->")[0].split()
+            for place, name in enumerate(used):
+                rate *= self.steady[name] - used[:place].count(name)
+            total += rate
+        return total
+
     def by_rebop(self, events: float, sparse: bool = False) -> Callable[[], float]:
         """Mass action and one output. rebop counts no events, so the steady rate gives them."""
-        system, rate = rebop.Gillespie(), 0.0
+        system, rate = rebop.Gillespie(), self.event_rate
         for equation, k in self.reactions:
             used, made = (side.split() for side in equation.split("->"))
             system.add_reaction(k, used, made)
-            for place, name in enumerate(used):
-                k *= self.steady[name] - used[:place].count(name)
-            rate += k
 
         def entrant() -> float:
             system.run(dict(self.steady), tmax=events / rate, nb_steps=1, rng=1, sparse=sparse)
@@ -89,7 +97,8 @@ def predator_prey() -> Workload:
 
 def seirs() -> Workload:
     reactions = [("S I -> E I", 3e-4), ("E -> I", 2.0), ("I -> R", 1.0), ("R -> S", 0.1)]
-    return _mass_action(reactions, {"S": 3333, "E": 290, "I": 580, "R": 5797}, "E + I")
+    steady = {"S": 3333, "E": 290, "I": 580, "R": 5797}
+    return Workload(qsmc.model(MODELS / "seirs.toml"), reactions, steady)
 
 
 def food_chain() -> Workload:

@@ -9,8 +9,8 @@ from qsmc.display.tables import Table, printable
 from qsmc.quantities import ResultData
 
 SHOWN_DETAILS = ("solver", "states", "residual", "omitted_weight", "replicas", "t_max")
-EFFORT = ("events", "seed", "seconds", "warnings")
-MOST_EXITS = 6
+EFFORT = ("bin width", "events", "seed", "seconds", "warnings")
+MOST_EXITS, MOST_WIDTHS = 6, 3
 
 
 def text(results: Sequence[ResultData], *, warnings: bool = True, limit: int | None = None) -> str:
@@ -69,6 +69,8 @@ def _column(result: ResultData) -> dict[str, str]:
     for name in SHOWN_DETAILS:
         if details.get(name) is not None:
             cells.setdefault(name, plain(details[name], 3))
+    if coarse := _coarse_bins(result):
+        cells["bin width"] = coarse
     if result.events is not None:
         cells["events"] = f"{result.events:,}"
     if result.seed is not None:
@@ -78,6 +80,13 @@ def _column(result: ResultData) -> dict[str, str]:
     if result.warnings:
         cells["warnings"] = str(len(result.warnings))
     return cells
+
+
+def _coarse_bins(result: ResultData) -> str:
+    """The histograms in which a bin holds more than one value, the main ones first."""
+    names = sorted(result.histograms, key=lambda name: name.startswith("marginal_"))
+    widths = [f"{n} {width}" for n in names if (width := result.histograms[n].width) > 1]
+    return ", ".join(widths[:MOST_WIDTHS] + ["..."] * (len(widths) > MOST_WIDTHS))
 
 
 def _exits(result: ResultData) -> dict[str, str]:

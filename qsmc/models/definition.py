@@ -85,7 +85,7 @@ class Definition:
         tree = self.population
         terms = tree[1:] if isinstance(tree, tuple) and tree[0] == "+" else [tree]
         indices = {name: index for index, name in enumerate(self.variables)}
-        return [indices[term] for term in terms] if indices.keys() >= set(terms) else []
+        return [indices[str(term)] for term in terms] if indices.keys() >= set(terms) else []
 
     @cached_property
     def is_moving(self) -> Any:

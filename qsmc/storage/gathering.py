@@ -20,6 +20,9 @@ from qsmc.storage.verifying import check_point
 
 T = TypeVar("T")
 
+_COSTS = ("trial_events", "pilot_events")
+"""What a plan says of its cost does not change what its tallies mean."""
+
 
 @dataclass(frozen=True)
 class Gathered:
@@ -43,11 +46,12 @@ class Gathered:
         for other in others:
             rival = other.read(self.entry.key, groups.read_plan)
             for name in {**plan, **rival}:
-                if plan.get(name) != rival.get(name):
+                if plan.get(name) != rival.get(name) and name not in _COSTS:
                     raise InputError(
                         f"{first.path} and {other.path} cannot be joined: for {self.entry.label},"
                         f" {name} is {brief(plan.get(name))} in one and {brief(rival.get(name))}"
-                        " in the other; give both the same events and replicas"
+                        " in the other; give both the same events and replicas, and the same t_max"
+                        " if they come from different versions of qsmc"
                     )
         return plan
 

@@ -1,4 +1,6 @@
-"""The three evaluators of a tree agree: NumPy's, the interpreter, and the machine code."""
+"""The three evaluators of a tree agree: NumPy's, the interpreter, and both kernels."""
+
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -7,9 +9,9 @@ from hypothesis import strategies as st
 
 import qsmc
 from qsmc.models.operations import COMPARISONS, ELEMENTARY, compute
-from qsmc.sampling.engines.direct.compiled_step import CompiledStep
-from qsmc.sampling.engines.direct.engine import direct_engine
+from qsmc.sampling.engines.direct import kernels
 from qsmc.sampling.engines.interface import BLOCK_TERMS, TIME, Origin, WalkOptions
+from qsmc.sampling.engines.reactions import ENGINE
 from qsmc.sampling.support.random import seeded
 
 FORMS = [
@@ -36,9 +38,9 @@ def check(text):
     expected = compute(model.definition.expressions[-1], {"A": 3.0, "B": 2.0, "k": -0.3})
     interpreted = model.evaluate(model.start, 3, 1)[0, 0]
     np.testing.assert_allclose(interpreted, expected, rtol=1e-9, atol=1e-12)
-    if np.isfinite(interpreted):
-        words = seeded(np.random.SeedSequence(0))
-        walker = direct_engine(CompiledStep).walker(model, WalkOptions(), Origin(words), None)
+    for lanes in (16, 1) if np.isfinite(interpreted) else ():
+        with mock.patch.object(kernels, "lanes_for", return_value=lanes):
+            walker = ENGINE.walker(model, WalkOptions(), Origin(seeded(np.random.SeedSequence(0))))
         walker.walk(1)
         assert walker.sums()[[TIME, BLOCK_TERMS + 2]].tolist() == [1, interpreted]
 

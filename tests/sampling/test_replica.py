@@ -48,7 +48,7 @@ def test_restarts_change_nothing(name, options):
 def small_table(monkeypatch):
     """The walk moves to a table, and back when that overflows."""
     monkeypatch.setattr(table, "_MOST_ROWS", 512)
-    monkeypatch.setattr(reactions, "_SPREAD", 0)
+    monkeypatch.setattr(reactions, "_suits_a_table", lambda _, walker: len(walker.history) < 200)
     versions, begin = [], TableWalker.begin
     monkeypatch.setattr(TableWalker, "begin", lambda *a: versions.append(1) or begin(*a))
     yield qsmc.model("competing", size=600, q=0.1, lam_a=1, start=(1, 0))

@@ -149,13 +149,13 @@ def test_a_released_result_opens_and_agrees_with_todays_solver(folder, count):
         assert result.histogram.probability.sum() == pytest.approx(1)
 
 
-def test_a_checkpoint_of_format_1_resumes_to_the_stored_result(tmp_path):
+def test_a_checkpoint_of_format_1_resumes_to_the_stored_result_within_its_errors(tmp_path):
     path = shutil.copy(FIXTURES / "checkpoint.h5", tmp_path)
     halfway = qsmc.load(path)
     assert len(halfway) == 6 and all("unfinished" in result.warnings[0] for result in halfway)
     resumed = qsmc.run(FIXTURES / "study.toml", output=path)
     for now, then in zip(resumed, qsmc.load(FIXTURES / "result.h5"), strict=True):
-        assert now.events == then.events
-        for mine, stored in zip(now.tallies, then.tallies, strict=True):
-            for key, array in stored.items():
-                np.testing.assert_allclose(mine[key], array, rtol=1e-9)
+        assert (now.events or 0) == pytest.approx(then.events or 0, rel=0.01)
+        mine, stored = now.observables["mean"], then.observables["mean"]
+        assert abs(mine.value - stored.value) <= 4 * np.hypot(mine.error, stored.error) + 1e-9
+        assert abs(2 * mine.value - stored.value) > 4 * np.hypot(mine.error, stored.error)

@@ -2,6 +2,7 @@ import json
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -116,33 +117,28 @@ def interrupted(monkeypatch):
     def call(tables, after=100_000, **options):
         made = [0]
 
-        class Halting:
-            """A sampler that takes short steps, and only idles once the events are made."""
+        def halting(method):
+            """A method whose samplers take short steps, and only idle once the events are made."""
 
-            def __init__(self, sampler):
-                self.sampler = sampler
-
-            def __getattr__(self, name):
-                return getattr(self.sampler, name)
-
-            def advance(self, budget):
-                before = self.sampler.events
-                if made[0] >= after and before:
+            def advance(samplers, budgets):
+                before = [sampler.events for sampler in samplers]
+                if made[0] >= after and all(before):
                     time.sleep(0.01)
-                    return False
-                step = min(budget, before + 7001)
-                done = self.sampler.advance(step)
-                made[0] += self.sampler.events - before
-                return done and step == budget
+                    return [False] * len(samplers)
+                steps = [min(budget, at + 7001) for budget, at in zip(budgets, before, strict=True)]
+                done = method.advance_together(samplers, steps)
+                made[0] += sum(sampler.events for sampler in samplers) - sum(before)
+                return [ok and a == b for ok, a, b in zip(done, steps, budgets, strict=True)]
+
+            return replace(method, advance_together=advance)
 
         def check(_):
             if made[0] >= after:
                 raise qsmc.Interrupted("stopped by the test")
 
         with monkeypatch.context() as patch, pytest.raises(qsmc.Interrupted):
-            start, restore = replica.start, replica.restore
-            patch.setattr(replica, "start", lambda *given: Halting(start(*given)))
-            patch.setattr(replica, "restore", lambda *given: Halting(restore(*given)))
+            named = replica.method_named
+            patch.setattr(replica, "method_named", lambda name: halting(named(name)))
             patch.setattr(stopping.Stop, "check", check)
             qsmc.run(tables, **{"workers": 1, **options})
 

@@ -31,8 +31,8 @@ def events_made(monkeypatch):
     def counting(turn, model):
         outcome = call(turn, model)
         if outcome:
-            before = turn.before.unit.events if turn.before else 0
-            made.append(outcome.replica.unit.events - before)
+            before = sum(each.before.unit.events for each in turn.assignments if each.before)
+            made.append(sum(after.unit.events for after in outcome.replicas) - before)
         return outcome
 
     monkeypatch.setattr(tasks.Turn, "__call__", counting)
@@ -165,7 +165,7 @@ def test_an_error_in_one_point_keeps_the_rest_and_can_be_left_out(study, monkeyp
     tables = study(methods="reinsertion")
     with pytest.raises(qsmc.InputError, match=r"lam=1.5 \(reinsertion\): the rate of A -> 0"):
         qsmc.run(tables, output=OUT, workers=1)
-    assert [result.events for result in qsmc.load(OUT)] == [200_000, 150_000]
+    assert [result.events for result in qsmc.load(OUT)] == [200_000]
     tables["parameters"]["lam"] = 1.0
     assert bits(qsmc.run(tables, output=OUT)) == bits(qsmc.run(tables))
 

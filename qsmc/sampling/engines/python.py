@@ -50,9 +50,6 @@ class PythonKernel:
     def check_growth(self, states: Floats) -> None:
         """Code cannot be read for where it leads."""
 
-    def is_stuck(self, state: Floats) -> bool:
-        return self._error is None
-
     def explain(self, state: Floats) -> NoReturn:
         raise self._error or InputError("the model's transitions changed in mid-run")
 
@@ -72,7 +69,7 @@ class PythonKernel:
         while made < most and not any(stops):
             made, before, (rates, targets, terms) = made + 1, here, self._row(here)
             if not rates:
-                stops[rows.WRONG] = True
+                stops[rows.WRONG], stops[rows.STUCK] = True, not purpose.absorbs
                 break
             limit, holding = python_uniform(words) * rates[-1], 1 / rates[-1]
             here = targets[bisect_right(rates, limit, hi=len(rates) - 1)]

@@ -84,7 +84,11 @@ def test_a_new_engine_restarts_from_the_old_memory(stored, new_engines):
     for model, plan, states in stored:
         if plan.get("scheme") == "history":
             after = replica.restore(model, replica.plan_from(plan), states[0]).state()
-            key = next(k for k in ("memory", "pool/rows", "pool/words") if f"engine/{k}" in after)
+            key = next(
+                k
+                for k in ("direct/history/restarts/weights", "pool/words")
+                if f"engine/{k}" in after
+            )
             assert len(np.unique(after[f"engine/{key}"])) > 4
 
 

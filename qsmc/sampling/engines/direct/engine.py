@@ -16,7 +16,7 @@ from qsmc.sampling.support.stored import Stored
 def direct_engine(
     kernel: Callable[[Any, Purpose], Kernel], side_by_side: Callable[[Any], int]
 ) -> Engine:
-    """`kernel(model, purpose)` makes what steps the lanes, of which it has `side_by_side(model)`."""
+    """`kernel(model, purpose)` makes what steps `side_by_side(model)` lanes."""
 
     def walking(model: Any, options: WalkOptions) -> Kernel:
         return kernel(model, lanes.WALK if options.list_size is None else lanes.LIST_WALK)
@@ -34,7 +34,7 @@ def direct_engine(
         return DirectTrials.restore(model, kernel(model, lanes.TRIALS), times, state)
 
     def paths(model: Any, times: Floats, key: Words) -> Trials:
-        return DirectTrials(model, kernel(model, lanes.PATHS), times, key, absorbs=False)
+        return DirectTrials(model, kernel(model, lanes.PATHS), times, key)
 
     return Engine(
         process=lambda model, words: DirectProcess(model, kernel(model, lanes.LEVELS), words),

@@ -99,6 +99,9 @@ class History:
     do not depend on one another.
     """
 
+    _table: _Table
+    _count: int
+    _indexed: int
     restarts: Floats
     place: list[int]
     """Where that is, as a row of the kernel's `memories`."""

@@ -60,9 +60,6 @@ class ReactionKernel:
             self._model.check_growth(state)
             self._mark = min(2.0 * state.max(), MAX_COUNT)
 
-    def is_stuck(self, state: Floats) -> bool:
-        return not self._model.check_rates(state.astype(np.int64))
-
     def explain(self, state: Floats) -> NoReturn:
         counts = state.astype(np.int64)
         self._model.check_rates(counts)

@@ -27,10 +27,11 @@ FRACTION, WAIT, HOLDING, CLOCK, ALARM, LOW, HIGH, SUMS = range(8)
 """The rows of `Lanes.reals`: two for the kernel's own use; the mean holding time of the state last
 left; the time; the time and the two populations at which to stop; and then a block's sums."""
 
-ANY, ABSORBED, RANG, CROSSED, WRONG, MOVED = range(6)
+ANY, ABSORBED, RANG, CROSSED, WRONG, STUCK, MOVED = range(7)
 """The entries of `Lanes.stops`, each with a bit to a lane. The last jump was into absorption, came
-at the alarm or after it, or led to a level; or no jump could be made. The last is no stop: whoever
-writes counts sets it, for a kernel that keeps values derived from them."""
+at the alarm or after it, or led to a level; or it could not be made, on a path perhaps only because
+no rate was positive. The last is no stop: whoever writes counts sets it, for a kernel that keeps
+values derived from them."""
 
 _CACHE_LINE = 8
 
@@ -97,12 +98,8 @@ class Kernel(Protocol):
     def check_growth(self, states: Floats) -> None:
         """Raise if the population is running away in one of `states[row, variable]`."""
 
-    def is_stuck(self, state: Floats) -> bool:
-        """Whether a step failed only because no rate is positive."""
-
     def explain(self, state: Floats) -> NoReturn:
-        """Raise the error for a state from which no step could be made. The last is no stop: whoever
-        writes counts sets it, for a kernel that keeps values derived from them."""
+        """Raise the error for a state from which no step could be made."""
 
 
 _INTEGER = ir.IntType(64)
@@ -144,7 +141,7 @@ def step_lanes(code: MachineCode, lanes: Lanes, active: int, steps: int) -> int:
 
 @inline
 def clear_stops(lanes: Lanes) -> None:
-    for reason in range(WRONG + 1):
+    for reason in range(MOVED):
         lanes.stops[reason] = 0
 
 

@@ -67,7 +67,7 @@ class _Writer:
             leaf = self._select(step.point_in(total))
             population = self._value(layout.others + POPULATION)
             step.hold(total, population, [self._value(place) for place in layout.terms])
-            step.fails_if([b.spread(self._is_set(self._moved)), b.spread(self._jump(leaf))])
+            step.fails_if([b.spread(self._is_set(self._moved))], [b.spread(self._jump(leaf))])
             with self._items(layout.changes, leaf, 2) as at:
                 self._update(self._entry(at))
             if purpose.levels:

@@ -62,6 +62,7 @@ class Step:
 
     def point_in(self, total: ir.Value) -> ir.Value:
         """A uniform draw from 0 up to the total rate, which must be positive and finite."""
+        self._total = total
         self.stops[rows.WRONG] = self._b.is_outside(total, LEAST_TOTAL_RATE, sys.float_info.max)
         if self._purpose.clock == "random":
             return self._b.fmul(self.load(REALS, rows.FRACTION), total)
@@ -86,8 +87,10 @@ class Step:
             self.stops[rows.RANG] = b.fcmp_ordered(">=", clock, self.load(REALS, rows.ALARM))
         return holding
 
-    def fails_if(self, faults: Sequence[ir.Value]) -> None:
-        self.stops[rows.WRONG] = reduce(self._b.or_, faults, self.stops[rows.WRONG])
+    def fails_if(self, faults: Sequence[ir.Value], overdrawn: Sequence[ir.Value]) -> None:
+        """The model is wrong in the state, or the jump made a count negative."""
+        self._faults = list(faults)
+        self.stops[rows.WRONG] = reduce(self._b.or_, [self.stops[rows.WRONG], *faults, *overdrawn])
 
     def reach(self, level: ir.Value) -> None:
         b, low, high = self._b, self.load(REALS, rows.LOW), self.load(REALS, rows.HIGH)
@@ -102,6 +105,9 @@ class Step:
 
     def report(self) -> None:
         b = self._b
+        if not self._purpose.absorbs:
+            still = b.fcmp_ordered("<=", self._total, b.reals(LEAST_TOTAL_RATE))
+            self.stops[rows.STUCK] = reduce(b.and_, map(b.not_, self._faults), still)
         bits = {why: b.shl(self._of_active(each), self._first) for why, each in self.stops.items()}
         for why, lanes in {rows.ANY: reduce(b.or_, bits.values()), **bits}.items():
             place = b.place(self._stops, why, INTEGER)

@@ -17,6 +17,7 @@ from qsmc.sampling.engines.direct.lanes import (
     ANY,
     CLOCK,
     MOVED,
+    STUCK,
     WRONG,
     Lanes,
     MachineCode,
@@ -95,7 +96,9 @@ def _leave(lanes: Lanes, lane: int, ring: Ring, slot: int, counts: Floats, done:
 @inline
 def _attend(lanes: Lanes, lane: int, ring: Ring, slot: int, times: Floats, done: int) -> int:
     """Note the times that a lane's last wait spanned, and return the trial's fate."""
-    if lanes.stops[WRONG] >> lane & 1:
+    if lanes.stops[STUCK] >> lane & 1:
+        lanes.reals[CLOCK, lane] = math.inf
+    elif lanes.stops[WRONG] >> lane & 1:
         return FAILED
     at, here = np.uint64(slot), np.uint64(lane)
     tick, steps = np.uint64(ring.progress[at, TICKS]), ring.progress[at, STEPS] + done - 1
@@ -124,8 +127,8 @@ def run_ahead(
 ) -> int:
     """Run the trials before number `end` for up to `steps` steps, and return how many were made.
 
-    `slots` is scratch space, with an entry to each lane. It returns early once more than half of
-    the trials that could be run are done, so that they are handed out and make room.
+    `slots` is scratch space, with an entry to each lane. It returns early if a lane is idle and
+    the first trial is done, so that trials are handed out and make room.
     """
     mask, waiting, done, active = len(ring.clocks) - 1, ring.cursor[HEAD], 0, 0
     idle = (1 << len(slots)) - 1

@@ -4,7 +4,7 @@ from typing import Self
 
 import numpy as np
 
-from qsmc.arrays import Arrays, Floats, Words
+from qsmc.arrays import Arrays, Floats, Ints, Words
 from qsmc.models.base import Model
 from qsmc.sampling.engines.direct.lanes import VERSION, Kernel
 from qsmc.sampling.engines.direct.trial_kernel import (
@@ -32,18 +32,12 @@ _MOST_SLOTS = 256
 
 
 class DirectTrials:
-    """`Trials` that are run side by side, and handed out one after another.
-
-    With `absorbs` false, they follow the rates alone: they pass through the absorbing set, and stay
-    where no reaction is left.
-    """
+    """`Trials` that are run side by side, and handed out one after another."""
 
     version = VERSION
 
-    def __init__(
-        self, model: Model, kernel: Kernel, times: Floats, key: Words, absorbs: bool = True
-    ) -> None:
-        self._kernel, self._absorbs = kernel, absorbs
+    def __init__(self, model: Model, kernel: Kernel, times: Floats, key: Words) -> None:
+        self._kernel = kernel
         self._start = np.array(model.start, dtype=np.float64)
         self._times = np.array(times, dtype=np.float64)
         self._lanes = np.zeros(kernel.lanes.counts.shape[1], dtype=np.int64)
@@ -128,8 +122,7 @@ class DirectTrials:
                 if ring.progress[slot, TICKS] > cursor[TICKS_GIVEN]:
                     break  # the log is full
                 if ring.progress[slot, FATE] == FAILED:
-                    self._settle(slot)
-                    continue
+                    kernel.explain(ring.counts[slot])
             reach = max(head + 1, min(end, head + len(ring.clocks)))
             arrays = kernel.lanes, self._lanes, ring, self._start, self._times
             steps -= run_ahead(kernel.code, *arrays, reach, min(steps, events - made))
@@ -138,19 +131,10 @@ class DirectTrials:
         ends = log.end_times[:ended], log.end_states[:ended], log.end_rows[:ended]
         return Observations(made, log.ticks[:seen], log.states[:seen], *ends)
 
-    def _settle(self, slot: int) -> None:
-        """Raise the error of a trial that could not jump, unless it is a path that came to rest."""
-        ring = self._ring
-        if self._absorbs or not self._kernel.is_stuck(ring.counts[slot]):
-            self._kernel.explain(ring.counts[slot])
-        rest = slice(ring.progress[slot, TICKS], None)
-        ring.states[slot, rest], ring.steps[slot, rest] = ring.counts[slot], 0
-        ring.progress[slot, FATE], ring.progress[slot, TICKS] = OUTLIVED, len(self._times)
-
-    def _slots(self) -> np.ndarray:
+    def _slots(self) -> Ints:
         return np.arange(*self._ring.cursor[[HEAD, BEGUN]]) % len(self._ring.clocks)
 
-    def _seen(self) -> tuple[np.ndarray, np.ndarray]:
+    def _seen(self) -> tuple[Ints, Ints]:
         """The slot and the tick of each observation in the ring."""
         slots = self._slots()
         rows, ticks = np.nonzero(np.arange(len(self._times)) < self._ring.progress[slots, TICKS:])

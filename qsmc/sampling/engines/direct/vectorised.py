@@ -81,7 +81,7 @@ class _Writer:
         terms = blueprint.terms if purpose.sums else ()
         population = here.value(blueprint.population) if purpose.sums else total
         holding = step.hold(total, population, list(map(here.outermost, terms)))
-        step.fails_if(self._faults(here, terms, targets))
+        step.fails_if(self._faults(here, terms), self._overdrawn(targets))
         there = self._at(self._with_totals(targets))
         if purpose.levels:
             step.reach(there.value(blueprint.population))
@@ -118,25 +118,26 @@ class _Writer:
             jump = jump if step == last else b.select(truths, b.reals(step), jump)
         return jump
 
-    def _faults(
-        self, here: Arithmetic, terms: tuple[tuple, ...], targets: list[ir.Value]
-    ) -> list[ir.Value]:
-        """A value is not finite, a rate is negative, or the jump made a count negative.
-
-        What holds in every state, if it does at the start, is not looked at again.
-        """
+    def _faults(self, here: Arithmetic, terms: tuple[tuple, ...]) -> list[ir.Value]:
+        """A value is not finite, or a rate negative. What the start has settled is left out."""
         b, channels = self._b, self._blueprint.channels
         unsummed = [channel.rate for channel in channels if not any(channel.jump)]
         unsummed += [tree for tree in terms if not is_polynomial(tree)]
-        faults = [b.is_not_finite(here.outermost(tree)) for tree in unsummed]
-        free = [channel for channel in channels if not channel.is_mass_action]
-        signed = [here.outermost(channel.rate) for channel in free if not is_leaf(channel.rate)]
-        taking = [channel.jump for channel in free if not is_proportional(channel)]
-        signed += [x for row, x in enumerate(targets) if any(jump[row] < 0 for jump in taking)]
-        if signed:
-            least = balanced(lambda x, y: b.select(b.fcmp_ordered("<", x, y), x, y), signed)
-            faults.append(b.fcmp_ordered("<", least, b.reals(0)))
-        return faults
+        free = [c.rate for c in channels if not (c.is_mass_action or is_leaf(c.rate))]
+        negative = self._any_negative(list(map(here.outermost, free)))
+        return [*(b.is_not_finite(here.outermost(tree)) for tree in unsummed), *negative]
+
+    def _overdrawn(self, targets: list[ir.Value]) -> list[ir.Value]:
+        taking = [c.jump for c in self._moving if not (c.is_mass_action or is_proportional(c))]
+        taken = [x for row, x in enumerate(targets) if any(jump[row] < 0 for jump in taking)]
+        return self._any_negative(taken)
+
+    def _any_negative(self, values: list[ir.Value]) -> list[ir.Value]:
+        b = self._b
+        if not values:
+            return []
+        least = balanced(lambda x, y: b.select(b.fcmp_ordered("<", x, y), x, y), values)
+        return [b.fcmp_ordered("<", least, b.reals(0))]
 
     def _exits(self, state: list[ir.Value]) -> dict[Steps, ir.Value]:
         """For each jump that can absorb, whether it would from here."""

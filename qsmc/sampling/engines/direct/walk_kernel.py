@@ -91,7 +91,7 @@ def _next_observation(made: int, shift: int) -> int:
         due = (stride << shift) + place
         if due >= made:
             break
-    return due
+    return int(due)
 
 
 @inline

@@ -54,6 +54,7 @@ class TableWalker:
     @classmethod
     def begin(cls, model: ReactionModel, options: WalkOptions, origin: Origin) -> "TableWalker":
         """A walker that goes on from another engine's state and memory."""
+        assert origin.configuration is not None
         states = np.vstack([own_start(model, options), origin.configuration, origin.memory])
         table = JumpTable(model, states)
         _, place, *rows = table.rows_of(states)

@@ -30,7 +30,7 @@ def test_thinning_keeps_each_weight_on_average_and_heavy_states_always():
         assert len(memory) <= 16 and memory.is_thinned
     errors = kept.std(axis=0)[1:] / np.sqrt(len(kept))
     assert (kept[:, 0] == 300).all()
-    assert (abs(kept.mean(axis=0) - weights)[1:] < 4.5 * errors).all()
+    assert (abs(kept.mean(axis=0) - weights)[1:] <= 4.5 * errors).all()
     assert (abs(kept.mean(axis=0) - 4)[1:] > 4.5 * errors).any()
 
 

@@ -5,10 +5,11 @@ from typing import Any
 
 from qsmc.arrays import Floats, Words
 from qsmc.sampling.engines.direct import lanes
+from qsmc.sampling.engines.direct.batch import walk_together
 from qsmc.sampling.engines.direct.lanes import VERSION, Kernel, Purpose
 from qsmc.sampling.engines.direct.process import DirectProcess
 from qsmc.sampling.engines.direct.trials import DirectTrials
-from qsmc.sampling.engines.direct.walker import DirectWalker, walk_together
+from qsmc.sampling.engines.direct.walker import DirectWalker
 from qsmc.sampling.engines.interface import Engine, Origin, Trials, Walker, WalkOptions
 from qsmc.sampling.support.stored import Stored
 

@@ -23,6 +23,8 @@ _MOST_ROWS, _MOST_WORDS = 2**18, 2**22
 _ROWS_PER_ROOT = 64
 """Thinning biases a run by about one over the rows, and its error is one over the root of its
 absorptions. So the rows grow with that root."""
+_INHERITED_ABSORPTIONS = 2**14
+"""Another engine's memory gets at most the room that is due after so many."""
 _ROUNDS = 6
 
 
@@ -113,10 +115,9 @@ class History:
     @classmethod
     def begin(cls, states: Ints, weights: Floats, generator: Words) -> Self:
         """A memory of states that may repeat, and of as many as there are."""
-        limit = max(_limit(states.shape[1], 0), room_for(len(states)))
-        history = cls(
-            states[:0], weights[:0], min(limit, _limit(states.shape[1], 2**62)), generator
-        )
+        usual, most = (_limit(states.shape[1], count) for count in (0, _INHERITED_ABSORPTIONS))
+        limit = max(usual, min(room_for(len(states)), most))
+        history = cls(states[:0], weights[:0], limit, generator)
         history.add(np.column_stack([weights, states]))
         history.fade(1.0, 0)
         return history

@@ -29,6 +29,7 @@ from qsmc.sampling.support.stored import Stored
 _LOG_WORDS = 2**17
 _RING_WORDS = 2**21
 _MOST_SLOTS = 256
+_CHEAP_STEPS = 2**24
 
 
 class DirectTrials:
@@ -37,7 +38,7 @@ class DirectTrials:
     version = VERSION
 
     def __init__(self, model: Model, kernel: Kernel, times: Floats, key: Words) -> None:
-        self._kernel = kernel
+        self._kernel, self._likely = kernel, _MOST_SLOTS
         self._start = np.array(model.start, dtype=np.float64)
         self._times = np.array(times, dtype=np.float64)
         self._lanes = np.zeros(kernel.lanes.counts.shape[1], dtype=np.int64)
@@ -87,10 +88,12 @@ class DirectTrials:
         return trials
 
     def state(self) -> Arrays:
-        """Between two trials, those that were run ahead are left out: they can be run again."""
+        """Between two trials, those that were run ahead are left out if they are not wanted or are
+        quickly run again. So the state at the end of a run does not depend on how it was cut."""
         ring, cursor = self._ring, self._ring.cursor.copy()
         slots, seen = self._slots(), self._seen()
-        if not cursor[STEPS_GIVEN:].any():
+        is_cheap = self._likely <= 2 or ring.progress[slots, STEPS].sum() < _CHEAP_STEPS
+        if is_cheap and not cursor[STEPS_GIVEN:].any():
             cursor[BEGUN], slots, seen = cursor[HEAD], slots[:0], (seen[0][:0], seen[1][:0])
         tick = cursor[TICKS_GIVEN]
         last = ring.states[slots[0], tick - 1] if tick else self._start
@@ -111,7 +114,8 @@ class DirectTrials:
     def run(self, events: int, trials: int, likely: int = 1) -> Observations:
         kernel, ring, cursor = self._kernel, self._ring, self._ring.cursor
         log, used = self._empty_log(trials), np.zeros(3, dtype=np.int64)
-        end, steps = int(cursor[HEAD]) + min(likely, trials), kernel.steps_per_call
+        self._likely = min(likely, trials)
+        end, steps = int(cursor[HEAD]) + self._likely, kernel.steps_per_call
         while True:
             hand_out(ring, events, log, used)
             made, seen, ended = used.tolist()

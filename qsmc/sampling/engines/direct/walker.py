@@ -5,27 +5,24 @@ forget where it began. The lanes are then filled by stepping several replicas to
 long replica is cloned, until it fills the lanes alone and can have a core to itself.
 """
 
-from collections.abc import Iterator, Sequence
-from itertools import accumulate, pairwise
+from collections.abc import Iterator
 from typing import Self
 
 import numpy as np
 
 from qsmc.arrays import Arrays, Floats, Words
-from qsmc.errors import InputError
 from qsmc.models.base import Model
 from qsmc.sampling.engines import pool as pools
-from qsmc.sampling.engines.direct import strides, walk_kernel
+from qsmc.sampling.engines.direct import strides
+from qsmc.sampling.engines.direct.batch import Offer, walk_side_by_side
 from qsmc.sampling.engines.direct.histograms import Histograms
 from qsmc.sampling.engines.direct.history import History
-from qsmc.sampling.engines.direct.lanes import ALARM, SUMS, VERSION, WRONG, Kernel
+from qsmc.sampling.engines.direct.lanes import ALARM, SUMS, VERSION, Kernel
 from qsmc.sampling.engines.direct.log import Log
-from qsmc.sampling.engines.direct.walk_kernel import DUE, USED
 from qsmc.sampling.engines.interface import (
     ABSORPTIONS,
     BLOCK_TERMS,
     Origin,
-    Walker,
     WalkOptions,
     own_start,
 )
@@ -45,14 +42,15 @@ _REALS = 4
 
 
 class DirectWalker:
-    """A `Walker`. Event e belongs to walker e mod their number, so they make events in rounds."""
+    """A `Walker` and a `Team`. Event e belongs to walker e mod their number."""
 
     version = VERSION
 
     def __init__(
         self, model: Model, kernel: Kernel, options: WalkOptions, memory: History | Pool
     ) -> None:
-        self._kernel, self._memory, self._start = kernel, memory, own_start(model, options)
+        self.kernel, self._memory, self._start = kernel, memory, own_start(model, options)
+        self.has_list = isinstance(memory, Pool)
         self._histograms, variables = Histograms(model), len(model.variables)
         # The first log feeds the histograms, and the second a history.
         self._logs = [Log(variables) for _ in range(1 + isinstance(memory, History))]
@@ -137,10 +135,10 @@ class DirectWalker:
     @property
     def _most_walkers(self) -> int:
         """A list changes at any moment, so walkers that shared one would depend on each other."""
-        return self._kernel.lanes.counts.shape[1] if isinstance(self._memory, History) else 1
+        return self.kernel.lanes.counts.shape[1] if isinstance(self._memory, History) else 1
 
     def walk(self, events: int) -> int:
-        return walk_together([self], [events])[0]
+        return walk_side_by_side([self.offer(events)])[0]
 
     def sums(self) -> Floats:
         sums = self._records[self._sums]
@@ -193,17 +191,18 @@ class DirectWalker:
         for log in logs[1:]:
             log.shift = strides.for_the_memory(events, absorptions, len(self._start))
 
-    def _offer(self, events: int) -> tuple[int, int]:
-        """How many of its walkers can make how many rounds, without passing `events`."""
+    def offer(self, events: int) -> Offer:
+        """What it can do without passing `events`."""
         walkers = self._records.shape[1]
         if self._turn or events < walkers:
-            return min(events, walkers - self._turn), 1
-        return walkers, events // walkers
+            return Offer(self, min(events, walkers - self._turn), 1)
+        return Offer(self, walkers, events // walkers)
 
-    def _enter(self, table: Floats, count: int, memories: list[int], observers: list[int]) -> None:
-        """Put so many walkers into the next free lanes, and add to the kernel's two tables."""
+    def enter(self, table: Floats, count: int, memories: list[int], observers: list[int]) -> None:
         memory, first = self._memory, len(memories) // _MEMORY_COLUMNS
-        table[:, first : first + count] = self._records[:, self._turn : self._turn + count]
+        table[: len(self._records), first : first + count] = self._records[
+            :, self._turn : self._turn + count
+        ]
         if isinstance(memory, History):
             memories += memory.place * count
         else:
@@ -213,8 +212,8 @@ class DirectWalker:
             observers += first, first + count, self._rounds, log.shift
             observers += log.address, log.used, log.room, 0
 
-    def _leave(self, records: Floats, rounds: int, used: Iterator[int]) -> int:
-        """Take back the walkers after so many rounds, and return the events made."""
+    def leave(self, lanes: Floats, rounds: int, used: Iterator[int]) -> int:
+        records = lanes[: len(self._records)]
         made = records.shape[1] * rounds
         self._records[:, self._turn : self._turn + records.shape[1]] = records
         whole, self._turn = divmod(self._turn + made, self._records.shape[1])
@@ -226,57 +225,6 @@ class DirectWalker:
             if log.used >= log.room and not self._turn:
                 taker.add(log.taken())  # type: ignore[union-attr]
         return made
-
-
-def walk_together(walkers: Sequence[Walker], events: Sequence[int]) -> list[int]:
-    """Make up to so many events in each of a point's replicas, and return how many were made."""
-    made, used = [0] * len(walkers), 0
-    batch: dict[int, tuple[DirectWalker, int, int]] = {}
-
-    def walk_batch() -> None:
-        for index, count in zip(batch, _walk_in_lanes(*batch.values()), strict=True):
-            made[index] = count
-        batch.clear()
-
-    for index, (walker, most) in enumerate(zip(walkers, events, strict=True)):
-        if not isinstance(walker, DirectWalker):  # another engine has taken it over
-            made[index] = walker.walk(most)
-            continue
-        count, rounds = walker._offer(most)
-        if used + count > walker._kernel.lanes.counts.shape[1]:
-            walk_batch()
-            used = 0
-        batch[index], used = (walker, count, rounds), used + count
-    if batch:
-        walk_batch()
-    return made
-
-
-def _walk_in_lanes(*offers: tuple[DirectWalker, int, int]) -> list[int]:
-    """Each offer is a replica, how many of its walkers go, and the most rounds that they make."""
-    walkers, counts, mosts = zip(*offers, strict=True)
-    kernel = walkers[0]._kernel
-    lanes, ends = kernel.lanes, list(accumulate(counts, initial=0))
-    table = lanes.table[: len(walkers[0]._records)]
-    memories: list[int] = []
-    observers: list[int] = []
-    for walker, count in zip(walkers, counts, strict=True):
-        walker._enter(table, count, memories, observers)
-    table[:, ends[-1] :] = table[:, :1]  # idle lanes must not hold what is slow to compute with
-
-    tables = np.reshape(memories, (ends[-1], -1)), np.reshape(observers, (-1, DUE + 1))
-    rounds, listed = min(kernel.steps_per_call, *mosts), isinstance(walkers[0]._memory, Pool)
-    rounds = walk_kernel.walk(kernel.code, lanes, *tables, rounds, listed or None)
-    if wrong := int(lanes.stops[WRONG]):
-        kernel.explain(lanes.before[:, (wrong & -wrong).bit_length() - 1])
-    if not np.isfinite(lanes.reals[SUMS:, : ends[-1]]).all():
-        raise InputError("an observable or a holding time is too large for a double")
-    kernel.check_growth(lanes.counts[:, : ends[-1]].T)
-    used = iter(tables[1][:, USED].tolist())
-    return [
-        walker._leave(table[:, first:end], rounds, used)
-        for walker, (first, end) in zip(walkers, pairwise(ends), strict=True)
-    ]
 
 
 def _offspring(words: Words) -> Words:

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
-from itertools import islice
+from itertools import islice, pairwise
 
 import numpy as np
 
@@ -18,8 +18,8 @@ from qsmc.sampling.support.random import seeded
 
 MAX_TIMES = 10**7
 MAX_VALUES = 2**30
-_BATCH = 64
-"""Trials to a random stream."""
+_BATCH, _LARGE_BATCH, _FIRST_TRIALS = 64, 512, 4096
+"""Trials to a random stream. The first batches are small, so that few trials can be shared out."""
 
 
 def trajectories(
@@ -62,12 +62,14 @@ def trajectories(
         )
     paths = np.zeros(shape, dtype=np.int64)
     stop = threading.Event()
+    firsts = [*range(0, min(trials, _FIRST_TRIALS), _BATCH)]
+    firsts += range(_FIRST_TRIALS, trials, _LARGE_BATCH)
 
     def fill_share(worker: int) -> None:
         try:
-            for first in range(worker * _BATCH, trials, workers * _BATCH):
-                stream = np.random.SeedSequence(entropy.entropy, spawn_key=(first // _BATCH,))
-                _fill(paths[first : first + _BATCH], model, grid, seeded(stream), stop)
+            for first, end in islice(pairwise([*firsts, trials]), worker, None, workers):
+                stream = np.random.SeedSequence(entropy.entropy, spawn_key=(first,))
+                _fill(paths[first:end], model, grid, seeded(stream), stop)
                 if stop.is_set():
                     return
         except BaseException:
@@ -76,7 +78,7 @@ def trajectories(
 
     with ThreadPoolExecutor(workers) as pool:
         try:
-            list(pool.map(fill_share, range(min(workers, -(-trials // _BATCH)))))
+            list(pool.map(fill_share, range(min(workers, len(firsts)))))
         finally:
             stop.set()
     return paths

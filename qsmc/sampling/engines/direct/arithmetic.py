@@ -8,12 +8,14 @@ import numba
 from llvmlite import ir
 
 from qsmc.models.bytecode import CONSTANT, OPCODES, VARIABLE, is_leaf
-from qsmc.models.operations import COMPARISONS, UNARY
+from qsmc.models.operations import COMPARISONS, ELEMENTARY, UNARY
 from qsmc.models.program import slow_operation
 from qsmc.sampling.engines.direct.vectors import DOUBLE, INDEX, INTEGER, Vectors
 
 _INSTRUCTIONS = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv", "negate": "fneg"}
 _INTRINSICS = {"abs": "llvm.fabs", "sqrt": "llvm.sqrt", "floor": "llvm.floor", "ceil": "llvm.ceil"}
+SLOW = frozenset({"^", "%", "falling", "snap", *ELEMENTARY} - _INTRINSICS.keys())
+"""The operations that have no vector instruction."""
 _MEMO_BITS = 12
 _MEMO_ENTRY = 4
 _MOST_MEMOS = 32

@@ -1,22 +1,26 @@
 """A reaction model's kernel: the faster of the two, with the checks that it needs."""
 
+import math
+from functools import lru_cache
 from typing import NoReturn
 
 import numpy as np
 
 from qsmc.arrays import Floats, Ints
 from qsmc.errors import InputError
+from qsmc.models.bytecode import OPCODES
+from qsmc.models.definition import Definition
 from qsmc.models.fields import MAX_COUNT
 from qsmc.models.reactions import ReactionModel
 from qsmc.sampling.engines.direct import sparse, vectorised
+from qsmc.sampling.engines.direct.arithmetic import SLOW
 from qsmc.sampling.engines.direct.lanes import Purpose, new_lanes
+from qsmc.sampling.engines.direct.totals import with_totals
 from qsmc.sampling.engines.direct.wiring import wiring_of
 
-_SPARSE_EVENT, _SPARSE_LEAF = 300, 8
-"""What an event of the sparse kernel costs, and each leaf that it reads, in instructions of the
-interpreter's code. The vectorised kernel spends about one on each."""
-_MOST_VECTORISED = 5000
-"""Longer code takes seconds to compile."""
+_MOST_CHANNELS, _MOST_INSTRUCTIONS, _MOST_SLOW = 300, 50_000, 100
+"""Past any of these, the vectorised kernel takes seconds to compile."""
+_NANOSECONDS_PER_CALL = 2e7
 _GROWTH_FLOOR = 1000
 _PATH_GROWTH_FLOOR = 1e8
 """A plain path may grow for as long as its times last, until each doubling takes seconds."""
@@ -24,14 +28,22 @@ _PATH_GROWTH_FLOOR = 1e8
 
 def lanes_for(model: ReactionModel) -> int:
     """How many lanes the model's kernel steps at once."""
-    work = len(model.definition.assembly.code)
-    if work <= _SPARSE_EVENT or work <= min(_sparse_work(model), _MOST_VECTORISED):
-        return vectorised.LANES
-    return 1
+    cost = _vectorised_cost(model.definition)
+    return vectorised.LANES if cost < 70 or cost < _sparse_cost(model.definition) else 1
 
 
-def _sparse_work(model: ReactionModel) -> float:
-    return _SPARSE_EVENT + _SPARSE_LEAF * wiring_of(model.definition, True).work
+@lru_cache(maxsize=16)
+def _vectorised_cost(definition: Definition) -> float:
+    """Nanoseconds an event, as fitted on one machine. Only its ratio to the other cost matters."""
+    code, channels = with_totals(definition).assembly.code, len(definition.jumps)
+    slow = np.isin(code & 255, [OPCODES[name] for name in SLOW]).sum()
+    if channels > _MOST_CHANNELS or len(code) > _MOST_INSTRUCTIONS or slow > _MOST_SLOW:
+        return math.inf
+    return float(1 + 0.025 * len(code) + 0.5 * channels + 3 * slow)
+
+
+def _sparse_cost(definition: Definition) -> float:
+    return 70 + 0.6 * wiring_of(definition, True).work
 
 
 class ReactionKernel:
@@ -41,9 +53,9 @@ class ReactionKernel:
         self._model, count = model, lanes_for(model)
         self.lanes = new_lanes(count, len(model.variables), len(model.averaged))
         self.code = (vectorised if count > 1 else sparse).machine_code(model, purpose)
-        work = 32 + len(model.program.code) if count > 1 else _sparse_work(model) / 4
-        steps = min(int(2**25 / work), MAX_COUNT // model.definition.longest_jump)
-        self.steps_per_call = max(1, steps)
+        cost = count * (_vectorised_cost if count > 1 else _sparse_cost)(model.definition)
+        steps = min(int(_NANOSECONDS_PER_CALL / cost), MAX_COUNT // model.definition.longest_jump)
+        self.steps_per_call = max(64, steps)
         floor = _GROWTH_FLOOR if purpose.absorbs else _PATH_GROWTH_FLOOR
         self._mark = min(max(floor, 2.0 * model.start.max()), MAX_COUNT)
         # The kernels take what cannot depend on the state for sound.

@@ -21,6 +21,7 @@ CHECKPOINTS = {
     FIXTURES / "format1/checkpoint.h5": FIXTURES / "format1/study.toml",
     FIXTURES / "format1/engines.h5": FIXTURES / "format1/engines.toml",
     FIXTURES / "format2/checkpoint.h5": FIXTURES / "format2/study.toml",
+    FIXTURES / "format2/lanes.h5": FIXTURES / "format2/lanes.toml",
 }
 
 
@@ -62,7 +63,7 @@ def totals(tallies):
 
 
 def test_a_new_engine_keeps_every_tally(stored, new_engines):
-    assert len(stored) == 23
+    assert len(stored) == 25
     for model, plan, states in stored:
         for state in states:
             tallies = replica.restore(model, replica.plan_from(plan), state).tallies()

@@ -1,7 +1,8 @@
-"""Write the fixtures of format 2. It runs on release 0.2.0 only, and is kept as their record.
+"""Write the fixtures of format 2. It is kept as their record, and leaves those that exist.
 
-They stand for users' files, and once released are never made again. Both are of study.toml, which
-has a point for each engine and sampler: result.h5 is finished, and checkpoint.h5 a third done.
+They stand for users' files, and once released are never made again. result.h5 is study.toml
+finished, and checkpoint.h5 a third of it, with states of the table, the graph engine and version 1
+of the direct engine. lanes.h5 is a third of lanes.toml, with states of version 2.
 """
 
 import os
@@ -26,17 +27,28 @@ def a_third_of(point, plan, seed, number):
     return replica_of(sampler, seed, number, completed=0)
 
 
+def checkpoint(run_file, name):
+    study = read_study(Path(run_file))
+    entries, records = wanted_entries(study)
+    with Claim(Path(name)) as claim, Draft(claim) as draft:
+        draft.keep_only((), records)
+        for point in (point for point in study.points if point.settings):
+            plan = replica.prepare(point.model, point.settings)
+            replicas = [
+                a_third_of(point, plan, study.seed, n) for n in range(point.settings.replicas)
+            ]
+            units = [each.unit for each in replicas]
+            entries[point.key] = replace(
+                entries[point.key], units=units, stage=point.settings.events
+            )
+            draft.put(Work(entries[point.key], plan.as_json(), replicas))
+        draft.publish(Contents(entries, study.seed), last=True)
+
+
 assert qsmc.__version__ == "0.2.0"
 os.chdir(Path(__file__).parent)
-qsmc.run("study.toml", output="result.h5", overwrite=True)
-study = read_study(Path("study.toml"))
-entries, records = wanted_entries(study)
-with Claim(Path("checkpoint.h5")) as claim, Draft(claim) as draft:
-    draft.keep_only((), records)
-    for point in (point for point in study.points if point.settings):
-        plan = replica.prepare(point.model, point.settings)
-        replicas = [a_third_of(point, plan, study.seed, n) for n in range(point.settings.replicas)]
-        units = [each.unit for each in replicas]
-        entries[point.key] = replace(entries[point.key], units=units, stage=point.settings.events)
-        draft.put(Work(entries[point.key], plan.as_json(), replicas))
-    draft.publish(Contents(entries, study.seed), last=True)
+if not Path("result.h5").exists():
+    qsmc.run("study.toml", output="result.h5")
+for run_file, name in (("study.toml", "checkpoint.h5"), ("lanes.toml", "lanes.h5")):
+    if not Path(name).exists():
+        checkpoint(run_file, name)

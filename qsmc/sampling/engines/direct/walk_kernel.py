@@ -178,7 +178,8 @@ def walk(
         observers[each, DUE] = _next_observation(made, observers[each, SHIFT]) - made
         due = min(due, observers[each, DUE])
     clear_stops(lanes)
-    done, copied, full, lanes.stops[MOVED] = 0, 0, False, 1
+    done = copied = lanes.stops[ANY]  # a literal 0 would have each helper compiled twice
+    full, lanes.stops[MOVED] = False, 1
     while done < rounds and copied < _MOST_COPIED and not full:
         observed = due == done
         if observed:

@@ -58,6 +58,12 @@ class Rows(NamedTuple):
     """`[row, column]`: the rate into the absorbing set, then the model's averaged functions."""
 
 
+@bare_kernel
+def _evaluate(program: Program, index: int, state: Ints, stack: Floats) -> float:
+    """One copy of the interpreter for all its uses here, which saves seconds of compiling."""
+    return evaluate(program, index, state, stack)
+
+
 @inline
 def noted(position: int) -> int:
     """Turn a position into the negative note that stands for it, or a note into its position."""
@@ -99,7 +105,7 @@ def _find_rates(reactions: Reactions, state: Ints, values: Floats) -> float:
         total += shares[channel]
         if shares[channel]:
             _aim(reactions, state, channel)
-            if evaluate(program, np.int64(ABSORBING), neighbour, stack) != 0:
+            if _evaluate(program, np.int64(ABSORBING), neighbour, stack) != 0:
                 absorbs[channel] = 1
                 values[0] += shares[channel]
     return total
@@ -108,12 +114,12 @@ def _find_rates(reactions: Reactions, state: Ints, values: Floats) -> float:
 @inline
 def _find_terms(reactions: Reactions, state: Ints, values: Floats) -> bool:
     """Set the averaged functions, and say whether they are sound."""
-    population = evaluate(reactions.program, np.int64(POPULATION), state, reactions.stack)
+    population = _evaluate(reactions.program, np.int64(POPULATION), state, reactions.stack)
     values[1], values[2] = population, population * population
     sound = 0 <= population < 2.0**62 and population == np.int64(population)
     for column in range(3, len(values)):
         index = FIRST_RATE + len(reactions.jumps) + column - 3
-        values[column] = evaluate(reactions.program, index, state, reactions.stack)
+        values[column] = _evaluate(reactions.program, index, state, reactions.stack)
         sound &= abs(values[column]) < np.inf
     return sound
 

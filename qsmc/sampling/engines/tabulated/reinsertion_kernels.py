@@ -27,7 +27,7 @@ from qsmc.sampling.engines.tabulated.jumps import (
 )
 from qsmc.sampling.engines.tabulated.table import is_crowded
 from qsmc.sampling.support.alias_table import draw_row
-from qsmc.sampling.support.random import Generator, load, raw, store, uniform
+from qsmc.sampling.support.random import load, raw, store, uniform
 
 WALKERS = 8
 """Walkers that share a memory and take turns, so that their table look-ups overlap in the CPU."""
@@ -72,16 +72,6 @@ def _jump(cells: Cells, here: int, draw: np.uint64, mask: np.uint64) -> int:
     cell = cell_of(here, draw, mask)
     cells[cell + np.uint64(VISITS)] += 1
     return pick(cells, cell, draw)
-
-
-@inline
-def _found_target(
-    reactions: Reactions, rows: Rows, note: int, generator: Generator
-) -> tuple[int, Generator]:
-    fraction = 0.0
-    if is_tie(note):
-        fraction, generator = uniform(generator)
-    return find_target(reactions, rows, note, fraction), generator
 
 
 @bare_kernel
@@ -137,7 +127,10 @@ def walk(reactions: Reactions, rows: Rows, walkers: Walkers, memory: Floats, end
             place = np.uint64(waiting[queued])
             target = places[place]
             if target != ABSORBED:
-                target, generator = _found_target(reactions, rows, target, generator)
+                fraction = 0.0
+                if is_tie(target):
+                    fraction, generator = uniform(generator)
+                target = find_target(reactions, rows, target, fraction)
                 if rows.status[FAULT] >= 0:
                     return
             if target == ABSORBED:

@@ -44,8 +44,8 @@ class PythonKernel:
         self.code = MachineCode(address, np.zeros(0), np.zeros(0, dtype=np.int64))
         self.lanes = new_lanes(1, len(model.variables), len(model.averaged))
 
-    def total_rate(self, state: Ints) -> float:
-        return self._row(tuple(state.tolist())).cumulative_rates[-1]
+    def total_rates(self, states: Ints) -> Floats:
+        return np.array([self._row(tuple(state)).cumulative_rates[-1] for state in states.tolist()])
 
     def check_growth(self, states: Floats) -> None:
         """Code cannot be read for where it leads."""

@@ -7,7 +7,7 @@ import pytest
 
 import qsmc
 from qsmc.sampling.engines import reactions
-from qsmc.sampling.engines.direct import history
+from qsmc.sampling.engines.direct import history, strides
 from qsmc.sampling.engines.direct.histograms import Histograms
 from qsmc.sampling.support.random import seeded
 
@@ -71,3 +71,13 @@ def test_a_large_population_gives_a_small_file_and_says_what_is_coarse(method, t
     assert path.stat().st_size < 2e7 and width > 1 == run.histogram.width
     assert f"joint {width}" in repr(run) and f"joint {width}" in repr(qsmc.load(path))
     assert "bin width" not in repr(qsmc.simulate(qsmc.model(PREDATORS, size=9), events=1e5, seed=1))
+
+
+@pytest.mark.parametrize(("slow", "is_precise"), [(strides._SLOW, True), (10**9, False)])
+def test_the_rare_visits_next_to_absorption_are_all_seen(slow, is_precise, monkeypatch):
+    monkeypatch.setattr(strides, "_SLOW", slow)
+    model = qsmc.model("contact", size=10_000, lam=1, start=70)
+    run, truth = qsmc.simulate(model, events=1e8, seed=1), qsmc.solve(model).histogram
+    first, error = run.histogram.probability[0], run.histogram.error[0]
+    assert run.histogram.values[0] == 1 and abs(first - truth.probability[0]) < 4 * error
+    assert (error / first < 3 / np.sqrt(run.details["absorptions"])) == is_precise

@@ -61,9 +61,9 @@ class ReactionKernel:
         # The kernels take what cannot depend on the state for sound.
         (model.check_state if purpose.absorbs else model.check_rates)(model.start)
 
-    def total_rate(self, state: Ints) -> float:
-        self._model.check_state(state)
-        return float(self._model.rates(state)[0] @ self._model.definition.is_moving)
+    def total_rates(self, states: Ints) -> Floats:
+        self._model.check_state(states[0])
+        return (self._model.rates(states) * self._model.definition.is_moving).cumsum(axis=1)[:, -1]
 
     def check_growth(self, states: Floats) -> None:
         if states.max(initial=0) > self._mark:

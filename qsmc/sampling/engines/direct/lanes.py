@@ -33,6 +33,9 @@ at the alarm or after it, or led to a level; or it could not be made, on a path 
 no rate was positive. The last is no stop: whoever writes counts sets it, for a kernel that keeps
 values derived from them."""
 
+SLOW = CROSSED
+"""A walk has no levels. It may stop instead after a state whose total rate is at most `LOW`."""
+
 _CACHE_LINE = 8
 
 
@@ -92,8 +95,8 @@ class Kernel(Protocol):
     steps_per_call: int
     """As many as take a small fraction of a second."""
 
-    def total_rate(self, state: Ints) -> float:
-        """The rate of events in a state, which must be sound."""
+    def total_rates(self, states: Ints) -> Floats:
+        """The rate of events in each of `states[row, variable]`. The first is checked."""
 
     def check_growth(self, states: Floats) -> None:
         """Raise if the population is running away in one of `states[row, variable]`."""

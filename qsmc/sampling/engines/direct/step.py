@@ -63,7 +63,12 @@ class Step:
     def point_in(self, total: ir.Value) -> ir.Value:
         """A uniform draw from 0 up to the total rate, which must be positive and finite."""
         self._total = total
-        self.stops[rows.WRONG] = self._b.is_outside(total, LEAST_TOTAL_RATE, sys.float_info.max)
+        b = self._b
+        if self._purpose.sums:  # a total that is too small is told from a slow state in `report`
+            self.stops[rows.SLOW] = b.fcmp_unordered("<=", total, self.load(REALS, rows.LOW))
+            self.stops[rows.WRONG] = b.fcmp_ordered(">", total, b.reals(sys.float_info.max))
+        else:
+            self.stops[rows.WRONG] = self._is_unusable()
         if self._purpose.clock == "random":
             return self._b.fmul(self.load(REALS, rows.FRACTION), total)
         return self._b.fmul(self._draws().uniform(), total)
@@ -105,6 +110,8 @@ class Step:
 
     def report(self) -> None:
         b = self._b
+        if self._purpose.sums:
+            self.stops[rows.WRONG] = b.or_(self.stops[rows.WRONG], self._is_unusable())
         if not self._purpose.absorbs:
             still = b.fcmp_ordered("<=", self._total, b.reals(LEAST_TOTAL_RATE))
             self.stops[rows.STUCK] = reduce(b.and_, map(b.not_, self._faults), still)
@@ -112,6 +119,9 @@ class Step:
         for why, lanes in {rows.ANY: reduce(b.or_, bits.values()), **bits}.items():
             place = b.place(self._stops, why, INTEGER)
             b.store(b.or_(b.load(place), lanes), place)
+
+    def _is_unusable(self) -> ir.Value:
+        return self._b.is_outside(self._total, LEAST_TOTAL_RATE, sys.float_info.max)
 
     def _draws(self) -> Draws:
         b = self._b

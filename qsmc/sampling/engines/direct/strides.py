@@ -1,9 +1,12 @@
 """How many events of a walk pass between two that its histograms or its memory see.
 
 Both see every event at first, and fewer as the blocks grow. The choices depend on a replica's own
-past alone, and change only between blocks. Each is the base-2 logarithm of a stride.
+past alone, and change only between blocks. A stride is given as its base-2 logarithm.
 """
 
+from qsmc.models.fields import LEAST_TOTAL_RATE
+
+_SLOW = 16
 _FOR_HISTOGRAMS = 2048
 """Observations in a block, shared among the histograms, below which the stride does not grow."""
 _LONGEST = 128
@@ -24,6 +27,14 @@ def for_histograms(events: int, histograms: int) -> int:
 def for_the_memory(events: int, absorptions: int, variables: int) -> int:
     """After a block of so many events and absorptions."""
     return _shift(events // max(_FOR_THE_MEMORY, _PER_ABSORPTION * absorptions), variables)
+
+
+def slow_rate(events: int, time: float, variables: int) -> float:
+    """The total rate up to which every visit to a state is seen, after a block of so many events.
+
+    At most one event in `_SLOW` can be from such a state, and usually far fewer are.
+    """
+    return max(LEAST_TOTAL_RATE, events / time / max(_SLOW, variables) if time else 0.0)
 
 
 def _shift(stride: int, variables: int) -> int:

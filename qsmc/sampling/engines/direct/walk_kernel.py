@@ -6,6 +6,9 @@ time gives the same average with less noise.
 The kernel sums the moments at every event. The histograms and the memory see one round of events
 in each stride. Its place within the stride follows multiples of the golden ratio, which are spread
 evenly modulo any period, so a periodic chain is seen equally in all its phases.
+
+A state that is left slowly, as next to absorption, holds much time in few visits. So every visit
+to such a state is seen, and counts for itself alone.
 """
 
 from functools import reduce
@@ -27,6 +30,7 @@ from qsmc.sampling.engines.direct.lanes import (
     HOLDING,
     MOVED,
     RANG,
+    SLOW,
     SUMS,
     WRONG,
     Lanes,
@@ -119,12 +123,31 @@ def _note_weights(lanes: Lanes, observers: Ints, done: int) -> tuple[int, bool]:
             address = observers[each, LOG] + 8 * columns * observers[each, USED]
             log = _array(address, (end - first, columns), np.float64)
             for row in range(end - first):
-                log[row, 0] = lanes.reals[HOLDING, np.uint64(first + row)] * (1 << shift)
+                stride = 1 if lanes.stops[SLOW] >> first + row & 1 else 1 << shift
+                log[row, 0] = lanes.reals[HOLDING, np.uint64(first + row)] * stride
             observers[each, USED] += end - first
             observers[each, DUE] = _next_observation(made + done + 1, shift) - made
             full |= observers[each, USED] >= observers[each, ROOM]
         soonest = min(soonest, observers[each, DUE])
     return soonest, full
+
+
+@inline
+def _note_slow_states(lanes: Lanes, observers: Ints, done: int) -> bool:
+    """Log the slow states just left, unless the round is due. Returns whether a log is full."""
+    columns, full = 1 + len(lanes.counts), False
+    for each in range(len(observers)):
+        slow = lanes.stops[SLOW] & (1 << observers[each, END]) - (1 << observers[each, FIRST])
+        while slow and observers[each, DUE] != done:
+            lane, slow = first_lane(slow), slow & slow - 1
+            address = observers[each, LOG] + 8 * columns * observers[each, USED]
+            row = _array(address, (columns,), np.float64)
+            row[0] = lanes.reals[HOLDING, lane]
+            for variable in range(columns - 1):
+                row[1 + variable] = lanes.before[variable, lane]
+            observers[each, USED] += 1
+            full |= observers[each, USED] >= observers[each, ROOM]
+    return full
 
 
 @inline
@@ -185,8 +208,11 @@ def walk(
         if observed:
             _note_states(lanes, observers, done)
         steps = step_lanes(code, lanes, active, 1 if observed else min(due, rounds) - done)
+        if lanes.stops[SLOW]:
+            full = _note_slow_states(lanes, observers, done + steps - 1)
         if observed:
-            due, full = _note_weights(lanes, observers, done)
+            due, filled = _note_weights(lanes, observers, done)
+            full |= filled
         done += steps
         if not lanes.stops[ANY]:
             continue

@@ -17,11 +17,12 @@ from qsmc.sampling.engines.direct import strides
 from qsmc.sampling.engines.direct.batch import Offer, walk_side_by_side
 from qsmc.sampling.engines.direct.histograms import Histograms
 from qsmc.sampling.engines.direct.history import History
-from qsmc.sampling.engines.direct.lanes import ALARM, SUMS, VERSION, Kernel
+from qsmc.sampling.engines.direct.lanes import ALARM, LOW, SUMS, VERSION, Kernel
 from qsmc.sampling.engines.direct.log import Log
 from qsmc.sampling.engines.interface import (
     ABSORPTIONS,
     BLOCK_TERMS,
+    TIME,
     Origin,
     WalkOptions,
     own_start,
@@ -63,7 +64,7 @@ class DirectWalker:
     def begin(cls, model: Model, kernel: Kernel, options: WalkOptions, origin: Origin) -> Self:
         """A walker that remembers what the origin does, or else only where it stands."""
         here = own_start(model, options) if origin.configuration is None else origin.configuration
-        rate, remembers = kernel.total_rate(here), origin.weights.sum() > 0
+        rate, remembers = kernel.total_rates(here[None])[0], origin.weights.sum() > 0
         states = np.asarray(origin.memory) if remembers else here[None]
         memory: History | Pool
         if options.list_size is None:
@@ -153,8 +154,8 @@ class DirectWalker:
             if absorptions and not self.absorptions and len(seen):
                 # One unlucky first life must not decide what is remembered. The start gets the
                 # weight of so many visits to the slowest state, which buys it a few more lives.
-                longest = seen[:, 0].max() / (1 << self._logs[1].shift)
-                self._remember_start(_VISITS_FOR_THE_START * longest)
+                slowest = self.kernel.total_rates(seen[:, 1:].astype(np.int64)).min()
+                self._remember_start(_VISITS_FOR_THE_START / slowest)
             self._memory.fade(keep, self.absorptions + absorptions)
         self.absorptions += absorptions
         self._choose_strides(absorptions)
@@ -187,6 +188,8 @@ class DirectWalker:
 
     def _choose_strides(self, absorptions: int) -> None:
         events, logs = self._block_events, self._logs
+        time = float(self.sums()[TIME])
+        self._records[_REALS + LOW] = strides.slow_rate(events, time, len(self._start))
         logs[0].shift = strides.for_histograms(events, len(self._histograms))
         for log in logs[1:]:
             log.shift = strides.for_the_memory(events, absorptions, len(self._start))

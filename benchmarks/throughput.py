@@ -10,7 +10,7 @@ from benchmarks.harness import print_table, simulation
 from benchmarks.workloads import FEW_SPECIES, Workload, ring
 
 METHODS = ("reinsertion", "surviving")
-_PEER_SECONDS = 0.15
+_PEER_SECONDS = 0.1
 
 
 def _rate(entrant: Callable[[], float]) -> float:
@@ -18,22 +18,24 @@ def _rate(entrant: Callable[[], float]) -> float:
     return entrant() / (time.process_time() - began)
 
 
-def _fastest_peer(work: Workload) -> Callable[[], float]:
-    """rebop with dense or with sparse reactions, for long enough to hide its cost for each call."""
-    events = 1e7 / len(work.reactions) ** 1.2
-    rates = {s: max(_rate(work.by_rebop(events, s)) for _ in range(2)) for s in (False, True)}
-    sparse = max(rates, key=rates.__getitem__)
-    return work.by_rebop(_PEER_SECONDS * rates[sparse], sparse)
+def _peer(work: Workload, sparse: bool) -> Callable[[], float]:
+    """rebop's rate. The fixed cost of its call, which is large for many species, is left out."""
+    fixed = min(1 / _rate(work.by_rebop(1, sparse)) for _ in range(2))
+    events = 1000
+    while events / _rate(work.by_rebop(events, sparse)) - fixed < max(_PEER_SECONDS, 2 * fixed):
+        events *= 3
+    entrant = work.by_rebop(events, sparse)
+    return lambda: events / (events / _rate(entrant) - fixed)
 
 
 def against_rebop(work: Workload, method: str, events: float, rounds: int) -> tuple[float, float]:
     """The median rate and ratio. rebop runs just before and after each call, as the load varies."""
-    peer = _fastest_peer(work)
+    peer = max((_peer(work, sparse) for sparse in (False, True)), key=lambda each: each())
     simulation(work.model, 1e5, method=method)()
-    ours, theirs = [], [_rate(peer)]
+    ours, theirs = [], [peer()]
     for _ in range(rounds):
         ours.append(_rate(simulation(work.model, events, method=method)))
-        theirs.append(_rate(peer))
+        theirs.append(peer())
     ratios = [2 * rate / (a + b) for rate, a, b in zip(ours, theirs, theirs[1:], strict=False)]
     return statistics.median(ours), statistics.median(ratios)
 

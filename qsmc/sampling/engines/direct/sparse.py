@@ -21,7 +21,7 @@ from qsmc.sampling.engines.direct.arithmetic import UNKNOWN, Arithmetic, Constan
 from qsmc.sampling.engines.direct.lanes import ABSORBED, MOVED, SUMS, MachineCode, Purpose
 from qsmc.sampling.engines.direct.step import Step, until_stopped
 from qsmc.sampling.engines.direct.totals import with_totals
-from qsmc.sampling.engines.direct.vectors import DOUBLE, INDEX, INTEGER, Vectors
+from qsmc.sampling.engines.direct.vectors import DOUBLE, INDEX, INTEGER, Vectors, balanced
 from qsmc.sampling.engines.direct.wiring import FAN, Layout, wiring_of
 from qsmc.sampling.engines.interface import FLUX
 
@@ -64,7 +64,9 @@ class _Writer:
             if purpose.clock == "random":
                 Step(b, purpose, 1, INTEGER(0)).draw_ahead()
             step, total = Step(b, purpose, 1, INTEGER(0)), self._value(layout.tree)
-            leaf = self._select(step.point_in(total))
+            leaf = self._select(
+                b.intrinsic("llvm.fabs", step.point_in(total))
+            )  # if rates are wrong
             population = self._value(layout.others + POPULATION)
             step.hold(total, population, [self._value(place) for place in layout.terms])
             step.fails_if([b.spread(self._is_set(self._moved))], [b.spread(self._jump(leaf))])
@@ -102,10 +104,10 @@ class _Writer:
         with self._items(layout.above, variable) as at:
             node = self._entry(at)
             first = b.mul(node, INTEGER(FAN))
-            children = (self._value(first, layout.tree + 1 + child) for child in range(FAN))
-            for child, partial in enumerate(accumulate(children, b.fadd)):
-                self._set(first, partial, layout.cumulative + child)
-            self._set(node, partial, layout.tree)
+            children = [self._value(first, layout.tree + 1 + child) for child in range(FAN)]
+            self._set(node, balanced(b.fadd, children), layout.tree)
+            for child, earlier in enumerate(accumulate(children[:-1], b.fadd), 1):
+                self._set(first, earlier, layout.cumulative + child)
 
     def _evaluate(self, expression: ir.Value) -> None:
         b, done = self._b, self._b.append_basic_block()
@@ -127,22 +129,31 @@ class _Writer:
     def _select(self, point: ir.Value) -> ir.Value:
         """The leaf whose share of the total rate holds the point. None of rate 0 is picked."""
         b, layout, node, inner = self._b, self._layout, INTEGER(0), 0
+        half = ir.VectorType(DOUBLE, FAN // 2)
         while inner < layout.nodes:
             first = b.mul(node, INTEGER(FAN))
-            row = b.place(self._values, b.add(first, INTEGER(layout.cumulative)), INTEGER)
-            sums = b.load(b.place(row, 0, ir.VectorType(DOUBLE, FAN)), align=8)
-            most = b.fmul(self._value(first, layout.cumulative + FAN - 1), b.reals(1 - 2.0**-52))
-            point = b.select(b.fcmp_ordered("<", point, most), point, most)  # against rounding
-            points = b.shuffle_vector(point, point, ir.VectorType(INDEX, FAN)(None))
-            passed = b.bitcast(b.fcmp_ordered("<=", sums, points), ir.IntType(FAN))
-            child = b.ctpop(b.and_(b.zext(passed, INTEGER), INTEGER(2 ** (FAN - 1) - 1)))
-            earlier = self._value(b.add(first, child), layout.cumulative - 1)
-            # A select would become a branch, which is a coin toss. So the bits are masked.
-            mask = b.spread(b.sext(b.icmp_signed("!=", child, INTEGER(0)), INTEGER))
-            earlier = b.bitcast(b.and_(b.bitcast(earlier, b.integers), mask), b.doubles)
-            point, node = b.fsub(point, earlier), b.add(b.add(first, child), INTEGER(1))
-            inner = FAN * inner + 1
-        return b.sub(node, INTEGER(layout.nodes))
+            row = b.gep(b.place(self._values, layout.cumulative, half), [b.add(node, node)])
+            points = b.shuffle_vector(point, point, ir.VectorType(INDEX, FAN // 2)(None))
+            reached = first
+            for part in (row, b.gep(row, [INTEGER(1)])):
+                passed = b.fcmp_unordered("<=", b.load(part, align=8), points)
+                bits = b.zext(b.bitcast(passed, ir.IntType(FAN // 2)), INTEGER)
+                reached = b.add(reached, b.ctpop(bits))
+            point = b.fsub(point, self._value(reached, layout.cumulative - 1))
+            node, inner = reached, FAN * inner + 1
+
+        # Rounding can carry the point past the end of a node, and so past its last positive rate.
+        def is_empty(back: ir.Value) -> ir.Value:
+            here = b.sub(node, back)
+            empty = b.bits(b.fcmp_ordered("==", self._value(here, layout.tree), b.reals(0)))
+            more = b.icmp_signed(">", here, INTEGER(layout.nodes))
+            return b.and_(b.trunc(empty, more.type), more)
+
+        found = b.alloca_at_entry(INTEGER)
+        b.store(node, found)
+        with b.if_then(is_empty(INTEGER(0)), likely=False), b.repeated(1, is_empty) as back:
+            b.store(b.sub(b.sub(node, back), INTEGER(1)), found)
+        return b.sub(b.load(found), INTEGER(layout.nodes))
 
     def _jump(self, leaf: ir.Value) -> ir.Value:
         """Change the variables, and return whether one went negative."""

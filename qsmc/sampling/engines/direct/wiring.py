@@ -2,7 +2,7 @@
 
 The kernel works on one array of doubles. It holds the species and their totals, then the constants,
 then the totals of a tree of sums whose leaves are the rates, then the other expressions, and last
-the cumulative sums of the children of each node. Node 0 is the root, and the children of node i
+for each child the sum of its earlier siblings. Node 0 is the root, and the children of node i
 are 8 i + 1 to 8 i + 8.
 """
 

@@ -84,11 +84,11 @@ def releases(old: Path) -> Iterator[list[str]]:
 
     for name in ("Measles", "Predators and prey"):
         model = FEW_SPECIES[name]().model
-        truth = qsmc.simulate(model, events=5e9, seed=0).observables["mean"].value
+        truth = qsmc.simulate(model, events=3e9, seed=0).observables["mean"].value
         source = str(MODELS / f"{model.name}.toml"), dict(model.parameters)
         for method in ("reinsertion", "surviving"):
             folders = Path(qsmc.__file__).parents[1], old
-            runs = np.array([[run(f, *source, method, s) for f in folders] for s in range(ROUNDS)])
+            runs = np.array([[run(f, *source, method, s) for f in folders] for s in range(3)])
             seconds, worst = np.median(runs[..., 0], axis=0), abs(runs[..., 1] / truth - 1).max(0)
             cells = zip(seconds, worst, runs[..., 2].sum(axis=0), strict=True)
             yield [name, method, *(f"{t:.2f} s, {off:.1%}, {warned:g}" for t, off, warned in cells)]

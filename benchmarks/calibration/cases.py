@@ -1,12 +1,18 @@
 """The points at which the error bars are put to the test."""
 
+import json
 from dataclasses import dataclass, field
+from itertools import combinations, pairwise
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from scipy import sparse
+
 import qsmc
 
-_STAR = Path(__file__).resolve().parents[2] / "tests/reference/networks/star9.txt"
+_REFERENCE = Path(__file__).resolve().parents[2] / "tests/reference"
+_STAR = _REFERENCE / "networks/star9.txt"
 
 
 @dataclass(frozen=True)
@@ -15,8 +21,15 @@ class Case:
     parameters: dict[str, Any] = field(default_factory=dict)
     events: float | None = None
     """A budget that is part of what makes the case hard."""
+    known: dict[str, float] | None = None
+    """The exact values of a model file, some of which take long to solve."""
 
     def model(self) -> qsmc.Model:
+        if self.name.startswith("network of"):
+            *sizes, lam = self.parameters.values()
+            return qsmc.model("sis_network", edges=_joined_cliques(*sizes), lam=lam)
+        if self.known:
+            return qsmc.model(_REFERENCE / f"models/{self.name}.toml")
         edges = {"edges": str(_STAR)} if self.name.endswith("_network") else {}
         return qsmc.model(self.name, **self.parameters, **edges)
 
@@ -25,6 +38,28 @@ class Case:
         shown = {name: value for name, value in self.parameters.items() if name != "lam_b"}
         return " ".join([self.name, *(f"{name}={value:g}" for name, value in shown.items())])
 
+
+def _joined_cliques(one: int, other: int) -> sparse.coo_array:
+    """Two cliques, and a path through two more nodes between them."""
+    path, last = range(one - 1, one + 3), range(one + 2, one + 2 + other)
+    edges = np.array([*combinations(range(one), 2), *pairwise(path), *combinations(last, 2)])
+    return sparse.coo_array((np.ones(2 * len(edges)), (edges.ravel(), edges[:, ::-1].ravel())))
+
+
+def _files(folder: str) -> list[Case]:
+    tables = sorted((_REFERENCE / "models" / folder).glob("*.json"))
+    rows = [row for table in tables for row in json.loads(table.read_text(encoding="utf-8"))]
+    return [Case(f"{folder}/{Path(row['model']).stem}", known=row) for row in rows]
+
+
+def _cliques(one: int, other: int, lam: float) -> Case:
+    """The network whose exact values are those of a model file that counts each clique."""
+    (twin,) = (case for case in _files("slow") if case.name == f"slow/cliques_{one}_{other}")
+    return Case("network of cliques", {"one": one, "other": other, "lam": lam}, known=twin.known)
+
+
+SLOW = [*_files("slow"), _cliques(30, 45, 0.07), _cliques(60, 70, 0.04)]
+USERS = _files("ordinary")
 
 _BELOW_AT_ABOVE: dict[str, list[dict[str, Any]]] = {
     "contact": [{"lam": lam} for lam in (0.8, 1, 1.5)],

@@ -8,17 +8,22 @@ import qsmc
 from benchmarks.calibration.cases import Case
 
 SCORED = ("mean", "moment_ratio", "lifetime")
+TARGETED = "to a target"
+"""After a method's name, for runs that may stop once the mean has an error of `_TARGET`."""
+_TARGET = 0.01
 
 
 def scored_runs(case: Case, method: str, events: float, seeds: list[int]) -> list[dict[str, Any]]:
     """For each seed: the distances from the truth in errors, the warnings, and the verdict."""
     model = case.model()
-    truth = qsmc.solve(model)
+    truth = None if case.known else qsmc.solve(model)
+    exact = case.known or {name: each.value for name, each in truth.observables.items()}
+    exact = exact | {"lifetime": 10 ** min(exact["log10_lifetime"], 300)}
+    options = {"method": method.split()[0], "target_error": _TARGET if TARGETED in method else None}
     rows = []
     for seed in seeds:
         began = time.process_time()
-        run = qsmc.simulate(model, method=method, events=events, seed=seed, workers=1)
-        mean = run.observables["mean"]
+        run = qsmc.simulate(model, events=events, seed=seed, workers=1, **options)
         rows.append(
             {
                 "case": case.label,
@@ -26,17 +31,17 @@ def scored_runs(case: Case, method: str, events: float, seeds: list[int]) -> lis
                 "events": events,
                 "seed": seed,
                 "cpu": time.process_time() - began,
-                "distances": {name: _distance(run, truth, name) for name in SCORED},
-                "deviation": mean.value / truth.observables["mean"].value - 1,
+                "distances": {name: _distance(run, exact[name], name) for name in SCORED},
+                "deviation": run.observables["mean"].value / exact["mean"] - 1,
                 "warnings": [warning.split(":")[0] for warning in run.warnings],
-                "agrees": qsmc.compare(run, truth).agrees,
+                "agrees": qsmc.compare(run, truth).agrees if truth else None,
             }
         )
     return rows
 
 
-def _distance(run: qsmc.Result, truth: qsmc.Result, name: str) -> float | None:
-    estimate, exact = run.observables[name], truth.observables[name].value
+def _distance(run: qsmc.Result, exact: float, name: str) -> float | None:
+    estimate = run.observables[name]
     if estimate.lower_bound:
         return None
     distance = (estimate.value - exact) / math.hypot(estimate.error, 1e-12 * estimate.value)

@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 from typing import Any
 
-from benchmarks.calibration.cases import BIMODAL, HARD, ORDINARY, Case
-from benchmarks.calibration.runs import SCORED
+from benchmarks.calibration.cases import BIMODAL, HARD, ORDINARY, SLOW, USERS, Case
+from benchmarks.calibration.runs import SCORED, TARGETED
 from benchmarks.harness import print_table
 
 Row = dict[str, Any]
@@ -25,6 +25,26 @@ def print_tables(rows: list[Row]) -> None:
             for method in METHODS
             for events in (1e7, 1e9)
             if (runs := of(ORDINARY, method, events))
+        ),
+    )
+    print("Users' ordinary models\n")
+    print_table(
+        ["Case", *(f"{m}: {what}" for m in METHODS for what in ("warned", "covered", "off by 4"))],
+        (
+            [label, *(cell for runs in both for cell in (*_summary(runs), _missed(runs)))]
+            for label, cases in _each_and_all(USERS)
+            for both in [[of(cases, method, 1e7) for method in METHODS]]
+        ),
+    )
+    print("Slow models: warned / off by 4\n")
+    kinds = [(m, events) for m in METHODS for events in (1e7, 1e8)]
+    kinds += [(f"{method} {TARGETED}", 1e8) for method in METHODS]
+    print_table(
+        ["Case", *(f"{method}, {events:.0e}" for method, events in kinds)],
+        (
+            [label, *(f"{_summary(runs)[0]} / {_missed(runs)}" for runs in columns)]
+            for label, cases in _each_and_all(SLOW)
+            for columns in [[of(cases, *kind) for kind in kinds]]
         ),
     )
     print("Hard cases\n")
@@ -65,6 +85,10 @@ def print_tables(rows: list[Row]) -> None:
             for long in [of([case], "reinsertion", 1e9)]
         ),
     )
+
+
+def _each_and_all(cases: list[Case]) -> list[tuple[str, list[Case]]]:
+    return [*((case.label.split("/")[-1], [case]) for case in cases), ("all", cases)]
 
 
 def _percent(flags: list[bool], least: int = 1, digits: int = 0) -> str:

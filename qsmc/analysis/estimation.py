@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from qsmc.analysis.distributions import pooled_histograms
+from qsmc.analysis.mixing.warnings import model_warnings
 from qsmc.arrays import Arrays, Floats
 from qsmc.models.base import Model
 from qsmc.quantities import Estimate, Histogram
@@ -44,6 +45,7 @@ def estimate(
         name: _estimate(float(value), float(error), variances.get(name))
         for name, (value, error) in reported(observables(model), window.sums).items()
     }
+    from_model = model_warnings(model, plan.method, window, estimates)
     return Result(
         model=model,
         method=plan.method,
@@ -51,7 +53,7 @@ def estimate(
         histograms=histograms,
         series=window.series,
         exits=window.exits,
-        warnings=(*window.warnings, *model.caveats),
+        warnings=(*from_model, *window.warnings, *model.caveats),
         events=window.events,
         seconds=seconds,
         seed=seed,
@@ -74,8 +76,7 @@ def next_budget(settings: Settings, budget: int | None, result: Result | None) -
         first = max(settings.least_stage, _FIRST_STAGE_PER_REPLICA * settings.replicas)
         return min(settings.events, first)
     excess = _relative_error(result) / settings.target_error
-    in_doubt = set(result.warnings) - set(result.model.caveats)
-    if budget >= settings.events or (excess <= 1 and not in_doubt):
+    if budget >= settings.events or (excess <= 1 and not _is_in_doubt(result)):
         return None
     # Long strides with a margin: checking often would stop runs whose error is small by chance.
     return min(
@@ -86,14 +87,23 @@ def next_budget(settings: Settings, budget: int | None, result: Result | None) -
 def missed_target(settings: Settings, result: Result) -> list[str]:
     """The warning for a run whose budget ended before its target was reached."""
     error = _relative_error(result)
-    if settings.target_error is None or error <= settings.target_error:
+    if settings.target_error is None:
         return []
+    if error <= settings.target_error:
+        doubt = (
+            "target error not reached: the other warnings put the error in doubt; mend them first"
+        )
+        return [doubt] if _is_in_doubt(result) else []
     needed = (result.events or 0) * (error / settings.target_error) ** 2
     advice = f"raise events to about {1.3 * needed:.1g}" if needed > 0 else "raise events"
     return [
         f"target error not reached: the mean's relative error is {error:.2g},"
         f" not {settings.target_error:g}; {advice}"
     ]
+
+
+def _is_in_doubt(result: Result) -> bool:
+    return bool(set(result.warnings) - set(result.model.caveats))
 
 
 def _relative_error(result: Result) -> float:

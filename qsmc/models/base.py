@@ -11,6 +11,7 @@ import numpy as np
 
 from qsmc.arrays import Arrays, Floats, Ints
 from qsmc.errors import InputError, unknown
+from qsmc.models.channels import Channels
 from qsmc.models.fields import MAX_COUNT, within
 from qsmc.models.kinds import PYTHON, Kind
 from qsmc.numeric import number, whole_number
@@ -47,10 +48,13 @@ class Model:
     """
 
     kind: ClassVar[Kind] = PYTHON
+    has_rates: ClassVar[bool] = True
+    """False for what a result file remembers of a subclass."""
     name: str
     parameters: Mapping[str, Value]
     variables: tuple[str, ...]
     start: Ints
+    second_start: Ints | None = None
 
     @property
     def size(self) -> float | None:
@@ -95,6 +99,21 @@ class Model:
                 if number(rate, "its rate", 0) and (counts := self._counts(target)) != state:
                     moves.append((float(rate), counts))
         return moves
+
+    def channels(self, states: Ints) -> Channels:
+        """The jumps that leave some states, and the rate of each in each state."""
+        found: dict[tuple[int, ...], Floats] = {}
+        for row, state in enumerate(states.tolist()):
+            for rate, target in self.moves(tuple(state)):
+                jump = tuple(after - before for before, after in zip(state, target, strict=True))
+                found.setdefault(jump, np.zeros(len(states)))[row] += rate
+        jumps = np.array(list(found), dtype=np.int64).reshape(len(found), states.shape[1])
+        return Channels(jumps, np.array(list(found.values())).reshape(-1, len(states)).T)
+
+    @property
+    def influential(self) -> Sequence[int]:
+        """The variables that may affect absorption or an observable."""
+        return range(len(self.variables))
 
     def is_absorbing(self, states: Ints) -> Any:
         """A boolean for each row."""
@@ -166,6 +185,11 @@ class Model:
         """A state in words, such as `n_a=3 n_b=0`."""
         pairs = zip(self.variables, state, strict=True)
         return " ".join(f"{name}={count}" for name, count in pairs)
+
+    def describe_jump(self, jump: Ints) -> str:
+        """What makes a jump, in words."""
+        steps = zip(self.variables, jump.tolist(), strict=True)
+        return "the jump " + " ".join(f"{name}{step:+}" for name, step in steps if step)
 
     @cached_property
     def fingerprint(self) -> str:

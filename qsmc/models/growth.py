@@ -1,7 +1,7 @@
 """Whether a population runs away, judged by its mean-field equations."""
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -53,7 +53,10 @@ def _integrate(evaluate: Callable[[Any], Floats], jumps: Floats, state: Ints) ->
 
 
 def crosses_a_threshold(
-    trees: Iterable[Tree], before: Mapping[str, float], after: Mapping[str, float]
+    trees: Iterable[Tree],
+    before: Mapping[str, float],
+    after: Mapping[str, float],
+    among: Collection[str] = COMPARISONS,
 ) -> bool:
     """Whether the two sides of some comparison swap order between two states.
 
@@ -63,6 +66,6 @@ def crosses_a_threshold(
         ("-", *node[1:])
         for tree in trees
         for node in nodes(tree)
-        if isinstance(node, tuple) and node[0] in COMPARISONS
+        if isinstance(node, tuple) and node[0] in among
     )
     return any(float(compute(gap, before)) * float(compute(gap, after)) < 0 for gap in gaps)

@@ -20,10 +20,12 @@ class Kind:
     """The module that makes its jumps: see `qsmc.sampling.engines.interface.Engine`."""
     solver: str | None = None
     """The module that solves it exactly, if one does: see `qsmc.solving.api.Solver`."""
+    explorer: str | None = None
+    """The module that looks for missed modes: see `qsmc.sampling.exploring.interface.Explorer`."""
     has_nodes: bool = False
     """Whether a configuration is a set of a graph's nodes, which the variables only count."""
 
-    def load(self, part: Literal["reader", "engine", "solver"]) -> Any:
+    def load(self, part: Literal["reader", "engine", "solver", "explorer"]) -> Any:
         """One of the modules."""
         return import_module(getattr(self, part))
 
@@ -33,15 +35,22 @@ REACTIONS = Kind(
     reader="qsmc.models.reactions",
     engine="qsmc.sampling.engines.reactions",
     solver="qsmc.solving.reactions",
+    explorer="qsmc.sampling.exploring.reactions",
 )
 GRAPH = Kind(
     "graph",
     reader="qsmc.models.graphs.catalogue",
     engine="qsmc.sampling.engines.graphs.engine",
     solver="qsmc.solving.graphs",
+    explorer="qsmc.sampling.exploring.graphs",
     has_nodes=True,
 )
-PYTHON = Kind("python", reader="qsmc.models.stored", engine="qsmc.sampling.engines.python")
+PYTHON = Kind(
+    "python",
+    reader="qsmc.models.stored",
+    engine="qsmc.sampling.engines.python",
+    explorer="qsmc.sampling.exploring.python",
+)
 """A subclass of `Model` that lists each state's transitions."""
 
 KINDS = {kind.name: kind for kind in (REACTIONS, GRAPH, PYTHON)}

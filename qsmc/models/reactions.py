@@ -1,7 +1,7 @@
 """A process on counts, defined by its reactions: every built-in and user's model but the graphs."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ from qsmc.errors import InputError
 from qsmc.models.base import Model, ModelRecord, Value
 from qsmc.models.binding import bind, canonical_keys
 from qsmc.models.bytecode import ABSORBING, FIRST_RATE, POPULATION, STACK_SIZE, Assembly, Program
+from qsmc.models.channels import Channels, influential
 from qsmc.models.definition import Definition, read_definition
 from qsmc.models.fields import MAX_COUNT
 from qsmc.models.growth import crosses_a_threshold, runaway_state
@@ -103,6 +104,17 @@ class ReactionModel(Model):
         """`[row, channel]`, unchecked."""
         return self.evaluate(states, FIRST_RATE, len(self.jumps))
 
+    def channels(self, states: Ints) -> Channels:
+        return Channels(self.jumps, np.where(self.definition.is_moving, self.rates(states), 0.0))
+
+    @cached_property
+    def influential(self) -> Sequence[int]:
+        return influential(self.definition)
+
+    def describe_jump(self, jump: Ints) -> str:
+        channel = self.definition.channels[int((self.jumps == jump).all(axis=1).argmax())]
+        return " or ".join(reaction.label for reaction in channel[:3])
+
     def is_absorbing(self, states: Ints) -> Any:
         """A boolean for each row."""
         return self.evaluate(states, ABSORBING, 1)[:, 0] != 0
@@ -189,6 +201,11 @@ class ReactionModel(Model):
                 " is no quasi-stationary distribution; add a reaction that limits it"
                 + self._placeholder_advice()
             )
+
+    def has_wall_between(self, one: Ints, other: Ints) -> bool:
+        """Whether a condition such as `n == 1000` holds somewhere between two states."""
+        trees = self.definition.expressions[: FIRST_RATE + len(self.jumps)]
+        return crosses_a_threshold(trees, self._names_at(one), self._names_at(other), ("==", "!="))
 
     def evaluate(self, states: Ints, first: int, count: int) -> Floats:
         """`count` of the program's expressions from `first` on, as `[row, expression]`."""

@@ -13,6 +13,8 @@ from qsmc.models.base import Model, ModelRecord, Value
 class StoredModel(Model):
     """Enough to analyse and merge the results, but not to make more."""
 
+    has_rates = False
+
     def __init__(self, record: ModelRecord, parameters: Mapping[str, Value]) -> None:
         self._record, self.parameters = record, parameters
         stored = record.definition

@@ -119,6 +119,9 @@ class Walker(Resumable, Protocol):
     def clear_histograms(self) -> None:
         """Zero the histograms. Only called straight after `end_block`."""
 
+    def remembered(self) -> tuple[Ints, Floats] | None:
+        """The memory's states and their weights, if the model's variables are its whole state."""
+
     def memory_limit(self) -> int:
         """The most states that the memory can hold, or 0 where it is an exact histogram."""
 

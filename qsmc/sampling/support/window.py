@@ -11,6 +11,7 @@ from qsmc.models.base import Model
 from qsmc.quantities import Curve, Estimate
 from qsmc.sampling.support.bins import Bins
 from qsmc.sampling.support.jackknife import Measure
+from qsmc.sampling.support.sample import Sample
 
 WEIGHT, ABSORPTIONS, FLUX, EXPOSURE, WINDOW_TERMS = range(5)
 """The columns of a window's sums: the weight of the averages; absorptions counted; the best
@@ -35,6 +36,7 @@ class Window:
     warnings: Sequence[str]
     events: int
     """All that the replicas made, within the window or before it."""
+    sample: Sample
     series: Mapping[str, Curve] = field(default_factory=dict)
     exits: Mapping[str, Estimate] = field(default_factory=dict)
 

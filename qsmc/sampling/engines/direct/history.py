@@ -157,6 +157,10 @@ class History:
     def __len__(self) -> int:
         return self._count
 
+    def remembered(self) -> tuple[Ints, Floats]:
+        """Views of the states and their weights."""
+        return self._table.states[: self._count], self._table.weights[: self._count]
+
     def likely_states(self) -> float:
         """About how many states hold most of the weight: one over Simpson's index."""
         shares = self.restarts[:, WEIGHT] / self.restarts[:, WEIGHT].max()

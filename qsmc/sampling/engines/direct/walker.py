@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from qsmc.arrays import Arrays, Floats, Words
+from qsmc.arrays import Arrays, Floats, Ints, Words
 from qsmc.models.base import Model
 from qsmc.sampling.engines import pool as pools
 from qsmc.sampling.engines.direct import strides
@@ -172,6 +172,12 @@ class DirectWalker:
     def clear_histograms(self) -> None:
         self._histograms.clear()
         self._logs[0].taken()
+
+    def remembered(self) -> tuple[Ints, Floats]:
+        if isinstance(self._memory, History):
+            return self._memory.remembered()
+        rows = self._memory.rows[: self._memory.filled[0]]
+        return rows.view(np.int64), np.ones(len(rows))
 
     def memory_limit(self) -> int:
         return self._memory.limit if isinstance(self._memory, History) else len(self._memory.rows)

@@ -141,6 +141,9 @@ class GraphWalker:
         if len(self._credit):
             self._credit -= self._tally.marks[CLOCK] * (self._now.vacant == 0)
 
+    def remembered(self) -> None:
+        return None
+
     def memory_limit(self) -> int:
         return len(self._pool.rows)
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from qsmc.arrays import Arrays, Floats
+from qsmc.arrays import Arrays, Floats, Ints
 from qsmc.models.reactions import ReactionModel
 from qsmc.row_index import padded
 from qsmc.sampling.engines.direct.histograms import Histograms
@@ -108,6 +108,9 @@ class TableWalker:
 
     def clear_histograms(self) -> None:
         self._spent[:] = 0
+
+    def remembered(self) -> tuple[Ints, Floats]:
+        return self._table.states[: len(self._memory)], self._memory[:, WEIGHT]
 
     def memory_limit(self) -> int:
         return 0

@@ -8,6 +8,7 @@ from scipy import special
 
 from qsmc.arrays import Arrays, Floats
 from qsmc.models.base import Model
+from qsmc.models.channels import POPULATION
 from qsmc.sampling.samplers.reinsertion import schedule
 from qsmc.sampling.samplers.reinsertion.plan import ReinsertionPlan
 from qsmc.sampling.support.jackknife import contrast, in_errors, jackknife, two_sided
@@ -46,12 +47,12 @@ def of_reinsertion(
         return [
             f"too few replicas: with {len(parts)}, the errors come from blocks, miss the slow"
             " changes of the memory, and cannot be checked; use 8 replicas or more",
-            *filter(None, [_collapse(tallies)]),
+            *filter(None, [_collapse(model, tallies)]),
         ]
     second = np.array([each["facts"][0] for each in tallies], dtype=bool)
     limit = max(int(each["facts"][1]) for each in tallies)
     found = [
-        _collapse(tallies),
+        _collapse(model, tallies),
         _drift(model, parts, step),
         _starts(model, parts.sum(axis=1), second) or _replicas(model, parts),
         _thin_memory(model, parts),
@@ -60,18 +61,21 @@ def of_reinsertion(
     return [warning for warning in found if warning]
 
 
-def _collapse(tallies: Sequence[Arrays]) -> str | None:
+def _collapse(model: Model, tallies: Sequence[Arrays]) -> str | None:
     def is_frozen(each: Arrays) -> bool:
         recent = schedule.octave(int(each["block_edges"][-1])) - schedule.KEPT_OCTAVES
         return bool((each["frozen"] >= recent).any())
 
-    if not (frozen := sum(map(is_frozen, tallies))):
+    if not (frozen := list(filter(is_frozen, tallies))):
         return None
+    lost = sorted({at for each in frozen for at in each.get("lost", np.zeros(0)).tolist()})
+    names = [model.variables[at] for at in lost if at != POPULATION][:4]
+    what = " or ".join(names) or ("the population" if lost else "a variable")
     return (
-        f"collapsed onto a sub-class: in {frozen} of {len(tallies)} replicas a variable came"
-        " to a standstill or near to one, which may be the true limit or a mode lost by chance;"
-        " raise events to see whether it lasts, or start inside that class if it is the one you"
-        " want"
+        f"collapsed onto a sub-class: in {len(frozen)} of {len(tallies)} replicas {what} has"
+        " settled at a value that no reaction can change, which may be the true limit or a mode"
+        " lost by chance; raise events to see whether it lasts, or start inside that class if it"
+        " is the one you want"
     )
 
 

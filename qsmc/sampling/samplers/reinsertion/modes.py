@@ -3,6 +3,11 @@
 import math
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
+from qsmc.arrays import Floats, Ints
+from qsmc.models.base import Model
+from qsmc.models.channels import POPULATION, trapped
 from qsmc.sampling.support.bins import Bins
 
 FIRST_OCTAVE = 5
@@ -10,24 +15,54 @@ FIRST_OCTAVE = 5
 LEAST_ABSORPTIONS = 100
 """Octaves with fewer are mostly the way down from the start, which says nothing about modes."""
 _WITHERING = 3
+_STATES_TO_TRY = 8
 
 Histograms = Mapping[str, Bins]
 
 
-def varied(octave: Histograms) -> int:
-    """How many variables changed."""
-    return sum(len(octave[name].points) > 1 for name in _variables(octave))
+def watched(model: Model) -> dict[int, str]:
+    """The histogram of the population and of each variable, by the variable's index."""
+    names = model.variables if len(model.variables) > 1 else ()
+    return {POPULATION: "population"} | {at: f"marginal_{name}" for at, name in enumerate(names)}
 
 
-def is_withering(octave: Histograms, earlier: Sequence[Histograms]) -> bool:
-    """Whether some variable leaves its commonest value far less than it did in earlier octaves.
+def changes(octave: Histograms, name: str) -> bool:
+    return name in octave and len(octave[name].points) > 1
+
+
+def is_withering(octave: Histograms, earlier: Sequence[Histograms], name: str) -> bool:
+    """Whether a variable leaves its commonest value far less than it did in earlier octaves.
 
     The last traces of a lost mode take many octaves to go, and this shows the loss long before.
     """
-    return any(
-        _WITHERING * _share_away([octave[name]])
-        < _share_away([each[name] for each in earlier if name in each])
-        for name in _variables(octave)
+    before = _share_away([each[name] for each in earlier if name in each])
+    return name in octave and _WITHERING * _share_away([octave[name]]) < before
+
+
+def really_lost(
+    model: Model, memory: tuple[Ints, Floats] | None, octave: Histograms, suspects: set[int]
+) -> set[int]:
+    """Those of some variables that can never leave their commonest value, once they are there.
+
+    One that merely changes seldom is at rest for many an octave by chance.
+    """
+    if memory is None or not suspects:
+        return suspects
+    (states, weights), names = memory, watched(model)
+    groups: dict[bytes, set[int]] = {}
+    for variable in suspects:
+        if not len((bins := octave[names[variable]]).weights):
+            continue
+        values = model.population(states) if variable == POPULATION else states[:, variable]
+        rows = np.flatnonzero((values == bins.points[bins.weights.argmax(), 0]) & (weights > 0))
+        heaviest = rows[np.argsort(-weights[rows], kind="stable")[:_STATES_TO_TRY]]
+        groups.setdefault(heaviest.tobytes(), set()).add(variable)
+    return set().union(
+        *(
+            trapped(model, states[np.frombuffer(rows, dtype=np.intp)], variables)
+            for rows, variables in groups.items()
+            if rows
+        )
     )
 
 
@@ -39,10 +74,6 @@ def share_for_the_start(absorptions: float) -> float:
     """
     root = math.sqrt(absorptions + 256)
     return 8 / (root * math.sqrt(root))  # unlike pow, the same bits on every machine
-
-
-def _variables(octave: Histograms) -> list[str]:
-    return [name for name in octave if name == "population" or name.startswith("marginal_")]
 
 
 def _share_away(histograms: Sequence[Bins]) -> float:

@@ -9,7 +9,11 @@ Its tallies are:
 `histograms/NAME/points` [row, 1 + axis], `weights` [row], `width` [1]
     Time spent in each bin. The first column is the octave.
 `frozen` [row]
-    The octaves in which a variable that used to change came to a standstill, or near to one.
+    The octaves in which a variable that used to change was trapped at one value, or nearly so.
+`lost` [row]
+    The variables of the last such octave, with -1 for the population. Older replicas have none.
+`sample` [row, variable]
+    States drawn from the memory. Graphs and older replicas have none.
 `facts` [2]
     Whether the replica began at the second start, and the most states its memory holds.
 """
@@ -28,14 +32,17 @@ from qsmc.sampling.samplers.reinsertion.plan import ReinsertionPlan
 from qsmc.sampling.support.bins import Bins, joined, labelled, packed, with_labels
 from qsmc.sampling.support.histogram import histogram_axes
 from qsmc.sampling.support.pacing import Pacer
+from qsmc.sampling.support.sample import drawn
 from qsmc.sampling.support.stored import Stored
 
 
 class Reinsertion:
     """A `Sampler`."""
 
-    def __init__(self, walker: AnyWalker, plan: ReinsertionPlan, second_start: bool) -> None:
-        self._walker, self._second_start = walker, second_start
+    def __init__(
+        self, model: Model, walker: AnyWalker, plan: ReinsertionPlan, second_start: bool
+    ) -> None:
+        self._model, self._walker, self._second_start = model, walker, second_start
         self._reseeding = not plan.is_published_scheme
         self._pacer = Pacer()
         self.events = 0
@@ -44,13 +51,14 @@ class Reinsertion:
         self._blocks: list[np.ndarray] = []
         self._octaves: dict[int, dict[str, Bins]] = {}
         self._frozen: list[int] = []
-        self._most_varied = 0
+        self._lost: set[int] = set()
+        self._varied: set[int] = set()
 
     @classmethod
     def start(cls, model: Model, plan: ReinsertionPlan, generator: Words, replica: int) -> Self:
         second = model.has_second_start and replica % 2 == 1 and not plan.is_published_scheme
         walker = AnyWalker.begin(model, plan.walk_options(second), generator)
-        return cls(walker, plan, second)
+        return cls(model, walker, plan, second)
 
     @classmethod
     def restore(cls, model: Model, plan: ReinsertionPlan, state: Stored) -> Self:
@@ -75,12 +83,19 @@ class Reinsertion:
         walker = AnyWalker.restore(model, options, engine, open_block, octaves.pop(current))
         state.require(np.isclose(walker.sums(), open_block, rtol=1e-6), "blocks")
 
-        sampler = cls(walker, plan, bool(second))
+        sampler = cls(model, walker, plan, bool(second))
         *sampler._edges, sampler.events = edges
         sampler._blocks, sampler._octaves = blocks, octaves
         sampler._frozen = state.ints("frozen", None).tolist()
-        absorptions, sampler._most_varied = state.ints("progress", 2, most=2**61).tolist()
-        sampler._absorptions = float(absorptions)
+        absorptions, varied = state.ints("progress", 2, most=2**61).tolist()
+        sampler._absorptions, watched = float(absorptions), set(modes.watched(model))
+        if "varied" in state:
+            sampler._lost, sampler._varied = (
+                set(state.ints(key, None, least=-1).tolist()) for key in ("lost", "varied")
+            )
+            state.require(sampler._lost | sampler._varied <= watched, "varied")
+        elif varied == len(watched):  # an older replica knows only how many there were
+            sampler._varied = watched
         return sampler
 
     def advance(self, budget: int) -> bool:
@@ -111,6 +126,7 @@ class Reinsertion:
 
     def tallies(self) -> Arrays:
         octaves = self._octaves | {schedule.octave(self.events): self._walker.histograms()}
+        memory = self._walker.engine.remembered()
         histograms = {
             name: joined([labelled(at, kept[name]) for at, kept in octaves.items() if name in kept])
             for name in sorted(set().union(*octaves.values()))
@@ -119,6 +135,8 @@ class Reinsertion:
             "blocks": np.array([*self._blocks, self._walker.sums()]),
             "block_edges": np.array([*self._edges, self.events]),
             "frozen": np.array(self._frozen, dtype=np.int64),
+            "lost": np.array(sorted(self._lost), dtype=np.int64),
+            **({"sample": drawn(*memory)} if memory else {}),
             "facts": np.array(
                 [self._second_start, self._walker.engine.memory_limit()], dtype=np.int64
             ),
@@ -127,9 +145,10 @@ class Reinsertion:
 
     def state(self) -> Arrays:
         """The tallies, and all else that is needed to go on."""
-        progress = np.array([self._absorptions, self._most_varied], dtype=np.int64)
+        progress = np.array([self._absorptions, len(self._varied)], dtype=np.int64)
         engine = {f"engine/{key}": array for key, array in self._walker.state().items()}
-        return self.tallies() | engine | {"progress": progress}
+        varied = np.array(sorted(self._varied), dtype=np.int64)
+        return self.tallies() | engine | {"progress": progress, "varied": varied}
 
     def _end_block(self) -> None:
         sums = self._walker.sums()
@@ -150,18 +169,27 @@ class Reinsertion:
         first = self._edges.index(schedule.octave_start(min(self._octaves)))
         del self._edges[:first], self._blocks[:first]
 
-        # A variable that stands still has fallen into a class of states that it cannot leave.
+        # A variable that is trapped has fallen into a class of states that it cannot leave.
         # The rest may have been lost by chance, so it gets a new trial in every such octave.
-        varied = modes.varied(self._octaves[octave])
-        self._most_varied = max(self._most_varied, varied)
-        if octave >= modes.FIRST_OCTAVE and (varied < self._most_varied or self._withers(octave)):
+        last, watched = self._octaves[octave], modes.watched(self._model)
+        varied = {variable for variable, name in watched.items() if modes.changes(last, name)}
+        self._varied |= varied
+        if octave < modes.FIRST_OCTAVE:
+            return
+        suspects = (self._varied - varied) | self._withering(octave)
+        if lost := modes.really_lost(self._model, self._walker.engine.remembered(), last, suspects):
             self._frozen.append(octave)
+            self._lost = lost
             if self._reseeding:
                 self._walker.engine.return_to_start(modes.share_for_the_start(self._absorptions))
 
-    def _withers(self, octave: int) -> bool:
+    def _withering(self, octave: int) -> set[int]:
         blocks = self._blocks[: self._edges.index(schedule.octave_start(octave))]
         if sum(block[ABSORPTIONS] for block in blocks) < modes.LEAST_ABSORPTIONS:
-            return False
+            return set()
         earlier = [kept for at, kept in self._octaves.items() if at < octave]
-        return modes.is_withering(self._octaves[octave], earlier)
+        return {
+            variable
+            for variable, name in modes.watched(self._model).items()
+            if modes.is_withering(self._octaves[octave], earlier, name)
+        }

@@ -12,7 +12,15 @@ from qsmc.sampling.samplers.reinsertion import diagnostics, schedule
 from qsmc.sampling.samplers.reinsertion.plan import ReinsertionPlan
 from qsmc.sampling.support.bins import unpacked, with_labels
 from qsmc.sampling.support.jackknife import in_errors, jackknife
-from qsmc.sampling.support.window import ABSORPTIONS, ENOUGH_ABSORPTIONS, Window, loudest, signals
+from qsmc.sampling.support.sample import Sample
+from qsmc.sampling.support.window import (
+    ABSORPTIONS,
+    ENOUGH_ABSORPTIONS,
+    EXPOSURE,
+    Window,
+    loudest,
+    signals,
+)
 
 _OCTAVES_TO_TRY = (3, 2, 1)
 """Finished octaves in the window. With the open one, they drop at most 1/8, 1/4 or 1/2 of a run."""
@@ -20,6 +28,8 @@ _SETTLED = 2.5
 _MATURE = 100
 _PARTS = 4
 _LEAST_PARTS = 8
+_RELAXATIONS = 6
+"""The fewest relaxation times that a replica's window must hold."""
 
 
 @dataclass(frozen=True)
@@ -65,12 +75,16 @@ def reinsertion_window(model: Model, plan: ReinsertionPlan, tallies: Sequence[Ar
             {name: with_labels(bins, *span) for name, bins in stored.items()} for span in spans
         ]
     dropped = sum(int(each.edges[each.edge(octaves)]) for each in replicas)
+    empty = np.zeros((0, len(model.variables)), dtype=np.int64)
+    states = np.concatenate([empty, *(each["sample"] for each in tallies if "sample" in each)])
+    duration = float(parts[..., EXPOSURE].sum()) / len(replicas)
     return Window(
         sums=parts.sum(axis=1) if enough else parts.reshape(-1, parts.shape[-1]),
         histograms=histograms,
         details={"warm_up_events": dropped},
         warnings=diagnostics.of_reinsertion(model, plan, tallies, parts, unsettled),
         events=sum(int(each.edges[-1]) for each in replicas),
+        sample=Sample(states, np.ones(len(states)), duration / _RELAXATIONS, 0.0),
     )
 
 

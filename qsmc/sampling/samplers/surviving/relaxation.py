@@ -11,7 +11,16 @@ from qsmc.sampling.samplers.surviving.series import curves, exits
 from qsmc.sampling.samplers.surviving.tallies import DEATHS, OBSERVED, STRETCH_TERMS, TIME_ALIVE
 from qsmc.sampling.support.bins import unpacked, with_labels
 from qsmc.sampling.support.jackknife import Measure, contrast, two_sided
-from qsmc.sampling.support.window import ABSORPTIONS, FALSE_ALARM, WEIGHT, Window, decay, signals
+from qsmc.sampling.support.sample import Sample
+from qsmc.sampling.support.window import (
+    ABSORPTIONS,
+    EXPOSURE,
+    FALSE_ALARM,
+    WEIGHT,
+    Window,
+    decay,
+    signals,
+)
 
 _CLEAR = 4.0
 """A drift of this many errors is not noise."""
@@ -77,7 +86,22 @@ def surviving_window(model: Model, plan: SurvivingPlan, tallies: Sequence[Arrays
         )
     spent = events + plan.pilot_events * len(tallies)
     series = curves(model, plan, tallies), exits(model, tallies)
-    return Window(tails[:, first], histograms, details, warnings, spent, *series)
+    sample = _sample(model, plan, tallies, first, tails[:, first].sum(axis=0))
+    return Window(tails[:, first], histograms, details, warnings, spent, sample, *series)
+
+
+def _sample(
+    model: Model, plan: SurvivingPlan, tallies: Sequence[Arrays], first: int, total: Floats
+) -> Sample:
+    """The window's states. What relaxes more slowly than its survivors are old has not settled."""
+    observed = np.concatenate([each["stretches"][..., OBSERVED] for each in tallies])
+    observed[:, :first] = 0
+    unknown = np.full((plan.batches * observed.shape[1], len(model.variables)), -1)
+    states = np.concatenate([each.get("sample", unknown) for each in tallies])
+    known = (states[:, 0] >= 0) & (observed.ravel() > 0) & (not model.kind.has_nodes)
+    edges, count = np.minimum(plan.edges, plan.horizon), max(total[WEIGHT], 1)
+    age = observed.sum(axis=0) @ (edges[:-1] + edges[1:]) / 2 / count
+    return Sample(states[known], observed.ravel()[known], age, total[EXPOSURE] / count)
 
 
 def _tails(stretches: Floats) -> Floats:

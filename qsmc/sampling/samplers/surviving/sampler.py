@@ -33,11 +33,26 @@ _OVERRUN = 1.5
 
 @bare_kernel
 def _add_observations(
-    grid: Floats, stretches: Floats, batches: Ints, at_grid: Ints, at_stretch: Ints, terms: Floats
+    grid: Floats,
+    stretches: Floats,
+    sample: Ints,
+    batches: Ints,
+    at_grid: Ints,
+    at_stretch: Ints,
+    states: Ints,
+    terms: Floats,
 ) -> None:
     for row in range(len(terms)):
         batch, time, stretch = batches[row], at_grid[row], at_stretch[row]
         stretches[batch, stretch, OBSERVED] += 1
+        # The state is picked by its number, since a trial's last one tends to be near its death.
+        number, label = (
+            int(stretches[batch, stretch, OBSERVED]),
+            batch * stretches.shape[1] + stretch,
+        )
+        if number & (number - 1) == 0 or sample[label, 0] < 0:
+            for variable in range(states.shape[1]):
+                sample[label, variable] = states[row, variable]
         for term in range(terms.shape[1]):
             stretches[batch, stretch, STRETCH_TERMS + term] += terms[row, term]
         if time >= 0:
@@ -80,6 +95,9 @@ class Surviving:
             name: SparseHistogram(bins.points.shape[1], 1, _EXIT_CELLS, bins)
             for name, bins in labelled(state.under("exits"), exits, plan.batches).items()
         }
+        self._sample = np.full((plan.batches * stretches, len(model.variables)), -1)
+        if "sample" in state:
+            self._sample = state.ints("sample", *self._sample.shape, least=-1)
         self._ticks = state.ints("pending/ticks", None, most=len(ticks) - 1)
         self._states = state.ints("pending/states", len(self._ticks), len(model.variables))
         self._terms = model.terms(self._states)
@@ -128,6 +146,7 @@ class Surviving:
             "trials": self._trials.copy(),
             "grid": self._grid.copy(),
             "stretches": self._stretches.copy(),
+            "sample": self._sample.copy(),
             **packed("histograms", self._histograms.bins()),
             **packed("exits", {name: each.bins() for name, each in self._exits.items()}),
         }
@@ -178,9 +197,8 @@ class Surviving:
 
     def _take_observations(self, batches: Ints, ticks: Ints, states: Ints, terms: Floats) -> None:
         stretches = self._stretch_of[ticks]
-        _add_observations(
-            self._grid, self._stretches, batches, self._grid_of[ticks], stretches, terms
-        )
+        tallies = self._grid, self._stretches, self._sample
+        _add_observations(*tallies, batches, self._grid_of[ticks], stretches, states, terms)
         labels = batches * self._stretches.shape[1] + stretches
         self._histograms.add(labels, states, terms[:, 0].astype(np.int64))
 

@@ -11,6 +11,8 @@
     Observations in each bin. The first column is batch * stretches + stretch.
 `exits/all/points` [row, 1 + variable], `weights` [row], `width` [1]
     Trials that ended in each absorbing state, after the batch. Absent if the states are many.
+`sample` [batch * stretches + stretch, variable]
+    One state that was observed in each stretch, or -1. Older replicas have none.
 `events` [1]
 """
 

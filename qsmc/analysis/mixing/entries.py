@@ -1,0 +1,60 @@
+"""How many visits to a far mode a run can be expected to make, at the most.
+
+A rare reaction may lead there, or else a large fluctuation. That takes about e^S correlation times,
+where S is the height of the barrier in the logarithm of the probability.
+"""
+
+import math
+
+import numpy as np
+
+from qsmc.analysis.mixing.visited import RARE, Visited
+from qsmc.arrays import Floats, Ints
+from qsmc.models.base import Model
+
+UNSEEN = 3.0
+"""With more visits expected than this, a run would most likely have had one."""
+_POINTS = 32
+_TRUSTED = 0.85
+"""The share of a barrier along a straight line that a better path is taken to leave."""
+_STEEPEST = 1.5
+
+
+def most_visits(model: Model, visited: Visited, states: Ints, axes: Ints, stay: float) -> float:
+    """For a mode with these `states`, which lies outside the run's box on the `axes`."""
+    time = max(visited.correlation_time, 1e-12 * visited.time)
+    places = visited.box.coordinates(model, states).mean(axis=0)
+    barrier = math.inf
+    for axis in axes[:8].tolist():
+        mean, spread = visited.means[axis], visited.spreads[axis]
+        if not spread:  # only a rare reaction moves it
+            continue
+        sigmas = abs(places[axis] - mean) / spread if 1 <= spread <= mean / 2 else 0.0
+        # Two wells of depths S and S' lie about sqrt(8 S) + sqrt(8 S') standard deviations apart.
+        height = max(sigmas / math.sqrt(8) - math.sqrt(math.log(max(stay / time, 1))), 0) ** 2
+        if sigmas > 2 and len(visited.states):
+            height = max(height, _TRUSTED * _along_line(model, visited, states, axis, sigmas))
+        barrier = min(barrier, height)
+    rare = visited.firings[visited.firings < RARE].sum()
+    return min(UNSEEN, visited.time / time * math.exp(-barrier) + rare)
+
+
+def _along_line(model: Model, visited: Visited, states: Ints, axis: int, sigmas: float) -> float:
+    """The barrier on the straight line to the mode, or 0 where the rates do not show one.
+
+    Its slope is the logarithm of the flow back over the flow onward. That gives the shape, and the
+    scale is set so that the well has the width that the run measured.
+    """
+    here, there = visited.weights @ visited.states, states.mean(axis=0)
+    shares = np.array([-1 / sigmas, 1 / sigmas, *(np.arange(_POINTS) + 0.5) / _POINTS])
+    line = np.maximum(np.rint(here + np.outer(shares, there - here)), 0).astype(np.int64)
+    jumps, rates = model.channels(line)
+    direction = visited.direction(model, axis)
+    gains = jumps @ direction * np.sign((there - here) @ direction)
+    with np.errstate(all="ignore"):
+        slopes: Floats = np.log((rates @ np.maximum(-gains, 0)) / (rates @ np.maximum(gains, 0)))
+    if not np.isfinite(slopes[:2]).all() or slopes[1] <= slopes[0]:
+        return 0.0
+    slopes = (slopes[2:] - slopes[:2].mean()) / ((slopes[1] - slopes[0]) / 2)
+    height = np.cumsum(np.where(np.isfinite(slopes), slopes, 0)).max() * sigmas / _POINTS
+    return float(np.clip(height, 0, _STEEPEST * sigmas**2 / 2))

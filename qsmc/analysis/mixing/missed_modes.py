@@ -1,0 +1,65 @@
+"""The search for a place outside the run's states where the process would stay for long."""
+
+import numpy as np
+
+from qsmc.analysis.mixing.candidates import FIRST_STEPS, Candidate, Run
+from qsmc.errors import InputError
+from qsmc.sampling.exploring.interface import Explorer
+
+_LEAST_STEPS, _MOST_STEPS, _EVENTS_PER_STEP = 1e5, 1e6, 1000
+"""The budget for looking around. A very short run gets less."""
+_FOLLOW_UP = 30
+"""How many times that may go into the places that look like modes."""
+
+
+def missed_mode(run: Run) -> Candidate | None:
+    """The first that is found. The search has a seed of its own, and grows with the run."""
+    explorer: Explorer = run.model.kind.load("explorer")
+    events = run.window.events
+    steps = min(max(events / _EVENTS_PER_STEP, min(events / 20, _LEAST_STEPS)), _MOST_STEPS)
+    steps /= explorer.step_cost(run.model)
+    try:
+        return _followed_up(_surveyed(run, explorer, steps), _FOLLOW_UP * steps)
+    except InputError:  # the model is wrong in far states, which need not concern the run
+        return None
+
+
+def _surveyed(run: Run, explorer: Explorer, steps: float) -> list[Candidate]:
+    """The test runs that come to rest outside the box, and are not plainly harmless."""
+    moving, resting = [], []
+    box, states = run.visited.box, run.visited.states
+    for test in explorer.test_runs(run.model, box, states, np.random.default_rng(0)):
+        moving.append(Candidate.begin(run, test))
+        if (steps := steps - moving[-1].last.steps - FIRST_STEPS) < 0:
+            break
+    while moving:
+        candidate = moving.pop(0)
+        if candidate.is_harmless:
+            continue
+        if candidate.is_promising:
+            resting.append(candidate)
+        elif steps > 0 or candidate.rounds < 4:
+            moving.append(candidate.advanced())
+            steps -= moving[-1].last.steps + FIRST_STEPS
+    return sorted(resting, key=lambda each: (not each.test.follows_run, -each.stay))
+
+
+def _followed_up(candidates: list[Candidate], steps: float) -> Candidate | None:
+    decided: list[Candidate] = []
+    for candidate in candidates:
+        if any(map(candidate.repeats, decided)) or not candidate.test.is_reachable():
+            continue
+        allowed = steps / 2
+        while not candidate.is_harmless:
+            if candidate.is_settled and candidate.matters(2):
+                return candidate
+            if 2 * candidate.last.steps > allowed:
+                # What is never left may hold the process for any time at all.
+                is_trap = candidate.last.lives < 2 or candidate.matters(0)
+                if candidate.is_settled and is_trap:
+                    return candidate
+                break
+            candidate = candidate.advanced()
+            allowed, steps = allowed - candidate.last.steps, steps - candidate.last.steps
+        decided.append(candidate)
+    return None

@@ -1,0 +1,119 @@
+"""The warnings that come from reading the model, each with its cause and what to do."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from qsmc.analysis.mixing.candidates import Candidate, Run
+from qsmc.analysis.mixing.missed_modes import missed_mode
+from qsmc.analysis.mixing.slow_variables import slowest_sum
+from qsmc.analysis.mixing.visited import RARE, Visited
+from qsmc.arrays import Floats, Ints
+from qsmc.models.base import Model
+from qsmc.quantities import Estimate
+from qsmc.sampling.exploring.interface import MEMORY
+from qsmc.sampling.settings import MAX_EVENTS
+from qsmc.sampling.support.window import Window
+
+_RELAXATIONS = 100
+"""So many for each replica are a budget that suffices."""
+_REPLICAS = 16
+_SOLVABLE_STATES, _SOLVABLE_SITES = 10**6, 20
+_MOST_NAMES = 4
+
+
+def model_warnings(
+    model: Model, method: str, window: Window, estimates: Mapping[str, Estimate]
+) -> list[str]:
+    """At most one: a mode that the run has missed, or else a variable that is too slow for it."""
+    if not model.has_rates or (visited := Visited.of(model, window)) is None:
+        return []
+    if mode := missed_mode(Run(model, window, visited, estimates)):
+        return [_of_mode(model, method, visited, mode)]
+    slow = slowest_sum(model, visited, window.sample.longest_relaxation)
+    if slow is None:
+        return []
+    remedies = [_more_events(method, visited, slow), _solve(model, visited, visited.states)]
+    return [f"slow variable: {_too_slow(model, visited, slow)}; {_either(remedies)}"]
+
+
+def _of_mode(model: Model, method: str, visited: Visited, mode: Candidate) -> str:
+    count = len(model.variables)
+    axes = [axis for axis in mode.axes.tolist() if axis != count][:_MOST_NAMES] or [count]
+    names = [_sum(model, visited.direction(model, at)) for at in axes if at != count]
+    names, values = names or ["the population"], np.sort(mode.places[:, axes], axis=0)[MEMORY // 2]
+    where = ", ".join(f"{name} = {value:.0f}" for name, value in zip(names, values, strict=True))
+    stay = f"{'more than' if mode.last.lives < 3 else 'about'} {mode.stay:.2g}"
+    outlasts = bool(mode.stay * visited.decay_rate > 1)
+    if outlasts:
+        stay += f", against the run's lifetime of {1 / visited.decay_rate:.2g}"
+    how = "the run spent too little time" if mode.was_reached else "most replicas were never"
+    found = f"{how} near {where}, where the process would stay for {stay}"
+    restart = f"run again from {mode.test.as_start()}" + (
+        "" if outlasts else " to see which lasts longer"
+    )
+    solve, direction = _solve(model, visited, mode.last.states), visited.direction(model, axes[0])
+    if not 0 < visited.firings @ (visited.jumps @ direction != 0) < RARE:
+        return f"missed mode: {found}; {_either([restart, solve])}"
+    remedies = [restart * outlasts, _more_events(method, visited, direction), solve]
+    return (
+        f"slow variable: {_too_slow(model, visited, direction)}, and {found}; {_either(remedies)}"
+    )
+
+
+def _too_slow(model: Model, visited: Visited, direction: Floats) -> str:
+    steps, firings = visited.jumps @ _rounded(direction), visited.firings
+    if not (moving := np.flatnonzero(firings * steps)).size:
+        return f"{_sum(model, direction)} differs between the replicas, and nothing changes it"
+    main = moving[(firings * steps**2)[moving].argmax()]
+    return (
+        f"{_sum(model, direction)} changes too seldom for this run, mostly by"
+        f" {model.describe_jump(visited.jumps[main])}, which was due {firings[main]:.2g} times"
+    )
+
+
+def _more_events(method: str, visited: Visited, direction: Floats) -> str:
+    """The budget, if the sum's variance in the end is at least that of a Poisson count."""
+    values, rates = visited.states @ direction, visited.weights @ visited.rates
+    mean = visited.weights @ values
+    variance = max(visited.weights @ (values - mean) ** 2, abs(mean), 0.5)
+    diffusion = rates @ (visited.jumps @ direction) ** 2
+    events = _RELAXATIONS * _REPLICAS * 2 * variance * rates.sum() / max(diffusion, 1e-250)
+    if events > MAX_EVENTS:
+        return ""
+    how = "use reinsertion with" if method == "surviving" else "raise events to"
+    return f"{how} about {events:.0e}" + " events" * (method == "surviving")
+
+
+def _solve(model: Model, visited: Visited, states: Ints) -> str:
+    """The advice to solve, if a box around the run and these states would fit the solver."""
+    if model.kind.solver is None:
+        return ""
+    if model.kind.has_nodes:
+        return "use solve" * ((model.size or 0) <= _SOLVABLE_SITES)
+    most = np.vstack([visited.states, states]).max(axis=0)
+    fits = np.log(most + 6 * np.sqrt(most) + 2).sum() < np.log(_SOLVABLE_STATES)
+    return "use solve, which these states fit" * bool(fits)
+
+
+def _either(remedies: list[str]) -> str:
+    return ", or ".join(filter(None, remedies)) or "start where it is likely to end up"
+
+
+def _rounded(direction: Floats) -> Floats:
+    return np.round(direction, 1)
+
+
+def _sum(model: Model, direction: Floats) -> str:
+    """A sum in words, such as `A + 2 B`."""
+    rounded = _rounded(direction)
+    largest = np.sort(np.argsort(-np.abs(rounded), kind="stable")[:_MOST_NAMES])
+    text = "".join(
+        f" {'-' if rounded[at] < 0 else '+'} "
+        + (f"{abs(rounded[at]):g} " if abs(rounded[at]) != 1 else "")
+        + model.variables[at]
+        for at in largest
+        if rounded[at]
+    )
+    more = " + ..." if np.count_nonzero(rounded) > _MOST_NAMES else ""
+    return text.removeprefix(" +").strip() + more

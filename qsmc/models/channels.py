@@ -1,0 +1,76 @@
+"""What the rates say about a model's variables: which can change, and which matter."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qsmc.arrays import Floats, Ints
+from qsmc.models.bytecode import FIRST_RATE
+from qsmc.models.definition import Definition
+from qsmc.models.operations import names_in
+
+POPULATION = -1
+"""In place of a variable's index."""
+_MOST_ROUNDS, _FIRINGS = 1000, 3
+
+
+class Channels(NamedTuple):
+    """The ways out of some states."""
+
+    jumps: Ints
+    """`[channel, variable]`."""
+    rates: Floats
+    """`[state, channel]`."""
+
+
+def trapped(model: Any, states: Ints, among: Iterable[int]) -> set[int]:
+    """Those of some variables that nothing but absorption can change, from any of the states.
+
+    A variable may wait for what other reactions make. So each possible reaction adds its products,
+    a few times over, and the rates are read again.
+    """
+    left: set[int] = set(among)
+    fired: dict[bytes, int] = {}
+    for _ in range(_MOST_ROUNDS):
+        jumps, rates = model.channels(states)
+        possible, products = (rates > 0).any(axis=0), np.zeros_like(states[0])
+        for channel in np.flatnonzero(possible):
+            jump = jumps[channel]
+            if (count := fired.get(key := jump.tobytes(), 0)) < _FIRINGS:
+                fired[key] = count + 1
+                changed, leads_on = _effects(model, states[rates[:, channel] > 0], jump, left)
+                left -= changed
+                products = np.maximum(products, jump * leads_on)
+            if not left:
+                return left
+        if not products.any():
+            break
+        states = states + products
+    return left
+
+
+def _effects(model: Any, states: Ints, jump: Ints, among: set[int]) -> tuple[set[int], bool]:
+    """Which variables a jump changes without absorbing, and whether it can be survived at all."""
+    alive = ~model.is_absorbing(states + jump)
+    changed = among.intersection(np.flatnonzero(jump).tolist()) if alive.any() else set()
+    if POPULATION in among and alive.any():
+        before, after = model.population(states[alive]), model.population(states[alive] + jump)
+        changed |= {POPULATION} if (before != after).any() else set()
+    return changed, bool(alive.any())
+
+
+def influential(definition: Definition) -> list[int]:
+    """The variables on which absorption or an observable depends, directly or through rates."""
+    trees, count = definition.expressions, len(definition.channels)
+    sources: dict[str, set[str]] = {name: set() for name in definition.variables}
+    for reaction in definition.reactions:
+        names = names_in(reaction.rate)
+        for index in reaction.jump:
+            sources[definition.variables[index]] |= names
+    found: set[str] = set()
+    fresh = set().union(*map(names_in, (*trees[:FIRST_RATE], *trees[FIRST_RATE + count :])))
+    while fresh := (fresh & sources.keys()) - found:
+        found |= fresh
+        fresh = set().union(*(sources[name] for name in fresh))
+    return [index for index, name in enumerate(definition.variables) if name in found]

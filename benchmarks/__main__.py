@@ -7,6 +7,7 @@ NAMES = (
     "throughput",
     "efficiency",
     "engines",
+    "diagnostics",
     "footprint",
     "start_up",
     "own_models",

@@ -7,44 +7,33 @@ missed would move an estimate by more than its errors.
 """
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
+from qsmc.analysis.mixing.checked_run import CheckedRun
 from qsmc.analysis.mixing.entries import UNSEEN, most_visits
-from qsmc.analysis.mixing.visited import Visited
 from qsmc.arrays import Floats, Ints
-from qsmc.models.base import Model
-from qsmc.quantities import Estimate
 from qsmc.sampling.exploring.interface import Round, TestRun
-from qsmc.sampling.support.window import WEIGHT, WINDOW_TERMS, Window
 
-FIRST_STEPS, _FIRST_LIVES, _SURE_LIVES = 500, 6, 24
-_TOLERATED = 2.5
-"""In errors."""
+FIRST_STEPS, _FIRST_LIVES, _SURE_LIVES = 500, 6, 150
+DOUBT = 0.025
+_BRIEF = 4
 _SETTLED = 30
 """A life of so many correlation times is no longer the way in from the start."""
+_UNRESOLVED = 0.1
+"""Rates of decay that differ by a smaller share are not told apart."""
 _CLEARLY = 1.5
 """A mode that feeds the rest decays as fast as the whole, so a visited one must be clearly slower."""
-
-
-@dataclass(frozen=True)
-class Run:
-    """The run that is being checked."""
-
-    model: Model
-    window: Window
-    visited: Visited
-    estimates: Mapping[str, Estimate]
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
     """A test run after some rounds, each twice as long as the one before."""
 
-    run: Run
+    run: CheckedRun
     test: TestRun
     last: Round
     rounds: int = 1
@@ -52,7 +41,7 @@ class Candidate:
     """The `places` of the round before."""
 
     @classmethod
-    def begin(cls, run: Run, test: TestRun) -> "Candidate":
+    def begin(cls, run: CheckedRun, test: TestRun) -> "Candidate":
         return cls(run, test, test.advance(FIRST_STEPS, _FIRST_LIVES))
 
     def advanced(self) -> "Candidate":
@@ -73,6 +62,8 @@ class Candidate:
         """Those on which it lies outside the box. One along which the run stood still is first."""
         shares = self.run.visited.box.excludes(self.places).mean(axis=0)
         axes = np.flatnonzero(shares >= shares.max() / 2)
+        if len(axes) > 1:  # the population only follows the variables
+            axes = axes[axes != len(self.run.model.variables)]
         return axes[np.lexsort((-shares[axes], np.minimum(self.run.visited.spreads[axes], 1)))]
 
     @cached_property
@@ -82,7 +73,9 @@ class Candidate:
 
     @property
     def is_harmless(self) -> bool:
-        return not self.last.time or (self.last.lives >= _FIRST_LIVES and not self.matters(-2))
+        if not self.last.time or self._is_a_tail:
+            return True
+        return self.last.lives > 0 and not self.matters(DOUBT)
 
     @property
     def is_at_rest(self) -> bool:
@@ -94,8 +87,13 @@ class Candidate:
         return (self.last.lives > 0 or self.stay > self._time_scale) and self.is_at_rest
 
     @property
+    def is_measured(self) -> bool:
+        """Whether more lives would add little."""
+        return self.last.lives >= _SURE_LIVES
+
+    @property
     def is_settled(self) -> bool:
-        has_lasted = self.last.lives >= _SURE_LIVES or self.stay > _SETTLED * self._time_scale
+        has_lasted = self.is_measured or self.stay > _SETTLED * self._time_scale
         return has_lasted and self.is_at_rest
 
     def lies_near(self, places: Floats) -> bool:
@@ -107,33 +105,45 @@ class Candidate:
     def repeats(self, other: "Candidate") -> bool:
         return self.lies_near(other.places) and other.lies_near(self.places)
 
-    def matters(self, margin: float) -> bool:
-        """Whether it would if its lives were more by `margin` standard deviations."""
+    def matters(self, quantile: float) -> bool:
+        """Whether it does if it is left at this quantile of the rates that its lives allow."""
         last, visited, sample = self.last, self.run.visited, self.run.window.sample
-        leaving = max(last.lives + margin * math.sqrt(last.lives + 1), 0) / last.time
+        leaving = special.gammaincinv(last.lives + quantile, quantile) / last.time
         if self.was_reached:  # then the run has measured its share, unless it is a trap
             return (
                 leaving * sample.longest_relaxation < 1 or _CLEARLY * leaving < visited.decay_rate
             )
-        if leaving <= visited.decay_rate:
+        decay = visited.decay_rate
+        doubt = decay * min(_UNRESOLVED + 2 / math.sqrt(decay * visited.time + 1), 0.9)
+        if leaving <= decay - doubt:
             return True
-        share = max(1 / (leaving - visited.decay_rate), sample.resolution) / visited.time
-        if not self.test.follows_run or not self._moves_estimates(UNSEEN * share):
-            return False
-        visits = most_visits(self.run.model, visited, last.states, self.axes, self.stay)
-        return self._moves_estimates(visits * share)
+        share = max(1 / max(leaving - decay, doubt), sample.resolution) / visited.time
+        return (
+            self.test.follows_run
+            and self.run.is_moved_by(self._terms, UNSEEN * share)
+            and self.run.is_moved_by(self._terms, self._visits * share)
+        )
+
+    @cached_property
+    def _terms(self) -> Floats:
+        return self.run.model.terms(self.last.states).mean(axis=0)
+
+    @cached_property
+    def _visits(self) -> float:
+        return most_visits(self.run.model, self.run.visited, self.last.states, self.axes, self.stay)
+
+    @property
+    def _is_a_tail(self) -> bool:
+        """Whether it is left as fast as any fluctuation, so that the run's errors allow for it."""
+        run = self.run
+        is_brief = (
+            self.stay < _BRIEF * run.relaxation_time and self.stay * run.visited.decay_rate < 0.3
+        )
+        return self.last.lives > 1 and is_brief and run.window.sample.resolution < self.stay
 
     @property
     def _time_scale(self) -> float:
-        visited = self.run.visited
-        return min(visited.correlation_time, 1 / max(visited.decay_rate, 1e-300))
-
-    def _moves_estimates(self, weight: float) -> bool:
-        model, total = self.run.model, self.run.window.sums.sum(axis=0)
-        here, there = total[WINDOW_TERMS:] / total[WEIGHT], model.terms(self.last.states)
-        with np.errstate(all="ignore"):
-            moved = model.observe((here + weight * there.mean(axis=0)) / (1 + weight))
-        return weight > 0.5 or any(
-            abs(moved[name] - known.value) > _TOLERATED * known.error + 1e-9 * abs(known.value)
-            for name, known in self.run.estimates.items()
-        )
+        """How long a way in may take. A variable that stands still is on none."""
+        first = self.axes[0]
+        is_still = not self.run.visited.spreads[first] and not self.places[:, first].std()
+        return self.run.correlation_time if is_still else self.run.relaxation_time

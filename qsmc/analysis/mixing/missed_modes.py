@@ -2,29 +2,26 @@
 
 import numpy as np
 
-from qsmc.analysis.mixing.candidates import FIRST_STEPS, Candidate, Run
-from qsmc.errors import InputError
+from qsmc.analysis.mixing.candidates import DOUBT, FIRST_STEPS, Candidate
+from qsmc.analysis.mixing.checked_run import CheckedRun
 from qsmc.sampling.exploring.interface import Explorer
 
-_LEAST_STEPS, _MOST_STEPS, _EVENTS_PER_STEP = 1e5, 1e6, 1000
+_LEAST_STEPS, _MOST_STEPS, _EVENTS_PER_STEP = 6e4, 1e6, 2000
 """The budget for looking around. A very short run gets less."""
-_FOLLOW_UP = 30
+_FOLLOW_UP = 50
 """How many times that may go into the places that look like modes."""
 
 
-def missed_mode(run: Run) -> Candidate | None:
+def missed_mode(run: CheckedRun) -> Candidate | None:
     """The first that is found. The search has a seed of its own, and grows with the run."""
     explorer: Explorer = run.model.kind.load("explorer")
     events = run.window.events
     steps = min(max(events / _EVENTS_PER_STEP, min(events / 20, _LEAST_STEPS)), _MOST_STEPS)
     steps /= explorer.step_cost(run.model)
-    try:
-        return _followed_up(_surveyed(run, explorer, steps), _FOLLOW_UP * steps)
-    except InputError:  # the model is wrong in far states, which need not concern the run
-        return None
+    return _followed_up(_surveyed(run, explorer, steps), _FOLLOW_UP * steps)
 
 
-def _surveyed(run: Run, explorer: Explorer, steps: float) -> list[Candidate]:
+def _surveyed(run: CheckedRun, explorer: Explorer, steps: float) -> list[Candidate]:
     """The test runs that come to rest outside the box, and are not plainly harmless."""
     moving, resting = [], []
     box, states = run.visited.box, run.visited.states
@@ -51,11 +48,13 @@ def _followed_up(candidates: list[Candidate], steps: float) -> Candidate | None:
             continue
         allowed = steps / 2
         while not candidate.is_harmless:
-            if candidate.is_settled and candidate.matters(2):
+            if candidate.is_settled and candidate.matters(1 - DOUBT):
                 return candidate
-            if 2 * candidate.last.steps > allowed:
+            if 2 * candidate.last.steps > allowed or (
+                candidate.is_measured and candidate.is_settled
+            ):
                 # What is never left may hold the process for any time at all.
-                is_trap = candidate.last.lives < 2 or candidate.matters(0)
+                is_trap = candidate.last.lives < 2 or candidate.matters(0.5)
                 if candidate.is_settled and is_trap:
                     return candidate
                 break

@@ -1,16 +1,18 @@
 """What a run has seen of the model's states, and how often it fired each reaction."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 from scipy import linalg
 
+from qsmc.analysis.mixing import ranges
 from qsmc.arrays import Floats, Ints
 from qsmc.models.base import Model
 from qsmc.sampling.exploring.interface import Box
-from qsmc.sampling.support.bins import Bins, joined
+from qsmc.sampling.support.bins import Bins
 from qsmc.sampling.support.window import EXPOSURE, FLUX, Window
 
 RARE = 1000
@@ -56,19 +58,9 @@ class Visited:
         jumps, rates = model.channels(states) if len(states) else (states, np.zeros((0, 0)))
         sums = _frozen_sums(model, jumps, weights @ rates * time)
 
-        axes = np.tile([-np.inf, np.inf, -np.inf, np.inf, 0, 0, 0], (count + 1 + len(sums), 1))
-        names = {at: f"marginal_{model.variables[at]}" for at in model.influential if count > 1}
-        for at, name in (names | {count: "population"}).items():
-            axes[at] = _summary([each[name] for each in units], _TAILS / max(len(names), 1))
-        if count == 1 and (
-            model.kind.has_nodes or (model.population(states) == states[:, 0]).all()
-        ):
-            axes[0] = axes[1]
-        elif count == 1:
-            axes[0] = _of_sample(states[:, 0])
-        for at, values in enumerate(sums @ states.T, count + 1):
-            axes[at] = _of_sample(values)
-        low, high, least, most, means, spreads, shares = axes.T.copy()
+        low, high, least, most, means, spreads, shares = _ranges(
+            model, units, states, sums
+        ).T.copy()
         boxes = Box(sums, low, high), Box(sums, least, most)
         times = time, float(total[FLUX] / time), shares.max() * time / len(units)
         return cls(states, weights, jumps, rates, *boxes, means, spreads, *times)
@@ -92,40 +84,20 @@ class Visited:
         return self.weights @ self.rates * self.time
 
 
-class _Axis(NamedTuple):
-    low: float
-    high: float
-    least: float
-    most: float
-    mean: float
-    spread: float
-    share: float
-    """The correlation time over the length of a unit."""
-
-
-def _summary(units: list[Bins], tail: float) -> _Axis:
-    """Medians over the units, so that one which found another mode changes nothing."""
-    whole, lengths = joined(units), [len(bins.weights) for bins in units]
-    unit, firsts = np.repeat(np.arange(len(units)), lengths), np.cumsum([0, *lengths[:-1]])
-    order = np.lexsort((whole.points[:, 0], unit))
-    values, weights = whole.points[order, 0].astype(float), whole.weights[order]
-    weights = weights / np.maximum(np.add.reduceat(weights, firsts), 1e-300)[unit]
-    means = np.add.reduceat(weights * values, firsts)
-    variances = np.add.reduceat(weights * (values - means[unit]) ** 2, firsts)
-    marks = np.arange(len(units)) + [[tail], [1 - tail]]
-    low, high = values.take(weights.cumsum().searchsorted(marks), mode="clip")
-    columns = [-low, high, -values[firsts], values[firsts + lengths - 1], means, variances]
-    low, high, least, most, mean, variance = np.sort(columns, axis=1)[:, len(units) // 2]
-    scatter = (1.5 * np.sort(np.abs(means - mean))[len(units) // 2]) ** 2
-    if -least == most:
-        variance = 0.0
-    share, rest = min(scatter / (2 * variance), 1.0) if variance else 0.0, whole.width - 1
-    return _Axis(-low, high + rest, -least, most + rest, mean, variance**0.5, share)
-
-
-def _of_sample(values: Ints) -> _Axis:
-    low, high = np.quantile(values, [0.1, 0.9], method="nearest")
-    return _Axis(low, high, low, high, values.mean(), values.std(), 0.0)
+def _ranges(model: Model, units: Sequence[Mapping[str, Bins]], states: Ints, sums: Ints) -> Floats:
+    """`[axis, field of a Range]`."""
+    count, tail = len(model.variables), _TAILS / max(len(model.influential), 1)
+    population = ranges.of_histograms([each["population"] for each in units], tail)
+    axes = [ranges.Range()] * count + [population, *map(ranges.of_states, sums @ states.T)]
+    for at in model.influential:
+        if (model.population(states) == states[:, at]).all() and (len(states) or count == 1):
+            axes[at] = population
+        elif count == 1:
+            axes[at] = ranges.of_states(states[:, at])
+        else:
+            name = f"marginal_{model.variables[at]}"
+            axes[at] = ranges.of_histograms([each[name] for each in units], tail)
+    return np.array(axes)
 
 
 def _frozen_sums(model: Model, jumps: Ints, firings: Floats) -> Ints:

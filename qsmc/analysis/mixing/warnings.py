@@ -1,14 +1,18 @@
 """The warnings that come from reading the model, each with its cause and what to do."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 
 import numpy as np
 
-from qsmc.analysis.mixing.candidates import Candidate, Run
+from qsmc.analysis.mixing.candidates import Candidate
+from qsmc.analysis.mixing.checked_run import CheckedRun
 from qsmc.analysis.mixing.missed_modes import missed_mode
+from qsmc.analysis.mixing.rare_jumps import telling_rare_jump
 from qsmc.analysis.mixing.slow_variables import slowest_sum
 from qsmc.analysis.mixing.visited import RARE, Visited
 from qsmc.arrays import Floats, Ints
+from qsmc.errors import InputError
 from qsmc.models.base import Model
 from qsmc.quantities import Estimate
 from qsmc.sampling.exploring.interface import MEMORY
@@ -25,11 +29,15 @@ _MOST_NAMES = 4
 def model_warnings(
     model: Model, method: str, window: Window, estimates: Mapping[str, Estimate]
 ) -> list[str]:
-    """At most one: a mode that the run has missed, or else a variable that is too slow for it."""
+    """At most one: of a missed mode, a missed reaction, or a variable that is too slow."""
     if not model.has_rates or (visited := Visited.of(model, window)) is None:
         return []
-    if mode := missed_mode(Run(model, window, visited, estimates)):
-        return [_of_mode(model, method, visited, mode)]
+    run = CheckedRun(model, window, visited, estimates)
+    with suppress(InputError):  # a model that is wrong in far states may be right in the run's
+        if mode := missed_mode(run):
+            return [_of_mode(model, method, visited, mode)]
+        if (channel := telling_rare_jump(run)) is not None:
+            return [_of_rare_jump(run, method, channel)]
     slow = slowest_sum(model, visited, window.sample.longest_relaxation)
     if slow is None:
         return []
@@ -38,10 +46,12 @@ def model_warnings(
 
 
 def _of_mode(model: Model, method: str, visited: Visited, mode: Candidate) -> str:
-    count = len(model.variables)
-    axes = [axis for axis in mode.axes.tolist() if axis != count][:_MOST_NAMES] or [count]
-    names = [_sum(model, visited.direction(model, at)) for at in axes if at != count]
-    names, values = names or ["the population"], np.sort(mode.places[:, axes], axis=0)[MEMORY // 2]
+    count, axes = len(model.variables), mode.axes[:_MOST_NAMES].tolist()
+    names = [
+        "the population" if at == count else _sum(model, visited.direction(model, at))
+        for at in axes
+    ]
+    values = np.sort(mode.places[:, axes], axis=0)[MEMORY // 2]
     where = ", ".join(f"{name} = {value:.0f}" for name, value in zip(names, values, strict=True))
     stay = f"{'more than' if mode.last.lives < 3 else 'about'} {mode.stay:.2g}"
     outlasts = bool(mode.stay * visited.decay_rate > 1)
@@ -53,11 +63,22 @@ def _of_mode(model: Model, method: str, visited: Visited, mode: Candidate) -> st
         "" if outlasts else " to see which lasts longer"
     )
     solve, direction = _solve(model, visited, mode.last.states), visited.direction(model, axes[0])
-    if not 0 < visited.firings @ (visited.jumps @ direction != 0) < RARE:
+    is_still = visited.spreads[axes[0]] < 1 or axes[0] > count
+    if not (is_still and 0 < visited.firings @ (visited.jumps @ direction != 0) < RARE):
         return f"missed mode: {found}; {_either([restart, solve])}"
     remedies = [restart * outlasts, _more_events(method, visited, direction), solve]
     return (
         f"slow variable: {_too_slow(model, visited, direction)}, and {found}; {_either(remedies)}"
+    )
+
+
+def _of_rare_jump(run: CheckedRun, method: str, channel: int) -> str:
+    model, visited, firings = run.model, run.visited, run.visited.firings
+    events = _RELAXATIONS * _REPLICAS * firings.sum() / firings[channel]
+    return (
+        f"rare reaction: {model.describe_jump(visited.jumps[channel])} was due"
+        f" {firings[channel]:.2g} times in this run, and its firings would move the estimates by"
+        f" more than their errors; {_either([_raise_to(method, events)])}"
     )
 
 
@@ -79,6 +100,10 @@ def _more_events(method: str, visited: Visited, direction: Floats) -> str:
     variance = max(visited.weights @ (values - mean) ** 2, abs(mean), 0.5)
     diffusion = rates @ (visited.jumps @ direction) ** 2
     events = _RELAXATIONS * _REPLICAS * 2 * variance * rates.sum() / max(diffusion, 1e-250)
+    return _raise_to(method, events)
+
+
+def _raise_to(method: str, events: float) -> str:
     if events > MAX_EVENTS:
         return ""
     how = "use reinsertion with" if method == "surviving" else "raise events to"
@@ -97,7 +122,7 @@ def _solve(model: Model, visited: Visited, states: Ints) -> str:
 
 
 def _either(remedies: list[str]) -> str:
-    return ", or ".join(filter(None, remedies)) or "start where it is likely to end up"
+    return ", or ".join(filter(None, remedies)) or "no budget would suffice"
 
 
 def _rounded(direction: Floats) -> Floats:

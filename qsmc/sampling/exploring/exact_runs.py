@@ -8,7 +8,7 @@ import numpy as np
 from qsmc.arrays import Ints
 from qsmc.models.base import Model
 from qsmc.sampling.engines.interface import Process, Reached
-from qsmc.sampling.exploring.interface import MEMORY, Box, Round
+from qsmc.sampling.exploring.interface import MEMORY, Box, Round, fading
 
 
 class ProcessRun:
@@ -30,7 +30,7 @@ class ProcessRun:
         self._memory, self._states = [self._here] * MEMORY, np.tile(process.observe(), (MEMORY, 1))
 
     def advance(self, steps: int, lives: int) -> Round:
-        process, fading = self._process, 1.0 if self._span else 0.5
+        process = self._process
         process.load(self._here)
         made, ended, process.clock = 0, 0, 0.0
         while made < steps and ended < lives:
@@ -44,7 +44,7 @@ class ProcessRun:
             for row in np.flatnonzero(self._random.random(MEMORY) * self._span < wait):
                 self._memory[row], self._states[row] = saved, state
             if reached == Reached.ABSORPTION or self._box.holds(self._model, process.observe()):
-                ended, self._span = ended + 1, self._span * fading
+                ended, self._span = ended + 1, self._span * fading(lives)
                 process.load(self._memory[self._random.integers(MEMORY)])
         self._here, self._span = process.save(), process.clock / (ended + 1) / 4
         return Round(made, ended, process.clock, self._states.copy())

@@ -9,7 +9,7 @@ from qsmc.models.graphs.model import GraphModel
 from qsmc.models.graphs.structure import Lattice
 from qsmc.sampling.engines.graphs.process import GraphProcess
 from qsmc.sampling.exploring.exact_runs import ProcessRun
-from qsmc.sampling.exploring.interface import Box
+from qsmc.sampling.exploring.interface import Box, drawn_words
 
 _FOCI = 4
 _MOST_SITES = 10**6
@@ -25,7 +25,7 @@ def test_runs(
 ) -> Iterator[ProcessRun]:
     if isinstance(model.graph, Lattice) or not model.lam or model.size > _MOST_SITES:
         return  # all parts of a lattice are alike
-    process = GraphProcess(model, random.integers(2**64, size=4, dtype=np.uint64))
+    process = GraphProcess(model, drawn_words(random))
     adjacency, degrees = model.graph.adjacency, model.graph.adjacency.degrees
     reachable = np.ones(model.size, dtype=bool)
     if model.start_site is not None:

@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from qsmc.arrays import Floats, Ints
+from qsmc.arrays import Floats, Ints, Words
 from qsmc.models.base import Model
 
 MEMORY = 16
@@ -37,6 +37,16 @@ class Box(NamedTuple):
 
     def holds(self, model: Model, state: Ints) -> bool:
         return not self.excludes(self.coordinates(model, state[None])).any()
+
+
+def drawn_words(random: np.random.Generator) -> Words:
+    """A generator for a kernel."""
+    return random.integers(2**64, size=4, dtype=np.uint64)
+
+
+def fading(lives: int) -> float:
+    """The share of its weight that the memory keeps at the end of each of so many lives."""
+    return max(1 - 3 / lives, 0.5)
 
 
 class Round(NamedTuple):
@@ -69,6 +79,11 @@ class Explorer(Protocol):
 
     def step_cost(self, model: Model) -> float:
         """The time of a step, in those of a model of a few reactions."""
+
+    def test_run(
+        self, model: Model, box: Box, states: Ints, start: Ints, random: np.random.Generator
+    ) -> TestRun:
+        """From one state. It is never asked of a graph, whose runs keep no `states`."""
 
     def test_runs(
         self, model: Model, box: Box, states: Ints, random: np.random.Generator

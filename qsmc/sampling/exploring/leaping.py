@@ -21,7 +21,9 @@ _TURNOVER = 0.1
 """The most that a leap adds to a count and takes from it, together, as a share of it."""
 _LEAST_EVENTS = 8
 """A shorter leap would cost more than its events."""
-_SELDOM = 0.2
+_PERIOD = 8
+"""One step in so many is a single jump, after which a leap is tried."""
+_FEW = 8
 
 
 class Network(NamedTuple):
@@ -86,14 +88,25 @@ def _is_inside(network: Network, box: Box, state: Ints) -> bool:
 
 
 @inline
+def _is_critical(network: Network, state: Ints, channel: int) -> bool:
+    """Whether it changes a count so small that one firing may rule out the next."""
+    for entry in range(network.first[channel], network.first[channel + 1]):
+        if state[network.changed[entry]] < _FEW * abs(network.changes[entry]):
+            return True
+    return False
+
+
+@inline
 def _longest_leap(network: Network, state: Ints) -> float:
     for variable in range(len(state)):
         network.turnover[variable] = 0.0
+    fastest = 0.0
     for channel in range(len(network.rates)):
+        fastest += network.rates[channel] * _is_critical(network, state, channel)
         for entry in range(network.first[channel], network.first[channel + 1]):
             flow = network.rates[channel] * abs(network.changes[entry])
             network.turnover[network.changed[entry]] += flow
-    fastest = 0.0
+    fastest /= 2
     for variable in range(len(state)):
         fastest = max(fastest, network.turnover[variable] / max(state[variable], 1))
     return _TURNOVER / fastest
@@ -115,14 +128,14 @@ def _poisson(mean: float, generator: Generator) -> tuple[int, Generator]:
 
 @inline
 def _leap(network: Network, state: Ints, time: float, generator: Generator) -> Generator:
-    """Of the reactions that seldom fire, one fires at most, since each may rule the others out."""
+    """Of the critical reactions, one fires at most."""
     draw, generator = uniform(generator)
     for channel in range(len(network.rates)):
         mean = network.rates[channel] * time
-        if mean > _SELDOM:
-            times, generator = _poisson(mean, generator)
-        else:
+        if _is_critical(network, network.before, channel):
             times, draw = int(0 <= draw < mean), draw - mean
+        else:
+            times, generator = _poisson(mean, generator)
         fire(network, state, channel, times)
     return generator
 
@@ -156,11 +169,13 @@ def advance(
     The `memory` stands for a time `span`, which is multiplied by `fading` at the end of each life.
     """
     generator, total = load(words), total_rate(network, state)
-    step, ended, time, may_leap = 0, 0, 0.0, True
+    step, ended, time, may_leap, sensitivity = 0, 0, 0.0, False, 0.0
     countdown, generator = exponential(generator)
     while step < steps and ended < lives and total > 0:
-        step += 1
-        wait = _longest_leap(network, state) if may_leap else 0.0
+        step, old_total = step + 1, total
+        wait = _longest_leap(network, state) if may_leap and step % _PERIOD else 0.0
+        # A rate may hang on what is left to a cap, which no count shows, but single jumps do.
+        wait = min(wait, _TURNOVER / ((sensitivity + 1e-18) * total))
         copy(state, network.before)
         leaps = wait * total >= _LEAST_EVENTS
         if leaps:
@@ -168,11 +183,13 @@ def advance(
         else:
             generator, wait = _jump(network, state, total, generator), 1 / total
         total = total_rate(network, state)
-        may_leap = leaps or step % 8 == 0
+        may_leap = leaps or step % _PERIOD == 0
         if leaps and not total >= 0:  # it leapt over an edge of the states
             copy(network.before, state)
             total, may_leap = total_rate(network, state), False
             continue
+        if not leaps and total > 0:
+            sensitivity += (abs(total / old_total - 1) - sensitivity) / 4
 
         time, span = time + wait, span + wait
         countdown += len(memory) * math.log1p(-min(wait / span, 0.999))

@@ -1,6 +1,7 @@
 """The `Explorer` of a subclass of `Model`, which reaches only counts that single jumps get to."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from qsmc.arrays import Ints
 from qsmc.models.base import Model
 from qsmc.sampling.engines.interface import engine_of
 from qsmc.sampling.exploring.exact_runs import ProcessRun
-from qsmc.sampling.exploring.interface import Box
+from qsmc.sampling.exploring.interface import Box, drawn_words
 from qsmc.sampling.exploring.scatter import as_start, scattered
 
 _MOST_MOVES, _MOST_DETOURS = 300, 20
@@ -18,10 +19,18 @@ def step_cost(model: Model) -> float:
     return 3.0
 
 
+def test_run(
+    model: Model, box: Box, states: Ints, start: Ints, random: np.random.Generator
+) -> ProcessRun:
+    process = engine_of(model).process(model, drawn_words(random))
+    process.load(start)
+    return ProcessRun(model, box, process, random, True, partial(_as_start, model))
+
+
 def test_runs(
     model: Model, box: Box, states: Ints, random: np.random.Generator
 ) -> Iterator[ProcessRun]:
-    process = engine_of(model).process(model, random.integers(2**64, size=4, dtype=np.uint64))
+    process = engine_of(model).process(model, drawn_words(random))
 
     def push(state: Ints, direction: Ints, amount: int) -> None:
         goal, detours = direction @ state + amount, 0
@@ -34,9 +43,10 @@ def test_runs(
             state[:] = living[random.choice(np.flatnonzero(gains == gains.max()))]
             detours += gains.max() <= 0
 
-    def describe(memory: list[Ints]) -> str:
-        return as_start(model, np.array(memory)).replace("start.", "")
-
     for _, state, follows_run in scattered(model, box, states, random, push):
         process.load(state)
-        yield ProcessRun(model, box, process, random, follows_run, describe)
+        yield ProcessRun(model, box, process, random, follows_run, partial(_as_start, model))
+
+
+def _as_start(model: Model, memory: list[Ints]) -> str:
+    return "the start " + as_start(model, np.array(memory)).replace("start.", "")

@@ -8,7 +8,7 @@ from qsmc.arrays import Floats, Ints, Words
 from qsmc.models.bytecode import STACK_SIZE
 from qsmc.models.reactions import ReactionModel
 from qsmc.sampling.exploring import leaping
-from qsmc.sampling.exploring.interface import MEMORY, Box, Round
+from qsmc.sampling.exploring.interface import MEMORY, Box, Round, drawn_words, fading
 from qsmc.sampling.exploring.leaping import Network
 from qsmc.sampling.exploring.pushing import push
 from qsmc.sampling.exploring.scatter import as_start, scattered
@@ -21,11 +21,18 @@ def step_cost(model: ReactionModel) -> float:
     return 0.5 + len(model.program.code) / 40
 
 
+def test_run(
+    model: ReactionModel, box: Box, states: Ints, start: Ints, random: np.random.Generator
+) -> "LeapingRun":
+    network = _network(model, _speeds(model, states))
+    return LeapingRun(model, network, box, drawn_words(random), start, start.copy(), True)
+
+
 def test_runs(
     model: ReactionModel, box: Box, states: Ints, random: np.random.Generator
 ) -> Iterator["LeapingRun"]:
     network = _network(model, _speeds(model, states))
-    words = random.integers(2**64, size=4, dtype=np.uint64)
+    words = drawn_words(random)
 
     def pushed(state: Ints, direction: Ints, amount: int) -> None:
         push(network, state, model.jumps @ direction, amount, words)
@@ -52,7 +59,7 @@ class LeapingRun:
         self._memory, self._span = np.tile(state, (MEMORY, 1)), 0.0
 
     def advance(self, steps: int, lives: int) -> Round:
-        past = self._memory, self._span, 1.0 if self._span else 0.5
+        past = self._memory, self._span, fading(lives)
         made = leaping.advance(
             self._network, self._box, self._state, *past, self._words, steps, lives
         )

@@ -44,7 +44,7 @@ def scattered(
             yield from (
                 (True, [(at, _beyond(box, at, far)) for at in order[:50]]) for far in (0.1, 0.3)
             )
-        for number in range(2 * len(axes) + 1):
+        for number in range(len(axes) + 2):
             mixed = random.permutation(axes)
             goals = [
                 (at, random.integers(2) * _beyond(box, at, random.random() / 2)) for at in mixed

@@ -1,6 +1,6 @@
 """The window of a surviving-sample run: from when the survivors have forgotten their start."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from qsmc.models.base import Model
 from qsmc.sampling.samplers.surviving.plan import SurvivingPlan
 from qsmc.sampling.samplers.surviving.series import curves, exits
 from qsmc.sampling.samplers.surviving.tallies import DEATHS, OBSERVED, STRETCH_TERMS, TIME_ALIVE
-from qsmc.sampling.support.bins import unpacked, with_labels
+from qsmc.sampling.support.bins import Bins, joined, unpacked, with_labels
 from qsmc.sampling.support.jackknife import Measure, contrast, two_sided
 from qsmc.sampling.support.sample import Sample
 from qsmc.sampling.support.window import (
@@ -27,6 +27,7 @@ _CLEAR = 4.0
 _NEGLIGIBLE = 0.13
 _ALWAYS_DROPPED = 0.25
 _LEAST_SURVIVORS = 60
+_LEAST_OUTLIERS, _LONG_TAIL = 30, 40
 _LEAST_EVENTS = 10
 _DEATHS_TO_WATCH = 100
 
@@ -75,6 +76,11 @@ def surviving_window(model: Model, plan: SurvivingPlan, tallies: Sequence[Arrays
             f"too few survivors: fewer than {needed} of {trials} trials live until the"
             " start is forgotten; raise events, start nearer the quasi-stationary state, or use"
             " reinsertion"
+        )
+    elif (outliers := _outliers(histograms)) < _LEAST_OUTLIERS:
+        warnings.append(
+            f"too few survivors: the population's variance rests on about {outliers:.0f} rare"
+            " observations; use reinsertion, or raise events"
         )
     # Trials with hardly a jump show no drift because they show nothing.
     events = sum(int(each["events"][0]) - plan.pilot_events for each in tallies)
@@ -131,6 +137,17 @@ def _survivors_needed(model: Model, windows: Floats) -> int:
     with np.errstate(all="ignore"):
         breadth = np.nan_to_num(signals(model)(windows)["moment_ratio"]).max() - 1
     return int(_LEAST_SURVIVORS * max(1.0, breadth))
+
+
+def _outliers(histograms: Sequence[Mapping[str, Bins]]) -> float:
+    """How many observations carry the variance of a law with a long tail: all, over its kurtosis."""
+    if not (parts := [each["population"] for each in histograms if "population" in each]):
+        return np.inf
+    points, counts, _ = joined(parts)
+    with np.errstate(all="ignore"):
+        squares = (points[:, 0] - counts @ points[:, 0] / counts.sum()) ** 2
+        kurtosis = counts.sum() * (counts @ squares**2) / (counts @ squares) ** 2
+    return float(counts.sum() / kurtosis) if kurtosis > _LONG_TAIL else np.inf
 
 
 def _drifts(model: Model, tails: Floats, tallies: Sequence[Arrays]) -> tuple[Floats, int]:

@@ -1,0 +1,45 @@
+"""The run that is being checked, and what it would take to make its estimates wrong."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qsmc.analysis.mixing.slow_variables import damping_time
+from qsmc.analysis.mixing.visited import Visited
+from qsmc.arrays import Floats
+from qsmc.models.base import Model
+from qsmc.quantities import Estimate
+from qsmc.sampling.support.window import WEIGHT, WINDOW_TERMS, Window
+
+_TOLERATED = 2.5
+"""In errors."""
+
+
+@dataclass(frozen=True)
+class CheckedRun:
+    model: Model
+    window: Window
+    visited: Visited
+    estimates: Mapping[str, Estimate]
+
+    @cached_property
+    def correlation_time(self) -> float:
+        """The lifetime, if that is shorter."""
+        return min(self.visited.correlation_time, 1 / max(self.visited.decay_rate, 1e-300))
+
+    @cached_property
+    def relaxation_time(self) -> float:
+        return max(self.correlation_time, damping_time(self.model, self.visited))
+
+    def is_moved_by(self, terms: Floats, share: float) -> bool:
+        """Whether it matters if a further `share` of the time had these averages of the terms."""
+        total = self.window.sums.sum(axis=0)
+        with np.errstate(all="ignore"):
+            mixed = (total[WINDOW_TERMS:] / total[WEIGHT] + share * terms) / (1 + share)
+            moved = self.model.observe(mixed)
+        return share > 0.5 or any(
+            abs(moved[name] - known.value) > _TOLERATED * known.error + 1e-9 * abs(known.value)
+            for name, known in self.estimates.items()
+        )

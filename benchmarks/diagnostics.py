@@ -13,7 +13,7 @@ from benchmarks.harness import print_table, simulation
 from benchmarks.workloads import FEW_SPECIES, ring
 from qsmc.analysis import estimation
 
-BUDGETS = (1e7, 1e8, 1e9)
+BUDGETS = [1e7, 1e8, 1e9]
 
 
 def share(model: qsmc.Model, method: str, events: float) -> float:

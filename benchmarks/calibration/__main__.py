@@ -21,12 +21,13 @@ Job = tuple[Case, str, float, range]
 
 def jobs(seeds: int, slow_seeds: int, long_seeds: int) -> Iterator[Job]:
     for method in ("reinsertion", "surviving"):
-        for case in [*USERS, *HARD, *ORDINARY]:
-            yield case, method, case.events or 1e7, range(seeds)
         for case in SLOW:
             yield case, method, 1e7, range(slow_seeds)
             yield case, method, 1e8, range(slow_seeds // 2)
             yield case, f"{method} {TARGETED}", 1e8, range(slow_seeds // 10)
+    for case in [*USERS, *HARD, *ORDINARY]:
+        for method in ("reinsertion", "surviving"):
+            yield case, method, case.events or 1e7, range(seeds)
     if not long_seeds:
         return
     for case in BIMODAL:

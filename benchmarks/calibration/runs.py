@@ -17,13 +17,16 @@ def scored_runs(case: Case, method: str, events: float, seeds: list[int]) -> lis
     """For each seed: the distances from the truth in errors, the warnings, and the verdict."""
     model = case.model()
     truth = None if case.known else qsmc.solve(model)
-    exact = case.known or {name: each.value for name, each in truth.observables.items()}
+    solved = {name: each.value for name, each in truth.observables.items()} if truth else {}
+    exact = case.known or solved
     exact = exact | {"lifetime": 10 ** min(exact["log10_lifetime"], 300)}
-    options = {"method": method.split()[0], "target_error": _TARGET if TARGETED in method else None}
+    sampler, target = method.split()[0], _TARGET if TARGETED in method else None
     rows = []
     for seed in seeds:
         began = time.process_time()
-        run = qsmc.simulate(model, events=events, seed=seed, workers=1, **options)
+        run = qsmc.simulate(
+            model, method=sampler, events=events, target_error=target, seed=seed, workers=1
+        )
         rows.append(
             {
                 "case": case.label,

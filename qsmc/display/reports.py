@@ -8,7 +8,15 @@ from qsmc.display.points import grouped, method_text, names_in, point_text, swep
 from qsmc.display.tables import Table, printable
 from qsmc.quantities import ResultData
 
-SHOWN_DETAILS = ("solver", "states", "residual", "omitted_weight", "replicas", "t_max")
+SHOWN_DETAILS = (
+    "solver",
+    "states",
+    "residual",
+    "omitted_weight",
+    "replicas",
+    "t_max",
+    "second_start",
+)
 EFFORT = ("bin width", "events", "seed", "seconds", "warnings")
 MOST_EXITS, MOST_WIDTHS = 6, 3
 

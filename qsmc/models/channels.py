@@ -50,6 +50,18 @@ def trapped(model: Any, states: Ints, among: Iterable[int]) -> set[int]:
     return left
 
 
+def slowest_fall(model: Any, states: Ints, variable: int) -> float:
+    """For a variable that nothing raises: its least rate of falling into one of these states."""
+    jumps = model.channels(states).jumps
+    falls = jumps[jumps[:, variable] < 0]
+    if (jumps[:, variable] > 0).any() or not len(falls):
+        return 0.0
+    before = states.copy()
+    before[:, variable] -= falls[:, variable].max()
+    jumps, rates = model.channels(before)
+    return float(rates[:, jumps[:, variable] < 0].sum(axis=1).min())
+
+
 def _effects(model: Any, states: Ints, jump: Ints, among: set[int]) -> tuple[set[int], bool]:
     """Which variables a jump changes without absorbing, and whether it can be survived at all."""
     alive = ~model.is_absorbing(states + jump)

@@ -26,7 +26,7 @@ _SETTLED = 30
 _UNRESOLVED = 0.1
 """Rates of decay that differ by a smaller share are not told apart."""
 _CLEARLY = 1.5
-"""A mode that feeds the rest decays as fast as the whole, so a visited one must be clearly slower."""
+"""A mode that feeds the rest decays as fast as the whole, so a visited one must be far slower."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +137,7 @@ class Candidate:
         """Whether it is left as fast as any fluctuation, so that the run's errors allow for it."""
         run = self.run
         is_brief = (
-            self.stay < _BRIEF * run.relaxation_time and self.stay * run.visited.decay_rate < 0.3
+            self.stay < _BRIEF * self._time_scale and self.stay * run.visited.decay_rate < 0.3
         )
         return self.last.lives > 1 and is_brief and run.window.sample.resolution < self.stay
 
@@ -145,5 +145,5 @@ class Candidate:
     def _time_scale(self) -> float:
         """How long a way in may take. A variable that stands still is on none."""
         first = self.axes[0]
-        is_still = not self.run.visited.spreads[first] and not self.places[:, first].std()
-        return self.run.correlation_time if is_still else self.run.relaxation_time
+        is_still = self.run.visited.spreads[first] < 1 and not self.places[:, first].std()
+        return self.run.population_time if is_still else self.run.relaxation_time

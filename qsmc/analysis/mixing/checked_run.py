@@ -25,13 +25,19 @@ class CheckedRun:
     estimates: Mapping[str, Estimate]
 
     @cached_property
-    def correlation_time(self) -> float:
-        """The lifetime, if that is shorter."""
-        return min(self.visited.correlation_time, 1 / max(self.visited.decay_rate, 1e-300))
+    def population_time(self) -> float:
+        """The population's correlation time, or the lifetime if that is shorter."""
+        return min(self.visited.correlation_times[len(self.model.variables)], self._lifetime)
 
     @cached_property
     def relaxation_time(self) -> float:
-        return max(self.correlation_time, damping_time(self.model, self.visited))
+        """The same for the slowest variable, or how long a swing lasts."""
+        slowest = min(self.visited.correlation_times.max(), self._lifetime)
+        return max(slowest, damping_time(self.model, self.visited))
+
+    @property
+    def _lifetime(self) -> float:
+        return 1 / max(self.visited.decay_rate, 1e-300)
 
     def is_moved_by(self, terms: Floats, share: float) -> bool:
         """Whether it matters if a further `share` of the time had these averages of the terms."""

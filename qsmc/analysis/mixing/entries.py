@@ -22,7 +22,7 @@ _STEEPEST = 1.5
 
 def most_visits(model: Model, visited: Visited, states: Ints, axes: Ints, stay: float) -> float:
     """For a mode with these `states`, which lies outside the run's box on the `axes`."""
-    time = max(visited.correlation_time, 1e-12 * visited.time)
+    time = max(visited.correlation_times.max(), 1e-12 * visited.time)
     places = visited.box.coordinates(model, states).mean(axis=0)
     barrier = math.inf
     for axis in axes[:8].tolist():

@@ -3,8 +3,8 @@
 All are medians over the replicas, so that one which found another mode changes nothing.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -32,7 +32,7 @@ def of_histograms(units: Sequence[Bins], tail: float) -> Range:
     shares = [bins.weights / max(bins.weights.sum(), 1e-300) for bins in units]
     means = np.array([share @ value for share, value in zip(shares, values, strict=True)])
     pairs = list(zip(shares, values, means, strict=True))
-    least, most = -_median([-value.min() for value in values]), _median(list(map(np.max, values)))
+    least, most = -_median([-value.min() for value in values]), _median(map(np.max, values))
     mean, rest = _median(means), max(bins.width for bins in units) - 1
     variance = _median([share @ (value - own) ** 2 for share, value, own in pairs])
     if least >= most or not variance:
@@ -65,6 +65,7 @@ def _quantiles(shares: Floats, cells: Floats, tail: float) -> Ints:
     return np.bincount(within, shares).cumsum().searchsorted([tail, 1 - tail])
 
 
-def _median(values: Sequence[float] | Floats) -> float:
+def _median(values: Iterable[Any]) -> float:
     """One of the values."""
-    return float(sorted(values)[len(values) // 2])
+    ordered = sorted(values)
+    return float(ordered[len(ordered) // 2])

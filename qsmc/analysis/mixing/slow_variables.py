@@ -59,8 +59,8 @@ def damping_time(model: Model, visited: Visited) -> float:
     if len(model.influential) > _MOST_TO_FIT or (found := _covariances(model, visited)) is None:
         return 0.0
     scales = np.sqrt(np.diag(found.states)) + _STILL
-    pair = (each / np.outer(scales, scales) for each in (found.states, found.mixed))
-    rates = np.linalg.eigvals(np.linalg.lstsq(*pair, rcond=1e-9)[0])
+    spread, mixed = (each / np.outer(scales, scales) for each in (found.states, found.mixed))
+    rates = np.linalg.eigvals(np.linalg.lstsq(spread, mixed, rcond=1e-9)[0])
     swings = rates[np.abs(rates.imag) > np.abs(rates.real)]
     damping = np.maximum(np.abs(swings.real), np.abs(swings.imag) / _MOST_RADIANS)
     return float(1 / damping.min(initial=np.inf))

@@ -19,6 +19,9 @@ RARE = 1000
 """A reaction is rare if all the replicas together are expected to fire it fewer times."""
 _TAILS = 0.02
 """The share of its time that a replica may spend beyond either side of the box."""
+_WIDE_TAILS, _FEW_CHANGES = 0.3, 3
+"""The same for a variable that changes so few times while it should relax. Test runs must then
+look into every value but the usual one, even if some replicas saw it."""
 _MOST_STATES = 1024
 _MOST_VARIABLES_IN_SUMS, _LARGEST_COEFFICIENT = 200, 12
 
@@ -41,8 +44,8 @@ class Visited:
     time: float
     """The window's, over all replicas."""
     decay_rate: float
-    correlation_time: float
-    """The longest of any axis, in a typical replica."""
+    correlation_times: Floats
+    """Along each axis, in a typical replica."""
 
     @classmethod
     def of(cls, model: Model, window: Window) -> Self | None:
@@ -54,16 +57,27 @@ class Visited:
         stride = len(window.sample.states) // _MOST_STATES + 1 | 1
         states, weights = window.sample.states[::stride], window.sample.weights[::stride]
         weights, time = weights / max(weights.sum(), 1e-300), float(total[EXPOSURE])
-        count = len(model.variables)
         jumps, rates = model.channels(states) if len(states) else (states, np.zeros((0, 0)))
         sums = _frozen_sums(model, jumps, weights @ rates * time)
 
-        low, high, least, most, means, spreads, shares = _ranges(
-            model, units, states, sums
-        ).T.copy()
-        boxes = Box(sums, low, high), Box(sums, least, most)
-        times = time, float(total[FLUX] / time), shares.max() * time / len(units)
-        return cls(states, weights, jumps, rates, *boxes, means, spreads, *times)
+        changes = weights @ rates @ (jumps != 0) * window.sample.longest_relaxation
+        is_slow = (changes < _FEW_CHANGES) & (len(states) > 0)
+        tails = np.where(is_slow, _WIDE_TAILS, _TAILS / max(len(model.influential), 1))
+        axes = _ranges(model, units, states, sums, tails)
+        low, high, least, most, means, spreads, shares = axes.T.copy()
+        return cls(
+            states=states,
+            weights=weights,
+            jumps=jumps,
+            rates=rates,
+            box=Box(sums, low, high),
+            reach=Box(sums, least, most),
+            means=means,
+            spreads=spreads,
+            time=time,
+            decay_rate=float(total[FLUX] / time),
+            correlation_times=shares * time / len(units),
+        )
 
     def direction(self, model: Model, axis: int) -> Floats:
         """An axis as a sum of the variables. For a population that is none, it is the tangent."""
@@ -84,10 +98,12 @@ class Visited:
         return self.weights @ self.rates * self.time
 
 
-def _ranges(model: Model, units: Sequence[Mapping[str, Bins]], states: Ints, sums: Ints) -> Floats:
+def _ranges(
+    model: Model, units: Sequence[Mapping[str, Bins]], states: Ints, sums: Ints, tails: Floats
+) -> Floats:
     """`[axis, field of a Range]`."""
-    count, tail = len(model.variables), _TAILS / max(len(model.influential), 1)
-    population = ranges.of_histograms([each["population"] for each in units], tail)
+    count = len(model.variables)
+    population = ranges.of_histograms([each["population"] for each in units], tails.min())
     axes = [ranges.Range()] * count + [population, *map(ranges.of_states, sums @ states.T)]
     for at in model.influential:
         if (model.population(states) == states[:, at]).all() and (len(states) or count == 1):
@@ -96,7 +112,7 @@ def _ranges(model: Model, units: Sequence[Mapping[str, Bins]], states: Ints, sum
             axes[at] = ranges.of_states(states[:, at])
         else:
             name = f"marginal_{model.variables[at]}"
-            axes[at] = ranges.of_histograms([each[name] for each in units], tail)
+            axes[at] = ranges.of_histograms([each[name] for each in units], tails[at])
     return np.array(axes)
 
 

@@ -96,8 +96,8 @@ def _too_slow(model: Model, visited: Visited, direction: Floats) -> str:
 def _more_events(method: str, visited: Visited, direction: Floats) -> str:
     """The budget, if the sum's variance in the end is at least that of a Poisson count."""
     values, rates = visited.states @ direction, visited.weights @ visited.rates
-    mean = visited.weights @ values
-    variance = max(visited.weights @ (values - mean) ** 2, abs(mean), 0.5)
+    mean = float(visited.weights @ values)
+    variance = max(float(visited.weights @ (values - mean) ** 2), abs(mean), 0.5)
     diffusion = rates @ (visited.jumps @ direction) ** 2
     events = _RELAXATIONS * _REPLICAS * 2 * variance * rates.sum() / max(diffusion, 1e-250)
     return _raise_to(method, events)

@@ -3,8 +3,6 @@
 So conservation laws, caps and parities hold in them, as they would not in states drawn at random.
 """
 
-import numpy as np
-
 from qsmc.arrays import Ints, Words
 from qsmc.compiling import bare_kernel, inline
 from qsmc.models.fields import MAX_COUNT
@@ -34,7 +32,7 @@ def push(network: Network, state: Ints, gains: Ints, wanted: int, words: Words) 
 
     If no reaction gains, any is fired, since it may make what a gainful one needs.
     """
-    generator, times, detours, stalled = load(words), np.int64(1), 0, False
+    generator, times, detours, stalled = load(words), 1, 0, False
     alive = total_rate(network, state) > 0
     for _ in range(_MOST_MOVES):
         if not alive or wanted <= 0 or detours == _MOST_DETOURS:
@@ -52,7 +50,7 @@ def push(network: Network, state: Ints, gains: Ints, wanted: int, words: Words) 
                     draw, generator = below(candidates, generator)
                     chosen = channel if draw == 0 else chosen
         gain = gains[chosen]
-        count = min(times, (wanted + gain - 1) // gain) if gain > 0 else np.int64(1)
+        count = max(min(times, (wanted + gain - 1) // max(gain, 1)) * (gain > 0), 1)
         if _fired(network, state, chosen, count):
             wanted -= count * gain
             times, stalled = min(2 * count, MAX_COUNT), False

@@ -60,11 +60,11 @@ class LeapingRun:
 
     def advance(self, steps: int, lives: int) -> Round:
         past = self._memory, self._span, fading(lives)
-        made = leaping.advance(
+        made, ended, time = leaping.advance(
             self._network, self._box, self._state, *past, self._words, steps, lives
         )
-        self._span = made[2] / (made[1] + 1) / 4
-        return Round(*made, self._memory.copy())
+        self._span = time / (ended + 1) / 4
+        return Round(made, ended, time, self._memory.copy())
 
     def is_reachable(self) -> bool:
         return not self._model.has_wall_between(self._origin, self._memory[0])

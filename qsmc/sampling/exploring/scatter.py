@@ -1,6 +1,6 @@
 """Where the test runs of a model on counts begin."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -31,7 +31,7 @@ def scattered(
     order = sorted(random.permutation(list(directions)), key=lambda at: _width(box, at) > 3)
     axes = order[:_MOST_AXES]
 
-    def plans() -> Iterator[tuple[bool, list[tuple[int, float]]]]:
+    def plans() -> Iterator[tuple[bool, Sequence[tuple[int, float]]]]:
         """Whether to begin at one of the run's states, and a goal for each axis in turn."""
         yield from ((True, [(at, box.high[at] + 1)]) for at in axes if _is_skewed(box, at))
         yield from ((True, [(at, box.low[at] - 1)]) for at in axes if _width(box, at) <= 3)

@@ -7,7 +7,7 @@ import numpy as np
 
 from qsmc.arrays import Floats, Ints
 from qsmc.models.base import Model
-from qsmc.models.channels import POPULATION, trapped
+from qsmc.models.channels import POPULATION, slowest_fall, trapped
 from qsmc.sampling.support.bins import Bins
 
 FIRST_OCTAVE = 5
@@ -40,11 +40,16 @@ def is_withering(octave: Histograms, earlier: Sequence[Histograms], name: str) -
 
 
 def really_lost(
-    model: Model, memory: tuple[Ints, Floats] | None, octave: Histograms, suspects: set[int]
+    model: Model,
+    memory: tuple[Ints, Floats] | None,
+    octave: Histograms,
+    suspects: set[int],
+    decay_rate: float,
 ) -> set[int]:
-    """Those of some variables that can never leave their commonest value, once they are there.
+    """Those of some variables that can never leave their commonest value, and might have lasted.
 
-    One that merely changes seldom is at rest for many an octave by chance.
+    One that merely changes seldom is at rest for many an octave by chance. One that can only fall,
+    and does so faster than the process dies, has no mode to lose.
     """
     if memory is None or not suspects:
         return suspects
@@ -57,13 +62,15 @@ def really_lost(
         rows = np.flatnonzero((values == bins.points[bins.weights.argmax(), 0]) & (weights > 0))
         heaviest = rows[np.argsort(-weights[rows], kind="stable")[:_STATES_TO_TRY]]
         groups.setdefault(heaviest.tobytes(), set()).add(variable)
-    return set().union(
-        *(
-            trapped(model, states[np.frombuffer(rows, dtype=np.intp)], variables)
-            for rows, variables in groups.items()
-            if rows
-        )
-    )
+    lost = set()
+    for key, variables in groups.items():
+        if len(there := states[np.frombuffer(key, dtype=np.intp)]):
+            lost |= {
+                at
+                for at in trapped(model, there, variables)
+                if at == POPULATION or not slowest_fall(model, there, at) > 2 * decay_rate
+            }
+    return lost
 
 
 def share_for_the_start(absorptions: float) -> float:

@@ -26,7 +26,7 @@ import numpy as np
 from qsmc.arrays import Arrays, Words
 from qsmc.models.base import Model
 from qsmc.sampling.engines.handover import AnyWalker
-from qsmc.sampling.engines.interface import ABSORPTIONS, BLOCK_TERMS
+from qsmc.sampling.engines.interface import ABSORPTIONS, BLOCK_TERMS, TIME
 from qsmc.sampling.samplers.reinsertion import modes, schedule
 from qsmc.sampling.samplers.reinsertion.plan import ReinsertionPlan
 from qsmc.sampling.support.bins import Bins, joined, labelled, packed, with_labels
@@ -177,7 +177,9 @@ class Reinsertion:
         if octave < modes.FIRST_OCTAVE:
             return
         suspects = (self._varied - varied) | self._withering(octave)
-        if lost := modes.really_lost(self._model, self._walker.engine.remembered(), last, suspects):
+        memory, sums = self._walker.engine.remembered(), np.sum(self._blocks, axis=0)
+        decay_rate = (sums[ABSORPTIONS] + 1) / sums[TIME]
+        if lost := modes.really_lost(self._model, memory, last, suspects, decay_rate):
             self._frozen.append(octave)
             self._lost = lost
             if self._reseeding:

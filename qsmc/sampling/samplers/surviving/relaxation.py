@@ -65,6 +65,8 @@ def surviving_window(model: Model, plan: SurvivingPlan, tallies: Sequence[Arrays
         "window": [float(starts[first]), plan.t_max],
         "survivors": int(survivors[first]),
     }
+    if model.has_second_start:
+        details["second_start"] = "only in test runs"
     warnings = []
     if not trials:
         warnings.append(
@@ -121,9 +123,9 @@ def _variable_sums(model: Model, tallies: Arrays) -> Floats:
     A replica has no histograms before its first trial ends, and its sums are then 0.
     """
     observations, histograms = tallies["stretches"][..., OBSERVED], unpacked("histograms", tallies)
-    sums = np.zeros((observations.size, len(model.variables)))
-    for column, name in enumerate(model.variables):
-        if bins := histograms.get(f"marginal_{name}"):
+    sums = np.zeros((observations.size, len(model.influential)))
+    for column, variable in enumerate(model.influential):
+        if bins := histograms.get(f"marginal_{model.variables[variable]}"):
             np.add.at(sums[:, column], bins.points[:, 0], bins.weights * bins.points[:, 1])
     return np.dstack([observations, sums.reshape(*observations.shape, -1)])
 
@@ -140,7 +142,7 @@ def _survivors_needed(model: Model, windows: Floats) -> int:
 
 
 def _outliers(histograms: Sequence[Mapping[str, Bins]]) -> float:
-    """How many observations carry the variance of a law with a long tail: all, over its kurtosis."""
+    """How many observations carry the variance of a long-tailed law: all, over its kurtosis."""
     if not (parts := [each["population"] for each in histograms if "population" in each]):
         return np.inf
     points, counts, _ = joined(parts)
@@ -164,7 +166,7 @@ def _drifts(model: Model, tails: Floats, tallies: Sequence[Arrays]) -> tuple[Flo
         return contrast(measure, sums - late, late)
 
     contrasts = between_halves(signals(model), tails)
-    if len(model.variables) > 1:
+    if len(model.influential) > 1:
         variables = np.concatenate([_variable_sums(model, each) for each in tallies])
         contrasts |= between_halves(_variable_means, _tails(variables))
     hazard = between_halves(decay, tails)

@@ -19,9 +19,9 @@ from qsmc.sampling.exploring.interface import MEMORY
 from qsmc.sampling.settings import MAX_EVENTS
 from qsmc.sampling.support.window import Window
 
-_RELAXATIONS = 100
-"""So many for each replica are a budget that suffices."""
-_REPLICAS = 16
+_RELAXATIONS = 40 * 16 * 16
+"""A budget that suffices holds 40 for each of the 16 clones of 16 replicas."""
+_FIRINGS = 1000
 _SOLVABLE_STATES, _SOLVABLE_SITES = 10**6, 20
 _MOST_NAMES = 4
 
@@ -74,7 +74,7 @@ def _of_mode(model: Model, method: str, visited: Visited, mode: Candidate) -> st
 
 def _of_rare_jump(run: CheckedRun, method: str, channel: int) -> str:
     model, visited, firings = run.model, run.visited, run.visited.firings
-    events = _RELAXATIONS * _REPLICAS * firings.sum() / firings[channel]
+    events = _FIRINGS * firings.sum() / firings[channel]
     return (
         f"rare reaction: {model.describe_jump(visited.jumps[channel])} was due"
         f" {firings[channel]:.2g} times in this run, and its firings would move the estimates by"
@@ -99,7 +99,7 @@ def _more_events(method: str, visited: Visited, direction: Floats) -> str:
     mean = float(visited.weights @ values)
     variance = max(float(visited.weights @ (values - mean) ** 2), abs(mean), 0.5)
     diffusion = rates @ (visited.jumps @ direction) ** 2
-    events = _RELAXATIONS * _REPLICAS * 2 * variance * rates.sum() / max(diffusion, 1e-250)
+    events = _RELAXATIONS * 2 * variance * rates.sum() / max(diffusion, 1e-250)
     return _raise_to(method, events)
 
 

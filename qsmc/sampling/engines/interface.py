@@ -101,6 +101,10 @@ class Resumable(Protocol):
 class Walker(Resumable, Protocol):
     """A process that restarts from its own memory whenever it is absorbed."""
 
+    @property
+    def clones(self) -> int:
+        """The copies of it that share the events by now."""
+
     def walk(self, events: int) -> int:
         """Make up to `events` changes of state, and return how many were made.
 

@@ -126,6 +126,10 @@ class DirectWalker:
         return {f"direct/{key}": array for key, array in own.items()} | listed
 
     @property
+    def clones(self) -> int:
+        return self._records.shape[1]
+
+    @property
     def history(self) -> History | None:
         return self._memory if isinstance(self._memory, History) else None
 
@@ -146,7 +150,7 @@ class DirectWalker:
         return sums[:, 0].copy() if sums.shape[1] == 1 else sums.cumsum(axis=1)[:, -1]
 
     def end_block(self, keep: float) -> None:
-        sums, walkers = self._records[self._sums], self._records.shape[1]
+        sums, walkers = self._records[self._sums], self.clones
         absorptions = int(sum(sums[ABSORPTIONS].tolist()))
         if isinstance(self._memory, History):
             seen = self._logs[1].taken()
@@ -202,7 +206,7 @@ class DirectWalker:
 
     def offer(self, events: int) -> Offer:
         """What it can do without passing `events`."""
-        walkers = self._records.shape[1]
+        walkers = self.clones
         if self._turn or events < walkers:
             return Offer(self, min(events, walkers - self._turn), 1)
         return Offer(self, walkers, events // walkers)

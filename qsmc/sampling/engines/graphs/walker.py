@@ -21,7 +21,7 @@ from qsmc.sampling.support.stored import Stored
 class GraphWalker:
     """The `Walker` of a lattice or a network."""
 
-    version = attempts.VERSION
+    version, clones = attempts.VERSION, 1
 
     def __init__(
         self,

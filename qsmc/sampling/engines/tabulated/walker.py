@@ -70,6 +70,10 @@ class TableWalker:
         }
         return cls(model, options, Stored(table.state() | state))
 
+    @property
+    def clones(self) -> int:
+        return kernels.WALKERS if self._walkers.counters[EVENTS] > kernels.SOLO_EVENTS else 1
+
     def walk(self, events: int) -> int:
         table, counters = self._table, self._walkers.counters
         began = int(counters[EVENTS])

@@ -12,6 +12,8 @@ Its tallies are:
     The octaves in which a variable that used to change was trapped at one value, or nearly so.
 `lost` [row]
     The variables of the last such octave, with -1 for the population. Older replicas have none.
+`clones` [1]
+    The walkers that share the events by now. Older replicas have none.
 `sample` [row, variable]
     States drawn from the memory. Graphs and older replicas have none.
 `facts` [2]
@@ -135,6 +137,7 @@ class Reinsertion:
             "blocks": np.array([*self._blocks, self._walker.sums()]),
             "block_edges": np.array([*self._edges, self.events]),
             "frozen": np.array(self._frozen, dtype=np.int64),
+            "clones": np.array([self._walker.engine.clones]),
             "lost": np.array(sorted(self._lost), dtype=np.int64),
             **({"sample": drawn(*memory)} if memory else {}),
             "facts": np.array(

@@ -29,7 +29,7 @@ _MATURE = 100
 _PARTS = 4
 _LEAST_PARTS = 8
 _RELAXATIONS = 6
-"""The fewest relaxation times that a replica's window must hold."""
+"""The fewest relaxation times that each walker's share of a window must hold."""
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,8 @@ def reinsertion_window(model: Model, plan: ReinsertionPlan, tallies: Sequence[Ar
     dropped = sum(int(each.edges[each.edge(octaves)]) for each in replicas)
     empty = np.zeros((0, len(model.variables)), dtype=np.int64)
     states = np.concatenate([empty, *(each["sample"] for each in tallies if "sample" in each)])
-    duration = float(parts[..., EXPOSURE].sum()) / len(replicas)
+    walkers = sum(int(each.get("clones", [1])[0]) for each in tallies)
+    duration = float(parts[..., EXPOSURE].sum()) / walkers
     return Window(
         sums=parts.sum(axis=1) if enough else parts.reshape(-1, parts.shape[-1]),
         histograms=histograms,

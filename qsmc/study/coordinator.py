@@ -203,7 +203,8 @@ class Coordinator:
         made -= sum(before.unit.events for before in befores if before)
         self._progress.add(made, returned.seconds)
         if not self._stopping:
-            self._growth.check(job, befores[-1], returned.replicas[-1])
+            for before, after in zip(befores, returned.replicas, strict=True):
+                self._growth.check(job, before, after)
         self._live[job].extend(filter(job.is_due, numbers))
         self._end_stage_if_done(job)
 

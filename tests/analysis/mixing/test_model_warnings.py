@@ -176,9 +176,7 @@ def test_a_subclass_is_read_too(birth, is_flagged):
 
 def test_pooled_files_are_checked_again(tmp_path):
     run = run_of("slow/rescue", output=tmp_path / "a.h5")
-    other = qsmc.simulate(run.model, events=4e6, seed=2, output=tmp_path / "b.h5")
-    assert not exit_code(
-        ["merge", *(str(tmp_path / f"{n}.h5") for n in "ab"), f"-o{tmp_path}/c.h5"]
-    )
+    other = qsmc.simulate(run.model, events=4e6, seed=2, workers=1, output=tmp_path / "b.h5")
+    assert not exit_code(["merge", *(str(tmp_path / f"{n}.h5") for n in "cab")])
     (pooled,) = qsmc.load(tmp_path / "c.h5")
     assert pooled.events == run.events + other.events and "start.M=" in pooled.warnings[0]

@@ -10,6 +10,7 @@ from scipy import special
 from qsmc.analysis.distributions import pooled_histograms
 from qsmc.analysis.mixing.warnings import model_warnings
 from qsmc.arrays import Arrays, Floats
+from qsmc.display.numbers import plain
 from qsmc.models.base import Model
 from qsmc.quantities import Estimate, Histogram
 from qsmc.results import Result
@@ -49,7 +50,7 @@ def estimate(
     return Result(
         model=model,
         method=plan.method,
-        observables=estimates | _lifetimes(window.sums),
+        observables=estimates | _lifetimes(window.sums, window.log_scale),
         histograms=histograms,
         series=window.series,
         exits=window.exits,
@@ -75,7 +76,7 @@ def next_budget(settings: Settings, budget: int | None, result: Result | None) -
     if budget is None or result is None:
         first = max(settings.least_stage, _FIRST_STAGE_PER_REPLICA * settings.replicas)
         return min(settings.events, first)
-    excess = _relative_error(result) / settings.target_error
+    excess = _relative_error(result, settings.target) / settings.target_error
     if budget >= settings.events or (excess <= 1 and not _is_in_doubt(result)):
         return None
     # Long strides with a margin: checking often would stop runs whose error is small by chance.
@@ -86,7 +87,7 @@ def next_budget(settings: Settings, budget: int | None, result: Result | None) -
 
 def missed_target(settings: Settings, result: Result) -> list[str]:
     """The warning for a run whose budget ended before its target was reached."""
-    error = _relative_error(result)
+    error = _relative_error(result, settings.target)
     if settings.target_error is None:
         return []
     if error <= settings.target_error:
@@ -97,7 +98,7 @@ def missed_target(settings: Settings, result: Result) -> list[str]:
     needed = (result.events or 0) * (error / settings.target_error) ** 2
     advice = f"raise events to about {1.3 * needed:.1g}" if needed > 0 else "raise events"
     return [
-        f"target error not reached: the mean's relative error is {error:.2g},"
+        f"target error not reached: the {settings.target}'s relative error is {plain(error, 2)},"
         f" not {settings.target_error:g}; {advice}"
     ]
 
@@ -106,7 +107,9 @@ def _is_in_doubt(result: Result) -> bool:
     return bool(set(result.warnings) - set(result.model.caveats))
 
 
-def _relative_error(result: Result) -> float:
+def _relative_error(result: Result, target: str) -> float:
+    if target == "lifetime":  # which may be beyond a double
+        return result.observables["log10_lifetime"].error * math.log(10)
     mean = result.observables["mean"]
     return mean.error / abs(mean.value) if mean.value else math.nan
 
@@ -118,7 +121,7 @@ def _estimate(value: float, error: float, variance: float | None) -> Estimate:
     )
 
 
-def _lifetimes(sums: Floats) -> dict[str, Estimate]:
+def _lifetimes(sums: Floats, log_scale: float) -> dict[str, Estimate]:
     total = sums.sum(axis=0)
     if total[ABSORPTIONS] < ENOUGH_ABSORPTIONS:
         most_expected = special.gammaincinv(total[ABSORPTIONS] + 1, 0.975)  # Poisson's upper limit
@@ -133,9 +136,12 @@ def _lifetimes(sums: Floats) -> dict[str, Estimate]:
     longest = 1 / (1 - min(Z95 * spread, 0.7))
     samples = 1 / spread**2 if spread > 0 else None  # one lifetime has a spread equal to its mean
     in_logs = max(spread, math.log(longest) / Z95) / math.log(10)
+    logarithm = log_scale / math.log(10) - math.log10(rate)
+    with np.errstate(over="ignore"):
+        value = float(np.power(10.0, logarithm)) if log_scale else 1 / rate
     return {
-        "lifetime": Estimate(1 / rate, spread * longest / rate, False, samples),
-        "log10_lifetime": Estimate(-math.log10(rate), in_logs, False, samples),
+        "lifetime": Estimate(value, spread * longest * value, False, samples),
+        "log10_lifetime": Estimate(logarithm, in_logs, False, samples),
     }
 
 

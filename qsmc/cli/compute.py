@@ -17,6 +17,7 @@ _FORMS: dict[str, dict[str, Any]] = {
     "number": {"type": NUMBER},
     "numbers": {"type": Numbers()},
     "name": {"metavar": "NAME"},
+    "expression": {"metavar": "EXPRESSION"},
     "flag": {"is_flag": True, "default": None},
 }
 
@@ -61,10 +62,10 @@ def solve(**given: Any) -> None:
 @click.command()
 @model_name
 @assignments
-@click.option("--method", default=METHODS[0], metavar="M", help=f"{' or '.join(METHODS)}.")
+@click.option("--method", default=METHODS[0], metavar="M", help=f"One of {', '.join(METHODS)}.")
 @click.option("--events", type=NUMBER, help="The budget of each point. Default: 1e8.")
 @click.option("--replicas", type=NUMBER, metavar="R", help="They share the budget. Default: 16.")
-@click.option("--target-error", type=NUMBER, help="Stop at this relative error of the mean.")
+@click.option("--target-error", type=NUMBER, help="Stop at this relative error of the mean; for splitting, of the lifetime.")
 @click.option("--seed", type=NUMBER, metavar="S", help="Default: one is drawn, and reported.")
 @_own_options
 @arguments.workers

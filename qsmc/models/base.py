@@ -11,9 +11,12 @@ import numpy as np
 
 from qsmc.arrays import Arrays, Floats, Ints
 from qsmc.errors import InputError, unknown
+from qsmc.models.bytecode import Program, assemble
 from qsmc.models.channels import Channels
 from qsmc.models.fields import MAX_COUNT, within
 from qsmc.models.kinds import PYTHON, Kind
+from qsmc.models.levels import read_level
+from qsmc.models.operations import chain, compute
 from qsmc.numeric import number, whole_number
 
 Value = int | float | str
@@ -130,6 +133,15 @@ class Model:
         """
         n = states.sum(axis=1, dtype=float)
         return np.column_stack([n, n * n])
+
+    def level(self, text: str | None) -> Program:
+        """A user's distance from absorption as a program, by default the sum of the variables."""
+        values = {n: float(x) for n, x in self.parameters.items() if not isinstance(x, str)}
+        total = chain("+", list(self.variables))
+        tree = total if text is None else read_level(text, self.variables, values, {}, total)
+        assembly = assemble([tree], self.variables)
+        constants = [compute(constant, values) for constant in assembly.constants]
+        return Program(assembly.code, assembly.starts, np.array(constants, dtype=np.float64))
 
     def with_values(self, values: Mapping[str, Any]) -> "Model":
         """The same model with some parameters changed."""

@@ -11,12 +11,13 @@ from qsmc.arrays import Floats, Ints
 from qsmc.errors import InputError
 from qsmc.models.base import Model, ModelRecord, Value
 from qsmc.models.binding import bind, canonical_keys
-from qsmc.models.bytecode import ABSORBING, FIRST_RATE, POPULATION, STACK_SIZE, Assembly, Program
+from qsmc.models.bytecode import ABSORBING, FIRST_RATE, POPULATION, STACK_SIZE, Assembly, Program, assemble
 from qsmc.models.channels import Channels, influential
 from qsmc.models.definition import Definition, read_definition
 from qsmc.models.fields import MAX_COUNT
 from qsmc.models.growth import crosses_a_threshold, runaway_state
 from qsmc.models.kinds import REACTIONS
+from qsmc.models.levels import distance_to, read_level
 from qsmc.models.operations import Tree, compute, substitute
 from qsmc.models.sbml.boundary import placeholder_advice
 from qsmc.models.sbml.directions import (
@@ -90,6 +91,14 @@ class ReactionModel(Model):
         """Any expressions of the parameters, with this model's values."""
         constants = [compute(tree, self._values) for tree in assembly.constants]
         return Program(assembly.code, assembly.starts, np.array(constants, dtype=np.float64))
+
+    def level(self, text: str | None) -> Program:
+        definition = self.definition
+        tree = distance_to(definition.absorbing) or definition.population
+        if text is not None:
+            names = definition.parameters, definition.document.get("derived", {})
+            tree = read_level(text, self.variables, *names, definition.population)
+        return self.program_of(assemble([tree], self.variables))
 
     def with_values(self, values: Mapping[str, Any]) -> Model:
         given = {**self.given, **canonical_keys(self.original, values)}

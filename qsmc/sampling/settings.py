@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import Field, dataclass, field, fields
 from importlib import import_module
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 from qsmc.errors import InputError, unknown
 from qsmc.numeric import positive_number, whole_number
 
-METHODS = ("reinsertion", "surviving")
+METHODS = ("reinsertion", "surviving", "splitting")
 """Each is a folder under `samplers`, with the modules `options` and `method`."""
 
 MAX_EVENTS = 10**18
@@ -27,7 +27,8 @@ class Settings:
     """The budget of one point over all its replicas, warm-up included."""
     replicas: int = 16
     target_error: float | None = None
-    """Stop once the mean's relative error is this small."""
+    """Stop once the relative error of the `target` is this small."""
+    target: ClassVar[str] = "mean"
 
     @classmethod
     def checked_own(cls, given: dict[str, Any]) -> dict[str, Any]:
@@ -52,7 +53,7 @@ class Settings:
 
 
 def option(
-    form: Literal["number", "numbers", "name", "flag"], help: str, default: Any = None
+    form: Literal["number", "numbers", "name", "expression", "flag"], help: str, default: Any = None
 ) -> Any:
     """A field of a method's `Options`, with what the command line needs to know of it."""
     return field(default=default, metadata={"form": form, "help": help})

@@ -33,6 +33,7 @@ def simulate(
     occupancy: bool | None = None,
     t_max: float | None = None,
     times: Sequence[float] | None = None,
+    level: str | None = None,
     workers: int | None = None,
     client: Any = None,
     output: str | PathLike[str] | None = None,
@@ -45,11 +46,12 @@ def simulate(
     Parameters
     ----------
     method
-        `reinsertion` or `surviving`.
+        `reinsertion`, `surviving`, or `splitting` for lifetimes that are too long for those.
     events
         The budget over all the `replicas`, warm-up included.
     target_error
-        Stop before the budget is spent, once the mean's relative error is this small.
+        Stop before the budget is spent, once the mean's relative error is this small; for
+        splitting, the lifetime's.
     seed
         The same seed gives the same bits on any number of workers. Without one, one is drawn.
     scheme, list_size, refresh_rate, occupancy
@@ -57,6 +59,8 @@ def simulate(
         each node of a graph.
     t_max, times
         For surviving samples: the length of a trial and the time grid; chosen if absent.
+    level
+        For splitting: an expression for the distance from absorption; derived if absent.
     workers, client
         The number of threads, by default the CPUs that this process was given; or a Dask client.
     output, overwrite
@@ -81,6 +85,7 @@ def simulate(
             "occupancy": occupancy,
             "t_max": t_max,
             "times": times,
+            "level": level,
             **options,
         }
     )

@@ -75,7 +75,7 @@ class Visited:
             means=means,
             spreads=spreads,
             time=time,
-            decay_rate=float(total[FLUX] / time),
+            decay_rate=float(total[FLUX] / time * np.exp(-window.log_scale)),
             correlation_times=shares * time / len(units),
         )
 

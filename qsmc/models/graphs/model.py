@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 
 from qsmc.arrays import Floats
+from qsmc.errors import InputError
 from qsmc.models.base import Model, ModelRecord, Value
+from qsmc.models.bytecode import Program
 from qsmc.models.graphs.readers.options import OPTIONS
 from qsmc.models.graphs.structure import Lattice, Name, Network
 from qsmc.models.kinds import GRAPH
@@ -80,6 +82,11 @@ class GraphModel(Model):
 
     def with_values(self, values: Mapping[str, Any]) -> Model:
         return self.kind.load("reader").rebuild(self.record(), {**self.parameters, **values})
+
+    def level(self, text: str | None) -> Program:
+        if text is not None and text.strip() not in ("n", "population"):
+            raise InputError("on a graph the level is always the population, n; leave level out")
+        return super().level(None)
 
     def check_start(self) -> None:
         """A start that was accepted has an occupied site, and so is alive."""

@@ -181,6 +181,8 @@ class Engine:
     """Trials that follow the rates alone, through the absorbing set too."""
     walker: Callable[[Any, WalkOptions, Origin], Walker]
     trials: Callable[[Any, Floats, Origin], Trials]
+    splitter: Callable[[Any, str | None, Words], Any]
+    """A `splitting.tree.Splitter`, for a user's level or the default."""
     restore_walker: Mapping[Version, Callable[[Any, WalkOptions, Stored], Walker | None]]
     restore_trials: Mapping[Version, Callable[[Any, Floats, Stored], Trials]]
     """A state of any other released version, or one that gives None, is handed over instead."""

@@ -39,6 +39,8 @@ class Window:
     sample: Sample
     series: Mapping[str, Curve] = field(default_factory=dict)
     exits: Mapping[str, Estimate] = field(default_factory=dict)
+    log_scale: float = 0.0
+    """The flux is given times the exponential of this, so that any lifetime fits a double."""
 
 
 def observables(model: Model) -> Measure:

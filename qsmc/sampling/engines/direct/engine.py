@@ -11,6 +11,7 @@ from qsmc.sampling.engines.direct.process import DirectProcess
 from qsmc.sampling.engines.direct.trials import DirectTrials
 from qsmc.sampling.engines.direct.walker import DirectWalker
 from qsmc.sampling.engines.interface import Engine, Origin, Trials, Walker, WalkOptions
+from qsmc.sampling.engines.splitting.counts import CountSplitter
 from qsmc.sampling.support.stored import Stored
 
 
@@ -42,6 +43,7 @@ def direct_engine(
         paths=paths,
         walker=walker,
         trials=trials,
+        splitter=lambda model, *rest: CountSplitter(model, kernel(model, lanes.WALK), *rest),
         restore_walker={VERSION: restore_walker},
         restore_trials={VERSION: restore_trials},
         side_by_side=side_by_side,

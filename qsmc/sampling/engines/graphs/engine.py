@@ -5,6 +5,7 @@ from qsmc.sampling.engines.graphs.process import GraphProcess
 from qsmc.sampling.engines.graphs.trials import GraphTrials
 from qsmc.sampling.engines.graphs.walker import GraphWalker
 from qsmc.sampling.engines.interface import Engine, Origin
+from qsmc.sampling.engines.splitting.graphs import GraphSplitter
 
 ENGINE = Engine(
     process=GraphProcess,
@@ -12,6 +13,7 @@ ENGINE = Engine(
     paths=lambda model, times, generator: GraphTrials(model, times, Origin(generator)),
     walker=lambda model, options, origin: GraphWalker.begin(model, options, origin),
     trials=lambda model, times, origin: GraphTrials(model, times, origin),
+    splitter=GraphSplitter,
     restore_walker={VERSION: GraphWalker.restore},
     restore_trials={VERSION: GraphTrials.restore},
 )

@@ -11,7 +11,7 @@ from qsmc.models.base import Model
 from qsmc.models.channels import POPULATION
 from qsmc.sampling.samplers.reinsertion import schedule
 from qsmc.sampling.samplers.reinsertion.plan import ReinsertionPlan
-from qsmc.sampling.support.jackknife import contrast, in_errors, jackknife, two_sided
+from qsmc.sampling.support.jackknife import Measure, contrast, in_errors, jackknife, two_sided
 from qsmc.sampling.support.window import (
     ABSORPTIONS,
     EXPOSURE,
@@ -44,21 +44,24 @@ def of_reinsertion(
     `step` is what differs most from the octave before the window, and by how many errors.
     """
     if len(parts) < LEAST_REPLICAS:
-        return [
-            f"too few replicas: with {len(parts)}, the errors come from blocks, miss the slow"
-            " changes of the memory, and cannot be checked; use 8 replicas or more",
-            *filter(None, [_collapse(model, tallies)]),
-        ]
+        return [too_few_replicas(len(parts)), *filter(None, [_collapse(model, tallies)])]
     second = np.array([each["facts"][0] for each in tallies], dtype=bool)
     limit = max(int(each["facts"][1]) for each in tallies)
     found = [
         _collapse(model, tallies),
-        _drift(model, parts, step),
-        _starts(model, parts.sum(axis=1), second) or _replicas(model, parts),
+        drift(signals(model), parts, step),
+        _starts(model, parts.sum(axis=1), second) or disagreement(signals(model), parts),
         _thin_memory(model, parts),
         _short_list(model, plan, parts.sum(axis=1), limit),
     ]
     return [warning for warning in found if warning]
+
+
+def too_few_replicas(count: int) -> str:
+    return (
+        f"too few replicas: with {count}, the errors come from blocks, miss the slow changes of"
+        " the memory, and cannot be checked; use 8 replicas or more"
+    )
 
 
 def _collapse(model: Model, tallies: Sequence[Arrays]) -> str | None:
@@ -79,9 +82,9 @@ def _collapse(model: Model, tallies: Sequence[Arrays]) -> str | None:
     )
 
 
-def _drift(model: Model, parts: Floats, step: tuple[str, float]) -> str | None:
+def drift(measure: Measure, parts: Floats, step: tuple[str, float] = ("", 0.0)) -> str | None:
     half = parts.shape[1] // 2
-    contrasts = contrast(signals(model), parts[:, :half].sum(axis=1), parts[:, half:].sum(axis=1))
+    contrasts = contrast(measure, parts[:, :half].sum(axis=1), parts[:, half:].sum(axis=1))
     name, size = max(loudest(contrasts), step, key=lambda found: found[1])
     if two_sided(size, len(parts)) * len(contrasts) > FALSE_ALARM:
         return None
@@ -109,18 +112,18 @@ def _starts(model: Model, sums: Floats, second: NDArray[np.bool_]) -> str | None
     )
 
 
-def _block_errors(model: Model, parts: Floats) -> dict[str, Floats]:
+def _block_errors(measure: Measure, parts: Floats) -> dict[str, Floats]:
     """The errors that the scatter within each replica implies for the pooled estimates."""
-    within = jackknife(signals(model), parts.swapaxes(0, 1))
+    within = jackknife(measure, parts.swapaxes(0, 1))
     return {name: np.sqrt(np.mean(error**2) / len(parts)) for name, (_, error) in within.items()}
 
 
-def _replicas(model: Model, parts: Floats) -> str | None:
+def disagreement(measure: Measure, parts: Floats) -> str | None:
     replicas, count = parts.shape[:2]
-    within = _block_errors(model, parts)
+    within = _block_errors(measure, parts)
     ratios = {
         name: in_errors(error, within[name], value)
-        for name, (value, error) in jackknife(signals(model), parts.sum(axis=1)).items()
+        for name, (value, error) in jackknife(measure, parts.sum(axis=1)).items()
     }
     name, ratio = loudest(ratios)
     chance = special.fdtrc(replicas - 1, replicas * (count - 1), ratio**2 / _MEMORY_INFLATION)
@@ -132,21 +135,28 @@ def _replicas(model: Model, parts: Floats) -> str | None:
     )
 
 
-def _thin_memory(model: Model, parts: Floats) -> str | None:
-    replicas, total = len(parts), parts.sum(axis=(0, 1))
+def _samples(model: Model, parts: Floats) -> float:
+    """The independent samples of the population in each replica."""
     with np.errstate(all="ignore"):
-        pooled = observables(model)(total)
+        pooled = observables(model)(parts.sum(axis=(0, 1)))
         variance = pooled["susceptibility"] * pooled["mean"]
         # Counted from blocks: picking runs by the error between replicas would favour small ones.
-        samples = variance / _block_errors(model, parts)["mean"] ** 2 / replicas
-    absorptions = total[ABSORPTIONS] / replicas
-    if 1 <= absorptions < _LEAST_ABSORPTIONS and not samples > _AMPLE_SAMPLES:
+        return float(variance / _block_errors(signals(model), parts)["mean"] ** 2 / len(parts))
+
+
+def _thin_memory(model: Model, parts: Floats) -> str | None:
+    absorptions = parts[..., ABSORPTIONS].sum() / len(parts)
+    if 1 <= absorptions < _LEAST_ABSORPTIONS and not _samples(model, parts) > _AMPLE_SAMPLES:
         return (
             f"too few absorptions per memory: each replica rebuilt its memory from about"
             f" {absorptions:.2g}, which biases the result; raise events"
             f" {_LEAST_ABSORPTIONS / absorptions + 1:.0f}-fold, or use fewer replicas"
         )
-    if samples < _LEAST_SAMPLES or not (parts[..., EXPOSURE] > 0).all():
+    return few_samples(model, parts)
+
+
+def few_samples(model: Model, parts: Floats) -> str | None:
+    if _samples(model, parts) < _LEAST_SAMPLES or not (parts[..., EXPOSURE] > 0).all():
         return (
             "too few independent samples: each replica is only a few correlation times long;"
             " raise events, or use fewer replicas"

@@ -28,7 +28,7 @@ _SETTLED = 2.5
 _MATURE = 100
 _PARTS = 4
 _LEAST_PARTS = 8
-_RELAXATIONS = 6
+RELAXATIONS = 6
 """The fewest relaxation times that each walker's share of a window must hold."""
 
 
@@ -85,7 +85,7 @@ def reinsertion_window(model: Model, plan: ReinsertionPlan, tallies: Sequence[Ar
         details={"warm_up_events": dropped},
         warnings=diagnostics.of_reinsertion(model, plan, tallies, parts, unsettled),
         events=sum(int(each.edges[-1]) for each in replicas),
-        sample=Sample(states, np.ones(len(states)), duration / _RELAXATIONS, 0.0),
+        sample=Sample(states, np.ones(len(states)), duration / RELAXATIONS, 0.0),
     )
 
 

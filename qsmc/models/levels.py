@@ -1,0 +1,44 @@
+"""The level of a state: how far it is from absorption. Splitting makes copies as it falls."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from qsmc.errors import InputError, quoted
+from qsmc.models.fields import within
+from qsmc.models.operations import Tree, chain, names_in
+from qsmc.models.scope import Scope
+
+
+def read_level(
+    text: str, variables: tuple[str, ...], names: Collection[str], derived: Mapping[str, Any], population: Tree
+) -> Tree:
+    """A user's expression of the variables, the parameters' `names` and `population`."""
+    with within("level"):
+        scope = Scope(variables, names, derived)
+        scope.add_default("population", population)
+        tree = scope.read(text)
+        if names_in(tree).isdisjoint(variables):
+            raise InputError(f"{quoted(text)} must depend on the state")
+    return tree
+
+
+def distance_to(condition: Tree) -> Tree | None:
+    """How far the counts are from meeting a condition, if it is made of comparisons.
+
+    That is the population for `population == 0`, and `min(A, B)` for `A == 0 or B == 0`.
+    """
+    if not isinstance(condition, tuple):
+        return None
+    operation, *sides = condition
+    if operation in ("and", "or"):
+        parts = [part for side in sides if (part := distance_to(side)) is not None]
+        if len(parts) < len(sides):
+            return None
+        return chain("+" if operation == "and" else "min", parts)
+    if operation not in ("==", "<", "<=", ">", ">="):
+        return None
+    high, low = sides[::-1] if operation.startswith(">") else sides
+    gap = high if low == 0.0 else ("-", high, low)
+    if operation == "==":
+        return ("abs", gap)
+    return ("max", gap if operation.endswith("=") else ("+", gap, 1.0), 0.0)

@@ -1,0 +1,1 @@
+"""Walkers that split into retrials on their way towards absorption."""

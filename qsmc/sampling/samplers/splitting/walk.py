@@ -1,0 +1,120 @@
+"""The main walker of splitting, which is reinserted from a short list of its past states.
+
+A list is enough, since splitting is used only where a life lasts many relaxation times.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from qsmc.arrays import Arrays, Floats, Ints, Words
+from qsmc.models.base import Model
+from qsmc.sampling.engines.interface import engine_of
+from qsmc.sampling.engines.splitting.tree import (
+    COUNTDOWN,
+    DEPTH,
+    LOGGED,
+    Splitter,
+    Tree,
+    new_tree,
+    restore_tree,
+    tree_state,
+)
+from qsmc.sampling.support.random import python_uniform, seeded
+from qsmc.sampling.support.stored import Stored
+
+_MOST_SNAPSHOTS, _LEAST_SNAPSHOTS, _MOST_WORDS = 256, 8, 2**16
+_LOW = 2.0
+"""Splitting may begin at a lower height than this."""
+
+
+class Walk:
+    """It does not split until it is given weights. `observe` gets the rows of the log."""
+
+    def __init__(
+        self, model: Model, level: str | None, generator: Words, observe: Callable[[Floats], None]
+    ) -> None:
+        self._model, self._observe, self.interval = model, observe, np.inf
+        first, second, third = map(seeded, np.random.SeedSequence(generator.tolist()).spawn(3))
+        self.splitter: Splitter = engine_of(model).splitter(model, level, first)
+        self._words: list[int] = second.tolist()
+        self.memory: list[Ints] = [self.splitter.save()]
+        self.tree = self._new_tree(np.zeros(1), 1.0, 0.0, third)
+
+    @property
+    def is_at_root(self) -> bool:
+        """Whether the main walker is running, so that no tree is under way."""
+        return not self.tree.ints[DEPTH]
+
+    def is_low(self, heights: Floats, step: float) -> bool:
+        """Whether these weights could be taken up here, without a burst of retrials."""
+        scaled = self.splitter.level() / step
+        return bool(heights[int(min(scaled, len(heights) - 1))] < _LOW)
+
+    def use(self, heights: Floats, step: float, log_scale: float = 0.0) -> None:
+        """Begin new sums under other weights. A tree under way is dropped, for a remembered state."""
+        if not self.is_at_root:
+            self.splitter.load(self.memory[-1])
+        self.tree = self._new_tree(heights, step, log_scale, self.tree.words)
+        self.tree.reals[COUNTDOWN] = self.interval
+
+    def forget(self) -> None:
+        """Drop the way in from the start, whose states may lie far too high to restart from."""
+        self.memory = [self.splitter.save()]
+
+    def enter(self) -> None:
+        """Make the retrials that are due where the main walker stands."""
+        self.splitter.walk(self.tree, 0, False, True)
+
+    def advance(self, events: int, to_root: bool = False) -> int:
+        """Make so many events, or with `to_root` fewer if the tree ends. Returns how many."""
+        tree, left = self.tree, events
+        while left and not (to_root and self.is_at_root):
+            made, absorbed = self.splitter.walk(tree, left, to_root, False)
+            left -= made
+            if absorbed:
+                self.splitter.load(self.memory[self._below(len(self.memory))])
+                self.enter()
+            if self.is_at_root and tree.reals[COUNTDOWN] < 0:
+                self._take_snapshots()
+            if tree.ints[LOGGED] == len(tree.log):
+                self.flush()
+        return events - left
+
+    def flush(self) -> None:
+        self._observe(self.tree.log[: self.tree.ints[LOGGED]])
+        self.tree.ints[LOGGED] = 0
+
+    def state(self) -> Arrays:
+        self.flush()
+        parts = {"tree": tree_state(self.tree), "splitter": self.splitter.state(self.tree)}
+        return {f"{name}/{key}": part[key] for name, part in parts.items() for key in part} | {
+            "memory/lengths": np.array(list(map(len, self.memory))),
+            "memory/values": np.concatenate(self.memory),
+            "memory/words": np.array(self._words, dtype=np.uint64),
+        }
+
+    def restore(self, state: Stored) -> None:
+        """Go on from a `state`, under the weights that it had."""
+        restore_tree(self.tree, state.under("tree"))
+        self.splitter.restore(self.tree, state.under("splitter"))
+        lengths = state.ints("memory/lengths", None, least=1, most=2**32)
+        state.require(len(lengths), "memory/lengths")
+        values = np.split(state.ints("memory/values", int(lengths.sum())), lengths.cumsum()[:-1])
+        self.memory = [self.splitter.checked(state, "memory/values", each) for each in values]
+        self._words = state.words("memory/words").tolist()
+
+    def _take_snapshots(self) -> None:
+        saved, countdown = self.splitter.save(), self.tree.reals[COUNTDOWN]
+        room = min(max(_MOST_WORDS // len(saved), _LEAST_SNAPSHOTS), _MOST_SNAPSHOTS)
+        if len(self.memory) >= room:
+            self.memory.pop(self._below(len(self.memory)))
+        self.memory.append(saved)
+        self.tree.reals[COUNTDOWN] = countdown % self.interval
+
+    def _below(self, count: int) -> int:
+        return int(python_uniform(self._words) * count)
+
+    def _new_tree(self, heights: Floats, step: float, log_scale: float, words: Words) -> Tree:
+        shape = len(self._model.variables), len(self._model.averaged)
+        return new_tree(heights, step, log_scale, *shape, words)

@@ -1,0 +1,102 @@
+"""The window of a splitting run, which is all after the warm-up, and the signs that it is wrong."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from qsmc.arrays import Arrays, Floats
+from qsmc.models.base import Model
+from qsmc.sampling.engines import interface as engine
+from qsmc.sampling.samplers.reinsertion import diagnostics
+from qsmc.sampling.samplers.reinsertion.warm_up import RELAXATIONS
+from qsmc.sampling.samplers.splitting.plan import SplittingPlan
+from qsmc.sampling.support.bins import unpacked
+from qsmc.sampling.support.sample import Sample
+from qsmc.sampling.support.window import (
+    ABSORPTIONS,
+    ENOUGH_ABSORPTIONS,
+    EXPOSURE,
+    Window,
+    decay,
+    signals,
+)
+
+_PARTS = 4
+_LEAST_TREES = 30
+
+
+def splitting_window(model: Model, plan: SplittingPlan, tallies: Sequence[Arrays]) -> Window:
+    enough = len(tallies) >= diagnostics.LEAST_REPLICAS
+    parts = np.array([_parts(each["blocks"], _PARTS if enough else 8) for each in tallies])
+    total, progress = parts.sum(axis=(0, 1)), np.array([each["progress"] for each in tallies])
+    flux, square = np.sum([each["fluxes"] for each in tallies], axis=0)
+    trees = flux * (flux / square) if square else 0.0
+    events = int(progress[:, 0].sum())
+
+    def watched(sums: Floats) -> dict[str, Floats]:
+        return {**signals(model)(sums), "the rate of absorption": decay(sums)["rate"]}
+
+    found = [_not_reached(plan, total, events) or _few_trees(trees, events), _cut(progress)]
+    if not enough:
+        found.append(diagnostics.too_few_replicas(len(tallies)))
+    elif (idle := int((progress[:, 1] < 0).sum())) or not (parts[..., EXPOSURE] > 0).all():
+        found.append(_too_short(idle))
+    else:
+        found.append(diagnostics.drift(watched, parts))
+        found.append(diagnostics.disagreement(watched, parts))
+        found.append(diagnostics.few_samples(model, parts))
+    empty = np.zeros((0, len(model.variables)), dtype=np.int64)
+    states = np.concatenate([empty, *(each["sample"] for each in tallies if "sample" in each)])
+    duration = total[EXPOSURE] / len(tallies)
+    return Window(
+        sums=parts.sum(axis=1) if enough else parts.reshape(-1, parts.shape[-1]),
+        histograms=[unpacked("histograms", each) for each in tallies],
+        details={"levels": len(plan.heights), "trees": round(trees)},
+        warnings=[warning for warning in found if warning],
+        events=events,
+        sample=Sample(states, np.ones(len(states)), duration / RELAXATIONS, 0.0),
+        log_scale=plan.log_scale,
+    )
+
+
+def _parts(blocks: Floats, count: int) -> Floats:
+    """A window's sums, in `count` runs of blocks."""
+    columns = [engine.TIME, engine.ABSORPTIONS, engine.FLUX, engine.TIME]
+    sums = blocks[:, [*columns, *range(engine.BLOCK_TERMS, blocks.shape[1])]]
+    return np.array([run.sum(axis=0) for run in np.array_split(sums, count)])
+
+
+def _not_reached(plan: SplittingPlan, total: Floats, events: int) -> str | None:
+    if plan.has_reached and total[ABSORPTIONS] >= ENOUGH_ABSORPTIONS:
+        return None
+    depth = max(plan.heights) / math.log(10)
+    return (
+        f"weights have not reached absorption: they were learned down to a probability of about"
+        f" 1e-{depth:.0f}; start a new run with {10 * events:.0e} events or more, or give a level"
+        " that falls steadily on the way to absorption"
+    )
+
+
+def _few_trees(trees: float, events: int) -> str | None:
+    if trees >= _LEAST_TREES:
+        return None
+    return (
+        f"few trees: about {trees:.0f} trees of retrials carry the lifetime, so its error is"
+        f" unreliable; raise events to about {5 * _LEAST_TREES * events / max(trees, 1):.0e}, or"
+        " give a better level"
+    )
+
+
+def _cut(progress: np.ndarray) -> str | None:
+    if not (count := int(progress[:, 3].sum())):
+        return None
+    return (
+        f"unfinished tree: {count} of {len(progress)} replicas stopped within a tree of retrials,"
+        " which may make the lifetime too long; let the run finish, or raise events"
+    )
+
+
+def _too_short(idle: int) -> str:
+    what = f"{idle} never got from the start to the bulk" if idle else "some have too few trees"
+    return f"replicas disagree: {what}; raise events, or start nearer the quasi-stationary state"

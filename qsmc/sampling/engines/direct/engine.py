@@ -43,7 +43,7 @@ def direct_engine(
         paths=paths,
         walker=walker,
         trials=trials,
-        splitter=lambda model, *rest: CountSplitter(model, kernel(model, lanes.WALK), *rest),
+        splitter=lambda model, *rest: CountSplitter(model, kernel(model, lanes.RETRIALS), *rest),
         restore_walker={VERSION: restore_walker},
         restore_trials={VERSION: restore_trials},
         side_by_side=side_by_side,

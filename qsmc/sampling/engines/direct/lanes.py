@@ -48,10 +48,13 @@ class Purpose(NamedTuple):
     """Whether a jump advances the clock, and if so by the mean holding time or by a drawn one."""
     absorbs: bool = True
     levels: bool = False
+    is_single: bool = False
+    """Whether only the first lane is used, which plain instructions step faster than vectors."""
 
 
 WALK, LIST_WALK = Purpose(sums=True), Purpose(sums=True, clock="mean")
 TRIALS, PATHS = Purpose(clock="random"), Purpose(clock="random", absorbs=False)
+RETRIALS = Purpose(sums=True, is_single=True)
 LEVELS = Purpose(clock="random", levels=True)
 
 

@@ -32,7 +32,7 @@ WIDTH = 4
 def machine_code(model: ReactionModel, purpose: Purpose) -> MachineCode:
     """The model's kernel. Other values of the parameters give the same function."""
     with machine.LOCK:
-        code = _compiled(blueprint_of(model.definition), purpose, WIDTH)
+        code = _compiled(blueprint_of(model.definition), purpose, 1 if purpose.is_single else WIDTH)
     constants = model.program_of(with_totals(model.definition).assembly).constants
     return MachineCode(code.address, constants, np.full(code.memo_words, UNKNOWN))
 

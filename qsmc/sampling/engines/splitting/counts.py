@@ -107,8 +107,8 @@ def _walk(
 ) -> tuple[int, bool]:
     generator, counts, reals = load(tree.words), lanes.counts, lanes.reals
     depth, logged, skipped = tree.ints[DEPTH], tree.ints[LOGGED], tree.ints[SKIPPED]
-    threshold, countdown = tree.reals[THRESHOLD], tree.reals[COUNTDOWN]
-    made, absorbed, before = 0, False, 0.0 if entering else np.inf
+    threshold, countdown = tree.ints[THRESHOLD], tree.reals[COUNTDOWN]
+    made, absorbed, before = 0, False, 0 if entering else trees.MOST_HEIGHT
     clear_stops(lanes)
     while True:
         level = trees.level_of(tree, evaluate(program, 0, counts[:, 0], stack))  # type: ignore[arg-type]
@@ -120,11 +120,9 @@ def _walk(
             lanes.stops[rows.MOVED], absorbed = 1, False
             depth, threshold, level = trees.next_walker(tree, depth)
         elif tree.heights[level] > before:
-            for variable in range(len(counts) * (depth < len(saved))):
+            for variable in range(len(counts)):
                 saved[np.uint64(depth), variable] = counts[variable, 0]
-            depth, threshold, generator = trees.branch(
-                tree, depth, threshold, before, level, generator
-            )
+            depth, threshold = trees.branch(tree, depth, threshold, before, level)
         if made >= events or logged == len(tree.log) or (not depth and (to_root or countdown < 0)):
             break
 
@@ -157,6 +155,6 @@ def _walk(
             logged += 1
             skipped, generator = trees.next_skip(tree, generator)
     tree.ints[DEPTH], tree.ints[LOGGED], tree.ints[SKIPPED] = depth, logged, skipped
-    tree.reals[THRESHOLD], tree.reals[COUNTDOWN] = threshold, countdown
+    tree.ints[THRESHOLD], tree.reals[COUNTDOWN] = threshold, countdown
     store(tree.words, generator)
     return made, absorbed

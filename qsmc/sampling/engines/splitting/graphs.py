@@ -138,20 +138,19 @@ def _walk(
 ) -> tuple[int, int]:
     generator, own, census = load(words), load(tree.words), attempts.load_census(now)
     depth, logged, skipped = tree.ints[DEPTH], tree.ints[LOGGED], tree.ints[SKIPPED]
-    threshold, countdown = tree.reals[THRESHOLD], tree.reals[COUNTDOWN]
-    made, work, before, per_unit = 0, 0, 0.0 if entering else np.inf, 1 / layout.unit
+    threshold, countdown = tree.ints[THRESHOLD], tree.reals[COUNTDOWN]
+    made, work, before, per_unit = 0, 0, 0 if entering else trees.MOST_HEIGHT, 1 / layout.unit
     while True:
         level = trees.level_of(tree, np.int64(census[0]))
         if not census[0] or tree.heights[level] < threshold:
             if not depth:
                 break
-            for at in range(written - 1, int(tree.frames[depth - 1, MARK]) - 1, -1):
+            for at in range(written - 1, tree.frames[depth - 1, MARK] - 1, -1):
                 census, written = _undo(layout, now, census, journal[at]), at
             depth, threshold, level = trees.next_walker(tree, depth)
         elif tree.heights[level] > before:
-            if depth < len(tree.frames):
-                tree.frames[depth, MARK] = written
-            depth, threshold, own = trees.branch(tree, depth, threshold, before, level, own)
+            tree.frames[depth, MARK] = written
+            depth, threshold = trees.branch(tree, depth, threshold, before, level)
         is_full = logged == len(tree.log) or written == len(journal)
         is_done = made >= events or work >= attempts.ATTEMPTS_PER_CALL
         if is_full or is_done or (not depth and (to_root or countdown < 0)):
@@ -184,7 +183,7 @@ def _walk(
             logged += 1
             skipped, own = trees.next_skip(tree, own)
     tree.ints[DEPTH], tree.ints[LOGGED], tree.ints[SKIPPED] = depth, logged, skipped
-    tree.reals[THRESHOLD], tree.reals[COUNTDOWN] = threshold, countdown
+    tree.ints[THRESHOLD], tree.reals[COUNTDOWN] = threshold, countdown
     attempts.store_census(None, now, census)
     store(words, generator)
     store(tree.words, own)

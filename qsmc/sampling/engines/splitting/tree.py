@@ -1,12 +1,12 @@
 """The tree of retrials of the RESTART method, which the kernels of all kinds of model share.
 
-Each level has a height h >= 1: a state there is visited by h walkers on average, each of weight
-1 / h. A walker that climbs from h to h' is joined by h' / h - 1 retrials on average, with
-thresholds spread evenly from h to h'. A retrial ends when it is absorbed, or when its height falls
-below its threshold. So at any height the thresholds alive have the density 1, whatever the jumps.
+Each level has a whole height H >= 0: a state there is visited by 2^H walkers on average, each of
+weight 2^-H. A walker that climbs by one is joined by a retrial, whose threshold is the new height.
+A climb of k makes the 2^k - 1 retrials that k single climbs would. A retrial ends when it is
+absorbed, or when its height falls below its threshold.
 
 Retrials run before the walker that made them goes on. Their thresholds rise from one generation to
-the next, so no more frames wait than there are levels. Heights are kept as logarithms.
+the next, so no more frames wait than there are heights.
 """
 
 import math
@@ -20,35 +20,34 @@ from qsmc.sampling.engines.interface import ABSORPTIONS, BLOCK_TERMS, FLUX
 from qsmc.sampling.support.random import Generator, uniform
 from qsmc.sampling.support.stored import Stored
 
-PARENT, BASE, NEXT, RATIO, LEVEL, MARK = range(6)
-"""The columns of a frame: the threshold of the walker that waits; the height that it came from; the
-next retrial's threshold and the height reached, as multiples of that; the level; and the engine's
-own record of the place."""
+PARENT, BASE, MADE, DUE, LEVEL, MARK = range(6)
+"""The columns of a frame: the threshold of the walker that waits; the height that it came from; its
+retrials so far and in all; the level; and the engine's own record of the place."""
 
-THRESHOLD, COUNTDOWN, OPEN_FLUX = range(3)
-"""`Tree.reals`: of the walker that runs; the main walker's time to its next snapshot; and the flux
-of the tree under way."""
+COUNTDOWN, OPEN_FLUX = range(2)
+"""`Tree.reals`: the main walker's time to its next snapshot, and the flux of the tree under way."""
 
-DEPTH, LOGGED, SKIPPED = range(3)
-"""`Tree.ints`: the frames, the rows of the log, and the visits to pass before the next is logged."""
+DEPTH, LOGGED, SKIPPED, THRESHOLD = range(4)
+"""`Tree.ints`: the frames; the rows of the log; the visits to pass before the next is logged; and
+the threshold of the walker that runs, which is 0 for the main one."""
 
-NO_THRESHOLD = -1.0
+MOST_HEIGHT = 2**16
 _LOG_ROWS, _LOG_WORDS = 2**13, 2**17
-_LEAST_WEIGHT = 1e-290
-"""Smaller ones count as 0, since arithmetic near underflow is slow."""
-_MOST_EXPONENT = 300.0
+_LAST_WEIGHT = 960
+"""Weights past this height count as 0, since arithmetic near underflow is slow."""
+_MOST_CLIMB, _MOST_EXPONENT = 60, 400
 
 
 class Tree(NamedTuple):
-    heights: Floats
+    heights: Ints
     weights: Floats
     per_step: float
     """Levels to a unit of the level's expression."""
-    log_scale: float
-    """The flux is tallied times the exponential of this, which keeps it within a double."""
+    scale: int
+    """The flux is tallied times 2 to this power, which keeps it within a double."""
     stride: int
     """One visit in so many goes to the histograms."""
-    frames: Floats
+    frames: Ints
     reals: Floats
     ints: Ints
     words: Words
@@ -68,7 +67,7 @@ class Splitter(Protocol):
         """Returns the events made, and whether the main walker was absorbed.
 
         It stops too when the log is full, and when the main walker runs and either `to_root` is set
-        or a snapshot is due. With `entering`, the main walker arrives from the height 1.
+        or a snapshot is due. With `entering`, the main walker arrives from the height 0.
         """
 
     def level(self) -> float:
@@ -89,18 +88,17 @@ class Splitter(Protocol):
 
 
 def new_tree(
-    heights: Floats, step: float, log_scale: float, variables: int, terms: int, words: Words
+    heights: Ints, step: float, scale: int, variables: int, terms: int, words: Words
 ) -> Tree:
-    weights = np.exp(-heights)
     return Tree(
         heights=heights,
-        weights=np.where(weights < _LEAST_WEIGHT, 0.0, weights),
+        weights=np.where(heights > _LAST_WEIGHT, 0.0, np.ldexp(1.0, -heights)),
         per_step=1 / step,
-        log_scale=log_scale,
+        scale=scale,
         stride=32 * variables,
-        frames=np.zeros((len(heights) + 1, MARK + 1)),
-        reals=np.array([NO_THRESHOLD, 0.0, 0.0]),
-        ints=np.zeros(3, dtype=np.int64),
+        frames=np.zeros((heights.max() + 2, MARK + 1), dtype=np.int64),
+        reals=np.zeros(2),
+        ints=np.zeros(4, dtype=np.int64),
         words=words,
         sums=np.zeros(BLOCK_TERMS + terms),
         fluxes=np.zeros(2),
@@ -114,21 +112,18 @@ def tree_state(tree: Tree) -> Arrays:
     return {
         "frames": tree.frames[: tree.ints[DEPTH]].copy(),
         "reals": tree.reals.copy(),
-        "skipped": tree.ints[SKIPPED:].copy(),
+        "ints": tree.ints[SKIPPED:].copy(),
         "words": tree.words.copy(),
     }
 
 
 def restore_tree(tree: Tree, state: Stored) -> None:
-    frames = state.floats("frames", None, MARK + 1, signed=True)
+    frames, ints = state.ints("frames", None, MARK + 1), state.ints("ints", 2)
     state.require(len(frames) < len(tree.frames), "frames")
-    state.require((frames[:, LEVEL] >= 0) & (frames[:, LEVEL] < len(tree.heights)), "frames")
-    state.require(frames[:, NEXT] >= 1, "frames")
-    tree.frames[: len(frames)], tree.reals[:] = frames, state.floats("reals", 3, signed=True)
-    main = frames[0, PARENT] if len(frames) else tree.reals[THRESHOLD]
-    state.require(main == NO_THRESHOLD, "frames")
-    tree.ints[:] = len(frames), 0, state.integer("skipped", most=2 * tree.stride)
-    tree.words[:] = state.words("words")
+    state.require(frames[:, LEVEL] < len(tree.heights), "frames")
+    state.require([*frames[:1, PARENT], ints[1]][0] == 0 and ints[0] <= 2 * tree.stride, "ints")
+    tree.frames[: len(frames)], tree.reals[:] = frames, state.floats("reals", 2, signed=True)
+    tree.ints[:], tree.words[:] = (len(frames), 0, *ints), state.words("words")
 
 
 @inline
@@ -139,29 +134,28 @@ def level_of(tree: Tree, value: float) -> np.uint64:
 
 
 @inline
-def branch(
-    tree: Tree, depth: int, threshold: float, base: float, level: np.uint64, generator: Generator
-) -> tuple[int, float, Generator]:
-    """After a climb from the height `base`. If the depth grows, the first retrial is now running."""
-    draw, generator = uniform(generator)
-    ratio = math.exp(min(tree.heights[level] - base, _MOST_EXPONENT))
-    if 1 + draw >= ratio or depth == len(tree.frames):
-        return depth, threshold, generator
+def branch(tree: Tree, depth: int, threshold: int, base: int, level: np.uint64) -> tuple[int, int]:
+    """Open a frame after a climb from `base`. Returns the depth and threshold of its first retrial.
+
+    There is always room but in a damaged state, where the last frame is written over.
+    """
     frames, at = tree.frames, np.uint64(depth)
     frames[at, PARENT], frames[at, BASE], frames[at, LEVEL] = threshold, base, level
-    frames[at, NEXT], frames[at, RATIO] = 2 + draw, ratio
-    return depth + 1, min(base + math.log(1 + draw), tree.heights[level]), generator
+    frames[at, MADE], frames[at, DUE] = 1, (1 << min(tree.heights[level] - base, _MOST_CLIMB)) - 1
+    return min(depth + 1, len(frames) - 1), base + 1
 
 
 @inline
-def next_walker(tree: Tree, depth: int) -> tuple[int, float, np.uint64]:
+def next_walker(tree: Tree, depth: int) -> tuple[int, int, np.uint64]:
     """The depth, threshold and level of the last frame's next retrial, or else of its parent."""
     frames, at = tree.frames, np.uint64(depth - 1)
-    level = np.uint64(np.int64(frames[at, LEVEL]))
-    if frames[at, NEXT] < frames[at, RATIO]:
-        threshold = min(frames[at, BASE] + math.log(frames[at, NEXT]), tree.heights[level])
-        frames[at, NEXT] += 1
-        return depth, threshold, level
+    level = np.uint64(frames[at, LEVEL])
+    if frames[at, MADE] < frames[at, DUE]:
+        frames[at, MADE] += 1
+        bits = 1
+        while frames[at, MADE] >> bits:
+            bits += 1
+        return depth, frames[at, BASE] + bits, level
     if depth == 1:
         tree.fluxes[0] += tree.reals[OPEN_FLUX]
         tree.fluxes[1] += tree.reals[OPEN_FLUX] ** 2
@@ -171,7 +165,7 @@ def next_walker(tree: Tree, depth: int) -> tuple[int, float, np.uint64]:
 
 @inline
 def add_flux(tree: Tree, level: np.uint64, flux: float) -> None:
-    scaled = flux * math.exp(min(tree.log_scale - tree.heights[level], _MOST_EXPONENT))
+    scaled = math.ldexp(flux, min(tree.scale - tree.heights[level], _MOST_EXPONENT))
     tree.sums[FLUX] += scaled
     tree.reals[OPEN_FLUX] += scaled
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qsmc.arrays import Floats, Words
+from qsmc.arrays import Ints, Words
 from qsmc.errors import Interrupted
 from qsmc.models.base import Model
 from qsmc.sampling.engines.interface import ABSORPTIONS, FLUX, TIME
@@ -13,14 +13,14 @@ from qsmc.sampling.engines.splitting.tree import COUNTDOWN
 from qsmc.sampling.samplers.reinsertion.sampler import Reinsertion
 from qsmc.sampling.samplers.splitting.options import Options
 from qsmc.sampling.samplers.splitting.plan import MOST_LEVELS, PLAIN, SplittingPlan
-from qsmc.sampling.samplers.splitting.walk import Walk
+from qsmc.sampling.samplers.splitting.walk import FLAT, Walk
 from qsmc.sampling.samplers.splitting.weights import Round, known_levels, learned_heights
 
 _SHARE, _MOST_EVENTS = 5, 10**10
 _MOST_TO_SETTLE = 2**22
 _SHORT_LIFE, _LEAST_ABSORPTIONS = 20_000, 10
 """With lives of fewer events, reinsertion is the more efficient."""
-_LEAST_HEIGHT = 3.5
+_LEAST_HEIGHT = 5
 """Where no level is rarer than this, a life is a few relaxation times, which a list cannot serve."""
 _LOOKS, _REAL_LEVELS = 64, 1024
 _EVENTS_PER_SNAPSHOT = 4096
@@ -36,18 +36,18 @@ def plan_from_pilot(
     if pilot.dies_often():
         return plain
     step = pilot.settle()
-    heights, log_scale, has_reached = pilot.learn(step)
+    heights, scale, has_reached = pilot.learn(step)
     if has_reached and heights.max() < _LEAST_HEIGHT:
         return plain
     return SplittingPlan(
         method=settings.method,
         level=settings.level,
-        heights=np.round(heights[: np.flatnonzero(heights).max(initial=-1) + 2], 4).tolist(),
+        heights=heights[: np.flatnonzero(heights).max(initial=-1) + 2].tolist(),
         step=step,
-        log_scale=round(log_scale),
+        scale=scale,
         has_reached=has_reached,
         interval=float(f"{pilot.walk.interval:.2g}"),
-        warm_up=min(settings.events // settings.replicas // 16, pilot.events // 8),
+        warm_up=min(settings.events // settings.replicas // 16, pilot.events // 32),
         pilot_events=pilot.events // settings.replicas,
     )
 
@@ -77,7 +77,7 @@ class _Pilot:
         """Walk without splitting, and return a width of the levels that suits what was seen."""
         walk, values, stride = self.walk, [], self._settling // _LOOKS
         for _ in range(_LOOKS):
-            walk.use(np.zeros(1), 1.0)
+            walk.use(FLAT, 1.0)
             self._advance(stride)
             values.append(walk.splitter.level())
             work = max(_EVENTS_PER_SNAPSHOT, 8 * len(walk.splitter.save()))
@@ -92,11 +92,11 @@ class _Pilot:
         self._levels = min(int(highest / step) + 2, MOST_LEVELS)
         return step
 
-    def learn(self, step: float) -> tuple[Floats, float, bool]:
-        """The heights, the logarithm of the lifetime, and whether they reach absorption."""
-        heights, rounds = np.zeros(self._levels), []
+    def learn(self, step: float) -> tuple[Ints, int, bool]:
+        """The heights, the lifetime's power of 2, and whether they reach absorption."""
+        heights, rounds = np.zeros(self._levels, dtype=np.int64), []
         length, end, front = max(self._settling // 8, 1), self._limit, self._levels
-        log_scale, has_reached, stalled = 0.0, False, 0
+        scale, has_reached, stalled = None, False, 0
         while not rounds or self.events + length <= end:
             self._begin_round(heights, step)
             self._advance(length)
@@ -104,24 +104,24 @@ class _Pilot:
             tree = self.walk.tree
             rounds.append(Round(heights, tree.visits))
             if tree.sums[FLUX] and tree.sums[TIME]:
-                log_scale = tree.log_scale + math.log(tree.sums[TIME] / tree.sums[FLUX])
+                scale = tree.scale + round(math.log2(tree.sums[TIME] / tree.sums[FLUX]))
             heights, known = learned_heights(rounds), known_levels(rounds)
             stalled, front = (stalled + 1) * (known[0] >= front), known[0]
-            if log_scale and stalled and not has_reached and not _has_strays(rounds, front):
-                has_reached, end = True, min(end, max(3 * self.events, _ENOUGH_EVENTS))
+            if scale is not None and stalled and not has_reached and not _has_strays(rounds, front):
+                has_reached, end = True, min(end, max(2 * self.events, _ENOUGH_EVENTS))
             # A tree that crosses L levels has about L^2 events, and few trees do.
             span = int(np.count_nonzero(heights[front:]))
             wanted = max(length * (1.5 if stalled else 1.0), 4 * span**2)
             length = max(int(min(wanted, self._limit / 16)), 1)
-        return heights, log_scale or float(heights.max()), has_reached
+        return heights, int(heights.max()) if scale is None else scale, has_reached
 
-    def _begin_round(self, heights: Floats, step: float) -> None:
+    def _begin_round(self, heights: Ints, step: float) -> None:
         walk = self.walk
-        walk.use(np.zeros(1), 1.0)
+        walk.use(FLAT, 1.0)
         for _ in range(_LOOKS):
             if not walk.is_low(heights, step):
                 self._advance(self._settling // _LOOKS)
-        walk.use(heights, step, float(heights.max()))
+        walk.use(heights, step, int(heights.max()))
 
     def _advance(self, events: int, to_root: bool = False) -> None:
         while events and not (to_root and self.walk.is_at_root):

@@ -1,10 +1,10 @@
 """The weights that the replicas of a splitting run share."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Self
 
-import numpy as np
-
+from qsmc.sampling.engines.splitting.tree import MOST_HEIGHT
 from qsmc.sampling.samplers.interface import Plan
 from qsmc.sampling.samplers.reinsertion.plan import ReinsertionPlan
 
@@ -16,12 +16,12 @@ PLAIN = ReinsertionPlan(method="reinsertion", scheme="history", occupancy=False)
 @dataclass(frozen=True, kw_only=True)
 class SplittingPlan(Plan):
     level: str | None = None
-    heights: list[float]
-    """Minus the logarithm of each level's weight. With none, the run is one of reinsertion."""
+    heights: list[int]
+    """A level's weight is 2 to minus its height. With none, the run is one of reinsertion."""
     step: float = 1.0
     """The width of a level."""
-    log_scale: float = 0.0
-    """About the logarithm of the lifetime. The flux is tallied in units of one over that."""
+    scale: int = 0
+    """The flux is tallied times 2 to this power, which is about the lifetime."""
     has_reached: bool = True
     """Whether the pilot learned the weights all the way to absorption."""
     interval: float = 1.0
@@ -32,14 +32,13 @@ class SplittingPlan(Plan):
     """Each replica's share of the pilot's cost."""
 
     def __post_init__(self) -> None:
-        heights = np.array(self.heights, dtype=float)
-        is_whole = all(isinstance(n, int) and n >= 0 for n in (self.warm_up, self.pilot_events))
-        is_finite = np.isfinite([*heights, self.step, self.log_scale, self.interval]).all()
-        in_range = len(heights) <= MOST_LEVELS and self.step > 0 and self.interval > 0
-        if not (is_whole and is_finite and in_range and (heights >= 0).all()):
+        counts = [*self.heights, abs(self.scale), self.warm_up, self.pilot_events]
+        is_whole = all(isinstance(count, int) and count >= 0 for count in counts)
+        fits = len(self.heights) <= MOST_LEVELS and max(counts[:-2]) < MOST_HEIGHT
+        if not (is_whole and fits and 0 < self.step < math.inf and 0 < self.interval < math.inf):
             raise ValueError("the plan's weights are not valid")
         if not isinstance(self.level, str | None):
             raise ValueError("the plan's level is no text")
 
     def brief(self) -> Self:
-        return replace(self, warm_up=0, pilot_events=0, heights=[0.0] * len(self.heights))
+        return replace(self, warm_up=0, pilot_events=0, heights=[0] * len(self.heights))

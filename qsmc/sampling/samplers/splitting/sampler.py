@@ -3,8 +3,8 @@
 Its tallies are:
 
 `blocks` [block, column]
-    The weighted sums, in the columns of `engines.interface`. The flux is multiplied by the
-    exponential of the plan's `log_scale`, and absorptions are counted without their weights. The
+    The weighted sums, in the columns of `engines.interface`. The flux is multiplied by 2 to the
+    power of the plan's `scale`, and absorptions are counted without their weights. The
     last block is the open one.
 `fluxes` [2]
     The sum of each tree's flux, and of its square.
@@ -26,7 +26,7 @@ from qsmc.arrays import Arrays, Floats, Words
 from qsmc.models.base import Model
 from qsmc.sampling.engines.interface import BLOCK_TERMS
 from qsmc.sampling.samplers.splitting.plan import SplittingPlan
-from qsmc.sampling.samplers.splitting.walk import Walk
+from qsmc.sampling.samplers.splitting.walk import FLAT, Walk
 from qsmc.sampling.support.bins import Bins, packed
 from qsmc.sampling.support.histogram import SparseHistogram, histogram_axes, projections
 from qsmc.sampling.support.pacing import Pacer
@@ -45,10 +45,10 @@ class Splitting:
 
     def __init__(self, model: Model, plan: SplittingPlan, generator: Words) -> None:
         self._model, self._plan, self._pacer = model, plan, Pacer()
-        self._heights = np.array(plan.heights, dtype=float)
+        self._heights = np.array(plan.heights, dtype=np.int64)
         self._walk = Walk(model, plan.level, generator, self._observe)
         self._walk.interval = plan.interval
-        self._walk.use(np.zeros(1), 1.0)
+        self._walk.use(FLAT, 1.0)
         self.events, self._first_split, self._block_end = plan.pilot_events, -1, 0
         self._blocks: list[Floats] = []
         self._histograms: dict[str, SparseHistogram] = {}
@@ -61,7 +61,7 @@ class Splitting:
         sampler.events, sampler._first_split, sampler._block_end, _ = progress
         state.require(max(plan.pilot_events, sampler._first_split) <= sampler.events, "progress")
         if sampler._is_splitting:
-            sampler._walk.use(sampler._heights, plan.step, plan.log_scale)
+            sampler._walk.use(sampler._heights, plan.step, plan.scale)
             tree = sampler._walk.tree
             blocks = state.floats("blocks", None, len(tree.sums), signed=True)
             state.require(0 < len(blocks) <= _MOST_BLOCKS, "blocks")
@@ -131,7 +131,7 @@ class Splitting:
             self.events += walk.advance(min(most, -over if over < 0 else _LOOK - over % _LOOK))
             return
         walk.forget()
-        walk.use(self._heights, plan.step, plan.log_scale)
+        walk.use(self._heights, plan.step, plan.scale)
         self._first_split, self._block_end = self.events, self.events + _FIRST_BLOCK
         walk.enter()
 

@@ -24,8 +24,10 @@ from qsmc.sampling.support.random import python_uniform, seeded
 from qsmc.sampling.support.stored import Stored
 
 _MOST_SNAPSHOTS, _LEAST_SNAPSHOTS, _MOST_WORDS = 256, 8, 2**16
-_LOW = 2.0
+_LOW = 3
 """Splitting may begin at a lower height than this."""
+FLAT = np.zeros(1, dtype=np.int64)
+"""Heights under which nothing splits."""
 
 
 class Walk:
@@ -39,23 +41,23 @@ class Walk:
         self.splitter: Splitter = engine_of(model).splitter(model, level, first)
         self._words: list[int] = second.tolist()
         self.memory: list[Ints] = [self.splitter.save()]
-        self.tree = self._new_tree(np.zeros(1), 1.0, 0.0, third)
+        self.tree = self._new_tree(FLAT, 1.0, 0, third)
 
     @property
     def is_at_root(self) -> bool:
         """Whether the main walker is running, so that no tree is under way."""
         return not self.tree.ints[DEPTH]
 
-    def is_low(self, heights: Floats, step: float) -> bool:
+    def is_low(self, heights: Ints, step: float) -> bool:
         """Whether these weights could be taken up here, without a burst of retrials."""
         scaled = self.splitter.level() / step
         return bool(heights[int(min(scaled, len(heights) - 1))] < _LOW)
 
-    def use(self, heights: Floats, step: float, log_scale: float = 0.0) -> None:
+    def use(self, heights: Ints, step: float, scale: int = 0) -> None:
         """Begin new sums under other weights. A tree under way is dropped, for a remembered state."""
         if not self.is_at_root:
             self.splitter.load(self.memory[-1])
-        self.tree = self._new_tree(heights, step, log_scale, self.tree.words)
+        self.tree = self._new_tree(heights, step, scale, self.tree.words)
         self.tree.reals[COUNTDOWN] = self.interval
 
     def forget(self) -> None:
@@ -115,6 +117,6 @@ class Walk:
     def _below(self, count: int) -> int:
         return int(python_uniform(self._words) * count)
 
-    def _new_tree(self, heights: Floats, step: float, log_scale: float, words: Words) -> Tree:
+    def _new_tree(self, heights: Ints, step: float, scale: int, words: Words) -> Tree:
         shape = len(self._model.variables), len(self._model.averaged)
-        return new_tree(heights, step, log_scale, *shape, words)
+        return new_tree(heights, step, scale, *shape, words)

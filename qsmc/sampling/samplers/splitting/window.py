@@ -56,7 +56,7 @@ def splitting_window(model: Model, plan: SplittingPlan, tallies: Sequence[Arrays
         warnings=[warning for warning in found if warning],
         events=events,
         sample=Sample(states, np.ones(len(states)), duration / RELAXATIONS, 0.0),
-        log_scale=plan.log_scale,
+        log_scale=plan.scale * math.log(2),
     )
 
 
@@ -70,7 +70,7 @@ def _parts(blocks: Floats, count: int) -> Floats:
 def _not_reached(plan: SplittingPlan, total: Floats, events: int) -> str | None:
     if plan.has_reached and total[ABSORPTIONS] >= ENOUGH_ABSORPTIONS:
         return None
-    depth = max(plan.heights) / math.log(10)
+    depth = max(plan.heights) * math.log10(2)
     return (
         f"weights have not reached absorption: they were learned down to a probability of about"
         f" 1e-{depth:.0f}; start a new run with {10 * events:.0e} events or more, or give a level"

@@ -12,14 +12,14 @@ from pathlib import Path
 
 import click
 
-from benchmarks.calibration.cases import BIMODAL, HARD, ORDINARY, SLOW, USERS, Case
+from benchmarks.calibration.cases import BIMODAL, HARD, ORDINARY, RARE, SLOW, USERS, Case
 from benchmarks.calibration.runs import TARGETED, scored_runs
 from benchmarks.calibration.tables import print_tables
 
 Job = tuple[Case, str, float, range]
 
 
-def jobs(seeds: int, slow_seeds: int, long_seeds: int) -> Iterator[Job]:
+def jobs(seeds: int, slow_seeds: int, rare_seeds: int, long_seeds: int) -> Iterator[Job]:
     for method in ("reinsertion", "surviving"):
         for case in SLOW:
             yield case, method, 1e7, range(slow_seeds)
@@ -28,6 +28,9 @@ def jobs(seeds: int, slow_seeds: int, long_seeds: int) -> Iterator[Job]:
     for case in [*USERS, *HARD, *ORDINARY]:
         for method in ("reinsertion", "surviving"):
             yield case, method, case.events or 1e7, range(seeds)
+    for case in RARE:
+        yield case, "splitting", (case.events or 0) / 10, range(rare_seeds)
+        yield case, "splitting", case.events or 0, range(rare_seeds)
     if not long_seeds:
         return
     for case in BIMODAL:
@@ -42,14 +45,18 @@ def jobs(seeds: int, slow_seeds: int, long_seeds: int) -> Iterator[Job]:
 @click.command()
 @click.option("--seeds", default=200, help="Seeds for each case at 1e7 events.")
 @click.option("--slow-seeds", default=40, help="The same for a slow case; it has half at 1e8.")
+@click.option("--rare-seeds", default=40, help="The same for each budget of splitting.")
 @click.option(
     "--long-seeds", default=10, help="Seeds at size 1000 and 1e9 events; 0 for no long runs."
 )
 @click.option("--cases", default="", help="Run only the cases whose labels match this pattern.")
+@click.option("--method", "only", default="", help="Run only this method.")
 @click.option("--workers", type=int, help="Processes; by default one for each core.")
 @click.option("--scores", type=Path, default="out/calibration.jsonl", help="The file of scores.")
 @click.option("--tables-only", is_flag=True, help="Print what the file holds, and run nothing.")
-def main(cases: str, workers: int | None, scores: Path, tables_only: bool, **seeds: int) -> None:
+def main(
+    cases: str, only: str, workers: int | None, scores: Path, tables_only: bool, **seeds: int
+) -> None:
     scores.parent.mkdir(parents=True, exist_ok=True)
     scores.touch()
     rows = [json.loads(line) for line in scores.read_text().splitlines()]
@@ -59,6 +66,7 @@ def main(cases: str, workers: int | None, scores: Path, tables_only: bool, **see
             pool.submit(scored_runs, case, method, events, missing)
             for case, method, events, wanted in ([] if tables_only else jobs(**seeds))
             if re.search(cases, case.label)
+            and method.startswith(only)
             and (missing := [s for s in wanted if (case.label, method, events, s) not in done])
         ]
         for future in as_completed(futures):

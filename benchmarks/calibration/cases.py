@@ -1,8 +1,8 @@
 """The points at which the error bars are put to the test."""
 
 import json
-from dataclasses import dataclass, field
-from itertools import combinations, pairwise
+from dataclasses import dataclass, field, replace
+from itertools import combinations, pairwise, product
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +28,10 @@ class Case:
         if self.name.startswith("network of"):
             *sizes, lam = self.parameters.values()
             return qsmc.model("sis_network", edges=_joined_cliques(*sizes), lam=lam)
-        if self.known:
+        if self.name == "hubs":
+            *sizes, lam = self.parameters.values()
+            return qsmc.model("sis_network", edges=_hubs(*sizes), lam=lam)
+        if "/" in self.name:
             return qsmc.model(_REFERENCE / f"models/{self.name}.toml")
         edges = {"edges": str(_STAR)} if self.name.endswith("_network") else {}
         return qsmc.model(self.name, **self.parameters, **edges)
@@ -42,13 +45,26 @@ class Case:
 def _joined_cliques(one: int, other: int) -> sparse.coo_array:
     """Two cliques, and a path through two more nodes between them."""
     path, last = range(one - 1, one + 3), range(one + 2, one + 2 + other)
-    edges = np.array([*combinations(range(one), 2), *pairwise(path), *combinations(last, 2)])
+    return _network([*combinations(range(one), 2), *pairwise(path), *combinations(last, 2)])
+
+
+def _hubs(hubs: int, leaves: int) -> sparse.coo_array:
+    """Each hub is joined to every leaf."""
+    return _network(list(product(range(hubs), range(hubs, hubs + leaves))))
+
+
+def _network(pairs: list[tuple[int, int]]) -> sparse.coo_array:
+    edges = np.array(pairs)
     return sparse.coo_array((np.ones(2 * len(edges)), (edges.ravel(), edges[:, ::-1].ravel())))
 
 
-def _files(folder: str) -> list[Case]:
+def _rows(folder: str) -> list[dict[str, Any]]:
     tables = sorted((_REFERENCE / "models" / folder).glob("*.json"))
-    rows = [row for table in tables for row in json.loads(table.read_text(encoding="utf-8"))]
+    return [row for table in tables for row in json.loads(table.read_text(encoding="utf-8"))]
+
+
+def _files(folder: str) -> list[Case]:
+    rows = [row for row in _rows(folder) if row["model"].endswith(".toml")]
     return [Case(f"{folder}/{Path(row['model']).stem}", known=row) for row in rows]
 
 
@@ -60,6 +76,21 @@ def _cliques(one: int, other: int, lam: float) -> Case:
 
 SLOW = [*_files("slow"), _cliques(30, 45, 0.07), _cliques(60, 70, 0.04)]
 USERS = _files("ordinary")
+
+_ENVIRONMENT, _SIR = _files("rare")
+_STAR_OF_300, _FIVE_HUBS, _TWELVE_HUBS = _rows("rare")[2:]
+RARE = [
+    Case("contact", {"size": 100, "lam": 2.5}, 3e6),
+    Case("contact", {"size": 1000, "lam": 2}, 1.5e8),
+    Case("competing", {"size": 400, "q": 0.05, "lam_a": 2, "lam_b": 2}, 1e8),
+    Case("hubs", {"hubs": 1, "leaves": 300, "lam": 0.3}, 2e6, _STAR_OF_300),
+    Case("hubs", {"hubs": 5, "leaves": 200, "lam": 0.15}, 8e6, _FIVE_HUBS),
+    Case("hubs", {"hubs": 12, "leaves": 200, "lam": 0.08}, 1.5e7, _TWELVE_HUBS),
+    replace(_SIR, events=5e7),
+    replace(_ENVIRONMENT, events=1e8),
+    Case("contact_lattice", {"side": 20, "dim": 1, "lam": 12}, 1.5e6),
+]
+"""For splitting, each with the budget that gives its lifetime to about 10%."""
 
 _BELOW_AT_ABOVE: dict[str, list[dict[str, Any]]] = {
     "contact": [{"lam": lam} for lam in (0.8, 1, 1.5)],

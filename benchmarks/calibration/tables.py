@@ -3,12 +3,13 @@
 from collections.abc import Iterable
 from typing import Any
 
-from benchmarks.calibration.cases import BIMODAL, HARD, ORDINARY, SLOW, USERS, Case
+from benchmarks.calibration.cases import BIMODAL, HARD, ORDINARY, RARE, SLOW, USERS, Case
 from benchmarks.calibration.runs import SCORED, TARGETED
 from benchmarks.harness import print_table
 
 Row = dict[str, Any]
 METHODS = ("reinsertion", "surviving")
+_SHOWN = ("warned", "covered", "off by 4")
 _LEAST_TO_SHOW = 20
 
 
@@ -29,7 +30,7 @@ def print_tables(rows: list[Row]) -> None:
     )
     print("Users' ordinary models\n")
     print_table(
-        ["Case", *(f"{m}: {what}" for m in METHODS for what in ("warned", "covered", "off by 4"))],
+        ["Case", *(f"{m}: {what}" for m in METHODS for what in _SHOWN)],
         (
             [label, *(cell for runs in both for cell in (*_summary(runs), _missed(runs)))]
             for label, cases in _each_and_all(USERS)
@@ -45,6 +46,16 @@ def print_tables(rows: list[Row]) -> None:
             [label, *(f"{_summary(runs)[0]} / {_missed(runs)}" for runs in columns)]
             for label, cases in _each_and_all(SLOW)
             for columns in [[of(cases, *kind) for kind in kinds]]
+        ),
+    )
+    print("Splitting\n")
+    print_table(
+        ["Case", "Events", *(f"{part}{what}" for part in ("", "A tenth: ") for what in _SHOWN)],
+        (
+            [label, f"{cases[0].events:.2g}" * (len(cases) == 1)]
+            + [cell for runs in both for cell in (*_summary(runs), _missed(runs))]
+            for label, cases in _each_and_all(RARE)
+            for both in [[_split(rows, cases, part) for part in (1, 10)]]
         ),
     )
     print("Hard cases\n")
@@ -85,6 +96,11 @@ def print_tables(rows: list[Row]) -> None:
             for long in [of([case], "reinsertion", 1e9)]
         ),
     )
+
+
+def _split(rows: list[Row], cases: list[Case], part: int) -> list[Row]:
+    wanted = {(case.label, "splitting", (case.events or 0) / part) for case in cases}
+    return [row for row in rows if (row["case"], row["method"], row["events"]) in wanted]
 
 
 def _each_and_all(cases: list[Case]) -> list[tuple[str, list[Case]]]:

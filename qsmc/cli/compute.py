@@ -65,7 +65,11 @@ def solve(**given: Any) -> None:
 @click.option("--method", default=METHODS[0], metavar="M", help=f"One of {', '.join(METHODS)}.")
 @click.option("--events", type=NUMBER, help="The budget of each point. Default: 1e8.")
 @click.option("--replicas", type=NUMBER, metavar="R", help="They share the budget. Default: 16.")
-@click.option("--target-error", type=NUMBER, help="Stop at this relative error of the mean; for splitting, of the lifetime.")
+@click.option(
+    "--target-error",
+    type=NUMBER,
+    help="Stop at this relative error of the mean; for splitting, of the lifetime.",
+)
 @click.option("--seed", type=NUMBER, metavar="S", help="Default: one is drawn, and reported.")
 @_own_options
 @arguments.workers

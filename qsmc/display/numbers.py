@@ -9,6 +9,7 @@ from qsmc.quantities import Estimate, ResultData
 UNKNOWN = "?"
 EXACT_DIGITS = 10
 TABLE_DIGITS = 6
+BOUND_ADVICE = "a lifetime after > is only a lower bound; the method splitting estimates it"
 
 
 def plain(value: object, digits: int = 12) -> str:
@@ -53,8 +54,22 @@ def observable_text(result: ResultData, name: str, digits: int = EXACT_DIGITS) -
     if observables[name].value == math.inf:
         logarithm = observables.get(f"log10_{name}")
         if logarithm is not None and math.isfinite(logarithm.value):
+            if logarithm.error:
+                return _large_with_error(logarithm)
             return _power_of_ten(logarithm.value, digits)
     return estimate_text(observables[name], digits)
+
+
+def needs_splitting(result: ResultData) -> bool:
+    """Whether its lifetime is only a bound, which that method would make a number."""
+    lifetime = result.observables.get("lifetime")
+    return bool(lifetime and lifetime.lower_bound and result.method != "splitting")
+
+
+def _large_with_error(logarithm: Estimate) -> str:
+    whole = math.floor(logarithm.value)
+    mantissa = 10 ** (logarithm.value - whole)
+    return f"({with_error(mantissa, mantissa * math.log(10) * logarithm.error)})e+{whole}"
 
 
 def _exponent(value: float) -> int:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from qsmc.display.numbers import BOUND_ADVICE, needs_splitting
 from qsmc.quantities import Estimate, ResultData
 
 
@@ -26,7 +27,10 @@ def _result(result: ResultData) -> dict[str, Any]:
         "seed": result.seed,
         "warnings": result.warnings,
         "exits": {state: _estimate(each) for state, each in result.exits.items()},
-        "details": result.details,
+        "details": {
+            **result.details,
+            **({"advice": BOUND_ADVICE} if needs_splitting(result) else {}),
+        },
         "series": {
             name: {"times": curve.times, "value": curve.value, "error": curve.error}
             for name, curve in result.series.items()

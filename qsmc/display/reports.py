@@ -3,7 +3,14 @@
 from collections.abc import Sequence
 from html import escape
 
-from qsmc.display.numbers import TABLE_DIGITS, estimate_text, observable_text, plain
+from qsmc.display.numbers import (
+    BOUND_ADVICE,
+    TABLE_DIGITS,
+    estimate_text,
+    needs_splitting,
+    observable_text,
+    plain,
+)
 from qsmc.display.points import grouped, method_text, names_in, point_text, swept
 from qsmc.display.tables import Table, printable
 from qsmc.quantities import ResultData
@@ -15,6 +22,8 @@ SHOWN_DETAILS = (
     "omitted_weight",
     "replicas",
     "t_max",
+    "levels",
+    "trees",
     "second_start",
 )
 EFFORT = ("bin width", "events", "seed", "seconds", "warnings")
@@ -54,7 +63,8 @@ def _remarks(results: Sequence[ResultData], shown: Sequence[ResultData]) -> list
     if not results:
         return ["no results"]
     hidden = len(results) - len(shown)
-    return [f"... and {hidden:,} more; narrow them with select()"] if hidden else []
+    remarks = [f"... and {hidden:,} more; narrow them with select()"] if hidden else []
+    return remarks + [BOUND_ADVICE] * any(map(needs_splitting, shown))
 
 
 def _tables(results: Sequence[ResultData]) -> list[Table]:

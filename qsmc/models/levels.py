@@ -10,7 +10,11 @@ from qsmc.models.scope import Scope
 
 
 def read_level(
-    text: str, variables: tuple[str, ...], names: Collection[str], derived: Mapping[str, Any], population: Tree
+    text: str,
+    variables: tuple[str, ...],
+    names: Collection[str],
+    derived: Mapping[str, Any],
+    population: Tree,
 ) -> Tree:
     """A user's expression of the variables, the parameters' `names` and `population`."""
     with within("level"):

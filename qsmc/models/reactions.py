@@ -11,7 +11,15 @@ from qsmc.arrays import Floats, Ints
 from qsmc.errors import InputError
 from qsmc.models.base import Model, ModelRecord, Value
 from qsmc.models.binding import bind, canonical_keys
-from qsmc.models.bytecode import ABSORBING, FIRST_RATE, POPULATION, STACK_SIZE, Assembly, Program, assemble
+from qsmc.models.bytecode import (
+    ABSORBING,
+    FIRST_RATE,
+    POPULATION,
+    STACK_SIZE,
+    Assembly,
+    Program,
+    assemble,
+)
 from qsmc.models.channels import Channels, influential
 from qsmc.models.definition import Definition, read_definition
 from qsmc.models.fields import MAX_COUNT

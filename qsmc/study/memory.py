@@ -78,7 +78,7 @@ def _parts(point: Point, replicas: int, threads: int, keeps_states: bool) -> dic
     if settings.target_error is not None:  # it may stop at any time
         events = min(events, LONG_RUN)
     sampler, tallies, listed = SAMPLER * sites, TALLIES, 0
-    if settings.method == "reinsertion":
+    if settings.method != "surviving":
         sampler += REINSERTION * min(getattr(model, "start_count", 0), events)
     if point.options.get("occupancy"):
         tallies += OCCUPANCY[1 if events < LONG_RUN else 2] * sites

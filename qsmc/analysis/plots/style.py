@@ -24,6 +24,7 @@ METHOD_COLOURS = {
     "reinsertion": PALETTE[0],
     "surviving": PALETTE[1],
     "oliveira-dickman": PALETTE[2],
+    "splitting": PALETTE[3],
 }
 NEUTRAL = "#555555"
 MOST_MARKERS = 70
@@ -42,6 +43,7 @@ LOOKS: dict[str, dict[str, Any]] = {
     "pseudo-stationary": LINE | {"linestyle": "--"},
     "reinsertion": POINTS | {"marker": "o", "markersize": 4},
     "oliveira-dickman": POINTS | {"marker": "D", "markersize": 3},
+    "splitting": POINTS | {"marker": "v", "markersize": 4},
     "surviving": POINTS | {"marker": "s", "markersize": 2.4, "zorder": 4},
 }
 

@@ -43,6 +43,11 @@ class Window:
     """The flux is given times the exponential of this, so that any lifetime fits a double."""
 
 
+def unused_start(model: Model) -> dict[str, str]:
+    """The detail by which a sampler says that no replica began at the second start."""
+    return {"second_start": "only in test runs"} if model.has_second_start else {}
+
+
 def observables(model: Model) -> Measure:
     """Every observable but the lifetime, as a function of a window's sums."""
     return lambda sums: model.observe(sums[..., WINDOW_TERMS:] / sums[..., WEIGHT, None])

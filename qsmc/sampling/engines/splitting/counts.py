@@ -61,6 +61,8 @@ class CountSplitter:
     def save(self) -> Ints:
         return self._kernel.lanes.counts[:, 0].astype(np.int64)
 
+    observe = save
+
     def load(self, configuration: Ints) -> None:
         lanes = self._kernel.lanes
         lanes.counts[:], lanes.stops[rows.MOVED] = np.asarray(configuration)[:, None], 1

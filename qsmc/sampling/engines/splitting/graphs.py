@@ -54,6 +54,9 @@ class GraphSplitter:
     def level(self) -> float:
         return float(self._now.census[0])
 
+    def observe(self) -> Ints:
+        return self._now.census[:1].astype(np.int64)
+
     def save(self) -> Ints:
         return attempts.occupied_sites(self._layout, self._now).astype(np.int64)
 

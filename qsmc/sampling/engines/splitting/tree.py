@@ -73,6 +73,9 @@ class Splitter(Protocol):
     def level(self) -> float:
         """The expression's value where the running walker is."""
 
+    def observe(self) -> Ints:
+        """The model's variables."""
+
     def save(self) -> Ints:
         """The configuration, as in an `Origin`."""
 

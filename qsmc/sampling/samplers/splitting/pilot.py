@@ -17,13 +17,15 @@ from qsmc.sampling.samplers.splitting.walk import FLAT, Walk
 from qsmc.sampling.samplers.splitting.weights import Round, known_levels, learned_heights
 
 _SHARE, _MOST_EVENTS = 5, 10**10
-_MOST_TO_SETTLE = 2**22
+_TO_SETTLE, _TO_SETTLE_EACH = 2**22, 100
+"""The most events without splitting: so many, and more for each individual at the start."""
 _SHORT_LIFE, _LEAST_ABSORPTIONS = 20_000, 10
 """With lives of fewer events, reinsertion is the more efficient."""
 _LEAST_HEIGHT = 5
 """Where no level is rarer than this, a life is a few relaxation times, which a list cannot serve."""
 _LOOKS, _REAL_LEVELS = 64, 1024
 _EVENTS_PER_SNAPSHOT = 4096
+_TO_REACH = 100
 _ENOUGH_EVENTS = 2 * 10**7
 _CHUNK = 2**18
 
@@ -59,7 +61,8 @@ class _Pilot:
         self._model, self._generator, self._should_stop = model, generator, should_stop
         self.walk = Walk(model, settings.level, generator, lambda rows: None)
         self._limit = min(settings.events // _SHARE, _MOST_EVENTS)
-        self._settling = max(min(self._limit // 24, _MOST_TO_SETTLE), _LOOKS)
+        most = _TO_SETTLE + _TO_SETTLE_EACH * int(self.walk.splitter.observe().sum())
+        self._settling = max(min(self._limit // 24, most), _LOOKS)
         self._levels, self.events = 1, 0
         self.walk.splitter.level()
 
@@ -96,7 +99,7 @@ class _Pilot:
         """The heights, the lifetime's power of 2, and whether they reach absorption."""
         heights, rounds = np.zeros(self._levels, dtype=np.int64), []
         length, end, front = max(self._settling // 8, 1), self._limit, self._levels
-        scale, has_reached, stalled = None, False, 0
+        scale, has_reached, stalled, absorbed = None, False, 0, 0.0
         while not rounds or self.events + length <= end:
             self._begin_round(heights, step)
             self._advance(length)
@@ -107,7 +110,8 @@ class _Pilot:
                 scale = tree.scale + round(math.log2(tree.sums[TIME] / tree.sums[FLUX]))
             heights, known = learned_heights(rounds), known_levels(rounds)
             stalled, front = (stalled + 1) * (known[0] >= front), known[0]
-            if scale is not None and stalled and not has_reached and not _has_strays(rounds, front):
+            absorbed += tree.sums[ABSORPTIONS]
+            if absorbed >= _TO_REACH and stalled and not has_reached:
                 has_reached, end = True, min(end, max(2 * self.events, _ENOUGH_EVENTS))
             # A tree that crosses L levels has about L^2 events, and few trees do.
             span = int(np.count_nonzero(heights[front:]))
@@ -132,7 +136,3 @@ class _Pilot:
     def _check_stop(self) -> None:
         if self._should_stop():
             raise Interrupted("stopped while learning the weights")
-
-
-def _has_strays(rounds: list[Round], front: int) -> bool:
-    return any(each.visits[:front].any() for each in rounds)

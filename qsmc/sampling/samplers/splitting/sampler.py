@@ -151,7 +151,9 @@ class Splitting:
         if not self._is_splitting or not len(rows := rows[rows[:, 0] > 0]):
             return
         states = rows[:, 1:].astype(np.int64)
-        for name, points in projections(self._model, states, self._model.population(states)).items():
+        for name, points in projections(
+            self._model, states, self._model.population(states)
+        ).items():
             if name not in self._histograms:
                 self._histograms[name] = _histogram(name, points.shape[1])
             self._histograms[name].add(points, rows[:, 0])

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qsmc.arrays import Arrays, Floats
+from qsmc.arrays import Arrays, Floats, Ints
 from qsmc.models.base import Model
 from qsmc.sampling.engines import interface as engine
 from qsmc.sampling.samplers.reinsertion import diagnostics
@@ -20,6 +20,7 @@ from qsmc.sampling.support.window import (
     Window,
     decay,
     signals,
+    unused_start,
 )
 
 _PARTS = 4
@@ -37,7 +38,13 @@ def splitting_window(model: Model, plan: SplittingPlan, tallies: Sequence[Arrays
     def watched(sums: Floats) -> dict[str, Floats]:
         return {**signals(model)(sums), "the rate of absorption": decay(sums)["rate"]}
 
-    found = [_not_reached(plan, total, events) or _few_trees(trees, events), _cut(progress)]
+    has_reached = total[ABSORPTIONS] >= ENOUGH_ABSORPTIONS and (
+        plan.has_reached or trees >= _LEAST_TREES
+    )
+    found = [
+        _few_trees(trees, events) if has_reached else _not_reached(plan, events),
+        _cut(progress),
+    ]
     if not enough:
         found.append(diagnostics.too_few_replicas(len(tallies)))
     elif (idle := int((progress[:, 1] < 0).sum())) or not (parts[..., EXPOSURE] > 0).all():
@@ -52,7 +59,7 @@ def splitting_window(model: Model, plan: SplittingPlan, tallies: Sequence[Arrays
     return Window(
         sums=parts.sum(axis=1) if enough else parts.reshape(-1, parts.shape[-1]),
         histograms=[unpacked("histograms", each) for each in tallies],
-        details={"levels": len(plan.heights), "trees": round(trees)},
+        details={"levels": len(plan.heights), "trees": round(trees), **unused_start(model)},
         warnings=[warning for warning in found if warning],
         events=events,
         sample=Sample(states, np.ones(len(states)), duration / RELAXATIONS, 0.0),
@@ -67,9 +74,7 @@ def _parts(blocks: Floats, count: int) -> Floats:
     return np.array([run.sum(axis=0) for run in np.array_split(sums, count)])
 
 
-def _not_reached(plan: SplittingPlan, total: Floats, events: int) -> str | None:
-    if plan.has_reached and total[ABSORPTIONS] >= ENOUGH_ABSORPTIONS:
-        return None
+def _not_reached(plan: SplittingPlan, events: int) -> str:
     depth = max(plan.heights) * math.log10(2)
     return (
         f"weights have not reached absorption: they were learned down to a probability of about"
@@ -88,7 +93,7 @@ def _few_trees(trees: float, events: int) -> str | None:
     )
 
 
-def _cut(progress: np.ndarray) -> str | None:
+def _cut(progress: Ints) -> str | None:
     if not (count := int(progress[:, 3].sum())):
         return None
     return (

@@ -20,6 +20,7 @@ from qsmc.sampling.support.window import (
     Window,
     decay,
     signals,
+    unused_start,
 )
 
 _CLEAR = 4.0
@@ -64,9 +65,8 @@ def surviving_window(model: Model, plan: SurvivingPlan, tallies: Sequence[Arrays
         "trials": trials,
         "window": [float(starts[first]), plan.t_max],
         "survivors": int(survivors[first]),
+        **unused_start(model),
     }
-    if model.has_second_start:
-        details["second_start"] = "only in test runs"
     warnings = []
     if not trials:
         warnings.append(

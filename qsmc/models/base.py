@@ -114,6 +114,11 @@ class Model:
         return Channels(jumps, np.array(list(found.values())).reshape(-1, len(states)).T)
 
     @property
+    def may_jump_far(self) -> bool:
+        """Whether one event may change the counts by 3 or more in all."""
+        return not self.kind.has_nodes
+
+    @property
     def influential(self) -> Sequence[int]:
         """The variables that may affect absorption or an observable."""
         return range(len(self.variables))

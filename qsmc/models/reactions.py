@@ -125,6 +125,10 @@ class ReactionModel(Model):
         return Channels(self.jumps, np.where(self.definition.is_moving, self.rates(states), 0.0))
 
     @cached_property
+    def may_jump_far(self) -> bool:
+        return bool(np.abs(self.jumps).sum(axis=1).max() >= 3)
+
+    @cached_property
     def influential(self) -> Sequence[int]:
         return influential(self.definition)
 

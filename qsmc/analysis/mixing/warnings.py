@@ -74,7 +74,11 @@ def _of_mode(model: Model, method: str, visited: Visited, mode: Candidate) -> st
 
 def _of_rare_jump(run: CheckedRun, method: str, channel: int) -> str:
     model, visited, firings = run.model, run.visited, run.visited.firings
-    events = _FIRINGS * firings.sum() / firings[channel]
+    events = (
+        _FIRINGS
+        * max(firings.sum(), run.window.events * bool(run.window.log_scale))
+        / firings[channel]
+    )
     return (
         f"rare reaction: {model.describe_jump(visited.jumps[channel])} was due"
         f" {firings[channel]:.2g} times in this run, and its firings would move the estimates by"

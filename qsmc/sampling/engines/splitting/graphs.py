@@ -29,7 +29,7 @@ from qsmc.sampling.support.random import Generator, load, store
 from qsmc.sampling.support.stored import Stored
 
 _SLOT_BITS, _SITE = uint64(32), uint64(2**32 - 1)
-"""An entry of the journal is a site, and above it 1 + the slot that it left, or 0 if it was filled."""
+"""A journal's entry is a site, and above it 1 + the slot that it left, or 0 if it was filled."""
 
 
 class GraphSplitter:

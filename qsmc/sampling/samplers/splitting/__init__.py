@@ -1,1 +1,1 @@
-"""Splitting: reinsertion with retrials on the way down, for lifetimes that no run could wait for."""
+"""Splitting: reinsertion with retrials on the way down, for very long lifetimes."""

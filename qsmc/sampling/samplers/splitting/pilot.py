@@ -22,7 +22,7 @@ _TO_SETTLE, _TO_SETTLE_EACH = 2**22, 100
 _SHORT_LIFE, _LEAST_ABSORPTIONS = 20_000, 10
 """With lives of fewer events, reinsertion is the more efficient."""
 _LEAST_HEIGHT = 5
-"""Where no level is rarer than this, a life is a few relaxation times, which a list cannot serve."""
+"""With no greater height, a life is a few relaxation times, which a list cannot serve."""
 _LOOKS, _REAL_LEVELS = 64, 1024
 _EVENTS_PER_SNAPSHOT = 4096
 _TO_REACH = 100

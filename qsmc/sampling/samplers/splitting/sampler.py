@@ -9,6 +9,8 @@ Its tallies are:
 `fluxes` [2]
     The sum of each tree's flux, and of its square.
 `visits` [level]
+`bursts` [1]
+    The expected sum of squares of the walkers that long jumps make.
 `histograms/NAME/points` [row, axis], `weights` [row], `width` [1]
     Weighted time in each bin, from a sample of the visits.
 `sample` [row, variable]
@@ -25,6 +27,7 @@ import numpy as np
 from qsmc.arrays import Arrays, Floats, Words
 from qsmc.models.base import Model
 from qsmc.sampling.engines.interface import BLOCK_TERMS
+from qsmc.sampling.samplers.splitting.long_jumps import bursts
 from qsmc.sampling.samplers.splitting.plan import SplittingPlan
 from qsmc.sampling.samplers.splitting.walk import FLAT, Walk
 from qsmc.sampling.support.bins import Bins, packed
@@ -50,6 +53,7 @@ class Splitting:
         self._walk.interval = plan.interval
         self._walk.use(FLAT, 1.0)
         self.events, self._first_split, self._block_end = plan.pilot_events, -1, 0
+        self._bursts = 0.0
         self._blocks: list[Floats] = []
         self._histograms: dict[str, SparseHistogram] = {}
 
@@ -68,6 +72,7 @@ class Splitting:
             state.require(blocks[:, :BLOCK_TERMS] >= 0, "blocks")
             *sampler._blocks, tree.sums[:] = blocks
             tree.fluxes[:] = state.floats("fluxes", 2)
+            sampler._bursts = float(state.floats("bursts", 1)[0])
             tree.visits[:] = state.ints("visits", len(tree.visits))
             for name, bins in state.under("histograms").histograms(histogram_axes(model)).items():
                 sampler._histograms[name] = _histogram(name, bins.points.shape[1], bins)
@@ -103,6 +108,7 @@ class Splitting:
             "blocks": np.array([*self._blocks, walk.tree.sums * counts]),
             "fluxes": walk.tree.fluxes * counts,
             "visits": walk.tree.visits.copy() if counts else np.zeros(len(self._heights), np.int64),
+            "bursts": np.array([self._bursts]),
             "progress": np.array(progress, dtype=np.int64),
             **packed("histograms", {name: each.bins() for name, each in self._histograms.items()}),
         }
@@ -124,7 +130,7 @@ class Splitting:
         return max(budget, 2 * (self._plan.pilot_events + self._plan.warm_up))
 
     def _warm_up(self, most: int) -> None:
-        """Splitting begins at the first look after the warm-up that finds the walker in the bulk."""
+        """Splitting begins at the first look after it that finds the walker in the bulk."""
         plan, walk = self._plan, self._walk
         over = self.events - plan.pilot_events - plan.warm_up
         if over < 0 or over % _LOOK or not walk.is_low(self._heights, plan.step):
@@ -151,6 +157,10 @@ class Splitting:
         if not self._is_splitting or not len(rows := rows[rows[:, 0] > 0]):
             return
         states = rows[:, 1:].astype(np.int64)
+        more = bursts(self._model, self._plan.level, self._walk.tree, states, rows[:, 0])
+        self._bursts = float(
+            np.cumsum([self._bursts, *more[more > 0]])[-1]
+        )  # in order, for the same bits
         for name, points in projections(
             self._model, states, self._model.population(states)
         ).items():

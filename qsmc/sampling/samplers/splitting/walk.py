@@ -54,7 +54,7 @@ class Walk:
         return bool(heights[int(min(scaled, len(heights) - 1))] < _LOW)
 
     def use(self, heights: Ints, step: float, scale: int = 0) -> None:
-        """Begin new sums under other weights. A tree under way is dropped, for a remembered state."""
+        """Begin new sums under other weights. A tree under way is dropped."""
         if not self.is_at_root:
             self.splitter.load(self.memory[-1])
         self.tree = self._new_tree(heights, step, scale, self.tree.words)

@@ -25,6 +25,8 @@ from qsmc.sampling.support.window import (
 
 _PARTS = 4
 _LEAST_TREES = 30
+_BURSTS = 1.0
+"""The most variance that long jumps may be due to add, over the variance that the trees show."""
 
 
 def splitting_window(model: Model, plan: SplittingPlan, tallies: Sequence[Arrays]) -> Window:
@@ -45,6 +47,7 @@ def splitting_window(model: Model, plan: SplittingPlan, tallies: Sequence[Arrays
         _few_trees(trees, events) if has_reached else _not_reached(plan, events),
         _cut(progress),
     ]
+    found.append(_long_jumps(plan, tallies, trees))
     if not enough:
         found.append(diagnostics.too_few_replicas(len(tallies)))
     elif (idle := int((progress[:, 1] < 0).sum())) or not (parts[..., EXPOSURE] > 0).all():
@@ -90,6 +93,22 @@ def _few_trees(trees: float, events: int) -> str | None:
         f"few trees: about {trees:.0f} trees of retrials carry the lifetime, so its error is"
         f" unreliable; raise events to about {5 * _LEAST_TREES * events / max(trees, 1):.0e}, or"
         " give a better level"
+    )
+
+
+def _long_jumps(plan: SplittingPlan, tallies: Sequence[Arrays], trees: float) -> str | None:
+    """A burst of retrials adds its share of the arrivals at a level to the flux."""
+    visits = sum(each["visits"] for each in tallies)[np.array(plan.heights) > 0]
+    if not visits.any():
+        return None
+    variance = (
+        sum(float(each["bursts"][0]) for each in tallies) / np.median(visits[visits > 0]) ** 2
+    )
+    if variance * max(trees, _LEAST_TREES) < _BURSTS:
+        return None
+    return (
+        "long jumps: rare jumps over many levels have hardly fired, and may shorten the lifetime;"
+        f" raise events {min(10 * variance * _LEAST_TREES + 4, 1e18):.1g}-fold, or use solve"
     )
 
 

@@ -8,6 +8,7 @@ NAMES = (
     "efficiency",
     "engines",
     "diagnostics",
+    "splitting",
     "footprint",
     "start_up",
     "own_models",

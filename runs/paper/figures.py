@@ -54,7 +54,7 @@ def figure03(data: Data, ax: Axes) -> None:
 def figure04(data: Data, ax: Axes) -> None:
     results = data.results("figure04")
     for size, colour in zip(_sizes(results), PALETTE, strict=False):
-        for method, look in (("exact", "-"), ("reinsertion", "o")):
+        for method, look in (("exact", "-"), ("splitting", "o")):
             curve = results.select(size=size, method=method)
             if not curve:
                 continue
@@ -66,7 +66,7 @@ def figure04(data: Data, ax: Axes) -> None:
             label = f"Ω = {size}" if method == "exact" else None
             bars = None if method == "exact" else error
             ax.errorbar(lam, value, bars, fmt=look, color=colour, lw=1.2, ms=3.5, label=label)
-    ax.errorbar([], [], fmt="o", color=NEUTRAL, ms=3.5, label="reinsertion")
+    ax.errorbar([], [], fmt="o", color=NEUTRAL, ms=3.5, label="splitting")
     ax.set(xlim=(0.8, 1.5), ylim=(0, 0.08), xlabel="λ", ylabel=r"$\Omega^{-1}\,\ln\tau$")
     _legend(ax, "upper left")
 

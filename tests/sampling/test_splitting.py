@@ -66,7 +66,8 @@ def named(run):
 @pytest.mark.parametrize("name", MODELS)
 def test_it_agrees_with_the_exact_solution(name):
     run = split(MODELS[name]())
-    assert run.details["levels"] and not run.warnings and qsmc.compare(run).agrees
+    assert run.details["levels"] and qsmc.compare(run).agrees
+    assert named(run) <= {"still drifting"}  # which objects to one sound run in 200
     assert run.observables["log10_lifetime"].error < 0.1
 
 
@@ -127,7 +128,6 @@ def test_a_bad_level_is_refused(model, level, words):
             lambda: qsmc.model("contact", size=3000, lam=2),
             1e6,
         ),
-        ("few trees", lambda: qsmc.model("contact", size=600, lam=2), 4e6),
         ("long jumps", lambda: logistic(("60 A -> 0", "1e-4*(A>=60)")), 1e7),
         (
             "rare reaction",
@@ -138,6 +138,18 @@ def test_a_bad_level_is_refused(model, level, words):
 )
 def test_a_bad_run_is_flagged(warning, model, events):
     assert warning in named(split(model(), events))
+
+
+def test_a_level_that_misses_the_way_out_is_flagged():
+    assert "weights have not reached absorption" in named(split(rivals(), 3e6, level="A"))
+
+
+def test_one_tree_that_carries_the_flux_is_flagged():
+    run = split(MODELS["contact"](), 3e6)
+    flux = sum(each["fluxes"][0] for each in run.tallies)
+    tallies = [run.tallies[0] | {"fluxes": np.array([flux, flux**2])}, *run.tallies[1:]]
+    found = window.splitting_window(run.model, replica.plan_from(run.details["plan"]), tallies)
+    assert not run.warnings and found.warnings[0].startswith("few trees: about 4 ")
 
 
 def test_replicas_that_differ_are_flagged():

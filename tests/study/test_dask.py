@@ -86,6 +86,12 @@ def test_a_client_from_python_gives_the_same_bits(study, bits, local_client):
     assert local_client.status == "running"
 
 
+def test_splitting_gives_the_same_bits(bits, local_client):
+    tables = {"model": "contact", "methods": "splitting", "events": 2e6, "seed": 1}
+    tables["parameters"] = {"size": 50, "lam": 2.5}
+    assert bits(qsmc.run(tables, client=local_client)) == bits(qsmc.run(tables))
+
+
 def test_a_worker_solves_one_point_at_a_time(study, local_client, monkeypatch):
     solve, inside, crowds = solving.solve, [], []
 

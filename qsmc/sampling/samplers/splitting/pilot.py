@@ -97,7 +97,8 @@ class _Pilot:
 
     def learn(self, step: float) -> tuple[Ints, int, bool]:
         """The heights, the lifetime's power of 2, and whether they reach absorption."""
-        heights, rounds = np.zeros(self._levels, dtype=np.int64), []
+        heights = np.zeros(self._levels, dtype=np.int64)
+        rounds: list[Round] = []
         length, end, front = max(self._settling // 8, 1), self._limit, self._levels
         scale, has_reached, stalled, absorbed = None, False, 0, 0.0
         while not rounds or self.events + length <= end:

@@ -75,7 +75,8 @@ class Walk:
             made, absorbed = self.splitter.walk(tree, left, to_root, False)
             left -= made
             if absorbed:
-                self.splitter.load(self.memory[self._below(len(self.memory))])
+                # The newest states are those of the way down, and would make a burst of retrials.
+                self.splitter.load(self.memory[self._below((len(self.memory) + 1) // 2)])
                 self.enter()
             if self.is_at_root and tree.reals[COUNTDOWN] < 0:
                 self._take_snapshots()

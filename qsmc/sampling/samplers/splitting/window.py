@@ -98,7 +98,7 @@ def _few_trees(trees: float, events: int) -> str | None:
 
 def _long_jumps(plan: SplittingPlan, tallies: Sequence[Arrays], trees: float) -> str | None:
     """A burst of retrials adds its share of the arrivals at a level to the flux."""
-    visits = sum(each["visits"] for each in tallies)[np.array(plan.heights) > 0]
+    visits = np.sum([each["visits"] for each in tallies], axis=0)[np.array(plan.heights) > 0]
     if not visits.any():
         return None
     variance = (

@@ -27,10 +27,8 @@ def _result(result: ResultData) -> dict[str, Any]:
         "seed": result.seed,
         "warnings": result.warnings,
         "exits": {state: _estimate(each) for state, each in result.exits.items()},
-        "details": {
-            **result.details,
-            **({"advice": BOUND_ADVICE} if needs_splitting(result) else {}),
-        },
+        "advice": BOUND_ADVICE if needs_splitting(result) else None,
+        "details": result.details,
         "series": {
             name: {"times": curve.times, "value": curve.value, "error": curve.error}
             for name, curve in result.series.items()

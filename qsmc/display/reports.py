@@ -64,7 +64,7 @@ def _remarks(results: Sequence[ResultData], shown: Sequence[ResultData]) -> list
         return ["no results"]
     hidden = len(results) - len(shown)
     remarks = [f"... and {hidden:,} more; narrow them with select()"] if hidden else []
-    return remarks + [BOUND_ADVICE] * any(map(needs_splitting, shown))
+    return [BOUND_ADVICE] * any(map(needs_splitting, shown)) + remarks
 
 
 def _tables(results: Sequence[ResultData]) -> list[Table]:

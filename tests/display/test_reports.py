@@ -8,6 +8,7 @@ import numpy as np
 from qsmc import Results, display
 from qsmc.analysis import verdicts
 from qsmc.analysis.checks import Check
+from qsmc.display.numbers import BOUND_ADVICE
 from qsmc.quantities import Curve, Estimate
 from qsmc.results import Result
 
@@ -38,6 +39,8 @@ def test_one_point_has_a_column_to_each_method():
         "  lifetime  37.5      > 20",
         "  events              100,000,000",
         "  seed                7",
+        "",
+        BOUND_ADVICE,
     ]
 
 
@@ -48,6 +51,8 @@ def test_a_sweep_has_a_row_to_each_result_and_says_which_one_warns():
         "  lam  method       mean              lifetime  warnings",
         "  1    reinsertion  14.3012 ± 0.0041  > 20",
         "  2    reinsertion  14.3012 ± 0.0041  > 20      1",
+        "",
+        BOUND_ADVICE,
         "",
         "warning: contact size=100 lam=2, reinsertion: drifting: by much; wait",
     ]

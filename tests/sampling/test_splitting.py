@@ -176,7 +176,7 @@ def test_the_target_is_the_lifetime():
 
 def test_a_bound_names_the_method():
     run = qsmc.simulate(MODELS["contact"](), events=1e6, seed=1)
-    assert "splitting" in str(run) and "splitting" in json_rows([run])[0]["details"]["advice"]
+    assert "splitting" in str(run) and "splitting" in json_rows([run])[0]["advice"]
     assert "splitting" not in str(qsmc.simulate(qsmc.model("voter", size=9), events=1e5, seed=1))
 
 

@@ -1,6 +1,7 @@
 """Splitting goes through files, shards, pools, exports and plots like any other method."""
 
 import csv
+import shutil
 from pathlib import Path
 
 import pytest
@@ -39,3 +40,14 @@ def test_shards_and_pools(cli, run_file, bits, whole):
     rows = csv.reader(Path("c.csv").read_text(encoding="utf-8").splitlines())
     assert any("splitting" in row and "log10_lifetime" in row for row in rows)
     assert cli("plot", "c.h5", "-y", "lifetime", "-o", "c.png").code == 0
+
+
+def test_a_stored_checkpoint_goes_on_from_within_its_trees():
+    folder = Path(__file__).parents[1] / "storage/format2"
+    halfway = qsmc.load(path := shutil.copy(folder / "splitting.h5", "."))
+    assert all("unfinished tree: 4 of 4" in " ".join(each.warnings) for each in halfway)
+    visits = [each.tallies[0]["visits"] for each in halfway]
+    for before, result in zip(
+        visits, qsmc.run(folder / "splitting.toml", output=path), strict=True
+    ):
+        assert qsmc.compare(result).agrees and (result.tallies[0]["visits"] >= before).all()

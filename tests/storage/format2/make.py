@@ -3,6 +3,7 @@
 They stand for users' files, and once released are never made again. result.h5 is study.toml
 finished, and checkpoint.h5 a third of it, with states of the table, the graph engine and version 1
 of the direct engine. lanes.h5 is a third of lanes.toml, with states of version 2.
+splitting.h5 is a third of splitting.toml, with each replica within a tree.
 """
 
 import os
@@ -24,6 +25,10 @@ def a_third_of(point, plan, seed, number):
     budget = replica.share(point.settings.events, point.settings.replicas, number) // 3
     while not sampler.advance(budget):
         pass
+    if plan.method == "splitting":
+        sampler._pacer.slice = lambda step: step(7)
+        while len(sampler.state()["engine/tree/frames"]) < 3:
+            sampler.advance(3 * budget)
     return replica_of(sampler, seed, number, completed=0)
 
 
@@ -49,6 +54,10 @@ assert qsmc.__version__ == "0.2.0"
 os.chdir(Path(__file__).parent)
 if not Path("result.h5").exists():
     qsmc.run("study.toml", output="result.h5")
-for run_file, name in (("study.toml", "checkpoint.h5"), ("lanes.toml", "lanes.h5")):
+for run_file, name in (
+    ("study.toml", "checkpoint.h5"),
+    ("lanes.toml", "lanes.h5"),
+    ("splitting.toml", "splitting.h5"),
+):
     if not Path(name).exists():
         checkpoint(run_file, name)

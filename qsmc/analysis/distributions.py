@@ -33,10 +33,9 @@ def pooled_histograms(model: Model, units: Sequence[Mapping[str, Bins]]) -> dict
         squares, ends = np.zeros(size), np.cumsum([len(part.points) for part in parts])
         divisor = np.where(probability > 0, probability, 1)  # the square of a tiny one would be 0
         for own, part, total in zip(np.split(cells, ends[:-1]), parts, totals, strict=True):
-            squares += (
-                np.bincount(own, part.weights, size) / divisor - (probability > 0) * total
-            ) ** 2
+            excess = np.bincount(own, part.weights, size) - probability * total
+            squares += (excess / totals.sum() / divisor) ** 2
         scale = student_factor(len(units)) * np.sqrt(len(units) / max(len(units) - 1, 1))
-        error = scale * divisor * np.sqrt(squares) / totals.sum()
+        error = scale * divisor * np.sqrt(squares)
         histograms[name] = Histogram(axes, probability.reshape(shape), error.reshape(shape), width)
     return histograms

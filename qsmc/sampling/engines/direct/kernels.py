@@ -20,6 +20,8 @@ from qsmc.sampling.engines.direct.wiring import wiring_of
 
 _MOST_CHANNELS, _MOST_INSTRUCTIONS, _MOST_SLOW = 300, 50_000, 100
 """Past any of these, the vectorised kernel takes seconds to compile."""
+_SPARSE_EVENT = 70
+"""The least that an event of the sparse kernel costs, in nanoseconds."""
 _NANOSECONDS_PER_CALL = 2e7
 _GROWTH_FLOOR = 1000
 _PATH_GROWTH_FLOOR = 1e8
@@ -29,7 +31,7 @@ _PATH_GROWTH_FLOOR = 1e8
 def lanes_for(model: ReactionModel) -> int:
     """How many lanes the model's kernel steps at once."""
     cost = _vectorised_cost(model.definition)
-    return vectorised.LANES if cost < 70 or cost < _sparse_cost(model.definition) else 1
+    return vectorised.LANES if cost < _SPARSE_EVENT or cost < _sparse_cost(model.definition) else 1
 
 
 @lru_cache(maxsize=16)
@@ -43,7 +45,7 @@ def _vectorised_cost(definition: Definition) -> float:
 
 
 def _sparse_cost(definition: Definition) -> float:
-    return 70 + 0.6 * wiring_of(definition, True).work
+    return _SPARSE_EVENT + 0.6 * wiring_of(definition, True).work
 
 
 class ReactionKernel:

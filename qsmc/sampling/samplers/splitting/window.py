@@ -122,5 +122,9 @@ def _cut(progress: Ints) -> str | None:
 
 
 def _too_short(idle: int) -> str:
-    what = f"{idle} never got from the start to the bulk" if idle else "some have too few trees"
-    return f"replicas disagree: {what}; raise events, or start nearer the quasi-stationary state"
+    if not idle:
+        return "too few independent samples: some replicas have only a few trees; raise events"
+    return (
+        f"replicas disagree: {idle} never got from the start to the bulk; raise events, or start"
+        " nearer the quasi-stationary state"
+    )

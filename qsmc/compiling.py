@@ -1,8 +1,10 @@
 """How qsmc compiles with numba."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
+
+from numba.extending import overload
 
 from exact.caching import cached, digest
 from exact.compiling import jit
@@ -10,6 +12,7 @@ from exact.compiling import jit
 # Kernels live in these layers, and imports go one way, so no other file can change one.
 _LAYERS = ("*.py", "models/**/*.py", "sampling/**/*.py", "solving/**/*.py")
 _SOURCES = digest(path for layer in _LAYERS for path in Path(__file__).parent.glob(layer))
+_INLINE: Any = {"error_model": "numpy", "forceinline": True, "no_cfunc_wrapper": True}
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -25,3 +28,16 @@ def bare_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a small helper that LLVM must fold into its callers."""
     return jit(function, forceinline=True, no_cfunc_wrapper=True)
+
+
+def by_type(name: str, functions: Mapping[type, Callable[..., Any]]) -> Callable[..., Any]:
+    """A function for kernels that is whichever of these suits its first argument, a named tuple."""
+
+    def method(first: Any, *others: Any) -> Any:
+        raise TypeError(f"{name} can be called from a kernel only")
+
+    def choose(first: Any, *others: Any) -> Callable[..., Any]:
+        return functions[first.instance_class].py_func  # type: ignore[attr-defined]
+
+    overload(method, jit_options=_INLINE, strict=False)(choose)
+    return method

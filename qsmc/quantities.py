@@ -87,7 +87,8 @@ class ResultData:
     observables: Mapping[str, Estimate]
     histograms: Mapping[str, Histogram]
     """`population` (axis `n`); `joint` for two variables; `marginal_VARIABLE` for two or more;
-    `occupancy` (axis `node`, each node's chance to be occupied) on request on a graph."""
+    `occupancy` (axis `node`, each node's chance not to be in the background) on request on a
+    graph, with `occupancy_STATE` for each state of a rule file."""
     series: Mapping[str, Curve] = field(default_factory=dict)
     """`survival`; each observable among the survivors; and `absorbed`, the share of all trials
     that ended since the previous time, which is the histogram of the absorption times."""

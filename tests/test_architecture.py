@@ -15,7 +15,7 @@ import qsmc
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"errors", "arrays", "compiling"},
-    {"textfiles", "numeric", "resources", "row_index"},
+    {"textfiles", "numeric", "resources", "row_index", "intrinsics"},
     {"models"},
     {"quantities"},
     {"display"},

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks.calibration.cases import BIMODAL, HARD, ORDINARY, RARE, SLOW, USERS, Case
+from benchmarks.calibration.cases import BIMODAL, HARD, ORDINARY, RARE, RULES, SLOW, USERS, Case
 from benchmarks.calibration.runs import TARGETED, scored_runs
 from benchmarks.calibration.tables import print_tables
 
@@ -25,7 +25,7 @@ def jobs(seeds: int, slow_seeds: int, rare_seeds: int, long_seeds: int) -> Itera
             yield case, method, 1e7, range(slow_seeds)
             yield case, method, 1e8, range(slow_seeds // 2)
             yield case, f"{method} {TARGETED}", 1e8, range(slow_seeds // 10)
-    for case in [*USERS, *HARD, *ORDINARY]:
+    for case in [*USERS, *RULES, *HARD, *ORDINARY]:
         for method in ("reinsertion", "surviving"):
             yield case, method, case.events or 1e7, range(seeds)
     for case in RARE:

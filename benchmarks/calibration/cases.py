@@ -31,6 +31,10 @@ class Case:
         if self.name == "hubs":
             *sizes, lam = self.parameters.values()
             return qsmc.model("sis_network", edges=_hubs(*sizes), lam=lam)
+        if self.name.startswith("rules/"):
+            folder = _REFERENCE / "models/rules"
+            files = {k: folder / x for k, x in self.parameters.items() if k in ("edges", "sites")}
+            return qsmc.model(_REFERENCE / f"models/{self.name}.toml", **self.parameters | files)
         if "/" in self.name:
             return qsmc.model(_REFERENCE / f"models/{self.name}.toml")
         edges = {"edges": str(_STAR)} if self.name.endswith("_network") else {}
@@ -39,6 +43,7 @@ class Case:
     @property
     def label(self) -> str:
         shown = {name: value for name, value in self.parameters.items() if name != "lam_b"}
+        shown = {name: value for name, value in shown.items() if type(value) in (int, float)}
         return " ".join([self.name, *(f"{name}={value:g}" for name, value in shown.items())])
 
 
@@ -76,6 +81,9 @@ def _cliques(one: int, other: int, lam: float) -> Case:
 
 SLOW = [*_files("slow"), _cliques(30, 45, 0.07), _cliques(60, 70, 0.04)]
 USERS = _files("ordinary")
+RULES = [
+    Case(f"rules/{Path(row['model']).stem}", row["parameters"], known=row) for row in _rows("rules")
+]
 
 _ENVIRONMENT, _SIR = _files("rare")
 _STAR_OF_300, _FIVE_HUBS, _TWELVE_HUBS = _rows("rare")[2:]
@@ -89,6 +97,8 @@ RARE = [
     replace(_SIR, events=5e7),
     replace(_ENVIRONMENT, events=1e8),
     Case("contact_lattice", {"side": 20, "dim": 1, "lam": 12}, 1.5e6),
+    Case("rules/pair_contact", {"side": 16, "p": 0.015}, 3e6),
+    Case("rules/diffusive_contact", {"side": 16, "lam": 9}, 1.5e6),
 ]
 """For splitting, each with the budget that gives its lifetime to about 10%."""
 

@@ -106,7 +106,7 @@ def _exits(run: Result, truth: Result) -> Iterator[Check]:
 def _histograms(truth: Result, units: Sequence[Mapping[str, Bins]]) -> Iterator[Check]:
     units = [unit for unit in units if "population" in unit and len(unit["population"].points)]
     names = set(truth.histograms).intersection(*units) if units else set()
-    for name in sorted(names - {"occupancy"}):
+    for name in sorted(names.difference(truth.model.occupancies)):
         if name.startswith("marginal_") and "joint" in names:
             continue
         exact = truth.histograms[name]

@@ -25,7 +25,7 @@ def pooled_histograms(model: Model, units: Sequence[Mapping[str, Bins]]) -> dict
     for name in sorted(set.intersection(*map(set, units))):
         parts = [unit[name] for unit in units]
         whole = joined(parts)
-        most = MAX_DENSE_CELLS if name == "occupancy" else _MOST_CELLS[len(names[name])]
+        most = MAX_DENSE_CELLS if name in model.occupancies else _MOST_CELLS[len(names[name])]
         axes, cells, width = dense_grid(names[name], whole.points, whole.width, most)
         shape = tuple(map(len, axes.values()))
         size = int(np.prod(shape))

@@ -75,6 +75,11 @@ class Model:
         return ()
 
     @property
+    def occupancies(self) -> Mapping[str, tuple[int, ...]]:
+        """On a graph, the histograms over the nodes, each with the states that it counts."""
+        return {}
+
+    @property
     def has_second_start(self) -> bool:
         """Whether reinsertion starts every other replica from elsewhere, as a check."""
         return False

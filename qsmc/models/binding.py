@@ -12,18 +12,15 @@ from qsmc.models.base import Value
 from qsmc.models.definition import Definition, read_definition
 from qsmc.models.fields import ALL, chosen_names, known_spelling, listed, one_line, switch
 from qsmc.models.operations import compute
+from qsmc.models.outline import ALIASES, OVERRIDES
 from qsmc.models.parameters import read_number
 from qsmc.models.sbml.boundary import with_boundary
 from qsmc.models.sbml.directions import DIRECTIONS, direct
 from qsmc.models.sbml.laws import KineticLaw
 from qsmc.models.starts import compute_start
 
-OVERRIDES = ("population", "absorbing")
-"""The keys of a model file that may be given like parameters."""
 SBML_CHOICES = (*DIRECTIONS, "boundary_species")
 """The parameters that settle what an SBML file leaves open. Each is a list of names."""
-
-_ALIASES = {"lambda": "lam", "λ": "lam", "lam": "lambda"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +52,9 @@ def bind(definition: Definition, given: Mapping[str, Any]) -> Binding:
     if overrides or boundary:
         tables = with_boundary(definition, boundary) if boundary else definition.document
         definition = read_definition({**tables, **overrides})
-    parameters = _parameters(definition, given)
+    declared = definition.parameters
+    checked = {name: declared[name].checked(given[name]) for name in declared if name in given}
+    parameters = definition.with_defaults(checked, {})
     values = {name: float(value) for name, value in parameters.items()}
     for reaction in definition.reactions:
         if reaction.k is not None and not 0 <= (k := compute(reaction.k, values)) < np.inf:
@@ -117,7 +116,7 @@ def canonical_keys(definition: Definition, given: Mapping[str, Any]) -> dict[str
     for key, value in given.items():
         is_start = key == "start" and key not in known
         for part, item in (_start_by_variable(value, starts) if is_start else {key: value}).items():
-            name = known_spelling(part, known) or _ALIASES.get(part)
+            name = known_spelling(part, known) or ALIASES.get(part)
             if name is None or name not in known:
                 if part in definition.variables:
                     raise InputError(f"{part} is not a parameter; set its start with start.{part}")
@@ -135,21 +134,3 @@ def _start_by_variable(start: Any, keys: list[str]) -> dict[str, Any]:
     if len(counts) != len(keys):
         raise InputError(f"the start needs a count for each variable; set {', '.join(keys[:9])}")
     return dict(zip(keys, counts, strict=True))
-
-
-def _parameters(definition: Definition, given: Mapping[str, Any]) -> dict[str, int | float]:
-    declared = definition.parameters
-    found = {name: declared[name].checked(given[name]) for name in declared if name in given}
-    if missing := [
-        name for name in declared if name not in found and declared[name].default is None
-    ]:
-        raise InputError(f"{definition.name} needs a value for {' and '.join(missing)}")
-    values = {name: float(value) for name, value in found.items()}
-    for name in definition.parameter_order:
-        if name not in found:
-            default = declared[name].written
-            if isinstance(default, str):
-                default = float(compute(declared[name].default or 0.0, values))
-            found[name] = declared[name].checked(default)
-            values[name] = float(found[name])
-    return {name: found[name] for name in declared}

@@ -9,10 +9,11 @@ from typing import Any
 
 from qsmc.errors import InputError, quoted, unknown
 from qsmc.models.base import Model, ModelRecord, Value
-from qsmc.models.binding import OVERRIDES, SBML_CHOICES
+from qsmc.models.binding import SBML_CHOICES
 from qsmc.models.definition import FILE_KEYS, Definition, read_definition
 from qsmc.models.fields import checked_table, within
 from qsmc.models.kinds import KINDS
+from qsmc.models.outline import OVERRIDES, Outline
 from qsmc.models.reactions import ReactionModel
 from qsmc.textfiles import parse_toml, read_text
 
@@ -32,18 +33,24 @@ def model(source: Source, /, *, start: Any = None, **parameters: Any) -> Model:
         A built-in name, the path of a TOML or SBML file, or a model whose values are to change.
     start
         A count, one count for each variable, or a mapping from some of the variables to counts.
+        On a graph it may also be a state that fills it, or map states to lists of nodes.
     **parameters
         The model's parameters. `population` and `absorbing` replace those expressions, and
         `round_starts=True` rounds fractional starts. For SBML, `one_way`, `two_way` and `clipped`
-        name reactions whose law is in doubt, and `boundary_species` are held fixed.
+        name reactions whose law is in doubt, and `boundary_species` are held fixed. A graph is
+        given by `side`, `dim` and `boundary`, or by `edges`, `weight` and `directed`; on one, a
+        parameter may be an array or a mapping by node, or a column of the table `sites`.
     """
     return _make(source, parameters if start is None else {**parameters, "start": start}, None)
 
 
 def define(
     *,
-    species: Mapping[str, Any],
-    reactions: Sequence[Mapping[str, Any]],
+    species: Mapping[str, Any] | None = None,
+    reactions: Sequence[Mapping[str, Any]] | None = None,
+    states: Sequence[str] | None = None,
+    rules: Sequence[Mapping[str, Any]] | None = None,
+    start: str | Mapping[str, Any] | None = None,
     parameters: Mapping[str, Any] | None = None,
     name: str = "model",
     description: str | None = None,
@@ -52,14 +59,18 @@ def define(
     allowed: str | None = None,
     size: str | float | None = None,
     derived: Mapping[str, Any] | None = None,
-    second_start: Mapping[str, Any] | None = None,
+    second_start: str | Mapping[str, Any] | None = None,
     observables: Mapping[str, Any] | None = None,
 ) -> Model:
     """A model of your own. The arguments are the keys of a model file.
 
-    `qsmc.model(defined, name=value)` gives the same model with other values.
+    It has `species` and `reactions`, or `states` and `rules` for a lattice or a network.
+    `qsmc.model(defined, name=value)` gives the same model with other values, and gives rules
+    their graph, as in `qsmc.model(defined, side=100)`.
     """
     document = {key: value for key, value in locals().items() if value is not None}
+    if _has_rules(document):
+        return _graphs().defined(_graphs().read_rules(document), {})
     return ReactionModel(read_definition(document), {})
 
 
@@ -78,10 +89,15 @@ def rebuild(record: ModelRecord, parameters: Mapping[str, Value]) -> Model:
     return KINDS[kind].load("reader").rebuild(record, parameters)
 
 
-def unswept(source: Source) -> frozenset[str]:
+def unswept(source: Source, base: Path | None = None) -> frozenset[str]:
     """The parameters in whose text a comma does not separate the values of a sweep."""
+    if isinstance(source, Model):
+        states = getattr(source, "states", ())
+        return _graphs().unswept(states) if source.kind.has_nodes else frozenset(OVERRIDES)
     if source in GRAPHS:
-        return frozenset(_graphs().UNSWEPT)
+        return _graphs().unswept(())
+    if source not in BUILT_IN and not isinstance(found := _from_file(source, base), Definition):
+        return _graphs().unswept(found.states)
     may_be_sbml = isinstance(source, str) and not source.endswith(".toml")
     return frozenset((*OVERRIDES, *(SBML_CHOICES if may_be_sbml else ())))
 
@@ -99,17 +115,27 @@ def summaries() -> list[tuple[str, str, dict[str, Value | None]]]:
 def _make(source: Source, values: Mapping[str, Any], base: Path | None) -> Model:
     if isinstance(source, Model):
         return source.with_values(values) if values else source
-    if not isinstance(source, str | PathLike):
-        raise InputError(f"a model is a built-in name or a file's path, not {quoted(source)}")
     if source in GRAPHS:
         return _graphs().build(source, values, base)
     if source in BUILT_IN:
         return ReactionModel(_built_in(str(source)), values)
+    if isinstance(found := _from_file(source, base), Definition):
+        return ReactionModel(found, values).without_net_rates()
+    return _graphs().build(found, values, base)
+
+
+def _from_file(source: Source, base: Path | None) -> Any:
+    """A file's reactions or rules."""
+    if not isinstance(source, str | PathLike):
+        raise InputError(f"a model is a built-in name or a file's path, not {quoted(source)}")
     path = (base or Path()) / Path(source).expanduser()
     if isinstance(source, str) and not set(source) & set("./\\") and not _is_file(path):
         raise unknown("model", source, (*BUILT_IN, *GRAPHS))
-    definition = _from_text(read_text(path, MAX_FILE_BYTES), path)
-    return ReactionModel(definition, values).without_net_rates()
+    return _from_text(read_text(path, MAX_FILE_BYTES), path)
+
+
+def _has_rules(document: Mapping[str, Any]) -> bool:
+    return "states" in document or "rules" in document
 
 
 def _is_file(path: Path) -> bool:
@@ -126,7 +152,7 @@ def _built_in(name: str) -> Definition:
 
 
 @lru_cache(maxsize=16)
-def _from_text(text: str, path: Path) -> Definition:
+def _from_text(text: str, path: Path) -> Outline:
     if not text.strip():
         raise InputError(f"{path} is empty")
     is_xml = text.lstrip().startswith("<")
@@ -134,6 +160,8 @@ def _from_text(text: str, path: Path) -> Definition:
     with within(str(path)):
         if is_xml:
             document = import_module("qsmc.models.sbml.reading").read_sbml(text)
+        elif _has_rules(document):
+            return _graphs().read_rules({"name": path.stem, **document})
         else:
             checked_table(document, "a model", FILE_KEYS)
         return read_definition({"name": path.stem, **document})

@@ -1,4 +1,4 @@
-"""A model file, checked and parsed: all that the points of a sweep have in common."""
+"""A file of reactions, checked and parsed: all that the points of a sweep have in common."""
 
 import json
 from collections.abc import Mapping
@@ -9,19 +9,24 @@ from typing import Any
 import numpy as np
 
 from qsmc.arrays import Ints
-from qsmc.errors import InputError, quoted
-from qsmc.models.bytecode import Assembly, assemble
+from qsmc.errors import InputError
 from qsmc.models.equations import Reaction, SbmlReaction, read_reaction
 from qsmc.models.fields import checked_table, named_entries, one_line, within
-from qsmc.models.observables import Observables, read_observables
-from qsmc.models.operations import COMPARISONS, Tree, chain, names_in
-from qsmc.models.parameters import Parameter, read_parameter
+from qsmc.models.observables import read_observables
+from qsmc.models.operations import Tree, names_in
+from qsmc.models.outline import (
+    MAX_NAMES,
+    MAX_OBSERVABLES,
+    Outline,
+    as_json,
+    read_condition,
+    read_parameters,
+    read_population,
+)
 from qsmc.models.scope import Scope, dependency_order
 
 MAX_SPECIES = 1000
 MAX_REACTIONS = 5000
-MAX_NAMES = 10_000
-MAX_OBSERVABLES = 100
 
 FILE_KEYS = (
     *("name", "description", "population", "absorbing", "allowed", "size"),
@@ -30,25 +35,15 @@ FILE_KEYS = (
 
 
 @dataclass(frozen=True, eq=False)
-class Definition:
-    """A model without its parameters' values. Names in its trees are species or parameters."""
+class Definition(Outline):
+    """Species and their reactions."""
 
-    document: Mapping[str, Any]
-    """The file's tables as they were written."""
-    name: str
-    description: str
-    variables: tuple[str, ...]
-    parameters: Mapping[str, Parameter]
-    parameter_order: tuple[str, ...]
     start: Mapping[str, Tree]
     """In an order in which it can be computed, since one count may use another."""
     second_start: Mapping[str, Tree] | None
     reactions: tuple[Reaction, ...]
-    population: Tree
-    absorbing: Tree
     allowed: Tree
     size: Tree | None
-    observables: Observables
 
     @property
     def sbml(self) -> Mapping[str, Any] | None:
@@ -80,14 +75,6 @@ class Definition:
         return jumps
 
     @cached_property
-    def counted_species(self) -> list[int]:
-        """The species whose sum is the population, if it is a plain sum."""
-        tree = self.population
-        terms = tree[1:] if isinstance(tree, tuple) and tree[0] == "+" else [tree]
-        indices = {name: index for index, name in enumerate(self.variables)}
-        return [indices[str(term)] for term in terms] if indices.keys() >= set(terms) else []
-
-    @cached_property
     def is_moving(self) -> Any:
         """Whether each channel changes the state, and so makes events."""
         return self.jumps.any(axis=1)
@@ -96,15 +83,9 @@ class Definition:
     def longest_jump(self) -> int:
         return max([1, *(abs(step) for each in self.reactions for step in each.jump.values())])
 
-    @cached_property
-    def expressions(self) -> tuple[Tree, ...]:
-        """The absorbing condition, the population, each channel's rate, then the further terms."""
-        rates = map(_total_rate, self.channels)
-        return (self.absorbing, self.population, *rates, *self.observables.terms[2:])
-
-    @cached_property
-    def assembly(self) -> Assembly:
-        return assemble(self.expressions, self.variables)
+    @property
+    def rates(self) -> tuple[Tree, ...]:
+        return tuple(map(_total_rate, self.channels))
 
 
 def _total_rate(channel: tuple[Reaction, ...]) -> Tree:
@@ -122,20 +103,7 @@ def _total_rate(channel: tuple[Reaction, ...]) -> Tree:
 
 def read_definition(document: Mapping[str, Any]) -> Definition:
     """Check and parse the tables of a model file."""
-    try:
-        return _read(json.dumps(document, default=_plain))
-    except RecursionError:
-        raise InputError("the model is nested too deeply") from None
-    except TypeError:
-        raise InputError("the keys of a model's tables must be text") from None
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.generic):
-        return value.item()
-    if isinstance(value, Mapping):
-        return dict(value)
-    raise InputError(f"a model holds numbers and expressions in quotes, not {quoted(value)}")
+    return _read(as_json(document))
 
 
 @lru_cache(maxsize=64)
@@ -147,17 +115,8 @@ def _read(text: str) -> Definition:
         raise InputError("a model needs a [species] table with each one's starting count")
     entries = named_entries(document, "parameters", MAX_NAMES)
     scope = Scope(species, entries, named_entries(document, "derived", MAX_NAMES))
-    parameters = {}
-    for name, entry in entries.items():
-        with within(f"parameter {name}"):
-            parameters[name] = read_parameter(name, entry, scope)
-    defaults = {name: parameter.default or 0.0 for name, parameter in parameters.items()}
-
-    with within("population"):
-        source = document.get("population", list(species))
-        parts = source if isinstance(source, list) else [source]
-        population = chain("+", [scope.read(part) for part in parts] or [0.0])
-    scope.add_default("population", population)
+    parameters, order = read_parameters(entries, scope)
+    population = read_population(document, list(species), scope)
     with within("size"):
         size = scope.read_constant(document["size"]) if "size" in document else None
     second = named_entries(document, "second_start", MAX_SPECIES)
@@ -170,15 +129,15 @@ def _read(text: str) -> Definition:
         description=one_line(document.get("description", ""), "description"),
         variables=tuple(species),
         parameters=parameters,
-        parameter_order=dependency_order(defaults),
+        parameter_order=order,
         start=_start_expressions(species, "start", scope),
         second_start=_start_expressions({**species, **second}, "second start", scope)
         if second
         else None,
         reactions=_reactions(document, list(species), scope),
         population=population,
-        absorbing=_condition(document, "absorbing", ("==", population, 0.0), scope),
-        allowed=_condition(document, "allowed", 1.0, scope),
+        absorbing=read_condition(document, "absorbing", ("==", population, 0.0), scope),
+        allowed=read_condition(document, "allowed", 1.0, scope),
         size="size" if size is None and "size" in parameters else size,
         observables=read_observables(
             named_entries(document, "observables", MAX_OBSERVABLES), population, scope
@@ -210,15 +169,3 @@ def _reactions(
         return reactions
     pairs = zip(reactions, document["sbml"]["reactions"], strict=True)
     return tuple(replace(reaction, sbml=SbmlReaction(**fields)) for reaction, fields in pairs)
-
-
-def _condition(document: Mapping[str, Any], key: str, default: Tree, scope: Scope) -> Tree:
-    if key not in document:
-        return default
-    source = document[key]
-    with within(key):
-        tree = float(source) if isinstance(source, bool) else scope.read(source)
-        logical = isinstance(tree, tuple) and tree[0] in (*COMPARISONS, "and", "or", "not", "if")
-        if not logical and str(source).lower() not in ("true", "false"):
-            raise InputError(f'{quoted(source)} is not a condition, such as "I == 0"')
-    return tree

@@ -14,7 +14,7 @@ from qsmc.models.scope import Scope
 from qsmc.numeric import nearest_whole, number
 
 MAX_JUMP = 10**9
-_ARROW = re.compile("-->|->|=>|→")
+ARROW = re.compile("-->|->|=>|→")
 _TERM = re.compile(rf"(?:([0-9.]+) ?\*? ?)?({NAME.pattern})")
 
 
@@ -86,7 +86,7 @@ def _sides(equation: str, species: Mapping[str, int]) -> tuple[Counter[int], Cou
         raise InputError(f"an equation may have {MAX_LENGTH} characters, not {len(equation)}")
     if re.search("<[-=]|[⇌↔]", equation):
         raise InputError("write a reversible reaction as two, each with ->")
-    sides = _ARROW.split(equation)
+    sides = ARROW.split(equation)
     if len(sides) != 2:
         raise InputError('an equation needs one ->, as in "A + B -> 2 B"')
     return _side(sides[0].strip(), species), _side(sides[1].strip(), species)

@@ -43,6 +43,7 @@ _OPERATORS: dict[type, str] = {
 }
 _ARGUMENTS = dict.fromkeys([*ELEMENTARY, "ln", "log2", "round", "factorial", "mean"], 1)
 _ARGUMENTS |= {"min": 2, "max": 2, "pow": 2, "mod": 2, "falling": 2, "if": 3}
+_OF_STATES = {"near": ("A",), "pairs": ("A", "B")}
 
 
 def parse(text: str, declared: Collection[str] = ()) -> Tree:
@@ -133,7 +134,17 @@ def _chain_operands(node: ast.BinOp) -> list[ast.expr]:
     return [node.left, *reversed(operands)]
 
 
+def of_states(function: str, *states: str) -> str:
+    """The name that a call such as `pairs(A, B)` goes by in a tree."""
+    return f"{function}({', '.join(states)})"
+
+
 def _call(function: str, arguments: list[Tree]) -> Tree:
+    if function in _OF_STATES:
+        example = _OF_STATES[function]
+        if len(arguments) != len(example) or not all(isinstance(x, str) for x in arguments):
+            raise InputError(f"{function} takes states, as in {of_states(function, *example)}")
+        return of_states(function, *map(str, arguments))
     if function not in _ARGUMENTS:
         raise unknown("function", function, sorted(_ARGUMENTS))
     if function in ("min", "max") and arguments:

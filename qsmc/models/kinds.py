@@ -41,7 +41,7 @@ GRAPH = Kind(
     "graph",
     reader="qsmc.models.graphs.catalogue",
     engine="qsmc.sampling.engines.graphs.engine",
-    solver="qsmc.solving.graphs",
+    solver="qsmc.solving.graphs.solver",
     explorer="qsmc.sampling.exploring.graphs",
     has_nodes=True,
 )

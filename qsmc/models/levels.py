@@ -1,5 +1,6 @@
 """The level of a state: how far it is from absorption. Splitting makes copies as it falls."""
 
+import math
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -24,6 +25,15 @@ def read_level(
         if names_in(tree).isdisjoint(variables):
             raise InputError(f"{quoted(text)} must depend on the state")
     return tree
+
+
+def checked_level(value: float, state: str) -> float:
+    if not 0 <= value < math.inf:
+        raise InputError(
+            f"the level is {value:g} at {state}; it must be a distance from absorption, which is"
+            " finite and not negative"
+        )
+    return value
 
 
 def distance_to(condition: Tree) -> Tree | None:

@@ -4,6 +4,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from qsmc.arrays import Floats
 from qsmc.errors import InputError
 from qsmc.models.fields import checked_table
 from qsmc.models.operations import Tree, compute
@@ -28,6 +31,12 @@ class Parameter:
     def checked(self, given: Any) -> int | float:
         """The value, or an error that says which values are right."""
         return read_number(given, self.name, self.least, self.most, step=self.step)
+
+    def checked_each(self, values: Floats) -> Floats:
+        """`checked`, for a value at each site of a graph."""
+        for value in np.unique(values) if self.step else (values.min(), values.max()):
+            self.checked(float(value))
+        return values
 
 
 def read_parameter(name: str, entry: Any, scope: Scope) -> Parameter:

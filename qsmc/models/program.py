@@ -159,6 +159,12 @@ def evaluate(program: Program, index: int, state: Ints, stack: Floats) -> float:
 
 
 @bare_kernel
+def evaluate_apart(program: Program, index: int, state: Ints, stack: Floats) -> float:
+    """`evaluate` as a call, for a kernel that would be slow to compile with many copies of it."""
+    return evaluate(program, index, state, stack)
+
+
+@bare_kernel
 def evaluate_rows(program: Program, first: int, states: Ints, stack: Floats, out: Floats) -> None:
     """Set `out[row, i]` to expression `first + i` in `states[row]`."""
     for row in range(len(states)):

@@ -12,11 +12,8 @@ from qsmc.errors import InputError
 from qsmc.models.base import Model, ModelRecord, Value
 from qsmc.models.binding import bind, canonical_keys
 from qsmc.models.bytecode import (
-    ABSORBING,
     FIRST_RATE,
-    POPULATION,
     STACK_SIZE,
-    Assembly,
     Program,
     assemble,
 )
@@ -24,6 +21,7 @@ from qsmc.models.channels import Channels, influential
 from qsmc.models.definition import Definition, read_definition
 from qsmc.models.fields import MAX_COUNT
 from qsmc.models.growth import crosses_a_threshold, runaway_state
+from qsmc.models.interpreted import InterpretedModel
 from qsmc.models.kinds import REACTIONS
 from qsmc.models.levels import distance_to, read_level
 from qsmc.models.operations import Tree, compute, substitute
@@ -37,7 +35,7 @@ from qsmc.models.sbml.directions import (
 from qsmc.models.snapping import without_snaps
 
 
-class ReactionModel(Model):
+class ReactionModel(InterpretedModel):
     """Counts that change by fixed jumps, at rates that depend on the counts.
 
     Attributes
@@ -49,6 +47,7 @@ class ReactionModel(Model):
     """
 
     kind = REACTIONS
+    definition: Definition
 
     def __init__(self, definition: Definition, given: Mapping[str, Any]) -> None:
         binding = bind(definition, given)
@@ -86,20 +85,6 @@ class ReactionModel(Model):
     def has_second_start(self) -> bool:
         return self.second_start is not None
 
-    @property
-    def averaged(self) -> tuple[str, ...]:
-        return self.definition.observables.labels
-
-    @cached_property
-    def program(self) -> Program:
-        """The absorbing condition, the population, the rates, then `averaged[2:]`."""
-        return self.program_of(self.definition.assembly)
-
-    def program_of(self, assembly: Assembly) -> Program:
-        """Any expressions of the parameters, with this model's values."""
-        constants = [compute(tree, self._values) for tree in assembly.constants]
-        return Program(assembly.code, assembly.starts, np.array(constants, dtype=np.float64))
-
     def level(self, text: str | None) -> Program:
         definition = self.definition
         tree = distance_to(definition.absorbing) or definition.population
@@ -135,45 +120,6 @@ class ReactionModel(Model):
     def describe_jump(self, jump: Ints) -> str:
         channel = self.definition.channels[int((self.jumps == jump).all(axis=1).argmax())]
         return " or ".join(reaction.label for reaction in channel[:3])
-
-    def is_absorbing(self, states: Ints) -> Any:
-        """A boolean for each row."""
-        return self.evaluate(states, ABSORBING, 1)[:, 0] != 0
-
-    def population(self, states: Ints) -> Ints:
-        """The n of each row. It must be a count wherever the process is alive."""
-        if counted := self.definition.counted_species:
-            return np.reshape(states, (-1, len(self.variables))).T[counted].sum(axis=0)
-        states = self._rows(states)
-        values = self.evaluate(states, POPULATION, 1)[:, 0]
-        wrong = ~((values >= 0) & (values < 2.0**62) & (values == np.floor(values)))
-        if (row := self._first_alive(states, wrong)) is not None:
-            raise InputError(
-                f"the population is {values[row]:g} at {self.describe_state(states[row])};"
-                " it must be a whole number that is not negative"
-            )
-        values[wrong] = 0
-        return values.astype(np.int64)
-
-    def terms(self, states: Ints) -> Floats:
-        states = self._rows(states)
-        terms = np.empty((len(states), len(self.averaged)))
-        terms[:, 0] = self.population(states)
-        terms[:, 1] = terms[:, 0] ** 2
-        if len(self.averaged) > 2:
-            terms[:, 2:] = self.evaluate(states, FIRST_RATE + len(self.jumps), terms.shape[1] - 2)
-            if (row := self._first_alive(states, ~np.isfinite(terms).all(axis=1))) is not None:
-                column = int(np.argmin(np.isfinite(terms[row])))
-                raise InputError(
-                    f"observable {self.averaged[column]} is {terms[row, column]} at"
-                    f" {self.describe_state(states[row])}; guard it with if ... else"
-                )
-        return terms
-
-    def own_observables(self, averages: Floats) -> dict[str, Floats]:
-        means = {f"#{column}": averages[..., column] for column in range(averages.shape[-1])}
-        formulas = self.definition.observables.formulas
-        return {name: compute(tree, {**self._values, **means}) for name, tree in formulas.items()}
 
     def check_start(self) -> None:
         for what, state in (("start", self.start), ("second start", self.second_start)):
@@ -228,10 +174,6 @@ class ReactionModel(Model):
         trees = self.definition.expressions[: FIRST_RATE + len(self.jumps)]
         return crosses_a_threshold(trees, self._names_at(one), self._names_at(other), ("==", "!="))
 
-    def evaluate(self, states: Ints, first: int, count: int) -> Floats:
-        """`count` of the program's expressions from `first` on, as `[row, expression]`."""
-        return self._interpret(self._rows(states), first, count)
-
     def _evaluate_real(self, state: Floats) -> Floats:
         """The absorbing condition, the population and the rates where counts need not be whole."""
         rows = state[np.newaxis] if state.dtype == np.int64 else np.array([state], dtype=float)
@@ -284,22 +226,6 @@ class ReactionModel(Model):
 
     def _names_at(self, state: Ints | Floats) -> dict[str, float]:
         return {**self._values, **dict(zip(self.variables, map(float, state), strict=True))}
-
-    def _rows(self, states: Any) -> Ints:
-        rows = np.require(states, np.int64, ["C", "W"])
-        return rows.reshape(-1, len(self.variables))
-
-    def _interpret(self, rows: Any, first: int, count: int) -> Floats:
-        from qsmc.models.program import evaluate_rows  # reading a result needs no numba
-
-        out = np.empty((len(rows), count))
-        evaluate_rows(self.program, first, rows, np.zeros(STACK_SIZE), out)
-        return out
-
-    def _first_alive(self, states: Ints, among: Any) -> int | None:
-        rows = np.flatnonzero(among)
-        alive = rows[~self.is_absorbing(states[rows])] if len(rows) else rows
-        return int(alive[0]) if len(alive) else None
 
 
 def rebuild(record: ModelRecord, parameters: Mapping[str, Value]) -> ReactionModel:

@@ -87,6 +87,13 @@ class Scope:
             return _CONSTANTS[name]
         if name in ("t", "time"):
             raise InputError(f"unknown name {name!r}; rates that depend on time are not supported")
+        if name.endswith(")"):
+            function, _, states = name[:-1].partition("(")
+            known = [each[5:-1] for each in self._names if each.startswith("near(")]
+            if not known:
+                raise InputError(f"{function}(...) belongs to a model with states and rules")
+            wrong = [state for state in states.split(", ") if not known_spelling(state, known)]
+            raise unknown("state", wrong[0], known)
         raise unknown("name", name, list(self._names)[:50])
 
 

@@ -135,15 +135,16 @@ def _is_reducible(space: StateSpace, solution: exact.Solution) -> bool:
 
 
 def _exits(model: Model, space: StateSpace, solution: exact.Solution) -> dict[str, float]:
+    """On a graph, many absorbing configurations may have the same variables. They count as one."""
     ends = np.flatnonzero(space.chain.total == 0)
-    if len(ends) == 1 and solution.log10_lifetime < math.inf:
+    states, which = space.states[ends], np.arange(len(ends))
+    if model.kind.has_nodes:
+        states, which = np.unique(states, axis=0, return_inverse=True)
+    if len(states) == 1 and solution.log10_lifetime < math.inf:
         chances = np.ones(1)
-    elif 0 < len(ends) <= MAX_EXITS and space.has_start:
-        chances = exact.absorption(space.chain, space.start).probability[ends]
+    elif 0 < len(states) <= MAX_EXITS and space.has_start:
+        absorbed = exact.absorption(space.chain, space.start).probability[ends]
+        chances = np.bincount(which.ravel(), absorbed).astype(float)
     else:
         return {}
-    names = (
-        " ".join(f"{name}={count}" for name, count in zip(model.variables, state, strict=True))
-        for state in space.states[ends]
-    )
-    return dict(zip(names, chances, strict=True))
+    return dict(zip(map(model.describe_state, states), chances, strict=True))

@@ -58,7 +58,7 @@ def needs(todo: Share, workers: int, keeps_states: bool) -> tuple[Point | None, 
     results = 0  # without a file, all stay in memory
     for point, replicas in points.items():
         alike[_sites(point)] += replicas
-        occupancy = OCCUPANCY[0] * _sites(point) if point.options.get("occupancy") else 0
+        occupancy = OCCUPANCY[0] * _occupancy_cells(point)
         results += 0 if keeps_states else replicas * (TALLIES + occupancy)
     found = {
         point: _parts(point, replicas, min(workers, alike[_sites(point)]), keeps_states)
@@ -78,10 +78,9 @@ def _parts(point: Point, replicas: int, threads: int, keeps_states: bool) -> dic
     if settings.target_error is not None:  # it may stop at any time
         events = min(events, LONG_RUN)
     sampler, tallies, listed = SAMPLER * sites, TALLIES, 0
-    if settings.method != "surviving":
-        sampler += REINSERTION * min(getattr(model, "start_count", 0), events)
-    if point.options.get("occupancy"):
-        tallies += OCCUPANCY[1 if events < LONG_RUN else 2] * sites
+    if settings.method != "surviving" and (start := getattr(model, "first_start", None)):
+        sampler += REINSERTION * min(start.occupied(sites), events)
+    tallies += OCCUPANCY[1 if events < LONG_RUN else 2] * _occupancy_cells(point)
     if list_size := point.options.get("list_size"):
         # An individual makes about two events per unit time, and the list fills as time passes.
         time = events / (2 * max(1, sites or int(sum(model.start))))
@@ -122,6 +121,10 @@ class Growth:
 
 def _sites(point: Point) -> int:
     return int(point.model.size or 0) if point.model.kind.has_nodes else 0
+
+
+def _occupancy_cells(point: Point) -> int:
+    return _sites(point) * len(point.model.occupancies) if point.options.get("occupancy") else 0
 
 
 def _bytes(replica: Replica | None) -> int:

@@ -31,7 +31,7 @@ def read_study(path: Path, target_error: float | None = None) -> Study:
     if target_error is not None:
         document["target_error"] = target_error
     with within(str(path)):
-        if "model" not in document and {"species", "reactions"} & set(document):
+        if "model" not in document and {"species", "reactions", "states", "rules"} & set(document):
             raise InputError(f'this is a model file; a run file names it: model = "{path.name}"')
         return study_from(document, path.parent)
 
@@ -69,12 +69,12 @@ def _sweep(shared: Mapping[str, Any], own: Mapping[str, Any], base: Path | None)
     inherited, given = _parameters(shared), _parameters(own)
     if any(map(_is_start, given)):
         inherited = {name: value for name, value in inherited.items() if not _is_start(name)}
-    values = {}
+    values, whole = {}, unswept(source, base)
     for name, value in {**inherited, **given}.items():
         if name in MISPLACED and source in (*BUILT_IN, *GRAPHS):
             raise InputError(f"{name} is not a parameter; move its line above [parameters]")
         with within(name):
-            values[name] = _values(name, value, name in unswept(source))
+            values[name] = _values(name, value, name in whole)
     return Sweep(source, values, _methods(table.get("methods", "reinsertion")), options, base)
 
 
@@ -97,6 +97,8 @@ def _parameters(table: Mapping[str, Any]) -> dict[str, Any]:
     for start in (given.get("start"), table.get("start")):
         if isinstance(start, Mapping) and not is_range(start):
             counts = {f"start.{variable}": value for variable, value in start.items()}
+            if isinstance(nodes := counts.get("start.node"), Mapping) and not is_range(nodes):
+                counts |= {f"start.node.{k}": x for k, x in counts.pop("start.node").items()}
         else:
             counts = {} if start is None else {"start": start}
         if twice := flat.keys() & counts.keys():
@@ -110,9 +112,10 @@ def _is_start(name: str) -> bool:
 
 
 def _values(name: str, value: Any, has_commas: bool) -> list[Any]:
-    if has_commas and isinstance(value, list) and all(type(each) is int for each in value):
+    is_list = has_commas and isinstance(value, list)
+    if is_list and name == "columns" and all(type(each) is int for each in value):
         return [",".join(map(str, value))]  # columns = [2, 3]
-    if has_commas and name in SBML_CHOICES and isinstance(value, list):
+    if is_list and name in SBML_CHOICES:
         return [value]  # two_way = ["R1", "R2"]
     return swept_values(value)
 

@@ -112,7 +112,7 @@ def test_a_level_need_not_be_whole():
         (rivals, "3", "depend on the state"),
         (rivals, 3, "must be an expression"),
         (rivals, "-A", "not negative"),
-        (wheel, "2*n", "always the population"),
+        (wheel, "near(n)", "belongs to one site"),
     ],
 )
 def test_a_bad_level_is_refused(model, level, words):
@@ -206,7 +206,7 @@ def test_a_spoilt_journal_is_refused():
     plan, states, _ = stopped_within_trees(model := wheel())
     state = max(states, key=lambda each: len(each["engine/splitter/journal"]))
     assert replica.restore(model, plan, state)._walk.tree.ints[DEPTH]
-    for spoilt in (2**40, 10**6):
+    for spoilt in (2**30, 10**6):
         journal = state["engine/splitter/journal"].copy()
         journal[-1] = spoilt
         with pytest.raises(Damaged, match="journal"):

@@ -7,6 +7,7 @@ import pytest
 from scipy.linalg import expm
 
 import qsmc
+from qsmc.solving.api import check_solvable
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 ROWS = [
@@ -100,7 +101,14 @@ def test_the_time_to_absorption_is_that_of_all_components():
     assert time == pytest.approx(1 + 1 / 2 + 1 / 3)
 
 
-def test_more_than_twenty_sites_are_refused():
-    for side, dim in ((21, 1), (5000, 2)):
-        with pytest.raises(qsmc.InputError, match="up to 20 sites"):
-            qsmc.solve(qsmc.model("contact_lattice", side=side, dim=dim, lam=2))
+@pytest.mark.parametrize(
+    ("parameters", "message"),
+    [
+        ({"side": 29}, "at least 9.26e\\+06 states after symmetry"),
+        ({"side": 26, "boundary": "open"}, "at least 3.36e\\+07 states"),
+        ({"side": 2000, "dim": 2}, "2\\^4000000 configurations"),
+    ],
+)
+def test_too_many_states_are_refused_before_any_work(parameters, message):
+    with pytest.raises(qsmc.InputError, match=message):
+        check_solvable(qsmc.model("contact_lattice", lam=2, **parameters))

@@ -30,7 +30,7 @@ BITS = {
     "model",
     [
         lambda: qsmc.model("contact", size=1e6, lam=2),
-        lambda: qsmc.model("contact_lattice", side=18, lam=3),
+        lambda: qsmc.model("contact_lattice", side=21, lam=3),
         lambda: qsmc.define(**BITS),
     ],
     ids=["one step", "graph", "reactions"],

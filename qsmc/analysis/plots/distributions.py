@@ -34,7 +34,7 @@ def draw(axes: Sequence[Axes], results: Sequence[Result], options: PlotOptions) 
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
     variable = labels.parameter(next(iter(results[0].histograms[name].axes)))
     x_label = "population $n$" if name == "population" else variable
-    pen.finish(x_label, "occupancy" if name == "occupancy" else "QS probability")
+    pen.finish(x_label, name.replace("_", " of ", 1) if _is_occupancy(name) else "QS probability")
     if len(axes) > 1:
         _draw_residuals(axes[1], pen, results, name)
         axes[1].set_xlabel(x_label)
@@ -59,7 +59,7 @@ def holding(results: Sequence[Result], name: str) -> list[Result]:
 def draw_histogram(pen: Pen, result: Result, name: str, *, log: bool, unit: float = 1.0) -> None:
     """The probability density in units of `unit`. A wide simulation shows a sample of its bins."""
     histogram = result.histograms[name]
-    if name == "occupancy":
+    if _is_occupancy(name):
         rows = thinned(np.arange(len(histogram.values)), MOST_LINE_POINTS)
     elif result.method == "exact":
         rows = thinned(_body(histogram, FLOOR[log]), MOST_LINE_POINTS)
@@ -70,7 +70,7 @@ def draw_histogram(pen: Pen, result: Result, name: str, *, log: bool, unit: floa
     probability, error = histogram.probability[rows], histogram.error[rows]
     positions = centres(histogram)[rows] / unit
     pen.draw(result, positions, height * probability, height * error)
-    if name != "occupancy":
+    if not _is_occupancy(name):
         pen.join(result, positions, height * probability)
 
 
@@ -99,6 +99,10 @@ def residuals(simulated: Histogram, exact: Histogram) -> Floats:
     expected = np.interp(high, edges, below) - np.interp(low, edges, below)
     error = np.where(simulated.error > 0, simulated.error, np.nan)
     return (simulated.probability - expected) / error
+
+
+def _is_occupancy(name: str) -> bool:
+    return name.partition("_")[0] == "occupancy"
 
 
 def _body(histogram: Histogram, floor: float) -> np.ndarray:

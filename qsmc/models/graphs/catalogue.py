@@ -1,140 +1,125 @@
-"""The three models on graphs, built from a user's values or from a result file."""
+"""Every way to a model on a graph: from a user's values, another model, or a result file."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import cache
+from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from qsmc.errors import InputError, unknown
-from qsmc.models.base import ModelRecord, Value
-from qsmc.models.graphs.model import SOURCE, GraphModel
-from qsmc.models.graphs.readers.options import ReadOptions
-from qsmc.models.graphs.readers.sources import network_from
-from qsmc.models.graphs.structure import MAX_SITES, Lattice, Network, stored_network
-from qsmc.models.parameters import read_number
+from qsmc.errors import InputError
+from qsmc.models.base import Model, ModelRecord, Value
+from qsmc.models.graphs import binding
+from qsmc.models.graphs.binding import Known, bind, canonical, needs_graph
+from qsmc.models.graphs.model import GraphModel
+from qsmc.models.graphs.readers.options import SOURCE
+from qsmc.models.graphs.rules import RuleSet, read_rules, with_count_named
+from qsmc.models.graphs.site_values import PER_SITE
+from qsmc.models.graphs.structure import Lattice, stored_network
+from qsmc.models.kinds import GRAPH
+from qsmc.models.outline import OVERRIDES
+from qsmc.textfiles import parse_toml
 
-MAX_LAM = 1e6
-
-_MODELS: dict[str, tuple[str, dict[str, Value | None]]] = {
-    "contact_lattice": (
-        "The contact process on a periodic lattice of 1 to 4 dimensions",
-        {"side": None, "dim": 1, "lam": None},
-    ),
-    "contact_network": (
-        "The contact process on a network: a site's rate lam is shared among its edges",
-        {"edges": None, "lam": None},
-    ),
-    "sis_network": (
-        "An SIS epidemic on a network: infection at rate lam along each edge",
-        {"edges": None, "lam": None},
-    ),
+_GRAPHS: dict[str, dict[str, Value | None]] = {
+    "contact_lattice": {"side": None, "dim": 1},
+    "contact_network": {"edges": None},
+    "sis_network": {"edges": None},
 }
-_STARTS = ("start", "start.n", "start.node")
+"""The built-in models, with the parameters that give each its graph."""
 
-NAMES = tuple(_MODELS)
-UNSWEPT = frozenset({"columns", "weight", "start.node"})
+
+class Unplaced(Model):
+    """Rules that have no graph yet, as `qsmc.define` gives them."""
+
+    kind = GRAPH
+
+    def __init__(self, rules: RuleSet, given: Mapping[str, Any]) -> None:
+        self._rules, self._given = rules, canonical(rules, given, binding.ANY_GRAPH)
+        self.name, self.variables, self.states = rules.name, rules.variables, rules.states
+        defaults = {name: each.written for name, each in rules.parameters.items()}
+        values = (defaults | self._given).items()
+        self.parameters = {name: x for name, x in values if isinstance(x, int | float | str)}
+
+    def with_values(self, values: Mapping[str, Any]) -> Model:
+        new = canonical(self._rules, values, binding.ANY_GRAPH)
+        return defined(self._rules, binding.updated(self._rules, self._given, new))
+
+    def check_start(self) -> None:
+        raise needs_graph(self.name)
 
 
 def summaries() -> list[tuple[str, str, dict[str, Value | None]]]:
     """Each model's name, description and parameters, with None for those that have no default."""
-    return [(name, text, dict(defaults)) for name, (text, defaults) in _MODELS.items()]
+    return [
+        (name, _built_in(name).description, {**graph, "lam": None})
+        for name, graph in _GRAPHS.items()
+    ]
 
 
-def build(name: str, values: Mapping[str, Any], base: Path | None = None) -> GraphModel:
-    """The model `name` with the user's values. A path in them is relative to `base`."""
-    given = _complete(name, values)
-    lam = _rate(given["lam"])
-    if name == "contact_lattice":
-        return _on_lattice(lam, given)
-    options = ReadOptions.among(given)
-    label, network = network_from(given["edges"], base, options)
-    parameters: dict[str, Value] = {"edges": label, "lam": lam, **options.as_parameters()}
-    return _started(name, parameters, network, given)
+def unswept(states: Sequence[str]) -> frozenset[str]:
+    """The parameters in which a comma does not part the values of a sweep."""
+    nodes = [f"start.node.{state}" for state in states]
+    return frozenset(["columns", "weight", "start.node", *nodes, *OVERRIDES])
+
+
+def build(source: str | RuleSet, values: Mapping[str, Any], base: Path | None) -> GraphModel:
+    """A built-in model or a user's rules, with values. A path in them is relative to `base`."""
+    rules, allowed = _rules_of(source)
+    model = bind(rules, canonical(rules, values, allowed), allowed, base, Known())
+    model.check_values()
+    return model
+
+
+def defined(rules: RuleSet, values: Mapping[str, Any]) -> Model:
+    """The model, or only its rules until the values name a graph."""
+    has_graph = {"side", "edges"} & values.keys() or "side" in rules.parameters
+    return build(rules, values, None) if has_graph else Unplaced(rules, values)
 
 
 def rebuild(record: ModelRecord, parameters: Mapping[str, Any]) -> GraphModel:
-    """A stored model, which needs no other file. Of two names for a parameter, the later holds."""
-    name = record.definition["name"]
-    superseded = [
-        key
-        for synonyms in (_STARTS, ("lam", "lambda"))
-        for key in [key for key in parameters if key in synonyms][:-1]
-    ]
-    values = {key: value for key, value in parameters.items() if key not in superseded}
-    source = {key: values[key] for key in SOURCE if key in values}
-    is_text = all(isinstance(value, str) for value in source.values())
-    if not (is_text and source == record.definition.get("source")):
-        return build(name, values)
-    given = _complete(name, values)
-    network = stored_network(record.definition, record.arrays)
-    stored = {"edges": source["edges"], "lam": _rate(given["lam"]), **source}
-    return _started(name, stored, network, given)
-
-
-def _complete(name: str, values: Mapping[str, Any]) -> dict[str, Any]:
-    defaults = _MODELS[name][1]
-    given = {key: value for key, value in values.items() if value is not None}
-    if isinstance(given.get("start"), Mapping):
-        given |= {f"start.{key}": value for key, value in given.pop("start").items()}
-    if "lambda" in given:
-        if "lam" in given:
-            raise InputError("lam and lambda are the same parameter; give only one")
-        given["lam"] = given.pop("lambda")
-    known = [*defaults, *(SOURCE[1:] if "edges" in defaults else ()), *_STARTS]
-    for key in given:
-        if key not in known:
-            raise unknown("parameter", key, known)
-    given = defaults | given
-    if missing := [key for key, value in given.items() if value is None]:
-        raise InputError(f"{name} needs a value for {' and '.join(missing)}")
-    return given
-
-
-def _on_lattice(lam: float, given: Mapping[str, Any]) -> GraphModel:
-    lattice = Lattice(
-        _whole("side", given["side"], 2, MAX_SITES), _whole("dim", given["dim"], 1, 4)
-    )
-    if lattice.sites > MAX_SITES:
-        raise InputError(
-            f"side {lattice.side} in {lattice.dim} dimensions gives {lattice.sites:,} sites;"
-            f" the limit is {MAX_SITES:,}"
-        )
-    parameters: dict[str, Value] = {"side": lattice.side, "dim": lattice.dim, "lam": lam}
-    return _started("contact_lattice", parameters, lattice, given)
-
-
-def _started(
-    name: str, parameters: dict[str, Value], graph: Lattice | Network, given: Mapping[str, Any]
-) -> GraphModel:
-    keys = [key for key in _STARTS if key in given]
-    if len(keys) > 1:
-        raise InputError(f"{keys[0]} and {keys[1]} both set the start; give only one")
-    count, site = graph.sites, None
-    if "start.node" in given:
-        count, site = 1, _site(graph, given["start.node"])
-        parameters["start.node"] = graph.nodes[site]
-    elif keys and (start := given[keys[0]]) != "full":
-        if isinstance(start, str) and start != "seed" and start.isalpha():
-            raise InputError(f"start must be full, seed or a number of sites, not {start!r}")
-        count = 1 if start == "seed" else _whole("start", start, 1, graph.sites)
-        parameters["start.n"] = count
-    lam = float(parameters["lam"])
-    return GraphModel(name, parameters, graph, lam, name == "sis_network", count, site)
-
-
-def _site(graph: Lattice | Network, node: Any) -> int:
-    text = str(node)
-    for name in (text, int(text)) if text.removeprefix("-").isdecimal() else (text,):
-        if isinstance(name, type(graph.nodes[0])) and name in graph.nodes:
-            return graph.nodes.index(name)
-    raise InputError(
-        f"start.node: there is no node {node!r}; they run from {graph.nodes[0]!r}"
-        f" to {graph.nodes[-1]!r}"
+    """A stored model, which needs no other file."""
+    stored = record.definition
+    rules, allowed = _rules_of(read_rules(stored["rules"]) if "rules" in stored else stored["name"])
+    names = enumerate(stored.get("site_values", ()))
+    arrays = {name: record.arrays[f"site_values_{at}"] for at, name in names}
+    table = {name: arrays.pop(name) for name in stored.get("table_columns", ())}
+    network = stored_network(stored, record.arrays) if "source" in stored else None
+    given = {name: value for name, value in parameters.items() if value != PER_SITE}
+    return bind(
+        rules, canonical(rules, given | arrays, allowed), allowed, None, Known(network, table)
     )
 
 
-def _rate(value: Any) -> float:
-    return abs(float(read_number(value, "lam", 0, MAX_LAM)))
+def changed(model: GraphModel, values: Mapping[str, Any]) -> GraphModel:
+    """The model with other values. What it has read from files is not read again."""
+    rules, allowed = _rules_of(read_rules(model.document) if model.document else model.name)
+    new, graph = canonical(rules, values, allowed), model.graph
+    arrays = dict(model.site_arrays)
+    table = {name: arrays.pop(name) for name in model.table_columns}
+    moves = any(
+        not (isinstance(new[key], int | str) and new[key] == model.parameters.get(key))
+        for key in new.keys() & {*SOURCE, "side", "dim"}
+    )
+    if moves and (lost := arrays.keys() - new.keys()):
+        raise InputError(f"{min(lost)} is given site by site; give it again for the new graph")
+    old = {k: x for k, x in model.parameters.items() if x != PER_SITE and k not in model.defaults}
+    known = Known(
+        None if moves or isinstance(graph, Lattice) else graph,
+        {} if moves or "sites" in new else table,
+    )
+    given = binding.updated(rules, old | arrays, new)
+    model = bind(rules, given, allowed, None, known)
+    model.check_values()
+    return model
 
 
-def _whole(name: str, value: Any, least: int, most: int) -> int:
-    return int(read_number(value, name, least, most, step=1))
+def _rules_of(source: str | RuleSet) -> tuple[RuleSet, tuple[str, ...]]:
+    """The rules, and the parameters with which they may get a graph."""
+    if isinstance(source, RuleSet):
+        return source, binding.ANY_GRAPH
+    return _built_in(source), binding.LATTICE if "side" in _GRAPHS[source] else SOURCE
+
+
+@cache
+def _built_in(name: str) -> RuleSet:
+    text = (resources.files("qsmc.models") / "builtin" / f"{name}.toml").read_text("utf-8")
+    return with_count_named(read_rules({"name": name, **parse_toml(text, name)}), "n")

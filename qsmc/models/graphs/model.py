@@ -1,48 +1,63 @@
-"""A process whose state is the set of occupied sites of a graph.
-
-An occupied site empties at rate 1. It also tries to occupy each of its k neighbours: at rate
-lam / k in the contact process, and at rate lam in SIS. The empty graph is absorbing.
-"""
+"""A process in which each site of a graph has a state, and local rules change them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
-from qsmc.arrays import Floats
+from qsmc.arrays import Floats, Ints
 from qsmc.errors import InputError
 from qsmc.models.base import Model, ModelRecord, Value
-from qsmc.models.bytecode import Program
-from qsmc.models.graphs.readers.options import OPTIONS
-from qsmc.models.graphs.structure import Lattice, Name, Network
+from qsmc.models.bytecode import Program, assemble
+from qsmc.models.graphs import reach, records, start_checks
+from qsmc.models.graphs.rates import SiteRates, site_rates
+from qsmc.models.graphs.rules import Rule, RuleSet
+from qsmc.models.graphs.starts import Start
+from qsmc.models.graphs.structure import Graph, Lattice, Name
+from qsmc.models.interpreted import InterpretedModel
 from qsmc.models.kinds import GRAPH
-
-SOURCE = ("edges", *OPTIONS)
-"""The parameters that say where a network comes from."""
+from qsmc.models.levels import distance_to
+from qsmc.models.operations import Tree, names_in
 
 _MOST_SITES_FOR_SECOND_START = 512
 """Filling a larger graph from one site would use up much of an ordinary budget."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class GraphModel(Model):
-    """The contact process or SIS on a lattice or a network."""
+class GraphModel(InterpretedModel):
+    """A set of rules on one lattice or network."""
 
     name: str
     parameters: Mapping[str, Value]
-    graph: Lattice | Network
-    lam: float
-    per_edge: bool
-    """Whether `lam` is the rate along each edge, as in SIS, or is shared among a site's edges."""
-    start_count: int
-    """How many sites are occupied at the start. They are drawn at random for each trial."""
-    start_site: int | None = None
-    """The one site that is occupied at the start, if the user named it."""
+    definition: RuleSet
+    graph: Graph
+    _values: Mapping[str, Any]
+    first_start: Start
+    written_second_start: Start | None
+    site_arrays: Mapping[str, Floats]
+    """The parameters that the user gave site by site."""
+    table_columns: tuple[str, ...]
+    """Those of them that came from `sites`."""
+    defaults: frozenset[str]
+    """The parameters that the user left alone."""
+    document: Mapping[str, Any] | None
+    """A user's rule file, or None for a built-in model."""
 
     kind = GRAPH
-    variables = ("n",)
+
+    @property
+    def is_built_in(self) -> bool:
+        return self.document is None
+
+    @property
+    def variables(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.definition.variables
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return self.definition.states
 
     @property
     def size(self) -> int:
@@ -50,8 +65,16 @@ class GraphModel(Model):
 
     @property
     def nodes(self) -> Sequence[Name]:
-        """The name of each node, in the order of the `occupancy` histogram."""
+        """The name of each node, in the order of the `occupancy` histograms."""
         return self.graph.nodes
+
+    @property
+    def occupancies(self) -> dict[str, tuple[int, ...]]:
+        each = {f"occupancy_{name}": (at,) for at, name in enumerate(self.states)}
+        return {
+            "occupancy": tuple(range(1, len(self.states))),
+            **({} if self.is_built_in else each),
+        }
 
     @property
     def summary(self) -> str:
@@ -61,59 +84,141 @@ class GraphModel(Model):
         return f"{self.parameters['edges']}: {self.graph.summary}"
 
     @property
+    def site_rates(self) -> SiteRates:
+        return _site_rates(self)
+
+    @cached_property
+    def spreads(self) -> bool:
+        """Whether the population is one state, which passes along every edge into the background
+        and ends by itself on every site. A start on any of its sites is then as good as another."""
+        state = self.definition.counted_state
+        passes = [r for r in self.sure_rules if r.before == (state, 0) and r.after[0] == state]
+        return any(rule.before == (state,) for rule in self.sure_rules) and bool(passes)
+
+    @property
+    def is_irreducible(self) -> bool:
+        """Whether every living configuration is known to lead to every other."""
+        return len(self.states) == 2 and self.spreads and self.graph.connected
+
+    @cached_property
+    def lone_exit_rate(self) -> float:
+        """The rate of absorption at a population of 1, if it is constant and the only way; or 0."""
+        state, rates = self.definition.counted_state, self.site_rates
+        exits = [r for r in rates.active_rules if state in r.before and state not in r.after]
+        if not all(len(rule.before) == 1 and rule.is_constant for rule in exits):
+            return 0.0
+        total = sum(map(rates.k, exits), np.zeros(1))
+        return float(total[0]) if (total == total[0]).all() else 0.0
+
+    @property
+    def other_start(self) -> Start | None:
+        """Where reinsertion begins every other replica, as a check."""
+        if self.written_second_start:
+            return self.written_second_start
+        if not (1 < self.size <= _MOST_SITES_FOR_SECOND_START and self.is_irreducible):
+            return None
+        is_seed = self.first_start.occupied(self.size) == 1
+        return Start(fill=1) if is_seed else Start(scattered=((1, 1),))
+
+    @property
     def has_second_start(self) -> bool:
-        # Only where every configuration leads to every other is the limit sure to be the same.
-        small = 1 < self.size <= _MOST_SITES_FOR_SECOND_START
-        return small and self.lam > 0 and self.graph.connected
+        return self.other_start is not None
+
+    @property
+    def lasting_start(self) -> Start:
+        """For a walker, which draws its sites once and could miss the component of the limit."""
+        if self.first_start.is_random and self.spreads and not self.graph.connected:
+            return Start(fill=self.definition.counted_state or 1)
+        return self.first_start
 
     @cached_property
     def caveats(self) -> tuple[str, ...]:
-        """Warnings that hold for every simulation of this model."""
-        if isinstance(self.graph, Lattice) or self.start_site is not None or not self.lam:
-            return ()
-        sizes = np.sort(np.bincount(self.graph.components))
-        if len(sizes) < 2 or sizes[-2] < max(2, sizes[-1] / 10):
-            return ()
-        return (
-            f"the network has rival components: the two largest have {sizes[-1]} and {sizes[-2]}"
-            " nodes, and in the QS limit only the longest-lived one is active, which a simulation"
-            " may not find out; choose one with start.node=NAME",
-        )
+        return reach.rival_components(self)
 
-    def with_values(self, values: Mapping[str, Any]) -> Model:
-        return self.kind.load("reader").rebuild(self.record(), {**self.parameters, **values})
-
-    def level(self, text: str | None) -> Program:
-        if text is not None and text.strip() not in ("n", "population"):
-            raise InputError("on a graph the level is always the population, n; leave level out")
-        return super().level(None)
+    @cached_property
+    def reachable_sites(self) -> Ints:
+        return reach.reachable_sites(self)
 
     def check_start(self) -> None:
-        """A start that was accepted has an occupied site, and so is alive."""
+        start_checks.check_starts(self)
+
+    def record(self) -> ModelRecord:
+        return records.record(self)
+
+    def physics(self) -> Any:
+        return records.physics(self)
+
+    def with_values(self, values: Mapping[str, Any]) -> Model:
+        return self.kind.load("reader").changed(self, values)
+
+    def level(self, text: str | None) -> Program:
+        rules = self.definition
+        tree = distance_to(rules.absorbing) or rules.population
+        if text is not None:
+            self._refuse_site_values("level", tree := rules.read_level(text))
+        return self.program_of(assemble([tree], self.variables))
+
+    def check_values(self) -> None:
+        """Refuse parameters that make a rate wrong, or that differ by site where they may not."""
+        self.site_rates.check(self.graph)
+        rules = self.definition
+        for tree in (*rules.expressions, *rules.observables.formulas.values()):
+            self._refuse_site_values("the population, absorbing and the observables", tree)
+
+    def values_at(self, site: int) -> dict[str, float]:
+        """The parameters and `degree` at one site."""
+        rates = self.site_rates
+        values = {name: x[site] if np.ndim(x) else x for name, x in self._values.items()}
+        return values | {"degree": rates.strengths[rates.profiles[site]]}
+
+    @property
+    def bits_per_site(self) -> int:
+        """That hold any state. It is a power of two, so that no site lies across two words."""
+        return 1 << ((len(self.states) - 1).bit_length() - 1).bit_length()
+
+    @property
+    def largest_counts(self) -> Ints:
+        """A bound on each variable."""
+        pairs = self.definition.pairs
+        edges = [len(self.graph.links.neighbours) // 2] * len(pairs) if pairs else []
+        return np.array([self.size] * (len(self.states) - 1) + edges)
+
+    @property
+    def values(self) -> Mapping[str, Any]:
+        """`size` and the parameters. One that differs between sites is an array."""
+        return self._values
+
+    def stuck_at(self, variables: Ints) -> InputError:
+        return InputError(
+            f"the process is stuck at {self.describe_state(variables)}, where no rule can change a"
+            " site but the absorbing condition does not hold; make such states absorbing (see"
+            " population and absorbing), or add a rule that leaves them"
+        )
 
     def by_size(self) -> Model:
         if isinstance(self.graph, Lattice):
             return self
-        others = {name: value for name, value in self.parameters.items() if name != "edges"}
+        others = {k: value for k, value in self.parameters.items() if k not in ("edges", "sites")}
         return replace(self, parameters={"nodes": self.size, **others})
 
-    def edge_rates(self) -> Floats:
-        """The rate at which each site, when occupied, tries each one of its neighbours."""
-        degrees = self.graph.adjacency.degrees
-        return self.lam / (np.ones(self.size) if self.per_edge else np.maximum(degrees, 1))
+    @property
+    def sure_rules(self) -> list[Rule]:
+        """Those whose rate is positive on every path that matches."""
+        rates = self.site_rates
+        return [
+            rule
+            for rule in rates.active_rules
+            if rule.is_constant
+            and ((rates.k(rule) > 0) | ((rates.degrees == 0) & (len(rule.before) > 1))).all()
+        ]
 
-    def record(self) -> ModelRecord:
-        definition = {"kind": self.kind.name, "name": self.name}
-        if isinstance(self.graph, Lattice):
-            return ModelRecord(definition)
-        graph = {"sites": self.size, "identity": self.graph.identity, "summary": self.graph.summary}
-        source = {key: self.parameters[key] for key in SOURCE if key in self.parameters}
-        return ModelRecord(definition | graph | {"source": source}, self.graph.arrays())
+    def _refuse_site_values(self, what: str, tree: Tree) -> None:
+        for name in sorted(names_in(tree) & self._values.keys()):
+            if np.ndim(self._values[name]):
+                raise InputError(f"{name} differs between sites, so {what} cannot use it")
 
-    def physics(self) -> Any:
-        return {
-            "process": "sis" if self.per_edge else "contact",
-            "graph": self.graph.identity,
-            "lam": self.lam,
-            "start": [self.start_count, self.start_site],
-        }
+
+@lru_cache(maxsize=4)
+def _site_rates(model: GraphModel) -> SiteRates:
+    """Not kept with the model, since a sweep has many and an uneven graph's rates are large."""
+    return site_rates(model.definition, model.graph, model.values)

@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qsmc.arrays import Arrays, Ints
+from qsmc.arrays import Arrays, Floats, Ints
 from qsmc.errors import InputError
 
 Sites = NDArray[np.uint32]
 Name = int | str
 
-MAX_SITES = 2**25
+SITE_BITS = 25
+MAX_SITES = 2**SITE_BITS
 MAX_EDGES = 2**30
 
 
@@ -26,10 +27,37 @@ class Adjacency:
 
     offsets: Sites
     neighbours: Sites
+    weights: Floats | None = None
+    """Of the edge to each of the `neighbours`."""
+
+    @classmethod
+    def of(cls, sites: int, edges: Sites, weights: Floats | None, both_ways: bool) -> "Adjacency":
+        """From the first end of each edge to the second, and perhaps back."""
+        sources, targets = (edges.T.ravel(), edges.T[::-1].ravel()) if both_ways else edges.T
+        offsets, order = np.zeros(sites + 1, dtype=np.uint32), np.argsort(sources, kind="stable")
+        offsets[1:] = np.cumsum(np.bincount(sources, minlength=sites))
+        return cls(
+            offsets, targets[order], None if weights is None else weights[order % len(edges)]
+        )
 
     @property
     def degrees(self) -> Ints:
         return np.diff(self.offsets).astype(np.int64)
+
+    @property
+    def strengths(self) -> Floats:
+        """The total weight of each site's edges."""
+        degrees = self.degrees
+        if self.weights is None:
+            return degrees.astype(float)
+        sources = np.repeat(np.arange(len(degrees)), degrees)
+        return np.bincount(sources, self.weights, len(degrees)).astype(float)
+
+    @cached_property
+    def by_degree(self) -> tuple[Ints, Sites]:
+        """The distinct degrees, and which of them each site has."""
+        is_present = np.bincount(self.degrees) > 0
+        return np.flatnonzero(is_present), (is_present.cumsum() - 1).astype(np.uint32)[self.degrees]
 
     @cached_property
     def columns(self) -> Sites:
@@ -39,13 +67,16 @@ class Adjacency:
 
 @dataclass(frozen=True)
 class Lattice:
-    """A periodic hypercubic lattice, with its sites numbered in C order.
+    """A hypercubic lattice, with its sites numbered in C order.
 
-    Every site has 2 `dim` neighbours; at side 2, the two along an axis are the same site.
+    On a periodic one every site has 2 `dim` neighbours; at side 2, two edges join the same sites.
     """
 
     side: int
     dim: int
+    periodic: bool = True
+
+    weights, directed, connected = None, False, True
 
     @property
     def sites(self) -> int:
@@ -56,21 +87,35 @@ class Lattice:
         return range(self.sites)
 
     @property
-    def adjacency(self) -> Adjacency:
-        return _lattice_adjacency(self.side, self.dim)
+    def grid(self) -> Sites:
+        """The number of the site at each position."""
+        return np.arange(self.sites, dtype=np.uint32).reshape((self.side,) * self.dim)
 
     @property
-    def connected(self) -> bool:
-        return True
+    def edges(self) -> Sites:
+        grid, kept = self.grid, range(self.side - (not self.periodic))
+        ends = [
+            [end.take(kept, axis).ravel() for end in (grid, np.roll(grid, -1, axis))]
+            for axis in range(self.dim)
+        ]
+        return np.ascontiguousarray(np.hstack(ends).T)
+
+    @property
+    def adjacency(self) -> Adjacency:
+        return _lattice_adjacency(self)
+
+    links = adjacency
 
     @property
     def identity(self) -> str:
-        return f"{self.side}^{self.dim}"
+        return f"{self.side}^{self.dim}" + " open" * (not self.periodic)
 
 
 @lru_cache(maxsize=4)
-def _lattice_adjacency(side: int, dim: int) -> Adjacency:
-    grid = np.arange(side**dim, dtype=np.uint32).reshape((side,) * dim)
+def _lattice_adjacency(lattice: Lattice) -> Adjacency:
+    if not lattice.periodic:
+        return Adjacency.of(lattice.sites, lattice.edges, None, both_ways=True)
+    grid, dim = lattice.grid, lattice.dim
     shifted = [np.roll(grid, step, axis) for axis in range(dim) for step in (1, -1)]
     neighbours = np.stack(shifted, axis=-1).ravel()
     return Adjacency(np.arange(0, len(neighbours) + 1, 2 * dim, dtype=np.uint32), neighbours)
@@ -78,14 +123,16 @@ def _lattice_adjacency(side: int, dim: int) -> Adjacency:
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """An undirected graph without repeated edges or self-loops. Build it with `simple_network`."""
+    """A graph without repeated edges or self-loops."""
 
     sites: int
     edges: Sites
-    """`[edge, end]`, with the lower end first, in increasing order."""
+    """`[edge, end]`, in increasing order. The first end is the source, or else the lower one."""
     names: NDArray[np.uint8]
     """A JSON list of the nodes' names, which is far smaller than a million Python objects."""
     summary: str
+    weights: Floats | None = None
+    directed: bool = False
 
     @cached_property
     def nodes(self) -> Sequence[Name]:
@@ -93,64 +140,51 @@ class Network:
 
     @cached_property
     def adjacency(self) -> Adjacency:
-        sources, targets = self.edges.T.ravel(), self.edges.T[::-1].ravel()
-        offsets = np.zeros(self.sites + 1, dtype=np.uint32)
-        offsets[1:] = np.cumsum(np.bincount(sources, minlength=self.sites))
-        return Adjacency(offsets, targets[np.argsort(sources, kind="stable")])
+        """Along the edges that leave each site."""
+        return Adjacency.of(self.sites, self.edges, self.weights, both_ways=not self.directed)
+
+    @cached_property
+    def links(self) -> Adjacency:
+        """Along all of a site's edges, whatever their direction."""
+        return Adjacency.of(self.sites, self.edges, None, True) if self.directed else self.adjacency
 
     @cached_property
     def components(self) -> Ints:
-        """The number of each site's connected component."""
-        return _components(self.sites, self.edges)
+        """The number of each site's component, within which every site leads to every other."""
+        return components(self.sites, self.edges, self.directed)
 
     @property
     def connected(self) -> bool:
         return not self.components.any()
 
+    def reached_from(self, sites: Sequence[int], downstream: bool) -> Ints:
+        """The sites that paths from these lead to, with or without regard to the directions."""
+        from scipy.sparse import coo_array
+        from scipy.sparse.csgraph import dijkstra
+
+        ends = tuple(self.edges.astype(np.int32).T)
+        links = coo_array((np.ones(len(self.edges)), ends), shape=(self.sites,) * 2).tocsr()
+        distances = dijkstra(links, self.directed and downstream, sites, min_only=True)
+        return np.flatnonzero(distances < np.inf)
+
     @cached_property
     def identity(self) -> str:
         """A hash of the structure, without the names."""
-        return f"{self.sites}:{hashlib.sha256(self.edges.astype('<u4').tobytes()).hexdigest()}"
+        digest = hashlib.sha256(self.edges.astype("<u4").tobytes())
+        if self.weights is not None:
+            digest.update(self.weights.astype("<f8").tobytes())
+        return f"{self.sites}:{digest.hexdigest()}" + " directed" * self.directed
 
     def arrays(self) -> Arrays:
-        return {"edges": self.edges, "node_names": self.names}
+        weights = {} if self.weights is None else {"weights": self.weights}
+        return {"edges": self.edges, "node_names": self.names, **weights}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Network, (self.sites, self.edges, self.names, self.summary)
+        fields = self.sites, self.edges, self.names, self.summary, self.weights, self.directed
+        return Network, fields
 
 
-def simple_network(
-    label: str, names: Sequence[Name], pairs: NDArray[Any], remarks: Sequence[str] = ()
-) -> Network:
-    """The network with the edges `pairs[edge, end]`, which index `names`.
-
-    Nodes are put in the order of their names, so that the order of a file's lines is immaterial.
-    """
-    sites = len(names)
-    check_size(label, sites, len(pairs))
-    if not sites:
-        raise InputError(f"{label} has no nodes")
-    order = sorted(range(sites), key=names.__getitem__)
-    rank = np.empty(sites, dtype=np.int64)
-    rank[order] = np.arange(sites)
-    first, second = rank[pairs[:, 0]], rank[pairs[:, 1]]
-    keys = (np.minimum(first, second) * sites + np.maximum(first, second))[first != second]
-    distinct = sorted_distinct(keys)
-    edges = np.column_stack(np.divmod(distinct, sites)).astype(np.uint32)
-
-    sizes = np.bincount(_components(sites, edges))
-    counts = [counted(sites, "node"), counted(len(edges), "edge"), counted(len(sizes), "component")]
-    if len(sizes) > 1:
-        counts[-1] += f" (the largest has {counted(sizes.max(), 'node')}"
-        counts[-1] += f"; {counted(np.sum(sizes == 1), 'isolated node')})" if 1 in sizes else ")"
-    changes = []
-    if len(keys) > len(distinct):
-        changes.append(f"merged {counted(len(keys) - len(distinct), 'duplicate or reversed edge')}")
-    if len(pairs) > len(keys):
-        changes.append(f"dropped {counted(len(pairs) - len(keys), 'self-loop')}")
-    text = json.dumps([names[index] for index in order], separators=(",", ":"))
-    summary = "; ".join([", ".join(counts), *changes, *remarks])
-    return Network(sites, edges, np.frombuffer(text.encode(), dtype=np.uint8), summary)
+Graph = Lattice | Network
 
 
 def check_size(label: str, sites: int, edges: int = 0) -> None:
@@ -163,9 +197,11 @@ def stored_network(definition: Mapping[str, Any], arrays: Arrays) -> Network:
     """The network of a result file, checked because the kernels trust its indices."""
     sites, edges = definition["sites"], np.asarray(arrays["edges"], dtype=np.uint32)
     names = np.asarray(arrays["node_names"], dtype=np.uint8)
-    if edges.shape[1:] != (2,) or not edges.max(initial=0) < sites <= MAX_SITES:
+    weights = np.asarray(arrays["weights"], dtype=float) if "weights" in arrays else None
+    fits = weights is None or weights.shape == (len(edges),)
+    if edges.shape[1:] != (2,) or not edges.max(initial=0) < sites <= MAX_SITES or not fits:
         raise InputError("the stored network is damaged: its edges do not fit its nodes")
-    return Network(sites, edges, names, definition["summary"])
+    return Network(sites, edges, names, definition["summary"], weights, "directed" in definition)
 
 
 def sorted_distinct(keys: Ints) -> Ints:
@@ -174,12 +210,13 @@ def sorted_distinct(keys: Ints) -> Ints:
     return keys[np.diff(keys, prepend=-1) != 0]
 
 
-def _components(sites: int, edges: Sites) -> Ints:
+def components(sites: int, edges: Sites, directed: bool) -> Ints:
+    """The number of each site's component; with directions, of its strongly connected one."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
     links = coo_array((np.ones(len(edges), dtype=bool), tuple(edges.T)), shape=(sites, sites))
-    return connected_components(links, directed=False)[1].astype(np.int64)
+    return connected_components(links, directed, connection="strong")[1].astype(np.int64)
 
 
 def counted(number: int, noun: str) -> str:

@@ -30,7 +30,8 @@ Version = tuple[str, int]
 class Origin(NamedTuple):
     """Where an engine begins: at the model's start, or where another engine left off.
 
-    A configuration is the counts of the variables, or on a graph the occupied nodes.
+    A configuration is the counts of the variables, or on a graph an entry for each site that is not
+    in the background: its number, and above that its state xor 1.
     """
 
     generator: Words

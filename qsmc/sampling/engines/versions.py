@@ -11,6 +11,7 @@ import numpy as np
 
 from qsmc.arrays import Floats, Ints
 from qsmc.errors import InputError
+from qsmc.models.graphs.structure import SITE_BITS
 from qsmc.sampling.engines.interface import Origin, Version
 from qsmc.sampling.support.random import seeded
 from qsmc.sampling.support.stored import LARGEST, Stored
@@ -106,31 +107,52 @@ def _lanes(model: Any, state: Stored) -> Origin:
     return Origin(generator, walkers[0], memory, own.floats("history/growing/weights", len(memory)))
 
 
+def are_entries(model: Any, entries: Any) -> bool:
+    """Whether each names a site of the graph in its low bits, and above them a state xor 1."""
+    sites, states = entries & (2**SITE_BITS - 1), entries >> SITE_BITS ^ 1
+    return bool((sites < model.size).all() and (states < len(model.states)).all())
+
+
+def are_distinct_entries(model: Any, entries: Any) -> bool:
+    """Whether they are a configuration: no site twice, and none in the background."""
+    sites = np.sort(entries & (2**SITE_BITS - 1))
+    is_set = np.diff(sites).all() and (entries >> SITE_BITS != 1).all()
+    return are_entries(model, entries) and bool(is_set)
+
+
+def checked_entries(model: Any, state: Stored, key: str) -> Any:
+    entries = state.array(key, np.uint32, (None,), 0, 2**32 - 1)
+    state.require(are_distinct_entries(model, entries), key)
+    return entries
+
+
 def _graph(model: Any, state: Stored) -> Origin:
-    def checked(nodes: Any, key: str) -> Ints:
-        state.require(0 < len(np.unique(nodes)) == len(nodes) and nodes.max() < model.size, key)
-        return nodes.astype(np.int64)
+    """Version 1 knew two states only, for which an entry is a site's number."""
 
-    def words(key: str, least: int = 0) -> Ints:
-        return state.array(key, np.uint32, (None,), least, 2**32 - 1)
+    def words(key: str) -> Ints:
+        return state.array(key, np.uint32, (None,), 0, 2**32 - 1)
 
-    generator, here = state.words("generator"), checked(words("sites"), "sites")
+    generator = state.words("generator")
+    here = checked_entries(model, state, "sites").astype(np.int64)
     if "clock" in state:
         clock = float(state.floats("clock", 1)[0])
         return Origin(generator, here, clock=clock, tick=state.integer("tick"))
 
-    # A snapshot is its population, and then its nodes if they fit a row, or else a bit to each.
-    populations, packed = words("pool/populations", 1).astype(np.int64), words("pool/words")
+    # A snapshot is a count, and then its entries if they fit a row, or else all sites packed.
+    populations, packed = words("pool/populations").astype(np.int64), words("pool/words")
     columns = 2 * state.integer("pool/width", 1, 2**32)
     lengths = np.minimum(populations + 1, columns)
     state.require(len(lengths) and lengths.sum() == len(packed), "pool/words")
-    ends, memory = lengths.cumsum(), []
-    count = min(len(ends), _MOST_SNAPSHOTS, 1 + _MOST_NODES // int(populations.max()))
+    ends, memory, each = lengths.cumsum(), [], model.bits_per_site
+    count = min(len(ends), _MOST_SNAPSHOTS, 1 + _MOST_NODES // int(populations.max() + 1))
     for row in np.arange(count) * len(ends) // count:
         nodes = packed[ends[row] - lengths[row] + 1 : ends[row]]
         if populations[row] >= columns:
-            nodes = np.flatnonzero(np.unpackbits(nodes.view(np.uint8), bitorder="little"))
-        memory.append(checked(nodes, "pool/words"))
+            bits = np.unpackbits(nodes.view(np.uint8), bitorder="little").reshape(-1, each)
+            states = bits @ (1 << np.arange(each))
+            nodes = np.flatnonzero(states) | (states[states > 0] ^ 1) << SITE_BITS
+        state.require(are_distinct_entries(model, nodes), "pool/words")
+        memory.append(nodes.astype(np.int64))
     weights: Floats = np.full(count, _interval(state) * len(ends) / count)
     return Origin(generator, here, memory, weights)
 
@@ -141,4 +163,5 @@ _READERS: dict[Version, Callable[[Any, Stored], Origin]] = {
     ("direct", 1): _direct,
     ("direct", 2): _lanes,
     ("graph", 1): _graph,
+    ("graph", 2): _graph,
 }

@@ -1,19 +1,20 @@
-"""The `Explorer` of graphs. It tries a full network, and small foci in its densest parts."""
+"""The `Explorer` of graphs. It tries a full graph, and small foci where a process lasts longest."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from qsmc.arrays import Ints
+from qsmc.arrays import Floats, Ints
 from qsmc.models.graphs.model import GraphModel
 from qsmc.models.graphs.structure import Lattice
+from qsmc.sampling.engines.graphs.machines import SITE_MASK, entries_of
 from qsmc.sampling.engines.graphs.process import GraphProcess
 from qsmc.sampling.exploring.exact_runs import ProcessRun
 from qsmc.sampling.exploring.interface import Box, drawn_words
 
 _FOCI = 4
 _MOST_SITES = 10**6
-"""On a larger network, a test run could not afford to leave its start."""
+"""On a larger graph, a test run could not afford to leave its start."""
 
 
 def step_cost(model: GraphModel) -> float:
@@ -23,33 +24,55 @@ def step_cost(model: GraphModel) -> float:
 def test_runs(
     model: GraphModel, box: Box, states: Ints, random: np.random.Generator
 ) -> Iterator[ProcessRun]:
-    if isinstance(model.graph, Lattice) or not model.lam or model.size > _MOST_SITES:
-        return  # all parts of a lattice are alike
+    is_even = isinstance(model.graph, Lattice) and not model.site_arrays
+    if model.size > _MOST_SITES or (is_even and model.is_irreducible and not model.definition.near):
+        return  # all parts of such a lattice are alike, and it has one mode
     process = GraphProcess(model, drawn_words(random))
-    adjacency, degrees = model.graph.adjacency, model.graph.adjacency.degrees
-    reachable = np.ones(model.size, dtype=bool)
-    if model.start_site is not None:
-        reachable = model.graph.components == model.graph.components[model.start_site]
 
-    def as_start(memory: list[Ints]) -> str:
-        sites = memory[0][:-1]
-        if len(sites) > box.high[-1] and len(sites) > reachable.sum() / 10:
-            return "start=full"
-        return f"start.node={model.nodes[sites[degrees[sites].argmax()]]}"
+    def begun(as_start: str | None, follows_run: bool) -> Iterator[ProcessRun]:
+        if process.system.is_alive and not box.holds(model, process.observe()):
+            describe = (lambda _: as_start) if as_start else lambda saved: _start(model, box, saved)
+            yield ProcessRun(model, box, process, random, follows_run, describe)
 
-    def begun_on(sites: Ints) -> Iterator[ProcessRun]:
-        if not box.low[-1] <= len(sites) <= box.high[-1]:
-            process.load(np.append(sites, len(sites)))
-            yield ProcessRun(model, box, process, random, model.graph.connected, as_start)
+    if not model.spreads:  # no other configuration is known to be within reach
+        yield from begun("the model's start with more events", False)
+        return
+    state = model.definition.counted_state
+    for sites in [*([] if is_even else _foci(model, box)), model.reachable_sites]:
+        process.system.place(entries_of(sites, state))
+        yield from begun(None, model.graph.connected)
 
-    free = reachable.copy()
-    for _ in range(_FOCI):
+
+def _foci(model: GraphModel, box: Box) -> Iterator[Ints]:
+    """Neighbourhoods that do not overlap, around the sites where the population holds out best."""
+    adjacency, least = model.graph.adjacency, box.low[-1]
+    free = np.zeros(model.size, dtype=bool)
+    free[model.reachable_sites] = True
+    promise, graph = _promise(model), model.graph
+    for turn in range(2 * _FOCI):
+        if turn == _FOCI:  # as many again outside the largest component
+            labels = np.zeros(1, dtype=int) if isinstance(graph, Lattice) else graph.components
+            free &= labels != np.bincount(labels).argmax()
         if free.any():
-            hub = int((degrees * free).argmax())
+            hub = int(np.where(free, promise, -1).argmax())
             near = adjacency.neighbours[adjacency.offsets[hub] : adjacency.offsets[hub + 1]]
             focus = np.unique(np.append(near, hub)).astype(np.int64)
             free[focus] = False
-            yield from begun_on(focus)
-            if box.low[-1] > 8 and len(focus) >= box.low[-1]:
-                yield from begun_on(np.union1d(focus[: int(box.low[-1]) // 2], [hub]))
-    yield from begun_on(np.flatnonzero(reachable))
+            yield focus
+            if least > 8 and len(focus) >= least:
+                yield np.union1d(focus[: int(least) // 2], [hub])
+
+
+def _promise(model: GraphModel) -> Floats:
+    """How long each site stays in the population's state, times one plus its offspring."""
+    rates, state = model.site_rates, model.definition.counted_state
+    own = [rule for rule in rates.active_rules if rule.is_constant and rule.before[0] == state]
+    ending, passing = (sum(rates.k(r) for r in own if len(r.before) == n) for n in (1, 2))
+    return ((1 + passing * rates.strengths / ending) / ending)[rates.profiles]
+
+
+def _start(model: GraphModel, box: Box, memory: list[Ints]) -> str:
+    sites = GraphProcess.occupied(memory[0]) & SITE_MASK
+    if len(sites) > box.high[-1] and len(sites) > len(model.reachable_sites) / 10:
+        return "start=full"
+    return f"start.node={model.nodes[sites[_promise(model)[sites].argmax()]]}"

@@ -16,7 +16,7 @@ def histogram_axes(model: Model) -> dict[str, tuple[str, ...]]:
         axes["joint"] = model.variables
     if len(model.variables) > 1:
         axes |= {f"marginal_{name}": (name,) for name in model.variables}
-    return axes | ({"occupancy": ("node",)} if model.kind.has_nodes else {})
+    return axes | dict.fromkeys(model.occupancies, ("node",))
 
 
 def projections(model: Model, states: Ints, population: Ints) -> dict[str, Ints]:

@@ -216,4 +216,8 @@ def test_a_sweep_reads_its_file_once_and_again_when_it_changes(tmp_path, monkeyp
 def test_a_model_survives_pickling(read):
     model = read(SAME["names"], start={"node": "Dee"})
     copy = pickle.loads(pickle.dumps(model))
-    assert (copy.fingerprint, copy.nodes, copy.start_site) == (model.fingerprint, tuple(NAMES), 3)
+    assert (copy.fingerprint, copy.nodes, copy.first_start.named) == (
+        model.fingerprint,
+        tuple(NAMES),
+        ((3, 1),),
+    )

@@ -66,7 +66,7 @@ def test_the_counts_are_right(name, options, nodes, edges):
         ("zero_flag.txt", {"weight": 4}, "3 columns"),
         ("zero_flag.txt", {"weight": "w"}, "no titles"),
         ("zero_flag.txt", {"weight": 2, "columns": "1,2"}, "holds nodes"),
-        ("zero_flag.txt", {"weight": True}, "a name or a number"),
+        ("zero_flag.txt", {"weight": 2.5}, "a name or a number"),
         ("r_missing.csv", {"weight": "fron"}, "did you mean 'from'"),
         ("r_missing.csv", {"missing": "skip"}, "drop, keep"),
         ("default.graphml", {"weight": "cost"}, "unknown edge attribute"),

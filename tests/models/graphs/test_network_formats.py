@@ -218,8 +218,7 @@ def test_weight_names_an_attribute(read, write):
 
     assert model("open").graph.edges.tolist() == [[0, 1]]
     assert len(model(None).graph.edges) == 2
-    with pytest.raises(qsmc.InputError, match=r"weight 2\.5.*flatten=true"):
-        model("km")
+    assert model("km").graph.weights.tolist() == [2.5, 1]
 
 
 def test_the_summary_accounts_for_the_rest_of_a_pajek_project(read):

@@ -49,7 +49,7 @@ CASES = {
     "weights of 0 and 1": ("from,to,weight\na,b,1\nb,c,1.0\nc,d,1\na,d,0\n", ABCD, "weight=3"),
     "flag with a gap": ("a,b,1\nb,c,1\nc,d,1\na,d,0\na,c,\n", ABCD, "weight=3, then missing=drop"),
     "late zero": ("1 2 1\n2 3 1\n3 4 1\n" * 100 + "1 4 0\n", PATH, "columns=1,2, then weight=3"),
-    "true weights": ("1 2 0.5\n2 3 2\n3 4 1\n1 4 0\n", PATH, "weight=3, then flatten=true"),
+    "true weights": ("1 2 0.5\n2 3 2\n3 4 1\n1 4 0\n", PATH, "weight=3"),
     "konect weights": ("% sym positive\n1 2 4\n2 3 2\n3 4 1\n", PATH, "flatten=true"),
     "networkx zero": ("1 2 {}\n2 3 {}\n3 4 {}\n1 4 {'weight': 0}\n", PATH, "weight=3"),
     "mixed directions": (

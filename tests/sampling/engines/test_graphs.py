@@ -8,7 +8,8 @@ import pytest
 from scipy import sparse
 
 import qsmc
-from qsmc.sampling.engines.graphs.layout import laid_out
+from qsmc.sampling.engines.graphs import contact_network
+from qsmc.sampling.engines.graphs.census import CACHED_SITES
 from qsmc.sampling.engines.graphs.trials import GraphTrials
 from qsmc.sampling.engines.graphs.walker import GraphWalker
 from qsmc.sampling.engines.interface import ABSORPTIONS, BLOCK_TERMS, TIME, Origin, WalkOptions
@@ -99,7 +100,7 @@ def test_a_graph_too_large_for_the_cache_is_the_sum_of_its_pieces(piece):
     copies, trials, times = 4000, 12, np.array([0, 1, 3])
     matrix = sparse.kron(sparse.eye_array(copies), nx.to_scipy_sparse_array(piece))
     model = qsmc.model("sis_network", edges=matrix, lam=0.6)
-    assert laid_out(model)[0].slack
+    assert model.size > CACHED_SITES
     engine = GraphTrials(model, times, origin())
     seen = np.concatenate([engine.run(10**9, 1).states for _ in range(trials)])
     means = seen.reshape(trials, -1).mean(axis=0) / copies
@@ -195,10 +196,8 @@ def test_a_hub_is_picked_at_less_than_twice_its_rate():
     graph = nx.barabasi_albert_graph(500, 2, seed=1)
     graph.add_edges_from((0, leaf) for leaf in range(500, 5000))
     model = qsmc.model("sis_network", edges=graph, lam=0.3)
-    layout, _ = laid_out(model)
-    ratios = (
-        layout.unit * 2.0 ** layout.shifts[layout.tier] / (1 + 0.3 * model.graph.adjacency.degrees)
-    )
+    table = contact_network.lay_out(model)
+    ratios = table.unit * table.tickets[table.homes] / (1 + 0.3 * model.graph.adjacency.degrees)
     assert 1 - 1e-15 <= ratios.min() <= ratios.max() < 2
 
 

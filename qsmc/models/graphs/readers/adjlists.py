@@ -82,7 +82,7 @@ def read_adjacency_list(table: TextTable, options: ReadOptions) -> Edges:
     with reading(label, "an adjacency list") as networkx:
         lines = ("\n".join(filter(None, fields)) for _, fields in rows)
         graph = networkx.parse_adjlist(lines, "\0", "\n", networkx.MultiDiGraph)
-    mutual = any(a != b and graph.has_edge(b, a) for a, b in graph.edges())
+    mutual = options.directed or any(a != b and graph.has_edge(b, a) for a, b in graph.edges())
     edges = replace(from_networkx(label, graph, options), names=list(graph), directed=mutual)
     return named(label, edges.noting(*remarks), options.missing)
 

@@ -20,6 +20,7 @@ from qsmc.models.graphs.readers.rows import Row, TextTable, bad_row, shown
 from qsmc.models.graphs.structure import counted
 
 _SAYS_DIRECTED = re.compile(r"(directed|asym)\b(?!\W*(false|no|0)\b)", re.IGNORECASE)
+_SAYS_UNDIRECTED = re.compile(r"(undirected|sym|bip)\b", re.IGNORECASE)
 _MOST_FLAG_SPELLINGS = 100
 
 
@@ -51,7 +52,9 @@ def read_edge_list(
     elif options.header is None:
         edges = _check_first_edge(table, edges, header is None)
     edges = named(label, edges, options.missing)
-    if any(map(_SAYS_DIRECTED.match, table.preamble)):
+    # Unless the file says which edges have a direction, `directed=true` gives each one.
+    is_silent = roles.direction is None and not any(map(_SAYS_UNDIRECTED.match, table.preamble))
+    if any(map(_SAYS_DIRECTED.match, table.preamble)) or (options.directed and is_silent):
         edges = replace(edges, directed=True)
     if options.bipartite or (options.bipartite is None and headers.konect_kind(table) == "bip"):
         edges = bipartite.split_sides(edges)

@@ -1,4 +1,4 @@
-"""Edges as a source gives them, and the checks before they are taken as a plain network."""
+"""Edges as a source gives them, and the checks before they are taken as a network."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,9 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from qsmc.arrays import Floats
 from qsmc.errors import InputError
+from qsmc.models.graphs.readers.merging import reversed_keys, simple_network, summed
 from qsmc.models.graphs.readers.options import ReadOptions
-from qsmc.models.graphs.structure import Name, Network, counted, simple_network, sorted_distinct
+from qsmc.models.graphs.structure import Name, Network, counted, sorted_distinct
+
+MAX_WEIGHT = 1e100
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,25 +51,46 @@ class Edges:
 
 
 def to_network(label: str, edges: Edges, options: ReadOptions) -> Network:
-    """The undirected, unweighted network. Directions and weights are lost only on request."""
-    losses = {}
+    """The network. Weights and directions are used on request, and lost only on request."""
+    weighted = None
     if edges.weights is not None and options.weight != "none":
-        edges, weighted = _unweighted(label, edges, options)
-        if weighted:
-            losses["weights"] = f"weighted ({weighted})"
-    if pair := _one_way(edges):
-        losses["directions"] = f"directed ({edges.describe(pair)} has no reverse)"
-    if losses and not options.flatten:
+        edges, weighted = _standing(label, edges, options)
+    elif options.uses_weights:
         raise InputError(
-            f"{label} is {' and '.join(losses.values())}, which these models do not use;"
-            f" set flatten=true to ignore the {' and '.join(losses)}"
-            + (" (an edge of weight 0 is left out)" if "weights" in losses else "")
+            f"{label} has no column or attribute that is plainly a weight; name it with weight=NAME"
+            " or its number"
         )
+    weights = _checked_weights(label, edges) if weighted and options.uses_weights else None
+    pairs = edges.pairs
+    one_way = None if options.directed else _one_way(edges, weights)
+    losses = {"weights": weighted} if weighted and weights is None else {}
+    losses |= {"directions": one_way} if one_way else {}
+    waived = {"directions"} if options.directed is False else set()
+    if not options.flatten and (unasked := {k: v for k, v in losses.items() if k not in waived}):
+        raise _question(label, edges, unasked, weights is not None)
+    if options.directed:
+        back = ~np.broadcast_to(edges.directed, len(pairs)) & (pairs[:, 0] != pairs[:, 1])
+        pairs = np.concatenate([pairs, pairs[back, ::-1]])
+        weights = None if weights is None else np.append(weights, weights[back])
     remarks = [*edges.remarks, *(f"ignored the {loss}" for loss in losses)]
-    return simple_network(label, edges.names, edges.pairs, remarks)
+    return simple_network(label, edges.names, pairs, remarks, weights, bool(options.directed))
 
 
-def _unweighted(label: str, edges: Edges, options: ReadOptions) -> tuple[Edges, str | None]:
+def _question(label: str, edges: Edges, losses: dict[str, str], is_weighted: bool) -> InputError:
+    kinds = {"weights": "weighted", "directions": "directed"}
+    uses = {"weights": f"weight={edges.weight_name or 'true'}", "directions": "directed=true"}
+    found = " and ".join(f"{kinds[loss]} ({example})" for loss, example in losses.items())
+    ignoring = "flatten=true to ignore them"
+    if is_weighted:
+        ignoring = "directed=false to ignore them, or flatten=true to ignore the weights as well"
+    return InputError(
+        f"{label} is {found}; set {' '.join(uses[loss] for loss in losses)} to use the"
+        f" {' and '.join(losses)}, or {ignoring}"
+        + (" (an edge of weight 0 is left out)" if "weights" in losses else "")
+    )
+
+
+def _standing(label: str, edges: Edges, options: ReadOptions) -> tuple[Edges, str | None]:
     """The edges that their weights leave standing, and an example of a weight that matters."""
     if options.missing == "drop":
         edges = edges.without(np.isnan(_weights(edges)), "left out the edges without a weight")
@@ -90,6 +115,17 @@ def _unweighted(label: str, edges: Edges, options: ReadOptions) -> tuple[Edges, 
     return edges.without(zero, "left out the edges of weight 0"), example
 
 
+def _checked_weights(label: str, edges: Edges) -> Floats:
+    given = _weights(edges)
+    is_sound = np.isreal(given) & (given.real >= 1 / MAX_WEIGHT) & (given.real <= MAX_WEIGHT)
+    for wrong in np.flatnonzero(~is_sound)[:1]:
+        raise InputError(
+            f"{label}: {edges.describe(edges.pairs[wrong])} has weight {given[wrong]:g};"
+            f" a weight must be 0, or from {1 / MAX_WEIGHT:g} to {MAX_WEIGHT:g}"
+        )
+    return given.real.astype(float)
+
+
 def _weights(edges: Edges) -> NDArray[Any]:
     """The weights, with 1 for a self-loop, which is dropped whatever its weight."""
     assert edges.weights is not None
@@ -97,15 +133,24 @@ def _weights(edges: Edges) -> NDArray[Any]:
     return np.where(loops, 1, edges.weights) if loops.any() else edges.weights
 
 
-def _one_way(edges: Edges) -> tuple[int, int] | None:
-    """A directed edge that has no reverse, if there is one."""
-    if not np.any(edges.directed):
+def _one_way(edges: Edges, weights: Floats | None) -> str | None:
+    """An edge whose reverse has another weight, or a directed one without any, if there is one."""
+    if weights is None and not np.any(edges.directed):
         return None
-    pairs, sites = edges.pairs, len(edges.names)
-    if not isinstance(edges.directed, bool):
-        pairs = np.concatenate([pairs, pairs[~edges.directed, ::-1]])
-    first, second = pairs.astype(np.int64).T
-    forward, back = sorted_distinct(first * sites + second), sorted_distinct(second * sites + first)
-    if np.array_equal(forward, back):
+    sites, (first, second) = len(edges.names), edges.pairs.astype(np.int64).T
+    keys = first * sites + second
+    if np.any(edges.directed):
+        undirected = keys[~np.broadcast_to(edges.directed, len(keys))]
+        forward = sorted_distinct(np.append(keys, reversed_keys(undirected, sites)))
+        back = np.sort(reversed_keys(forward, sites))
+        if not np.array_equal(forward, back):
+            key = int(np.setdiff1d(forward, back, assume_unique=True)[0])
+            return f"{edges.describe(divmod(key, sites))} has no reverse"
+    if weights is None:
         return None
-    return divmod(int(np.setdiff1d(forward, back, assume_unique=True)[0]), sites)
+    keys, totals, _ = summed(keys, weights)
+    _, there, home = np.intersect1d(keys, reversed_keys(keys, sites), True, return_indices=True)
+    for at in np.flatnonzero(~np.isclose(totals[there], totals[home], rtol=1e-9, atol=0))[:1]:
+        edge = edges.describe(divmod(int(keys[there[at]]), sites))
+        return f"{edge} has weight {totals[there[at]]:g}, and its reverse {totals[home[at]]:g}"
+    return None

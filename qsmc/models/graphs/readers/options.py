@@ -1,7 +1,7 @@
 """The parameters that settle how a network is read."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from qsmc.errors import InputError, quoted, unknown
 
 _WORDS = {"format": ("edgelist", "adjlist", "matrix"), "missing": ("drop", "keep")}
-_SWITCHES = ("header", "flatten", "bipartite", "comments")
+_SWITCHES = ("header", "flatten", "directed", "bipartite", "comments")
 _APPLIES_TO = {
     "weight": "the columns of an edge list and the attributes of edges",
     "format": "plain tables",
@@ -28,7 +28,8 @@ class ReadOptions:
     header: bool | None = None
     flatten: bool | None = None
     weight: str | None = None
-    """A column's number or title, an attribute's name, or `none`."""
+    """A column's number or title, an attribute's name, `true` for the usual ones, or `none`."""
+    directed: bool | None = None
     format: str | None = None
     bipartite: bool | None = None
     missing: str | None = None
@@ -41,6 +42,14 @@ class ReadOptions:
         """The options among a model's parameters, checked."""
         return cls(**{key: _checked(key, values[key]) for key in OPTIONS if key in values})
 
+    @property
+    def uses_weights(self) -> bool:
+        return self.weight not in (None, "none") and not self.flatten
+
+    def for_reader(self) -> "ReadOptions":
+        """Without `weight=true`, since a reader finds the usual weights unasked."""
+        return replace(self, weight=None) if self.weight == "true" else self
+
     def as_parameters(self) -> dict[str, str]:
         """As text, which stays out of a point's key and which `among` reads back."""
         texts = {key: str(value) for key, value in asdict(self).items() if value is not None}
@@ -50,16 +59,19 @@ class ReadOptions:
     def allow(self, label: str, *allowed: str) -> None:
         """Refuse an option that would do nothing for this source."""
         for key in self.as_parameters():
-            if key in (*allowed, "flatten", "missing"):
+            if key in (*allowed, "flatten", "directed", "missing"):
                 continue
             if key in ("columns", "header"):
                 raise InputError(
                     f"columns and header apply to an edge list, and {label} is not one"
                 )
-            raise InputError(f"{key} applies to {_APPLIES_TO[key]}, not to {label}")
+            advice = "; set weight=true to use its weights" * (key == "weight")
+            raise InputError(f"{key} applies to {_APPLIES_TO[key]}, not to {label}{advice}")
 
 
 OPTIONS = tuple(asdict(ReadOptions()))
+SOURCE = ("edges", *OPTIONS)
+"""The parameters that say where a network comes from."""
 
 
 def choose(label: str, key: str, names: Sequence[str], wanted: str | None) -> int:
@@ -90,6 +102,8 @@ def _checked(key: str, value: Any) -> Any:
         return word
     if key == "weight" and word in ("none", "false"):
         return "none"
+    if key == "weight" and word == "true":
+        return word
     if isinstance(value, bool) or not isinstance(value, str | int | np.integer) or not word:
         raise InputError(f"{key} must be a name or a number counted from 1, not {quoted(value)}")
     return str(value)

@@ -54,11 +54,8 @@ def network_from(source: Any, base: Path | None, options: ReadOptions) -> tuple[
     """The network that the parameter `edges` stands for, and a short label for it."""
     if isinstance(source, str | os.PathLike):
         label = os.fsdecode(source)
-        path = (base or Path()) / Path(label).expanduser()
         try:
-            status = path.stat()
-            version = (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-            return label, _read_once(path.absolute(), version, label, options)
+            return label, _read_once(*located(label, base), label, options)
         except OSError as error:
             raise InputError(f"cannot read the network {label}: {error.strerror}") from None
     if options.columns or options.header is not None:
@@ -74,18 +71,25 @@ def network_from(source: Any, base: Path | None, options: ReadOptions) -> tuple[
             f" not {type(source).__name__}"
         )
     label = f"the {kind}"
-    options.allow(label, allowed)
-    return f"<{kind}>", to_network(label, reader(label, source, options), options)
+    options.for_reader().allow(label, allowed)
+    return f"<{kind}>", to_network(label, reader(label, source, options.for_reader()), options)
+
+
+def located(label: str, base: Path | None) -> tuple[Path, tuple[int, ...]]:
+    """A file's path, and numbers that change whenever the file does."""
+    path = (base or Path()) / Path(label).expanduser()
+    status = path.stat()
+    return path.absolute(), (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
 
 
 @lru_cache(maxsize=8)
 def _read_once(path: Path, version: tuple[int, ...], label: str, options: ReadOptions) -> Network:
     """The points of a sweep share one reading, until `version` shows that the file has changed."""
-    return to_network(label, _from_file(path, label, options), options)
+    return to_network(label, _from_file(path, label, options.for_reader()), options)
 
 
 def _from_file(path: Path, label: str, options: ReadOptions) -> Edges:
-    text, member, remarks = _text(path, label, options.member)
+    text, member, remarks = text_of(path, label, options.member)
     if member:
         options = replace(options, member=None)
     opening = text[:_OPENING].lower()
@@ -106,7 +110,7 @@ def _from_file(path: Path, label: str, options: ReadOptions) -> Edges:
     return read_table(label, text, options).noting(*remarks)
 
 
-def _text(path: Path, label: str, member: str | None) -> tuple[str, str | None, list[str]]:
+def text_of(path: Path, label: str, member: str | None) -> tuple[str, str | None, list[str]]:
     """A file's text, its name in an archive, and remarks. The bytes are freed on return."""
     file = unpack(path, label, member)
     if is_windows_1252(file.data):

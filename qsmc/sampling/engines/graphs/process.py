@@ -1,4 +1,4 @@
-"""One copy of a process on a graph."""
+"""One copy of a process on a graph, in real time."""
 
 import math
 
@@ -7,9 +7,10 @@ import numpy as np
 from qsmc.arrays import Ints, Words
 from qsmc.compiling import bare_kernel
 from qsmc.models.graphs.model import GraphModel
-from qsmc.sampling.engines.graphs import attempts
-from qsmc.sampling.engines.graphs.attempts import Configuration, attempt, load_census, store_census
-from qsmc.sampling.engines.graphs.layout import Layout, Regular, laid_out
+from qsmc.sampling.engines.graphs import machines
+from qsmc.sampling.engines.graphs.census import TIMED
+from qsmc.sampling.engines.graphs.machines import Machine
+from qsmc.sampling.engines.graphs.system import System
 from qsmc.sampling.engines.interface import Reached
 from qsmc.sampling.support.random import exponential, load, store
 
@@ -18,59 +19,54 @@ class GraphProcess:
     """A `Process` that saves and loads at a cost that follows the population."""
 
     def __init__(self, model: GraphModel, generator: Words) -> None:
-        self._layout, self._regular = laid_out(model)
-        self.clock, self.generator = 0.0, generator.copy()
-        self._now = attempts.empty_configuration(self._layout)
-        attempts.start_afresh(self._layout, self._now, *attempts.start_of(model), self.generator)
+        self.system, self.clock, self.generator = System(model), 0.0, generator.copy()
+        self.system.start(model.first_start, self.generator, alive=True)
 
     def save(self) -> Ints:
-        """The occupied sites, and then the population an attempt ago, on which a draw depends."""
-        sites = attempts.occupied_sites(self._layout, self._now)
-        return np.append(sites.astype(np.int64), int(self._now.census[2]))
+        """The parts of the system's state, after the lengths of the first two."""
+        sites, order, memo = self.system.state().values()
+        return np.concatenate([[len(sites), len(order)], sites, order, memo])
+
+    @staticmethod
+    def occupied(saved: Ints) -> Ints:
+        """The entries of a saved configuration."""
+        return saved[2 : 2 + saved[0]]
 
     def load(self, saved: Ints) -> None:
-        attempts.occupy_only(self._layout, self._now, saved[:-1])
-        self._now.census[2] = saved[-1]
+        self.system.load(*np.split(saved[2:], saved[:2].cumsum()))
 
     def observe(self) -> Ints:
-        return self._now.census[:1].astype(np.int64)
+        return self.system.variables
 
     def advance(
         self, events: int, until: float = math.inf, low: float = -math.inf, high: float = math.inf
     ) -> tuple[int, Reached]:
-        graph, limits = (self._layout, self._regular), (float(until), float(low), float(high))
-        made, self.clock, reached = _advance(
-            *graph, self._now, self.generator, float(self.clock), events, *limits
+        limits = events, float(until), float(low), float(high)
+        made, self.clock, reached, wait = _advance(
+            self.system.machine, self.generator, float(self.clock), *limits
         )
-        return made, Reached(reached)
+        if math.isnan(wait):
+            self.system.explain()
+        return made, Reached(reached) if wait < math.inf else Reached.ABSORPTION
 
 
 @bare_kernel
 def _advance(
-    layout: Layout,
-    regular: Regular | None,
-    now: Configuration,
-    words: Words,
-    clock: float,
-    events: int,
-    until: float,
-    low: float,
-    high: float,
-) -> tuple[int, float, int]:
-    generator, census = load(words), load_census(now)
+    machine: Machine, words: Words, clock: float, events: int, until: float, low: float, high: float
+) -> tuple[int, float, int, float]:
+    generator, census = load(words), machines.census(machine)
     made, work, reached = 0, 0, Reached.EVENTS.value
-    while census[0] and made < events and work < attempts.ATTEMPTS_PER_CALL:
+    while census[1] < math.inf and made < events and work < machines.ATTEMPTS_PER_CALL:
         wait, generator = exponential(generator)
-        wait /= layout.unit * np.int64(census[1])
+        wait *= census[1]
         if clock + wait > until:  # a wait has no memory, so the rest can be dropped
             clock, reached = max(clock, until), Reached.TIME.value
             break
-        _, filled, emptied, census, generator = attempt(layout, regular, now, census, generator)
-        changed = int(np.int64(filled | emptied))
-        made, work, clock = made + changed, work + 1, clock + wait
-        if changed and not low < np.int64(census[0]) < high:
+        changes, _, census, generator = machines.attempt(machine, census, generator, TIMED)
+        made, work, clock = made + (changes > 0), work + 1, clock + wait
+        if changes and not low < np.int64(census[0]) < high:
             reached = Reached.LEVEL.value
             break
-    store_census(regular, now, census)
+    machines.store(machine, census)
     store(words, generator)
-    return made, clock, reached if census[0] else Reached.ABSORPTION.value
+    return made, clock, reached, census[1]

@@ -1,29 +1,35 @@
 """The compiled loop of reinsertion on a graph: attempts, snapshots and restarts."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy import uint64
 
-from qsmc.arrays import Floats, Ints, Words
+from qsmc.arrays import Floats, Words
 from qsmc.compiling import bare_kernel, inline
+from qsmc.models.graphs.configuration import Bytes, Configuration
 from qsmc.models.graphs.structure import Sites
-from qsmc.sampling.engines.graphs import attempts
-from qsmc.sampling.engines.graphs.attempts import (
-    Census,
-    Configuration,
-    attempt,
-    load_census,
-    store_census,
+from qsmc.sampling.engines.graphs import machines
+from qsmc.sampling.engines.graphs.census import AVERAGED, Census, Gauge, site_and_state
+from qsmc.sampling.engines.graphs.lists import Lists
+from qsmc.sampling.engines.graphs.machines import Machine, find_occupied, put
+from qsmc.sampling.engines.graphs.snapshots import (
+    Rows,
+    fits,
+    is_read_as_difference,
+    read_row,
+    write_row,
 )
-from qsmc.sampling.engines.graphs.layout import Layout, Regular
-from qsmc.sampling.engines.graphs.prefetching import Lookahead, prefetch
-from qsmc.sampling.engines.graphs.snapshots import fits, read_row, write_row
+from qsmc.sampling.engines.graphs.tallies import Cells, add_further
 from qsmc.sampling.engines.interface import ABSORPTIONS, BLOCK_TERMS, TIME
 from qsmc.sampling.engines.pool import COUNTDOWN, Pool, claim, recall
 from qsmc.sampling.support.random import load, store
 
 _BURST = 4096
 CLOCK, ALONE = range(2)
+DONE, CRAMPED, WRONG = range(3)
+"""Why a walk returns. With `CRAMPED`, a snapshot waits for wider rows."""
 
 _Running = tuple[float, float, float, float]
 """The time and its integrals of n and n², and the countdown to a snapshot."""
@@ -32,121 +38,128 @@ _Running = tuple[float, float, float, float]
 class Tally(NamedTuple):
     sums: Floats
     dwell: Floats
-    """Time spent at each population since the last clearing."""
-    span: Ints
-    """Bounds on the populations that have any."""
+    """Time spent in each cell of the histograms since the last clearing."""
     marks: Floats
     """When the block opened: the time since the last clearing, and the part of it at n = 1."""
 
 
 @bare_kernel
 def walk(
-    layout: Layout,
-    regular: Regular | None,
-    now: Configuration,
-    lookahead: Lookahead | None,
+    machine: Machine,
     pool: Pool,
-    rows: Sites,
+    rows: Rows,
     tally: Tally,
+    cells: Cells | None,
     credit: Floats | None,
     words: Words,
     events: int,
-) -> tuple[int, bool]:
-    """Return the events made, and whether a snapshot waits for wider rows."""
+) -> tuple[int, int]:
+    """Return the events made, and why no more.
+
+    `credit[site, state]` is the times of leaving the state less the times of entering it.
+    """
+    lists, states, found = machine.lists, machine.now.states, rows.found
     made = work = 0
-    while made < events and work < attempts.ATTEMPTS_PER_CALL:
-        before = int(np.int64(now.census[0]))
+    while made < events and work < machines.ATTEMPTS_PER_CALL:
+        occupied = len(found) - machine.now.counts[0]
         if pool.pace[COUNTDOWN] < 0:
-            if not fits(rows, now.census[0], len(now.vacant)):
-                return made, True
+            if not fits(rows, occupied):
+                return made, CRAMPED
             row, pool.pace[COUNTDOWN], generator = claim(pool, pool.pace[COUNTDOWN], load(words))
             store(words, generator)
-            write_row(layout, now, rows, row)
-            work += 4 + before
+            write_row(rows, row, found[: find_occupied(lists, states, found)])
+            work += 4 + occupied
             continue
 
-        allowed = min(events - made, _BURST)  # so that the last attempt makes the last event
-        allowed = prefetch(layout, regular, now, lookahead, load(words), allowed, False)
-        changes, left = _burst(layout, regular, now, pool.pace, tally, credit, words, allowed)
-        made, work = made + changes, work + allowed - left
-        if not now.census[0]:
-            _reinsert(layout, now, pool, rows, tally, credit, words)
-            work += 4 + int(np.int64(now.census[0]))
-        tally.span[0] = max(0, min(tally.span[0], before - _BURST))
-        tally.span[1] = max(tally.span[1], before + _BURST, np.int64(now.census[0]))
-    return made, False
+        # A burst of attempts, with the generator and the sums in registers. It makes no more than
+        # there are events left, so that the last attempt makes the last event.
+        generator, census, running = load(words), machines.census(machine), _take_sums(tally, pool)
+        left = min(events - made, _BURST)
+        work += left
+        while left:
+            left -= 1
+            changes, first, census, generator = machines.attempt(
+                machine, census, generator, AVERAGED
+            )
+            made += changes > 0
+            if credit is not None:
+                clock = tally.marks[CLOCK] + running[0]
+                _credit(credit, states, first, clock * (changes > 0))
+                for further in range(1, changes):
+                    _credit(credit, states, machine.changes[further], clock)
+            if not census[1] < math.inf:
+                break
+            running = _stay(machine.gauge, machine.now, tally, cells, running, census)
+            if running[3] < 0:
+                break
+        work -= left
+        machines.store(machine, census)
+        if math.isnan(census[1]):
+            return made, WRONG
+
+        if census[1] == math.inf:
+            tally.sums[ABSORPTIONS] += 1
+            row, generator = recall(pool, generator)
+            _credit_all(credit, lists, states, found, tally.marks[CLOCK] + running[0])
+            if machine.now.counts[0] < len(found) and not is_read_as_difference(rows, row):
+                put(machine, found[: find_occupied(lists, states, found)], True)
+            count = read_row(rows, row)
+            if not put(machine, found[:count], False) < math.inf:
+                return made, WRONG
+            _credit_all(credit, lists, states, found, -tally.marks[CLOCK] - running[0])
+            running = _stay(
+                machine.gauge, machine.now, tally, cells, running, machines.census(machine)
+            )
+            work += 4 + count + is_read_as_difference(rows, row) * len(found) // 512
+        _put_sums(tally, pool, running)
+        store(words, generator)
+    return made, DONE
 
 
 @inline
-def _burst(
-    layout: Layout,
-    regular: Regular | None,
-    now: Configuration,
-    pace: Floats,
-    tally: Tally,
-    credit: Floats | None,
-    words: Words,
-    left: int,
-) -> tuple[int, int]:
-    """Attempts until absorption or a snapshot. Return the events made and the attempts left."""
-    generator, census, running = load(words), load_census(now), _take_sums(tally, pace)
-    made, per_unit = 0, 1 / layout.unit
-    while left:
-        left -= 1
-        site, filled, emptied, census, generator = attempt(layout, regular, now, census, generator)
-        made += int(np.int64(filled | emptied))
-        if credit is not None:
-            credit[site] += np.int64(emptied - filled) * (tally.marks[CLOCK] + running[0])
-        if not census[0]:
-            break
-        running = _stay(tally.dwell, running, census, per_unit)
-        if running[3] < 0:
-            break
-    _put_sums(tally, pace, running)
-    store_census(regular, now, census)
-    store(words, generator)
-    return made, left
+def _credit(credit: Floats, states: Bytes, change: uint64, clock: float) -> None:
+    site, old = site_and_state(change)
+    credit[site, old] += clock
+    credit[site, states[site]] -= clock
 
 
 @inline
-def _reinsert(
-    layout: Layout,
-    now: Configuration,
-    pool: Pool,
-    rows: Sites,
-    tally: Tally,
-    credit: Floats | None,
-    words: Words,
+def _credit_all(
+    credit: Floats | None, lists: Lists, states: Bytes, found: Sites, clock: float
 ) -> None:
-    tally.sums[ABSORPTIONS] += 1
-    row, generator = recall(pool, load(words))
-    store(words, generator)
-    read_row(layout, now, rows, row)
     if credit is not None:
-        for tier in range(len(now.counts)):
-            first = layout.first_slots[tier]
-            for slot in range(first, first + now.counts[tier]):
-                credit[now.slots[slot]] -= tally.marks[CLOCK] + tally.sums[TIME]
-    running = _stay(tally.dwell, _take_sums(tally, pool.pace), load_census(now), 1 / layout.unit)
-    _put_sums(tally, pool.pace, running)
+        for at in range(find_occupied(lists, states, found)):
+            site, state = site_and_state(found[at])
+            credit[site, state] += clock
 
 
 @inline
-def _stay(dwell: Floats, running: _Running, census: Census, per_unit: float) -> _Running:
+def _stay(
+    gauge: Gauge,
+    now: Configuration,
+    tally: Tally,
+    cells: Cells | None,
+    running: _Running,
+    census: Census,
+) -> _Running:
     """Tally a visit as it begins. Its mean length stands for its length, so no clock is drawn."""
     time, first, second, countdown = running
-    n, wait = float(np.int64(census[0])), per_unit / np.int64(census[1])
-    dwell[census[0]] += wait
+    n, wait = float(np.int64(census[0])), census[1]
+    tally.dwell[census[0]] += wait
+    if cells is not None:
+        add_further(cells, gauge, now, tally.sums, tally.dwell, wait)
     return time + wait, first + wait * n, second + wait * n * n, countdown - wait
 
 
 @inline
-def _take_sums(tally: Tally, pace: Floats) -> _Running:
+def _take_sums(tally: Tally, pool: Pool) -> _Running:
+    pace = pool.pace
     return tally.sums[TIME], tally.sums[BLOCK_TERMS], tally.sums[BLOCK_TERMS + 1], pace[COUNTDOWN]
 
 
 @inline
-def _put_sums(tally: Tally, pace: Floats, running: _Running) -> None:
+def _put_sums(tally: Tally, pool: Pool, running: _Running) -> None:
+    pace = pool.pace
     tally.sums[TIME], tally.sums[BLOCK_TERMS], tally.sums[BLOCK_TERMS + 1], pace[COUNTDOWN] = (
         running
     )

@@ -1,22 +1,25 @@
 """Surviving samples on a graph: trials in real time, one after another."""
 
+import math
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from qsmc.arrays import Arrays, Floats, Ints, Words
-from qsmc.compiling import bare_kernel
+from qsmc.compiling import bare_kernel, inline
 from qsmc.models.graphs.model import GraphModel
-from qsmc.sampling.engines.graphs import attempts
-from qsmc.sampling.engines.graphs.attempts import (
-    Configuration,
-    attempt,
-    load_census,
-    start_afresh,
-    store_census,
+from qsmc.models.graphs.structure import Sites
+from qsmc.sampling.engines.graphs import machines
+from qsmc.sampling.engines.graphs.census import TIMED
+from qsmc.sampling.engines.graphs.machines import (
+    ATTEMPTS_PER_CALL,
+    Machine,
+    Seeding,
+    draw_start,
+    find_occupied,
+    put,
 )
-from qsmc.sampling.engines.graphs.layout import Layout, Regular, laid_out
-from qsmc.sampling.engines.graphs.prefetching import Lookahead, new_lookahead, prefetch
+from qsmc.sampling.engines.graphs.system import VERSION, System
 from qsmc.sampling.engines.interface import Observations, Origin
 from qsmc.sampling.engines.versions import origin_of
 from qsmc.sampling.support.random import exponential, load, store
@@ -29,117 +32,115 @@ class _Log(NamedTuple):
     """Room for the arrays of `Observations`."""
 
     ticks: Ints
-    populations: Ints
+    states: Ints
     end_times: Floats
-    end_populations: Ints
+    end_states: Ints
     end_rows: Ints
 
 
 class GraphTrials:
     """The `Trials` of a lattice or a network."""
 
-    version = attempts.VERSION
+    version = VERSION
 
-    def __init__(self, model: GraphModel, times: Floats, origin: Origin) -> None:
-        self._layout, self._regular = laid_out(model)
-        self._lookahead = new_lookahead(self._layout)
+    def __init__(
+        self, model: GraphModel, times: Floats, origin: Origin, absorbs: bool = True
+    ) -> None:
+        if not absorbs:
+            model.check_start()
+        self._system, self._seeding = System(model, absorbs=absorbs), Seeding.of(model.first_start)
         self._times, self._generator = np.array(times, dtype=float), origin.generator.copy()
-        self._start, self._clock, self._tick = attempts.start_of(model), origin.clock, origin.tick
-        self._now = attempts.empty_configuration(self._layout)
+        self._clock, self._tick, self._variables = origin.clock, origin.tick, len(model.variables)
         if origin.configuration is None:
-            start_afresh(self._layout, self._now, *self._start, self._generator)
+            self._system.start(model.first_start, self._generator)
         else:
-            attempts.occupy_only(self._layout, self._now, origin.configuration)
+            self._system.place(origin.configuration)
 
     @classmethod
     def restore(cls, model: GraphModel, times: Floats, state: Stored) -> Self:
-        trials = cls(model, times, origin_of(model, cls.version, state))
-        trials._now = attempts.restore_configuration(trials._layout, state)
+        origin = origin_of(model, cls.version, state)
+        trials = cls(model, times, origin._replace(configuration=np.zeros(0, dtype=np.int64)))
+        trials._system.restore(state)
         return trials
 
     def state(self) -> Arrays:
-        return {
-            **attempts.configuration_state(self._layout, self._now),
+        return self._system.state() | {
             "generator": self._generator.copy(),
             "clock": np.array([self._clock]),
             "tick": np.array([self._tick]),
         }
 
     def run(self, events: int, trials: int, likely: int = 1) -> Observations:
-        trials = min(trials, _MOST_ROWS)
-        ticks, populations = np.empty((2, _MOST_ROWS + len(self._times)), dtype=np.int64)
-        end_populations, end_rows = np.empty((2, trials), dtype=np.int64)
-        log = _Log(ticks, populations, np.empty(trials), end_populations, end_rows)
-        made, rows, ended, self._clock, self._tick = _run(
-            self._layout,
-            self._regular,
-            self._now,
-            self._lookahead,
-            self._times,
-            self._start,
-            self._clock,
-            self._tick,
-            log,
-            self._generator,
-            events,
+        trials, room, system = min(trials, _MOST_ROWS), _MOST_ROWS + len(self._times), self._system
+        ticks, end_rows = np.empty(room, dtype=np.int64), np.empty(trials, dtype=np.int64)
+        states, ends = (np.empty((rows, self._variables), np.int64) for rows in (room, trials))
+        log = _Log(ticks, states, np.empty(trials), ends, end_rows)
+        made, rows, ended, self._clock, self._tick, wait = _run(
+            *(system.machine, system.found, self._seeding, self._generator),
+            *(self._times, self._clock, self._tick, log, events),
         )
+        if math.isnan(wait):
+            system.explain()
         return Observations(
-            made,
-            ticks[:rows],
-            populations[:rows, None],
-            log.end_times[:ended],
-            end_populations[:ended, None],
-            end_rows[:ended],
+            made, ticks[:rows], states[:rows], log.end_times[:ended], ends[:ended], end_rows[:ended]
         )
+
+
+@inline
+def _note(counts: Ints, rows: Ints, row: int) -> None:
+    for variable in range(rows.shape[1]):
+        rows[row, variable] = counts[1 + variable]
 
 
 @bare_kernel
 def _run(
-    layout: Layout,
-    regular: Regular | None,
-    now: Configuration,
-    lookahead: Lookahead | None,
+    machine: Machine,
+    found: Sites,
+    seeding: Seeding,
+    words: Words,
     times: Floats,
-    start: tuple[int, int],
     clock: float,
     tick: int,
     log: _Log,
-    words: Words,
     events: int,
-) -> tuple[int, int, int, float, int]:
-    """Return the events, observations and trials done, and the clock and the tick."""
-    generator, census, per_unit = load(words), load_census(now), 1 / layout.unit
-    made = rows = ended = work = prefetched = 0
+) -> tuple[int, int, int, float, int, float]:
+    """Return the events, observations and trials done, the clock, the tick and the mean wait."""
+    generator, census, counts = load(words), machines.census(machine), machine.now.counts
+    made = rows = ended = work = 0
     due = times[tick]
-    while made < events and work < attempts.ATTEMPTS_PER_CALL and ended < len(log.end_times):
-        if lookahead is not None and work >= prefetched:
-            store_census(regular, now, census)
-            prefetched = work + prefetch(layout, regular, now, lookahead, generator, 256, True)
+    while made < events and work < ATTEMPTS_PER_CALL and ended < len(log.end_times):
         work += 1
-        wait, generator = exponential(generator)
-        clock += wait * per_unit / np.int64(census[1])
-        if clock >= due:  # the times that are passed see the state before this attempt
-            while tick < len(times) and times[tick] <= clock:
-                log.ticks[rows], log.populations[rows] = tick, census[0]
-                rows, tick = rows + 1, tick + 1
-            if rows >= _MOST_ROWS:
-                work = attempts.ATTEMPTS_PER_CALL
-            due = times[min(tick, len(times) - 1)]
-        if tick < len(times):
-            _, filled, emptied, census, generator = attempt(layout, regular, now, census, generator)
-            made += int(np.int64(filled | emptied))
-            if census[0]:
-                continue
+        # A start may be absorbing by chance. Without absorption, an endless wait passes all times.
+        if census[1] < math.inf or (census[1] == math.inf and not machine.gauge.absorbs):
+            wait, generator = exponential(generator)
+            clock += wait * census[1]
+            if not clock < due:  # the times that are passed see the state before this attempt
+                machines.store(machine, census)
+                while tick < len(times) and not clock < times[tick]:
+                    log.ticks[rows] = tick
+                    _note(counts, log.states, rows)
+                    rows, tick = rows + 1, tick + 1
+                if rows >= _MOST_ROWS:
+                    work = ATTEMPTS_PER_CALL
+                due = times[min(tick, len(times) - 1)]
+            if tick < len(times):
+                changes, _, census, generator = machines.attempt(machine, census, generator, TIMED)
+                made += changes > 0
+                if census[1] < math.inf or not machine.gauge.absorbs:
+                    continue
+        if math.isnan(census[1]):
+            break
 
-        log.end_times[ended] = np.inf if census[0] else clock
-        log.end_populations[ended], log.end_rows[ended] = census[0], rows
-        store_census(regular, now, census)
+        machines.store(machine, census)
+        log.end_times[ended], log.end_rows[ended] = clock if tick < len(times) else np.inf, rows
+        _note(counts, log.end_states, ended)
         store(words, generator)
-        start_afresh(layout, now, start[0], start[1], words)
-        generator, census = load(words), load_census(now)
-        ended, work = ended + 1, work + start[0]
+        put(machine, found[: find_occupied(machine.lists, machine.now.states, found)], True)
+        put(machine, found[: draw_start(seeding, machine.now.states, found, words)], False)
+        generator, census = load(words), machines.census(machine)
+        ended, work = ended + 1, work + len(found) - counts[0]
         clock, tick, due = 0.0, 0, times[0]
 
-    store_census(regular, now, census)
+    machines.store(machine, census)
     store(words, generator)
-    return made, rows, ended, clock, tick
+    return made, rows, ended, clock, tick, census[1]

@@ -6,13 +6,26 @@ import numpy as np
 
 from qsmc.arrays import Arrays, Floats, Ints, Words
 from qsmc.models.graphs.model import GraphModel
+from qsmc.models.graphs.starts import Start
 from qsmc.sampling.engines import pool as pools
-from qsmc.sampling.engines.graphs import attempts, snapshots
-from qsmc.sampling.engines.graphs.attempts import Configuration
-from qsmc.sampling.engines.graphs.layout import laid_out
-from qsmc.sampling.engines.graphs.prefetching import new_lookahead
-from qsmc.sampling.engines.graphs.reinsertion_kernel import ALONE, CLOCK, Tally, walk
-from qsmc.sampling.engines.interface import BLOCK_TERMS, FLUX, TIME, Origin, WalkOptions
+from qsmc.sampling.engines.graphs import snapshots, tallies
+from qsmc.sampling.engines.graphs.reinsertion_kernel import (
+    ALONE,
+    CLOCK,
+    CRAMPED,
+    WRONG,
+    Tally,
+    walk,
+)
+from qsmc.sampling.engines.graphs.system import VERSION, System
+from qsmc.sampling.engines.interface import (
+    ABSORPTIONS,
+    BLOCK_TERMS,
+    FLUX,
+    TIME,
+    Origin,
+    WalkOptions,
+)
 from qsmc.sampling.engines.pool import COST, Pool
 from qsmc.sampling.support.bins import Bins
 from qsmc.sampling.support.stored import Stored
@@ -21,125 +34,116 @@ from qsmc.sampling.support.stored import Stored
 class GraphWalker:
     """The `Walker` of a lattice or a network."""
 
-    version, clones = attempts.VERSION, 1
+    version, clones = VERSION, 1
 
     def __init__(
-        self,
-        model: GraphModel,
-        options: WalkOptions,
-        generator: Words,
-        now: Configuration,
-        pool: Pool,
+        self, model: GraphModel, options: WalkOptions, generator: Words, system: System, pool: Pool
     ) -> None:
-        self._layout, self._regular = laid_out(model)
-        self._lookahead = new_lookahead(self._layout)
-        self._options, self._generator, self._now, self._pool = options, generator, now, pool
-        self._start, self._sites, self._block_events = _start(model, options), model.size, 0
-        # Each site's times of emptying less its times of filling, which is how long it was full.
-        self._credit = np.zeros(model.size if options.occupancy else 0)
-        self._tally = Tally(
-            sums=np.zeros(BLOCK_TERMS + 2),
-            dwell=np.zeros(model.size + 1),
-            span=np.array([model.size, 0]),
-            marks=np.zeros(2),
-        )
+        self._model, self._options, self._generator = model, options, generator
+        self._system, self._block_events = system, 0
+        self._use(pool)
+        self._cells = tallies.cells_of(model, system.machine.gauge)
+        self._is_plain = len(model.variables) == 1 and len(model.averaged) == 2
+        self._credit = np.zeros((model.size if options.occupancy else 0, len(model.states)))
+        sums = np.zeros(BLOCK_TERMS + len(model.averaged))
+        self._tally = Tally(sums, dwell=np.zeros(self._cells.size), marks=np.zeros(2))
 
     @classmethod
     def begin(cls, model: GraphModel, options: WalkOptions, origin: Origin) -> Self:
-        layout, generator = laid_out(model)[0], origin.generator.copy()
-        now = attempts.empty_configuration(layout)
+        system, generator = System(model), origin.generator.copy()
         if origin.configuration is None:
-            attempts.start_afresh(layout, now, *_start(model, options), generator)
+            system.start(_start(model, options), generator, alive=True)
         else:
-            attempts.occupy_only(layout, now, origin.configuration)
-        pool = snapshots.new_snapshots(options, layout, now, origin)
-        return cls(model, options, generator, now, pool)
+            system.place(origin.configuration)
+        pool = snapshots.new_snapshots(model, options, system, origin)
+        return cls(model, options, generator, system, pool)
 
     @classmethod
     def restore(cls, model: GraphModel, options: WalkOptions, state: Stored) -> Self:
-        now = attempts.restore_configuration(laid_out(model)[0], state)
-        pool = snapshots.restore_snapshots(options, state, model.size)
-        walker = cls(model, options, state.words("generator"), now, pool)
+        system = System(model)
+        system.restore(state)
+        state.require(system.is_alive, "sites")
+        pool = snapshots.restore_snapshots(model, options, state)
+        walker = cls(model, options, state.words("generator"), system, pool)
         walker._block_events = state.integer("block_events")
-        walker._credit = state.floats("credit", len(walker._credit), signed=True)
-        tally, visited = walker._tally, state.ints("visited", None, least=1, most=model.size)
-        tally.sums[:], tally.marks[:] = (
-            state.floats("sums", len(tally.sums)),
-            state.floats("marks", 2),
-        )
+        credit = walker._credit[:, 1:]
+        credit[:] = state.floats("credit", credit.size, signed=True).reshape(credit.shape)
+        tally = walker._tally
+        visited = state.ints("visited", None, most=len(tally.dwell) - 1)
+        tally.sums[:] = state.floats("sums", len(tally.sums), signed=True)
+        tally.marks[:] = state.floats("marks", 2)
         tally.dwell[visited] = state.floats("dwell", len(visited))
-        tally.span[:] = visited.min(initial=model.size), visited.max(initial=0)
         return walker
 
     def state(self) -> Arrays:
         tally, visited = self._tally, self._visited()
         return {
-            **attempts.configuration_state(self._layout, self._now),
+            **self._system.state(),
             **snapshots.snapshots_state(self._pool),
             "generator": self._generator.copy(),
             "block_events": np.array([self._block_events]),
             "sums": tally.sums.copy(),
             "marks": tally.marks.copy(),
-            "credit": self._credit.copy(),
+            "credit": self._credit[:, 1:].flatten(),
             "visited": visited,
             "dwell": tally.dwell[visited],
         }
 
     def walk(self, events: int) -> int:
-        rows = self._pool.rows.view(np.uint32)
-        made, cramped = walk(
-            self._layout,
-            self._regular,
-            self._now,
-            self._lookahead,
-            self._pool,
-            rows,
-            self._tally,
+        system = self._system
+        made, outcome = walk(
+            *(system.machine, self._pool, self._rows, self._tally),
+            None if self._is_plain else self._cells,
             self._credit if len(self._credit) else None,
             self._generator,
             events,
         )
-        if cramped:
-            width = snapshots.row_width(int(self._now.census[0]), self._sites)
-            self._pool = snapshots.with_width(self._pool, self._options, width)
+        if outcome == WRONG:
+            system.explain()
+        system.check_terms(self._tally.sums[BLOCK_TERMS:])
+        if outcome == CRAMPED:
+            self._set_width(snapshots.row_width(self._model, system.occupied_count))
         self._block_events += made
         return int(made)
 
     def sums(self) -> Floats:
-        sums = self._tally.sums.copy()
-        # Only a lone occupied site can end the process, and it empties at rate 1.
-        sums[FLUX] = self._tally.dwell[1] - self._tally.marks[ALONE]
+        tally, sums = self._tally, self._tally.sums.copy()
+        # The time at n = 1 is less noisy than a count of the absorptions, where it gives the flux.
+        rate = self._model.lone_exit_rate
+        sums[FLUX] = rate * (tally.dwell[1] - tally.marks[ALONE]) if rate else sums[ABSORPTIONS]
         return sums
 
     def end_block(self, keep: float) -> None:
-        tally, pace = self._tally, self._pool.pace
-        if pace[COST] and tally.sums[TIME]:
-            pace[COST] = snapshots.EVENTS_PER_SITE * tally.sums[BLOCK_TERMS] / tally.sums[TIME]
+        model, tally, pace = self._model, self._tally, self._pool.pace
+        if pace[COST]:
+            mean = snapshots.occupied_counts(self._pool).mean()
+            pace[COST] = snapshots.EVENTS_PER_SITE * max(
+                min(mean, 4 * self._system.occupied_count), 1
+            )
         pools.end_block(self._pool, keep, self.sums(), self._block_events, self._generator)
-        if self._pool.rows.shape[1] > snapshots.row_width(1, self._sites):
-            ample = snapshots.row_width(2 * snapshots.largest_population(self._pool), self._sites)
-            if ample < self._pool.rows.shape[1]:
-                self._pool = snapshots.with_width(self._pool, self._options, ample)
+        ample = snapshots.row_width(model, 2 * int(snapshots.occupied_counts(self._pool).max()))
+        if ample < self._pool.rows.shape[1]:
+            self._set_width(ample)
         tally.marks[:] = tally.marks[CLOCK] + tally.sums[TIME], tally.dwell[1]
         tally.sums[:] = self._block_events = 0
 
     def histograms(self) -> dict[str, Bins]:
-        tally, visited = self._tally, self._visited()
-        histograms = {"population": Bins(visited[:, None], tally.dwell[visited])}
+        model, visited = self._model, self._visited()
+        histograms = tallies.histograms(model, self._cells, visited, self._tally.dwell[visited])
         if len(self._credit):
-            histograms["occupancy"] = Bins(np.arange(self._sites)[:, None], self._occupied_times())
+            nodes, times = np.arange(model.size)[:, None], self._times_in_states()
+            for name, states in model.occupancies.items():
+                histograms[name] = Bins(nodes, times[:, states].sum(axis=1))
         return histograms
 
     def clear_histograms(self) -> None:
         tally = self._tally
         tally.dwell[self._visited()] = self._credit[:] = tally.marks[:] = 0
-        tally.span[:] = self._sites, 0
 
     def return_to_start(self, share: float) -> None:
-        self._credit = self._occupied_times()
-        attempts.start_afresh(self._layout, self._now, *self._start, self._generator)
-        if len(self._credit):
-            self._credit -= self._tally.marks[CLOCK] * (self._now.vacant == 0)
+        self._credit += self._open_credit()
+        self._system.start(_start(self._model, self._options), self._generator, alive=True)
+        self._credit -= self._open_credit()
 
     def remembered(self) -> None:
         return None
@@ -147,21 +151,29 @@ class GraphWalker:
     def memory_limit(self) -> int:
         return len(self._pool.rows)
 
-    def _occupied_times(self) -> Floats:
-        if not len(self._credit):
-            return self._credit
-        clock = self._tally.marks[CLOCK] + self._tally.sums[TIME]
-        return np.maximum(self._credit + clock * (self._now.vacant == 0), 0)
+    def _use(self, pool: Pool) -> None:
+        self._pool, self._rows = pool, snapshots.rows_of(self._model, self._system, pool.rows)
+
+    def _set_width(self, width: int) -> None:
+        self._use(snapshots.with_width(self._pool, self._options, width))
+
+    @property
+    def _clock(self) -> float:
+        return float(self._tally.marks[CLOCK] + self._tally.sums[TIME])
+
+    def _open_credit(self) -> Floats:
+        """What each site would be credited with if it left its state now."""
+        states = self._system.machine.now.states[: len(self._credit), None]
+        return self._clock * (states == np.arange(self._credit.shape[1]))
+
+    def _times_in_states(self) -> Floats:
+        times = np.maximum(self._credit + self._open_credit(), 0)
+        times[:, 0] = np.maximum(self._clock - times[:, 1:].sum(axis=1), 0)
+        return times
 
     def _visited(self) -> Ints:
-        low, high = self._tally.span
-        return low + np.flatnonzero(self._tally.dwell[low : high + 1] > 0)
+        return np.flatnonzero(self._tally.dwell > 0)
 
 
-def _start(model: GraphModel, options: WalkOptions) -> tuple[int, int]:
-    if options.second_start:
-        return (model.size if model.start_count == 1 else 1), -1
-    if model.start_site is not None:
-        return 1, model.start_site
-    # Sites drawn once could miss the component that holds the limit over all draws.
-    return (model.start_count if model.graph.connected else model.size), -1
+def _start(model: GraphModel, options: WalkOptions) -> Start:
+    return (model.other_start if options.second_start else None) or model.lasting_start

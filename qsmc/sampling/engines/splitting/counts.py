@@ -1,15 +1,13 @@
 """Splitting for a model on counts, whose jumps are made by the direct engine's kernel."""
 
-import math
-
 import numpy as np
 
 from qsmc.arrays import Arrays, Floats, Ints, Words
 from qsmc.compiling import bare_kernel
-from qsmc.errors import InputError
 from qsmc.models.base import Model
 from qsmc.models.bytecode import STACK_SIZE, Program
 from qsmc.models.fields import LEAST_TOTAL_RATE
+from qsmc.models.levels import checked_level
 from qsmc.models.program import evaluate
 from qsmc.sampling.engines.direct import lanes as rows
 from qsmc.sampling.engines.direct.lanes import (
@@ -51,12 +49,7 @@ class CountSplitter:
 
     def level(self) -> float:
         value = _level(self._level, self._kernel.lanes, self._stack)
-        if not 0 <= value < math.inf:
-            raise InputError(
-                f"the level is {value:g} at {self._model.describe_state(self.save())}; it must be a"
-                " distance from absorption, which is finite and not negative"
-            )
-        return value
+        return checked_level(value, self._model.describe_state(self.save()))
 
     def save(self) -> Ints:
         return self._kernel.lanes.counts[:, 0].astype(np.int64)

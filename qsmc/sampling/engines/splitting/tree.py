@@ -58,6 +58,8 @@ class Tree(NamedTuple):
     visits: Ints
     log: Floats
     """Rows of a weighted time and the variables."""
+    terms: Floats
+    """Room for the averaged functions of a state."""
 
 
 class Splitter(Protocol):
@@ -107,6 +109,7 @@ def new_tree(
         fluxes=np.zeros(2),
         visits=np.zeros(len(heights), dtype=np.int64),
         log=np.zeros((min(_LOG_ROWS, _LOG_WORDS // variables + 16), 1 + variables)),
+        terms=np.zeros(terms),
     )
 
 

@@ -101,7 +101,7 @@ class Walk:
         """Go on from a `state`, under the weights that it had."""
         restore_tree(self.tree, state.under("tree"))
         self.splitter.restore(self.tree, state.under("splitter"))
-        lengths = state.ints("memory/lengths", None, least=1, most=2**32)
+        lengths = state.ints("memory/lengths", None, most=2**32)
         state.require(len(lengths), "memory/lengths")
         values = np.split(state.ints("memory/values", int(lengths.sum())), lengths.cumsum()[:-1])
         self.memory = [self.splitter.checked(state, "memory/values", each) for each in values]
@@ -109,7 +109,7 @@ class Walk:
 
     def _take_snapshots(self) -> None:
         saved, countdown = self.splitter.save(), self.tree.reals[COUNTDOWN]
-        room = min(max(_MOST_WORDS // len(saved), _LEAST_SNAPSHOTS), _MOST_SNAPSHOTS)
+        room = min(max(_MOST_WORDS // max(len(saved), 1), _LEAST_SNAPSHOTS), _MOST_SNAPSHOTS)
         if len(self.memory) >= room:
             self.memory.pop(self._below(len(self.memory)))
         self.memory.append(saved)

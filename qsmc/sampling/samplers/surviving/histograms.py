@@ -24,7 +24,7 @@ class Histograms:
     def __init__(self, model: Model, batches: int, stretches: int, state: Stored) -> None:
         self._model, axes = model, histogram_axes(model)
         cells = _CELLS if len(model.variables) > 1 else {"population": _ALONE}
-        axes.pop("occupancy", None)
+        axes = {name: axes[name] for name in axes if name not in model.occupancies}
         self._limits = {name: room_for(batches * cells[name.split("_")[0]] - 1) for name in axes}
         self._histograms = {
             name: SparseHistogram(bins.points.shape[1], 1, self._limits[name], bins)

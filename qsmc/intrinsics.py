@@ -1,9 +1,12 @@
-"""Three machine instructions that Python's operators do not reach."""
+"""Machine instructions that Python's operators do not reach."""
 
 from typing import Any
 
 from llvmlite import ir
 from numba import extending, types
+from numpy import uint64
+
+from qsmc.compiling import inline
 
 intrinsic: Any = extending.intrinsic  # callers leave out the first argument, which mypy cannot know
 
@@ -36,6 +39,18 @@ def choose(context: Any, condition: Any, if_true: Any, if_false: Any) -> Any:
 
 
 @intrinsic
+def opaque(context: Any, word: Any) -> Any:
+    """The same value, of which LLVM knows nothing. So it cannot turn the conditions behind it into
+    branches of their own, nor vectorise a short loop that computes it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(ir.IntType(64), [ir.IntType(64)])
+        return builder.asm(kind, "", "=r,0", arguments, side_effect=False)
+
+    return types.uint64(types.uint64), generate
+
+
+@intrinsic
 def lowest_bit(context: Any, word: Any) -> Any:
     """The position of the lowest bit that is set."""
 
@@ -43,3 +58,10 @@ def lowest_bit(context: Any, word: Any) -> Any:
         return builder.cttz(arguments[0], ir.IntType(1)(0))
 
     return types.uint64(types.uint64), generate
+
+
+@inline
+def split(bits: uint64) -> tuple[uint64, uint64]:
+    """Two more fractions from a random word, each of which all of its bits affect."""
+    high, low = scaled(bits, uint64(0xA0761D6478BD642F))
+    return high ^ low, bits * uint64(0x9E3779B97F4A7C15)

@@ -1,0 +1,213 @@
+"""From rules and the values that a user gives to a model on one graph."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qsmc.arrays import Floats
+from qsmc.errors import InputError, unknown
+from qsmc.models.base import Value
+from qsmc.models.fields import known_spelling, one_line, within
+from qsmc.models.graphs import starts
+from qsmc.models.graphs.model import GraphModel
+from qsmc.models.graphs.readers.options import SOURCE, ReadOptions
+from qsmc.models.graphs.readers.sources import network_from
+from qsmc.models.graphs.rules import RuleSet, read_rules
+from qsmc.models.graphs.site_values import PER_SITE, is_per_site, read_site_table, site_values
+from qsmc.models.graphs.starts import Start, is_start
+from qsmc.models.graphs.structure import MAX_SITES, Graph, Lattice, Network
+from qsmc.models.outline import ALIASES, OVERRIDES
+from qsmc.models.parameters import read_number
+
+LATTICE = ("side", "dim", "boundary")
+ANY_GRAPH = (*LATTICE, *SOURCE)
+
+
+class Known(NamedTuple):
+    """What need not be read again, since a result file or another model holds it."""
+
+    network: Network | None = None
+    table: Mapping[str, Floats] = {}
+
+
+def needs_graph(name: str) -> InputError:
+    return InputError(f"{name} needs a graph: side (and dim) for a lattice, or edges for a network")
+
+
+def canonical(
+    rules: RuleSet, values: Mapping[str, Any], allowed: tuple[str, ...]
+) -> dict[str, Any]:
+    """The values under their declared names. `allowed` are those that may give the graph."""
+    known = [*allowed, *rules.parameters, "sites", *(OVERRIDES if allowed == ANY_GRAPH else ())]
+    given: dict[str, Any] = {}
+    for key, value in values.items():
+        name = key if is_start(key) else known_spelling(key, known) or ALIASES.get(key, key)
+        if key in rules.states:
+            raise InputError(f"{key} is not a parameter; set its start with start.{key}")
+        if not (is_start(name) or name in known):
+            raise unknown("parameter", key, [*known[:50], "start"])
+        if name in given:
+            raise InputError(f"lam and lambda are the same parameter; give {name} only once")
+        if value is not None:
+            given[name] = value
+    return given
+
+
+def updated(rules: RuleSet, old: Mapping[str, Any], new: Mapping[str, Any]) -> dict[str, Any]:
+    """The old values under the new ones. A graph of the other kind replaces all of the old one."""
+    replaced = SOURCE if "side" in new else LATTICE if "edges" in new else ()
+    wishes = starts.overriding(_wishes(rules, old), _wishes(rules, new))
+    kept = {key: value for key, value in old.items() if key not in replaced}
+    values = {key: value for key, value in {**kept, **new}.items() if not is_start(key)}
+    return values | dict(wishes.values())
+
+
+def bind(
+    written: RuleSet,
+    given: Mapping[str, Any],
+    allowed: tuple[str, ...],
+    base: Path | None,
+    known: Known,
+) -> GraphModel:
+    """The model, from `canonical` values."""
+    overrides = {key: one_line(given[key], key) for key in OVERRIDES if key in given}
+    rules = read_rules({**written.document, **overrides}) if overrides else written
+    graph, shown = _graph(rules, given, allowed, base, known.network)
+    table = known.table
+    if "sites" in given:
+        table = table or _table(rules, graph, given["sites"], base)
+        shown["sites"] = os.fsdecode(given["sites"])
+    chosen = _chosen(rules, graph, given, table)
+    own = rules.with_defaults(chosen, {"size": float(graph.sites)})
+    values = {"size": float(graph.sites)} | {name: x * 1.0 + 0.0 for name, x in own.items()}
+    shown |= {
+        name: PER_SITE if np.ndim(x) else x if rules.parameters[name].step else values[name]
+        for name, x in own.items()
+        if name not in shown
+    }
+    start, second, wishes = _starts(rules, given, graph, values)
+    return GraphModel(
+        name=rules.name,
+        parameters=_in_order(shown | overrides | wishes),
+        definition=rules,
+        graph=graph,
+        _values=values,
+        first_start=start,
+        written_second_start=second,
+        site_arrays={name: value for name, value in chosen.items() if np.ndim(value)},
+        table_columns=tuple(table),
+        defaults=frozenset(own.keys() - chosen.keys()),
+        document=written.document if allowed == ANY_GRAPH else None,
+    )
+
+
+def _in_order(parameters: Mapping[str, Value]) -> dict[str, Value]:
+    """The graph first, then the model's own, then how files were read, then the start."""
+    later = (*SOURCE[1:], "sites")
+    return dict(sorted(parameters.items(), key=lambda item: (is_start(item[0]), item[0] in later)))
+
+
+def _graph(
+    rules: RuleSet,
+    given: Mapping[str, Any],
+    allowed: tuple[str, ...],
+    base: Path | None,
+    network: Network | None,
+) -> tuple[Graph, dict[str, Value]]:
+    if "edges" not in given:
+        return _lattice(rules, given, allowed)
+    for key in set(LATTICE).intersection(given).difference(rules.parameters):
+        raise InputError(f"{key} belongs to a lattice, and edges gives a network; give only one")
+    options = ReadOptions.among(given)
+    label, network = (
+        (given["edges"], network) if network else network_from(given["edges"], base, options)
+    )
+    return network, {"edges": label, **options.as_parameters()}
+
+
+def _lattice(
+    rules: RuleSet, given: Mapping[str, Any], allowed: tuple[str, ...]
+) -> tuple[Graph, dict[str, Value]]:
+    written = {k: rules.parameters[k].written for k in LATTICE if k in rules.parameters}
+    values = {"dim": 1, "side": None, "boundary": "periodic"} | written | dict(given)
+    if values["side"] is None:
+        if allowed == ANY_GRAPH:
+            raise needs_graph(rules.name)
+        missing = [allowed[0], *(name for name in rules.parameters if name not in given)]
+        raise InputError(f"{rules.name} needs a value for {' and '.join(missing)}")
+    for key in sorted(set(SOURCE).intersection(given)):
+        raise InputError(f"{key} belongs to a network, which edges gives, and not to a lattice")
+    if (boundary := str(values["boundary"]).lower()) not in ("periodic", "open"):
+        raise unknown("boundary", boundary, ("periodic", "open"))
+    side = int(read_number(values["side"], "side", 2, MAX_SITES, step=1))
+    dim = int(read_number(values["dim"], "dim", 1, 4, step=1))
+    if side**dim > MAX_SITES:
+        raise InputError(
+            f"side {side} in {dim} dimensions gives {side**dim:,} sites; the limit is {MAX_SITES:,}"
+        )
+    is_set: dict[str, Value] = {"boundary": boundary} if "boundary" in given else {}
+    return Lattice(side, dim, boundary == "periodic"), {"side": side, "dim": dim, **is_set}
+
+
+def _table(rules: RuleSet, graph: Graph, source: Any, base: Path | None) -> dict[str, Floats]:
+    table, names = {}, [name for name in rules.parameters if name not in LATTICE]
+    for title, column in read_site_table(graph, source, base).items():
+        if (name := known_spelling(title, names) or ALIASES.get(title)) not in names:
+            error = unknown("parameter", title, names)
+            raise InputError(f"{source}: each column but the first replaces a parameter: {error}")
+        table[str(name)] = column
+    return table
+
+
+def _chosen(
+    rules: RuleSet, graph: Graph, given: Mapping[str, Any], table: Mapping[str, Floats]
+) -> dict[str, Any]:
+    """The checked values of the parameters that are not left to their defaults."""
+    chosen: dict[str, Any] = {}
+    for name, parameter in rules.parameters.items():
+        if name in table and name in given:
+            raise InputError(f"{name} is given twice: as a value, and as a column of sites")
+        if name in table:
+            with within(os.fsdecode(given["sites"])):
+                chosen[name] = parameter.checked_each(table[name])
+        elif name in given and is_per_site(given[name]):
+            with within(name):
+                _check_order(given.get("edges"), graph, given[name])
+                values = site_values(graph, given[name])
+            chosen[name] = parameter.checked_each(values)
+        elif name in given:
+            chosen[name] = parameter.checked(given[name])
+    return chosen
+
+
+def _check_order(source: Any, graph: Graph, value: Any) -> None:
+    """An array follows `model.nodes`. Refuse one that may follow a networkx graph's own order."""
+    if hasattr(source, "adj") and not hasattr(value, "items"):
+        is_indexed = list(graph.nodes) == list(range(graph.sites))
+        if not is_indexed and list(map(str, source)) != list(map(str, graph.nodes)):
+            raise InputError("the graph's nodes are not in sorted order, so give a mapping by node")
+
+
+def _wishes(rules: RuleSet, given: Mapping[str, Any]) -> starts.Wishes:
+    return starts.wishes_of(rules, {key: value for key, value in given.items() if is_start(key)})
+
+
+def _starts(
+    rules: RuleSet, given: Mapping[str, Any], graph: Graph, values: Mapping[str, Any]
+) -> tuple[Start, Start | None, dict[str, Value]]:
+    """The start, the file's second start unless the user moved the first, and what the user set."""
+    written, own = (
+        _wishes(rules, {"start": rules.document.get("start", "full")}),
+        _wishes(rules, given),
+    )
+    own = {} if None in own and own[None] == written.get(None) else own
+    start, shown = starts.placed(rules, starts.overriding(written, own), graph, values)
+    second = None
+    if "second_start" in rules.document and not own:
+        with within("second_start"):
+            wishes = _wishes(rules, {"start": rules.document["second_start"]})
+            second = starts.placed(rules, wishes, graph, values)[0]
+    return start, None if second == start else second, {key: shown[key] for key, _ in own.values()}

@@ -1,0 +1,117 @@
+"""What can happen on a path, and at what rate: the rules as the solver and the samplers read them.
+
+The states along a path make its pattern. A move is a rule that matches a pattern, read from the
+path's first site or, without directions, from its last.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy import uint64
+from numpy.typing import NDArray
+
+from qsmc.arrays import Floats, Ints
+from qsmc.compiling import inline
+from qsmc.errors import InputError
+from qsmc.models.bytecode import Program
+from qsmc.models.expressions import of_states
+from qsmc.models.graphs.configuration import Bytes, Configuration, Counters
+from qsmc.models.graphs.model import GraphModel
+from qsmc.models.graphs.paths import Paths, paths_of
+from qsmc.models.graphs.rates import MAX_RATE, wrong_rate
+from qsmc.models.graphs.rules import MAX_PATH
+from qsmc.models.graphs.structure import Sites
+from qsmc.models.operations import compute
+from qsmc.models.program import evaluate_apart
+
+RULE, COLUMN, ORIGIN, CHANGES, AFTER = range(5)
+"""The columns of a move: the rule's number; its k among the constants, or `VARIES`; the position at
+which k is taken; how many sites change; and from `AFTER` on, the position and new state of each."""
+VARIES = 2**32 - 1
+
+
+class Moves(NamedTuple):
+    """Those of a pattern are `rows[firsts[pattern] : firsts[pattern + 1]]`."""
+
+    paths: Paths
+    base: np.uint64
+    firsts: Sites
+    rows: NDArray[np.uint32]
+    profiles: Sites
+    constants: Floats
+    code: Ints
+    starts: Ints
+    quantum: float
+
+
+def lengths_of(model: GraphModel) -> frozenset[int]:
+    return frozenset(len(rule.before) for rule in model.site_rates.active_rules) - {1}
+
+
+def moves_of(model: GraphModel, counters: Counters) -> Moves:
+    rules, rates, base = model.definition, model.site_rates, len(model.states) + 1
+    found = []
+    for rule in rates.active_rules:
+        length, column = len(rule.before), rates.column(rule) % (VARIES + 1)
+        padding = (base - 1,) * (MAX_PATH - length)
+        for step in (1,) if model.graph.directed or length == 1 else (1, -1):
+            pattern = np.dot(rule.before[::step] + padding, base ** np.arange(MAX_PATH))
+            sides = enumerate(zip(rule.before[::step], rule.after[::step], strict=True))
+            changes = [(position, new) for position, (old, new) in sides if new != old]
+            row = [
+                pattern,
+                rules.rules.index(rule),
+                column,
+                (length - 1) * (step < 0),
+                len(changes),
+            ]
+            found.append([*row, *np.ravel(changes), *[0, 0] * (MAX_PATH - len(changes))])
+    table = np.array(sorted(found), dtype=np.uint32).reshape(-1, 1 + AFTER + 2 * MAX_PATH)
+    return Moves(
+        paths=paths_of(model.graph, lengths_of(model)),
+        base=uint64(base),
+        firsts=table[:, 0].searchsorted(np.arange(base**MAX_PATH + 1)).astype(np.uint32),
+        rows=table[:, 1:].copy(),
+        profiles=rates.profiles,
+        constants=rates.constants,
+        code=rules.rate_assembly.code,
+        starts=rules.rate_assembly.starts,
+        quantum=counters.quantum,
+    )
+
+
+@inline
+def pattern_of(sites: Sites, base: uint64, states: Bytes, path: uint64) -> uint64:
+    first, second, third = states[sites[path, 0]], states[sites[path, 1]], states[sites[path, 2]]
+    return uint64(first) + base * (uint64(second) + base * uint64(third))
+
+
+@inline
+def move_rate(moves: Moves, now: Configuration, path: uint64, move: uint64) -> float:
+    """NaN if the rule's k is no rate here. Constant ones were checked with the parameters."""
+    site, weights = moves.paths.sites[path, moves.rows[move, ORIGIN]], moves.paths.weights
+    weight, profile = weights[min(path, uint64(len(weights) - 1))], moves.profiles[site]
+    if moves.rows[move, COLUMN] != VARIES:
+        return weight * moves.constants[profile, moves.rows[move, COLUMN]]
+    for state in range(len(now.local)):
+        now.local[state] = now.near[site, state] * moves.quantum
+    program = Program(moves.code, moves.starts, moves.constants[profile])
+    k = evaluate_apart(program, np.int64(moves.rows[move, RULE]), now.local, now.stack)
+    return weight * k if 0 <= k <= MAX_RATE else math.nan
+
+
+def rate_fault(model: GraphModel, moves: Moves, now: Configuration, path: int) -> InputError:
+    """The error for a path on which a rate is NaN."""
+    rules, sites = model.definition, moves.paths.sites[path]
+    pattern = now.states[sites] @ int(moves.base) ** np.arange(MAX_PATH)
+    faults = []
+    for row in moves.rows[moves.firsts[pattern] : moves.firsts[pattern + 1]]:
+        site, rule = sites[row[ORIGIN]], rules.rules[row[RULE]]
+        names = (of_states("near", rules.states[state]) for state in rules.near)
+        near = dict(zip(names, now.near[site] * moves.quantum, strict=False))
+        k = float(compute(rule.k, model.values_at(site) | near))
+        counts = " and ".join(f"{name} = {value:g}" for name, value in near.items())
+        where = f" at the node {model.nodes[site]!r}, where {counts}"
+        faults.append((not 0 <= k <= MAX_RATE, wrong_rate(rule, k, where)))
+    return max(faults, key=lambda fault: fault[0])[1]

@@ -1,0 +1,251 @@
+"""A file of states and local rules, checked and parsed. It names no graph."""
+
+import json
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from itertools import combinations, combinations_with_replacement
+from typing import Any
+
+from qsmc.errors import InputError, quoted, unknown
+from qsmc.models.bytecode import Assembly, assemble
+from qsmc.models.equations import ARROW
+from qsmc.models.expressions import of_states
+from qsmc.models.fields import checked_table, known_spelling, named_entries, one_line, within
+from qsmc.models.graphs.readers.options import OPTIONS
+from qsmc.models.observables import read_observables
+from qsmc.models.operations import Tree, chain, names_in, substitute
+from qsmc.models.outline import (
+    MAX_NAMES,
+    MAX_OBSERVABLES,
+    Outline,
+    as_json,
+    read_condition,
+    read_parameters,
+    read_population,
+)
+from qsmc.models.scope import Scope
+
+MAX_STATES = 32
+MAX_RULES = 1000
+MAX_PATH = 3
+BACKGROUND = 0
+
+FILE_KEYS = (
+    *("name", "description", "states", "rules", "start", "population", "absorbing"),
+    *("parameters", "derived", "second_start", "observables"),
+)
+_RESERVED = ("size", "degree", "start", "node", "boundary", "edges", "sites", *OPTIONS)
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A change of the sites along a path. States are numbered in the file's order."""
+
+    label: str
+    before: tuple[int, ...]
+    after: tuple[int, ...]
+    k: Tree
+
+    @cached_property
+    def is_constant(self) -> bool:
+        """Whether k is the same in every configuration."""
+        return not any(name.startswith("near(") for name in names_in(self.k))
+
+
+@dataclass(frozen=True, eq=False)
+class RuleSet(Outline):
+    """Its variables are the counts of the states but the background, and then the `pairs`."""
+
+    states: tuple[str, ...]
+    rules: tuple[Rule, ...]
+    """Without those that change nothing."""
+    pairs: tuple[tuple[int, int], ...]
+    """The pairs of states whose edges are counted."""
+
+    @cached_property
+    def near(self) -> tuple[int, ...]:
+        """The states that a rate counts among a site's neighbours."""
+        used = set().union(*(names_in(rule.k) for rule in self.rules))
+        return tuple(at for at, name in enumerate(self.states) if of_states("near", name) in used)
+
+    @cached_property
+    def rate_assembly(self) -> Assembly:
+        """Each rule's k, as a function of the `near` counts."""
+        counts = [of_states("near", self.states[state]) for state in self.near]
+        return assemble([rule.k for rule in self.rules], counts)
+
+    @cached_property
+    def counted_state(self) -> int | None:
+        """The state whose count is the population, if the process ends just when that is 0."""
+        if self.absorbing == ("==", self.population, 0.0) and self.population in self.states:
+            return self.states.index(str(self.population))
+        return None
+
+    def read_constant(self, text: str) -> Tree:
+        """An expression of the parameters and `size`."""
+        return self._scope().read_constant(text)
+
+    def read_level(self, text: str) -> Tree:
+        """An expression of the variables."""
+        with within("level"):
+            scope = self._scope()
+            scope.add_default("population", self.population)
+            tree = _of_counts(scope.read(text), self.states)
+            if others := (names_in(tree) & scope.species).difference(self.variables):
+                raise InputError(f"{min(others)} is not counted; make it an observable as well")
+            if names_in(tree).isdisjoint(self.variables):
+                raise InputError(f"{quoted(text)} must depend on the state")
+        return tree
+
+    def _scope(self) -> Scope:
+        return _scope(self.states, self.parameters, self.document.get("derived", {}))
+
+
+def read_rules(document: Mapping[str, Any]) -> RuleSet:
+    """Check and parse the tables of a rule file."""
+    return _read(as_json(document))
+
+
+def with_count_named(rules: RuleSet, name: str) -> RuleSet:
+    """A model of two states, with another name for the second."""
+    names = {rules.states[1]: name}
+    terms = tuple(substitute(term, names) for term in rules.observables.terms)
+    return replace(
+        rules,
+        document={**rules.document, "start": name},
+        states=(rules.states[BACKGROUND], name),
+        variables=(name,),
+        population=substitute(rules.population, names),
+        absorbing=substitute(rules.absorbing, names),
+        observables=replace(rules.observables, terms=terms),
+    )
+
+
+def state_index(name: Any, states: Sequence[str]) -> int:
+    if (known := known_spelling(str(name), states)) is None:
+        raise unknown("state", str(name)[:200], states)
+    return states.index(known)
+
+
+@lru_cache(maxsize=64)
+def _read(text: str) -> RuleSet:
+    document = json.loads(text)
+    if mixed := {"species", "reactions"} & set(document):
+        raise InputError(f"a model has states and rules, or else {' and '.join(sorted(mixed))}")
+    checked_table(document, "a model", FILE_KEYS)
+    states = _states(document.get("states"))
+    entries = named_entries(document, "parameters", MAX_NAMES)
+    derived = named_entries(document, "derived", MAX_NAMES)
+    for name in {*states, *entries, *derived}.intersection(_RESERVED):
+        raise InputError(f"{name} has a meaning of its own on a graph; choose another name")
+    scope = _scope(states, entries, derived)
+    parameters, order = read_parameters(entries, scope)
+    rules = _rules(document.get("rules"), states, scope)
+
+    population = read_population(document, list(states[1:]), scope)
+    absorbing = read_condition(document, "absorbing", ("==", population, 0.0), scope)
+    observables = read_observables(
+        named_entries(document, "observables", MAX_OBSERVABLES), population, scope
+    )
+    absorbing, *terms = (_of_counts(tree, states) for tree in (absorbing, *observables.terms))
+    used = set().union(*map(names_in, (absorbing, *terms)))
+    pairs = {name: pair for name, pair in _pair_names(states).items() if name in used}
+    return RuleSet(
+        document=document,
+        name=one_line(document.get("name", "model"), "name")[:200],
+        description=one_line(document.get("description", ""), "description"),
+        variables=(*states[1:], *pairs),
+        parameters=parameters,
+        parameter_order=order,
+        population=terms[0],
+        absorbing=absorbing,
+        observables=replace(observables, terms=tuple(terms)),
+        states=states,
+        rules=rules,
+        pairs=tuple(pairs.values()),
+    )
+
+
+def _states(names: Any) -> tuple[str, ...]:
+    if not (isinstance(names, list) and all(isinstance(name, str) for name in names)):
+        raise InputError('a model on a graph needs a list of states, as in states = ["E", "A"]')
+    if not 2 <= len(names) <= MAX_STATES:
+        raise InputError(f"a model may have 2 to {MAX_STATES} states, not {len(names)}")
+    named_entries({"states": dict.fromkeys(names)}, "states", MAX_STATES)
+    return tuple(names)
+
+
+def _pair_names(states: Sequence[str]) -> dict[str, tuple[int, int]]:
+    pairs = combinations_with_replacement(range(len(states)), 2)
+    return {of_states("pairs", states[a], states[b]): (a, b) for a, b in pairs}
+
+
+def _scope(states: Sequence[str], parameters: Collection[str], derived: Mapping[str, Any]) -> Scope:
+    near = [of_states("near", state) for state in states]
+    turned = {
+        of_states("pairs", b, a): of_states("pairs", a, b) for a, b in combinations(states, 2)
+    }
+    changing = [*states, "degree", *near, *_pair_names(states)]
+    return Scope(changing, ["size", *parameters], {**derived, **turned})
+
+
+def _is_local(name: str) -> bool:
+    return name == "degree" or name.startswith("near(")
+
+
+def _of_counts(tree: Tree, states: Sequence[str]) -> Tree:
+    """A function of the whole graph, with the background counted as what the others leave."""
+    if local := sorted(filter(_is_local, names_in(tree))):
+        raise InputError(f"{local[0]} belongs to one site, so only a rule's k may use it")
+    return substitute(tree, {states[BACKGROUND]: ("-", "size", chain("+", list(states[1:])))})
+
+
+def _rules(entries: Any, states: Sequence[str], scope: Scope) -> tuple[Rule, ...]:
+    if not isinstance(entries, list) or not entries:
+        raise InputError('a model needs rules, as in rules = [{ equation = "A -> E", k = 1 }]')
+    if len(entries) > MAX_RULES:
+        raise InputError(f"a model may have {MAX_RULES} rules, not {len(entries)}")
+    rules = [_rule(position, entry, states, scope) for position, entry in enumerate(entries, 1)]
+    if not (moving := tuple(rule for rule in rules if rule.before != rule.after)):
+        raise InputError("no rule changes a site")
+    return moving
+
+
+def _rule(position: int, entry: Any, states: Sequence[str], scope: Scope) -> Rule:
+    label = f"rule {position}"
+    with within(label):
+        if "rate" in checked_table(entry, "it"):
+            raise InputError("a rule has a rate k for each path that matches; write k for rate")
+        checked_table(entry, "it", ("name", "equation", "k"))
+        if not {"equation", "k"} <= entry.keys():
+            raise InputError('give an equation, such as "A E -> A A", and its rate k')
+        label += f" ({one_line(entry.get('name', entry['equation']), 'its name or equation')[:80]})"
+    with within(label):
+        before, after = _sides(one_line(entry["equation"], "the equation"), states)
+        k = scope.read(entry["k"])
+        if counts := sorted(name for name in names_in(k) & scope.species if not _is_local(name)):
+            raise InputError(
+                f"k may use parameters, degree and near(STATE), but not the count {counts[0]}"
+            )
+    return Rule(label, before, after, k)
+
+
+def _sides(equation: str, states: Sequence[str]) -> list[tuple[int, ...]]:
+    if re.search("<[-=]|[⇌↔]", equation):
+        raise InputError("write a reversible rule as two, each with ->")
+    if "+" in equation:
+        raise InputError('list the sites in order and without +, as in "A E -> A A"')
+    sides = [side.split() for side in ARROW.split(equation)]
+    if len(sides) != 2:
+        raise InputError('an equation needs one ->, as in "A E -> A A"')
+    before, after = map(len, sides)
+    if before != after:
+        raise InputError(
+            f"its sides have unequal lengths, {before} and {after}; give each site's state before"
+            f" and after, where an empty site is {states[BACKGROUND]}"
+        )
+    if not 1 <= before <= MAX_PATH:
+        raise InputError(f"a rule covers 1 to {MAX_PATH} sites, not {before}")
+    return [tuple(state_index(name, states) for name in side) for side in sides]

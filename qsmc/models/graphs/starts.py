@@ -1,0 +1,139 @@
+"""Where a process on a graph begins: a state on every site, on named nodes, or on random ones."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from qsmc.errors import InputError, quoted, unknown
+from qsmc.models.base import Value
+from qsmc.models.fields import known_spelling, within
+from qsmc.models.graphs.nodes import as_parameter, listed_sites
+from qsmc.models.graphs.rules import BACKGROUND, RuleSet, state_index
+from qsmc.models.graphs.structure import Graph
+from qsmc.models.operations import compute
+from qsmc.numeric import whole_number
+
+Wishes = dict[int | None, tuple[str, Any]]
+"""For each state, the parameter that places it and its value. Under None is a state that fills."""
+
+
+@dataclass(frozen=True)
+class Start:
+    """Every other site is in the background."""
+
+    named: tuple[tuple[int, int], ...] = ()
+    """Sites, with their states."""
+    scattered: tuple[tuple[int, int], ...] = ()
+    """States, with the number of sites that are drawn for each. Every trial draws its own."""
+    fill: int = BACKGROUND
+
+    @property
+    def is_random(self) -> bool:
+        return bool(self.scattered)
+
+    def occupied(self, sites: int) -> int:
+        """How many of so many sites are not in the background."""
+        return sites if self.fill else len(self.named) + sum(count for _, count in self.scattered)
+
+
+def is_start(key: str) -> bool:
+    return key.partition(".")[0] == "start"
+
+
+def seed_state(rules: RuleSet) -> int:
+    """The state that `start=seed`, `start=5` and `start.node` place."""
+    written = rules.document.get("start")
+    for name in written if isinstance(written, Mapping) else [written]:
+        if name in rules.states[1:]:
+            return rules.states.index(name)
+    return rules.counted_state or 1
+
+
+def wishes_of(rules: RuleSet, given: Mapping[str, Any]) -> Wishes:
+    """From the parameters `start`, `start.STATE`, `start.node` and `start.node.STATE`."""
+    wishes: Wishes = {}
+    firsts: dict[int | None, str] = {}
+    for key, value in _flat(given).items():
+        state, wish = _wish(rules, key, value)
+        if rivals := [first for at, first in firsts.items() if at == state or None in (at, state)]:
+            raise InputError(f"{rivals[0]} and {key} both set the start; give only one")
+        wishes[state], firsts[state] = wish, key
+    return wishes
+
+
+def overriding(old: Wishes, new: Wishes) -> Wishes:
+    """A state that fills replaces a whole start, and is replaced whole. Others go one by one."""
+    return new if new and None in (*old, *new) else old | new
+
+
+def placed(
+    rules: RuleSet, wishes: Wishes, graph: Graph, values: Mapping[str, Any]
+) -> tuple[Start, dict[str, Value]]:
+    """The start, and each wish as a parameter."""
+    if None in wishes:
+        name = wishes[None][1]
+        return Start(fill=rules.states.index(name)), {"start": name}
+    named: dict[int, int] = {}
+    scattered, shown = {}, dict[str, Value]()
+    for state, (key, value) in sorted(wishes.items(), key=lambda item: item[0] or 0):
+        assert state is not None
+        if key.split(".")[1] == "node":
+            with within(key):
+                sites = listed_sites(graph, value)
+                for site in named.keys() & sites:
+                    raise InputError(f"the node {graph.nodes[site]!r} has two states")
+            named |= dict.fromkeys(sites, state)
+            shown[key] = as_parameter(graph, sites)
+        else:
+            least = int(len(rules.states) == 2 and rules.counted_state is not None)
+            shown[key] = scattered[state] = _count(rules, key, value, values, least, graph.sites)
+    start = Start(tuple(sorted(named.items())), tuple(x for x in scattered.items() if x[1]))
+    if (total := start.occupied(graph.sites)) > graph.sites:
+        raise InputError(f"the start places {total:,} sites, and the graph has {graph.sites:,}")
+    if total == graph.sites and len(start.scattered) == 1 and not named:
+        return Start(fill=start.scattered[0][0]), shown
+    return start, shown
+
+
+def _flat(given: Mapping[str, Any]) -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in given.items():
+        is_table = isinstance(value, Mapping) and key.count(".") < 2
+        flat |= _flat({f"{key}.{k}": v for k, v in value.items()}) if is_table else {key: value}
+    return flat
+
+
+def _wish(rules: RuleSet, key: str, value: Any) -> tuple[int | None, tuple[str, Any]]:
+    states, seed = rules.states, seed_state(rules)
+    *way, name = key.split(".")[1:] or [""]
+    if key == "start" and isinstance(value, str) and value.isidentifier():
+        if (state := known_spelling(value, states)) or value == "full":
+            return None, (key, state or states[seed])
+        if value != "seed":
+            others = f", or one of the states {', '.join(states)}" * (rules.variables != ("n",))
+            raise InputError(
+                f"start must be full, seed or a number of sites{others}; not {quoted(value)}"
+            )
+        value = 1
+    if way not in ([], ["node"]):
+        raise unknown("parameter", key, [f"start.{each}" for each in (*states[1:], "node")])
+    with within(key):
+        is_seed = not way and name in ("", "node", "n") and name not in states
+        at = seed if is_seed else state_index(name, states)
+        if at == BACKGROUND:
+            raise InputError(f"{name} is the background, which has all the sites that are left")
+    if way or name == "node" or isinstance(value, list | tuple | set):
+        return at, ("start.node" + f".{states[at]}" * (at != seed), value)
+    return at, (f"start.{states[at]}", value)
+
+
+def _count(
+    rules: RuleSet, key: str, value: Any, values: Mapping[str, Any], least: int, most: int
+) -> int:
+    if isinstance(value, str):
+        with within(f"{key} is a count (name nodes with {key.replace('.', '.node.')})"):
+            value = compute(rules.read_constant(value), values)
+            if getattr(value, "ndim", 0):
+                raise InputError("it cannot depend on a parameter that differs between sites")
+            value = float(value)
+    return whole_number(value, "start" if len(rules.states) == 2 else key, least, most)

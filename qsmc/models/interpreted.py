@@ -1,0 +1,96 @@
+"""A model whose population, absorbing condition and observables are a file's expressions."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from qsmc.arrays import Floats, Ints
+from qsmc.errors import InputError
+from qsmc.models.base import Model
+from qsmc.models.bytecode import ABSORBING, POPULATION, STACK_SIZE, Assembly, Program
+from qsmc.models.operations import compute
+from qsmc.models.outline import Outline
+
+
+class InterpretedModel(Model):
+    """What models of reactions and of rules on a graph share."""
+
+    definition: Outline
+    _values: Mapping[str, Any]
+    """The parameters, as expressions see them."""
+
+    @property
+    def averaged(self) -> tuple[str, ...]:
+        return self.definition.observables.labels
+
+    @cached_property
+    def program(self) -> Program:
+        """The absorbing condition, the population, the rates, then `averaged[2:]`."""
+        return self.program_of(self.definition.assembly)
+
+    def program_of(self, assembly: Assembly) -> Program:
+        """Any expressions of the parameters, with this model's values."""
+        constants = [compute(tree, self._values) for tree in assembly.constants]
+        return Program(assembly.code, assembly.starts, np.array(constants, dtype=np.float64))
+
+    def is_absorbing(self, states: Ints) -> Any:
+        """A boolean for each row."""
+        return self.evaluate(states, ABSORBING, 1)[:, 0] != 0
+
+    def population(self, states: Ints) -> Ints:
+        """The n of each row. It must be a count wherever the process is alive."""
+        if counted := self.definition.counted_species:
+            return np.reshape(states, (-1, len(self.variables))).T[counted].sum(axis=0)
+        states = self._rows(states)
+        values = self.evaluate(states, POPULATION, 1)[:, 0]
+        wrong = ~((values >= 0) & (values < 2.0**62) & (values == np.floor(values)))
+        if (row := self._first_alive(states, wrong)) is not None:
+            raise InputError(
+                f"the population is {values[row]:g} at {self.describe_state(states[row])};"
+                " it must be a whole number that is not negative"
+            )
+        values[wrong] = 0
+        return values.astype(np.int64)
+
+    def terms(self, states: Ints) -> Floats:
+        states = self._rows(states)
+        terms = np.empty((len(states), len(self.averaged)))
+        terms[:, 0] = self.population(states)
+        terms[:, 1] = terms[:, 0] ** 2
+        if len(self.averaged) > 2:
+            more = len(self.averaged) - 2
+            terms[:, 2:] = self.evaluate(states, len(self.definition.expressions) - more, more)
+            if (row := self._first_alive(states, ~np.isfinite(terms).all(axis=1))) is not None:
+                column = int(np.argmin(np.isfinite(terms[row])))
+                raise InputError(
+                    f"observable {self.averaged[column]} is {terms[row, column]} at"
+                    f" {self.describe_state(states[row])}; guard it with if ... else"
+                )
+        return terms
+
+    def own_observables(self, averages: Floats) -> dict[str, Floats]:
+        means = {f"#{column}": averages[..., column] for column in range(averages.shape[-1])}
+        formulas = self.definition.observables.formulas
+        return {name: compute(tree, {**self._values, **means}) for name, tree in formulas.items()}
+
+    def evaluate(self, states: Ints, first: int, count: int) -> Floats:
+        """`count` of the program's expressions from `first` on, as `[row, expression]`."""
+        return self._interpret(self._rows(states), first, count)
+
+    def _rows(self, states: Any) -> Ints:
+        rows = np.require(states, np.int64, ["C", "W"])
+        return rows.reshape(-1, len(self.variables))
+
+    def _interpret(self, rows: Any, first: int, count: int) -> Floats:
+        from qsmc.models.program import evaluate_rows  # reading a result needs no numba
+
+        out = np.empty((len(rows), count))
+        evaluate_rows(self.program, first, rows, np.zeros(STACK_SIZE), out)
+        return out
+
+    def _first_alive(self, states: Ints, among: Any) -> int | None:
+        rows = np.flatnonzero(among)
+        alive = rows[~self.is_absorbing(states[rows])] if len(rows) else rows
+        return int(alive[0]) if len(alive) else None

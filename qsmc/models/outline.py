@@ -1,0 +1,132 @@
+"""What every model file has, whether it lists reactions or rules on a graph."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from qsmc.errors import InputError, quoted
+from qsmc.models.bytecode import Assembly, assemble
+from qsmc.models.fields import within
+from qsmc.models.observables import Observables
+from qsmc.models.operations import COMPARISONS, Tree, chain, compute
+from qsmc.models.parameters import Parameter, read_parameter
+from qsmc.models.scope import Scope, dependency_order
+
+MAX_NAMES = 10_000
+MAX_OBSERVABLES = 100
+
+OVERRIDES = ("population", "absorbing")
+"""The keys of a model file that may be given like parameters."""
+ALIASES = {"lambda": "lam", "λ": "lam", "lam": "lambda"}
+"""The parameter that a name stands for, in a model that has none of that name."""
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """A model without its parameters' values. Names in its trees are variables or parameters."""
+
+    document: Mapping[str, Any]
+    """The file's tables as they were written."""
+    name: str
+    description: str
+    variables: tuple[str, ...]
+    parameters: Mapping[str, Parameter]
+    parameter_order: tuple[str, ...]
+    population: Tree
+    absorbing: Tree
+    observables: Observables
+
+    @property
+    def rates(self) -> tuple[Tree, ...]:
+        """The rate of each channel, where the variables are the whole state."""
+        return ()
+
+    @cached_property
+    def expressions(self) -> tuple[Tree, ...]:
+        """The absorbing condition, the population, the `rates`, then the further terms."""
+        return (self.absorbing, self.population, *self.rates, *self.observables.terms[2:])
+
+    @cached_property
+    def assembly(self) -> Assembly:
+        return assemble(self.expressions, self.variables)
+
+    @cached_property
+    def counted_species(self) -> list[int]:
+        """The variables whose sum is the population, if it is a plain sum."""
+        tree = self.population
+        terms = tree[1:] if isinstance(tree, tuple) and tree[0] == "+" else [tree]
+        indices = {name: index for index, name in enumerate(self.variables)}
+        return [indices[str(term)] for term in terms] if indices.keys() >= set(terms) else []
+
+    def with_defaults(self, given: Mapping[str, Any], fixed: Mapping[str, float]) -> dict[str, Any]:
+        """All parameters, from checked values of some. Defaults may use the `fixed` names too."""
+        declared, found = self.parameters, dict(given)
+        if missing := [n for n in declared if n not in found and declared[n].default is None]:
+            raise InputError(f"{self.name} needs a value for {' and '.join(missing)}")
+        values = {**fixed, **{name: value * 1.0 for name, value in found.items()}}
+        for name in self.parameter_order:
+            if name not in found:
+                default: Any = declared[name].written
+                if isinstance(default, str):
+                    default = np.asarray(compute(declared[name].default or 0.0, values))
+                    default = default if default.ndim else float(default)
+                check = declared[name].checked_each if np.ndim(default) else declared[name].checked
+                found[name] = check(default)
+                values[name] = found[name] * 1.0
+        return {name: found[name] for name in declared}
+
+
+def as_json(document: Mapping[str, Any]) -> str:
+    """A file's tables, or those given in Python, as text that can key a cache."""
+    try:
+        return json.dumps(document, default=_plain)
+    except RecursionError:
+        raise InputError("the model is nested too deeply") from None
+    except TypeError:
+        raise InputError("the keys of a model's tables must be text") from None
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, Mapping):
+        return dict(value)
+    raise InputError(f"a model holds numbers and expressions in quotes, not {quoted(value)}")
+
+
+def read_parameters(
+    entries: Mapping[str, Any], scope: Scope
+) -> tuple[dict[str, Parameter], tuple[str, ...]]:
+    """`[parameters]`, and an order in which their defaults can be computed."""
+    parameters = {}
+    for name, entry in entries.items():
+        with within(f"parameter {name}"):
+            parameters[name] = read_parameter(name, entry, scope)
+    defaults = {name: parameter.default or 0.0 for name, parameter in parameters.items()}
+    return parameters, dependency_order(defaults)
+
+
+def read_population(document: Mapping[str, Any], default: list[str], scope: Scope) -> Tree:
+    """An expression, or a list to add up. Later expressions may call it `population`."""
+    with within("population"):
+        source = document.get("population", default)
+        parts = source if isinstance(source, list) else [source]
+        population = chain("+", [scope.read(part) for part in parts] or [0.0])
+    scope.add_default("population", population)
+    return population
+
+
+def read_condition(document: Mapping[str, Any], key: str, default: Tree, scope: Scope) -> Tree:
+    if key not in document:
+        return default
+    source = document[key]
+    with within(key):
+        tree = float(source) if isinstance(source, bool) else scope.read(source)
+        logical = isinstance(tree, tuple) and tree[0] in (*COMPARISONS, "and", "or", "not", "if")
+        if not logical and str(source).lower() not in ("true", "false"):
+            raise InputError(f'{quoted(source)} is not a condition, such as "I == 0"')
+    return tree

@@ -1,0 +1,99 @@
+"""What a sampler asks after each attempt: the population, and how long the next wait is."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import uint64
+
+from qsmc.compiling import inline
+from qsmc.intrinsics import opaque
+from qsmc.models.bytecode import ABSORBING, FIRST_RATE, POPULATION, Program
+from qsmc.models.graphs.configuration import ONE, ZERO, Configuration
+from qsmc.models.graphs.model import GraphModel
+from qsmc.models.graphs.structure import SITE_BITS
+from qsmc.models.operations import compute
+from qsmc.models.program import evaluate, evaluate_apart
+from qsmc.sampling.support.random import Generator
+
+_MOST_POPULATION = 2**27
+_SHIFT, _SITE = uint64(SITE_BITS), uint64(2**SITE_BITS - 1)
+
+CACHED_SITES = 2**15
+"""A graph with more sites outgrows the processor's fast caches."""
+
+TIMED, COUNTED, AVERAGED = range(3)
+"""How a sampler keeps time: it draws a wait before each attempt; or adds up the mean waits; or does
+that and lets a machine pass over attempts that fail, which then lengthen the mean wait."""
+
+Census = tuple[uint64, float, Any]
+"""The population; the mean wait for the next attempt, which is infinite if the process has ended
+and NaN if the model is wrong here; and what else the machine keeps in registers."""
+
+Attempt = tuple[uint64, uint64, Census, Generator]
+"""How many sites changed; the `entry` of the first, with its old state; and what to go on with."""
+
+
+class Gauge(NamedTuple):
+    """How the population and absorption follow from the counts."""
+
+    program: Program
+    row: np.uint64
+    """The population's among the counts, if the process ends just when that is 0. Otherwise 0."""
+    most: int
+    """The largest population that there is room for."""
+    terms: int
+    """How many averaged functions there are after n and n²."""
+    absorbs: bool
+    """False to follow the rates alone, until nothing can change."""
+
+
+def gauge_of(model: GraphModel, absorbs: bool) -> Gauge:
+    rules = model.definition
+    is_counted = (
+        rules.absorbing == ("==", rules.population, 0.0) and len(rules.counted_species) == 1
+    )
+    row = 1 + rules.counted_species[0] if is_counted else 0
+    return Gauge(model.program, uint64(row), _room(model), len(model.averaged) - 2, absorbs)
+
+
+def _room(model: GraphModel) -> int:
+    """The largest population at the corners of the variables' box, and no less than any of them."""
+    most = model.largest_counts
+    corners = np.vstack([np.diag(most), most, 0 * most]).astype(float).T
+    values = model.values_at(0) | dict(zip(model.variables, corners, strict=True))
+    found = np.append(np.abs(compute(model.definition.population, values)), most)
+    return int(min(found[np.isfinite(found)].max(), max(_MOST_POPULATION, most.max())))
+
+
+@inline
+def entry(site: uint64, state: uint64) -> uint64:
+    """A site and a state in 32 bits. That of a site in state 1 is the site's number."""
+    return site | (state ^ ONE) << _SHIFT
+
+
+@inline
+def site_and_state(bits: uint64) -> tuple[uint64, uint64]:
+    return uint64(bits) & _SITE, uint64(bits) >> _SHIFT ^ ONE
+
+
+@inline
+def read(gauge: Gauge, now: Configuration, total: float) -> tuple[uint64, float]:
+    """The population and the mean wait, where the rate of attempts is `total`."""
+    n, wait = uint64(now.counts[gauge.row]), 1 / total
+    if opaque(uint64((gauge.row != 0) & (n != 0) & (total > 0))):
+        return n, wait
+    if not gauge.absorbs:
+        return ZERO, wait
+    value = evaluate_apart(gauge.program, np.int64(POPULATION), now.counts[1:], now.stack)
+    is_count = 0 <= value <= gauge.most and value == np.floor(value)
+    n = uint64(np.int64(value if is_count else 0.0))
+    if evaluate_apart(gauge.program, np.int64(ABSORBING), now.counts[1:], now.stack):
+        return n, math.inf
+    return n, wait if is_count and wait < math.inf else math.nan
+
+
+@inline
+def term(gauge: Gauge, now: Configuration, index: int) -> float:
+    """One of the further averaged functions."""
+    return evaluate(gauge.program, FIRST_RATE + index, now.counts[1:], now.stack)

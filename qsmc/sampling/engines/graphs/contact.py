@@ -1,0 +1,174 @@
+"""The machine for the contact process, or SIS, on a graph whose sites all have one degree.
+
+An attempt picks an occupied site, and empties it or tries one neighbour. If that neighbour is
+taken nothing changes, but time passes all the same, which makes the process exact without a count
+of vacant neighbours. The outcome of an attempt is a coin toss, so no branch depends on it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import uint64
+
+from qsmc.arrays import Words
+from qsmc.compiling import inline
+from qsmc.intrinsics import choose, scaled
+from qsmc.models.graphs.configuration import ONE, Configuration, background, counters_of
+from qsmc.models.graphs.model import GraphModel
+from qsmc.models.graphs.rules import Rule
+from qsmc.models.graphs.structure import Sites
+from qsmc.sampling.engines.graphs.census import CACHED_SITES, TIMED, Attempt, Census, Gauge, entry
+from qsmc.sampling.engines.graphs.lists import INERT, Lists, new_lists
+from qsmc.sampling.support.random import Generator, exponential, raw
+
+_REACH = 128
+_LEAST_POPULATION = 2000
+"""Fewer sites than this stay in the cache, with their surroundings."""
+_OCCUPIED = INERT
+"""The one list in use. Its memo is the population an attempt ago."""
+
+
+class Contact(NamedTuple):
+    now: Configuration
+    lists: Lists
+    gauge: Gauge
+    table: Sites
+    """The neighbour of `site` in some `direction` is at `direction * sites + site`."""
+    sites: np.uint64
+    degree: np.uint64
+    emptying: np.uint64
+    """The chance that an attempt empties its site, in 2^-64ths."""
+    wait: float
+    """The mean time between the attempts of one site."""
+    slack: np.uint64
+    """Low bits that are set in the population before a slot is drawn. On a large graph, a draw then
+    means the same slot a few events later, which lets `_prefetch` look ahead."""
+    notes: Words
+    changes: Sites
+
+
+def rules_of(model: GraphModel) -> list[Rule]:
+    """Those that can fire, with emptying before spreading."""
+    return sorted(model.site_rates.active_rules, key=lambda rule: rule.before)
+
+
+def is_plain_contact(model: GraphModel) -> bool:
+    """Whether it has the rules of the contact process, and observes only the population."""
+    changes = [(rule.before, rule.after, rule.is_constant) for rule in rules_of(model)]
+    is_plain = len(model.variables) == 1 and len(model.averaged) == 2
+    is_contact = changes == [((1,), (0,), True), ((1, 0), (1, 1), True)]
+    return is_contact and is_plain and model.definition.counted_state == 1
+
+
+def fits(model: GraphModel) -> bool:
+    return is_plain_contact(model) and len(model.site_rates.degrees) == 1
+
+
+def lay_out(model: GraphModel) -> Sites:
+    return model.graph.adjacency.columns
+
+
+def build(model: GraphModel, gauge: Gauge, table: Sites) -> Contact:
+    rates, (death, birth) = model.site_rates, rules_of(model)
+    degree, emptying = int(rates.degrees[0]), float(rates.k(death)[0])
+    total = emptying + degree * float(rates.k(birth)[0])
+    return Contact(
+        now=background(model, counters_of(model)),
+        lists=new_lists(np.array([0, model.size, 0]), 0, memo=1),
+        gauge=gauge,
+        table=table,
+        sites=uint64(model.size),
+        degree=uint64(degree),
+        emptying=uint64(min(int(2.0**64 * emptying / total), 2**64 - 1)),
+        wait=1 / total,
+        slack=uint64(255 if model.size > CACHED_SITES else 0),
+        notes=np.zeros((2, _REACH), dtype=np.uint64),
+        changes=np.zeros(1, dtype=np.uint32),
+    )
+
+
+@inline
+def census(machine: Contact) -> Census:
+    """Its own part is the population an attempt ago, and the attempts that are prefetched."""
+    n = machine.lists.ends[_OCCUPIED] - ONE
+    return n, machine.wait / np.int64(n), (uint64(machine.lists.memo[0]), 0)
+
+
+@inline
+def store(machine: Contact, census: Census) -> None:
+    n, machine.lists.memo[0] = census[0], census[2][0]
+    machine.lists.ends[_OCCUPIED] = n + ONE
+    machine.now.counts[0], machine.now.counts[1] = machine.sites - n, n
+
+
+@inline
+def settle(machine: Contact) -> None:
+    n, wait, (earlier, _) = census(machine)
+    store(machine, (n, wait, (earlier if n <= earlier + ONE <= n + uint64(2) else n, 0)))
+
+
+@inline
+def set_state(machine: Contact, site: uint64, state: uint64) -> None:
+    """Only the last in the list can be emptied, which is enough to clear the graph."""
+    end = machine.lists.ends[_OCCUPIED]
+    machine.now.states[site], machine.lists.slots[end] = state, site
+    machine.lists.ends[_OCCUPIED] = end + state + state - ONE
+
+
+@inline
+def _aim(
+    machine: Contact, census: Census, generator: Generator
+) -> tuple[uint64, uint64, uint64, Generator]:
+    """A slot, a direction, and a fraction for the choice between emptying and spreading."""
+    n, earlier = census[0], census[2][0]
+    # A slot drawn from a bound on n need not wait for the last attempt's outcome, so the processor
+    # overlaps the two. Drawing again when it is past the end leaves every slot equally likely.
+    bits, generator = raw(generator)
+    place, rest = scaled(bits, (earlier | machine.slack) + ONE)
+    if place >= n:
+        bits, generator = raw(generator)
+        place, rest = scaled(bits, n)
+    direction, rest = scaled(rest, machine.degree)
+    return place + ONE, direction, rest, generator
+
+
+@inline
+def attempt(machine: Contact, census: Census, generator: Generator, clock: int) -> Attempt:
+    n, slots, states = census[0], machine.lists.slots, machine.now.states
+    prefetched = census[2][1] or _prefetch(machine, census, generator, clock)
+    slot, direction, rest, generator = _aim(machine, census, generator)
+    empties = rest < machine.emptying
+
+    site = uint64(slots[slot])
+    target = uint64(machine.table[direction * machine.sites + site])
+    emptied, spreads = uint64(empties), uint64(not empties)
+    filled = spreads & ~uint64(states[target])
+    changed = choose(empties, site, target)
+    states[changed] = spreads
+    slots[choose(empties, slot, n + ONE)] = choose(empties, slots[n], target)
+    after = n - emptied + filled
+    census = after, machine.wait / np.int64(after), (n, prefetched - 1)
+    return filled | emptied, entry(changed, emptied), census, generator
+
+
+@inline
+def _prefetch(machine: Contact, census: Census, generator: Generator, clock: int) -> int:
+    """Fetch into the cache what the next attempts will need, and return how many that serves.
+
+    It makes the same draws from a copy of the generator, and does each read for many attempts at
+    once, so that the waits overlap. Where it guesses wrong, an attempt is only slower.
+    """
+    if not machine.slack or census[0] < _LEAST_POPULATION:
+        return 32 * _REACH
+    notes, states = machine.notes, machine.now.states
+    for step in range(_REACH):
+        if step and clock == TIMED:
+            _, generator = exponential(generator)
+        notes[0, step], notes[1, step], _rest, generator = _aim(machine, census, generator)
+    for step in range(_REACH):
+        notes[0, step] = machine.lists.slots[notes[0, step]]
+    for step in range(_REACH):
+        notes[1, step] = machine.table[notes[1, step] * machine.sites + notes[0, step]]
+    for step in range(_REACH):
+        notes[0, step] = states[notes[0, step]] + states[notes[1, step]]
+    return _REACH

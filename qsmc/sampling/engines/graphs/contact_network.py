@@ -1,0 +1,255 @@
+"""The machine for the contact process, or SIS, on a graph whose sites differ in degree.
+
+It is thinning, cut down to two states and to rates that follow from a site's degree. An attempt
+picks an occupied site, and empties it or tries one neighbour; what is left of its tier's bound does
+nothing. The outcome is a coin toss, so no branch depends on it.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import uint64
+from numpy.typing import NDArray
+
+from qsmc.arrays import Floats, Ints, Words
+from qsmc.compiling import inline
+from qsmc.intrinsics import choose, opaque, scaled, split
+from qsmc.models.graphs.configuration import (
+    ONE,
+    ZERO,
+    Bytes,
+    Configuration,
+    background,
+    counters_of,
+)
+from qsmc.models.graphs.model import GraphModel
+from qsmc.models.graphs.structure import Sites
+from qsmc.sampling.engines.graphs import contact
+from qsmc.sampling.engines.graphs.census import TIMED, Attempt, Census, Gauge, entry
+from qsmc.sampling.engines.graphs.lists import FIRST_TIER, Lists, new_lists, tier_bounds
+from qsmc.sampling.engines.graphs.planning import (
+    FEW_SITES,
+    MOST_PLANNED,
+    Tiers,
+    new_tiers,
+    noted_pace,
+    pick_slot,
+    reach_for,
+    stored_reach,
+    take_note,
+    tickets_of,
+)
+from qsmc.sampling.support.random import Generator, exponential, raw
+
+_PLAN = np.dtype(
+    [("excess", np.float64)]
+    + [(name, np.uint32) for name in ("slot", "site", "target", "list", "home", "empties")],
+    align=True,
+)
+
+
+class Table(NamedTuple):
+    """What the kernels read and never change. Rates are in units of that of one edge."""
+
+    offsets: Sites
+    neighbours: Sites
+    homes: Bytes
+    """The list of each site, when it is occupied."""
+    tickets: Words
+    unit: float
+    bounds: Floats
+    """Of each list, over 2^53."""
+    emptying: float
+    is_shared: bool
+    """Whether a site's edges share one rate of spreading, which is then the unit."""
+    room: Ints
+
+
+class ContactNetwork(NamedTuple):
+    now: Configuration
+    lists: Lists
+    gauge: Gauge
+    changes: Sites
+    table: Table
+    tiers: Tiers
+    plans: NDArray[Any]
+
+
+def _spreading(model: GraphModel) -> tuple[float, bool] | None:
+    """The rate along an edge, or of all of a site's edges; and whether it is the latter."""
+    rates = model.site_rates
+    k, degrees = rates.k(contact.rules_of(model)[1]), rates.degrees
+    for each, is_shared in ((k, False), (k * degrees, True)):
+        if np.allclose(each[degrees > 0], each.max(), rtol=1e-14, atol=0):
+            return float(each.max()), is_shared
+    return None
+
+
+def fits(model: GraphModel) -> bool:
+    if not contact.is_plain_contact(model) or model.graph.weights is not None:
+        return False
+    return bool(model.lone_exit_rate and _spreading(model))
+
+
+def lay_out(model: GraphModel) -> Table:
+    rates, adjacency, emptying = model.site_rates, model.graph.adjacency, model.lone_exit_rate
+    spreading, is_shared = _spreading(model) or (1.0, False)
+    totals = emptying + spreading * (rates.degrees > 0 if is_shared else rates.degrees)
+    bounds = tier_bounds(totals, np.bincount(rates.profiles).astype(float))
+    tickets, unit = tickets_of(bounds)
+    homes = (int(FIRST_TIER) + bounds.searchsorted(totals)).astype(np.uint8)[rates.profiles]
+    return Table(
+        offsets=adjacency.offsets,
+        neighbours=adjacency.neighbours,
+        homes=homes,
+        tickets=tickets,
+        unit=unit,
+        bounds=tickets * unit / spreading * 2.0**-53,
+        emptying=emptying / spreading,
+        is_shared=is_shared,
+        # Each list has a spare slot, where an attempt that fails leaves its target.
+        room=np.bincount(homes, minlength=len(tickets)) + 1,
+    )
+
+
+def build(model: GraphModel, gauge: Gauge, table: Table) -> ContactNetwork:
+    lists = new_lists(table.room, model.size, memo=len(table.room))._replace(homes=table.homes)
+    now, plans = background(model, counters_of(model)), np.zeros(MOST_PLANNED, dtype=_PLAN)
+    return ContactNetwork(now, lists, gauge, np.zeros(1, np.uint32), table, new_tiers(lists), plans)
+
+
+@inline
+def census(machine: ContactNetwork) -> Census:
+    pace = noted_pace(machine.lists, machine.table.tickets, machine.tiers)
+    return uint64(machine.now.counts[1]), 1 / (machine.table.unit * np.int64(pace[0])), pace
+
+
+@inline
+def store(machine: ContactNetwork, census: Census) -> None:
+    machine.now.counts[0] = len(machine.table.homes) - np.int64(census[0])
+    machine.now.counts[1] = census[0]
+    if census[2][1] == ONE:  # without plans, the attempts take no notes
+        take_note(machine.lists, machine.table.tickets, machine.tiers, ONE)
+
+
+@inline
+def settle(machine: ContactNetwork) -> None:
+    take_note(machine.lists, machine.table.tickets, machine.tiers, stored_reach(machine.lists))
+
+
+@inline
+def set_state(machine: ContactNetwork, site: uint64, state: uint64) -> None:
+    """Only the last in a list can be emptied, which is enough to clear the graph."""
+    lists, home, change = machine.lists, machine.table.homes[site], state + state - ONE
+    machine.now.states[site], lists.slots[lists.ends[home]] = state, site
+    lists.ends[home] += change
+    machine.now.counts[0] -= np.int64(change)
+    machine.now.counts[1] += np.int64(change)
+
+
+@inline
+def _excess(table: Table, at: uint64, fraction: uint64) -> float:
+    """A point within a tier's bound, less the rate of emptying."""
+    return np.int64(fraction >> uint64(11)) * table.bounds[at] - table.emptying
+
+
+@inline
+def _target(table: Table, site: uint64, excess: float) -> uint64:
+    """The neighbour in whose edge's stretch the excess falls. Failing that, the site itself."""
+    first = uint64(table.offsets[site])
+    degree = uint64(table.offsets[site + ONE]) - first
+    edge = uint64(np.int64(abs(excess) * (np.int64(degree) if table.is_shared else 1)))
+    spreads = (edge < degree) & (excess >= 0)
+    return choose(spreads, table.neighbours[choose(spreads, first + edge, ZERO)], site)
+
+
+@inline
+def _plan(
+    machine: ContactNetwork, total: uint64, count: uint64, generator: Generator, clock: int
+) -> None:
+    table, plans = machine.table, machine.plans
+    for step in range(count):
+        if step and clock == TIMED:
+            _, generator = exponential(generator)
+        plan, (bits, generator) = plans[step], raw(generator)
+        at, slot, fraction, _spare = pick_slot(machine.tiers, total, bits)
+        plan.list, plan.slot, plan.site = at, slot, machine.lists.slots[slot]
+        plan.excess = _excess(table, at, fraction)
+    for step in range(count):
+        plan = plans[opaque(step)]
+        plan.target, plan.empties = _target(table, uint64(plan.site), plan.excess), plan.excess < 0
+    for step in range(count):  # the state is read only to bring it into the cache
+        plan = plans[opaque(step)]
+        plan.home, plan.excess = table.homes[plan.target], machine.now.states[plan.target]
+
+
+@inline
+def _change(
+    states: Bytes,
+    lists: Lists,
+    slot: uint64,
+    target: uint64,
+    home: uint64,
+    emptied: uint64,
+    filled: uint64,
+) -> None:
+    end, change = lists.ends[home], filled - emptied  # it wraps around, and so subtracts
+    states[target] += change
+    lists.slots[choose(emptied != 0, slot, end)] = choose(
+        emptied != 0, lists.slots[end - ONE], target
+    )
+    lists.ends[home] = end + change
+
+
+@inline
+def _attempt_unplanned(
+    machine: ContactNetwork, census: Census, bits: uint64
+) -> tuple[uint64, uint64, Census]:
+    now, lists, _, _, table, tiers, _ = machine
+    total = census[2][0]
+    ticket, at, running, lighter = scaled(bits, total)[0], FIRST_TIER, ZERO, FIRST_TIER
+    while lighter + ONE < uint64(len(table.tickets)):
+        running += (lists.ends[lighter] - lists.firsts[lighter]) * table.tickets[lighter]
+        at, lighter = at + uint64(ticket >= running), opaque(lighter + ONE)
+    place, fraction = scaled(split(bits)[0], lists.ends[at] - lists.firsts[at])
+    slot, excess = lists.firsts[at] + place, _excess(table, at, fraction)
+    target = _target(table, uint64(lists.slots[slot]), excess)
+    home, emptied, filled = (
+        uint64(table.homes[target]),
+        uint64(excess < 0),
+        ONE - now.states[target],
+    )
+    _change(now.states, lists, slot, target, home, emptied, filled)
+    n, reach = census[0] + filled - emptied, ONE
+    total += (filled - emptied) * table.tickets[home]
+    if n >= uint64(2 * FEW_SITES):
+        take_note(lists, table.tickets, tiers, ONE)  # the last note is as old as the last `store`
+        reach = reach_for(np.int64(n))
+        total = take_note(lists, table.tickets, tiers, reach)
+    census = n, 1 / (table.unit * np.int64(total)), (total, reach, ZERO, ZERO)
+    return filled | emptied, entry(target, emptied), census
+
+
+@inline
+def attempt(machine: ContactNetwork, census: Census, generator: Generator, clock: int) -> Attempt:
+    now, lists, _, _, table, tiers, plans = machine
+    n, wait, (total, reach, used, made) = census
+    bits, after = raw(generator)
+    if reach == ONE:
+        count, change, census = _attempt_unplanned(machine, census, bits)
+        return count, change, census, after
+    plan = plans[used & uint64(MOST_PLANNED - 1)]
+    is_listed = uint64(plan.slot < lists.ends[plan.list])
+    if opaque(uint64(used == made) | is_listed & uint64(lists.slots[plan.slot] != plan.site)):
+        made, used, plan = min(made + made + uint64(4), reach), ZERO, plans[0]
+        _plan(machine, total, made, generator, clock)
+        is_listed = uint64(plan.slot < lists.ends[plan.list])
+    target, home = uint64(plan.target), uint64(plan.home)
+    emptied, filled = is_listed & plan.empties, is_listed & ~uint64(now.states[target])
+    _change(now.states, lists, uint64(plan.slot), target, home, emptied, filled)
+    n, used = n + filled - emptied, used + ONE
+    if lists.ends[home] - tiers[home].low > tiers[home].high - tiers[home].low:
+        reach = reach_for(np.int64(n))
+        total, used = take_note(lists, table.tickets, tiers, reach), made
+        wait = 1 / (table.unit * np.int64(total))
+    return filled | emptied, entry(target, emptied), (n, wait, (total, reach, used, made)), after

@@ -13,6 +13,7 @@ NAMES = (
     "start_up",
     "own_models",
     "graphs",
+    "rules",
     "exact_scale",
     "long_runs",
 )

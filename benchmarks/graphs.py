@@ -17,7 +17,7 @@ import numba
 import numpy as np
 
 import qsmc
-from benchmarks.harness import Row, print_table, race, simulation
+from benchmarks.harness import Row, peak_memory, print_table, race, simulation
 from qsmc.arrays import Floats
 
 W3_SIDE, W3_LAM = 1000, 3.6276
@@ -149,15 +149,17 @@ def cost_of_an_event() -> Iterator[Row]:
 
 
 def solving() -> Iterator[Row]:
-    tangle = nx.barabasi_albert_graph(20, 2, seed=1)
     qsmc.solve(qsmc.model("contact_lattice", side=16, lam=3))  # compiles
-    for label, model, target in [
-        ("a ring of 20", qsmc.model("contact_lattice", side=20, lam=3.297848), "60 s"),
-        ("a network of 20", qsmc.model("sis_network", edges=tangle, lam=0.5), ""),
+    tangle = nx.barabasi_albert_graph(20, 2, seed=1)
+    for label, model in [
+        ("a ring of 20", qsmc.model("contact_lattice", side=20, lam=3.29785)),
+        ("a 5 × 5 lattice", qsmc.model("contact_lattice", side=5, dim=2, lam=1.6488)),
+        ("a network of 20", qsmc.model("sis_network", edges=tangle, lam=0.5)),
     ]:
         began = time.process_time()
         qsmc.solve(model)
-        yield f"Solving {label}", f"{time.process_time() - began:.1f} s", target
+        yield f"Solving {label}", f"{time.process_time() - began:.1f} s", ""
+    yield "Solving a ring of 28", peak_memory("solve contact_lattice side=28 lam=3.29785"), ""
 
 
 def memory(folder: Path) -> Iterator[Row]:
@@ -170,17 +172,7 @@ def memory(folder: Path) -> Iterator[Row]:
         "a file of 1e6 nodes and 3e6 edges": "sis_network edges=million.txt lam=0.1",
     }.items():
         command = f"simulate {model} --events 1e8 --seed 1 --workers 2 --overwrite -o out.h5"
-        # The child reports its own peak: the one in `wait4` includes this process's, from the fork.
-        script = (
-            f"from qsmc.cli.main import exit_code; assert exit_code({command.split()}) == 0;"
-            "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
-        )
-        began = sum(os.times()[2:4])
-        child = subprocess.run(
-            [sys.executable, "-c", script], cwd=folder, check=True, capture_output=True
-        )
-        gigabytes = int(child.stdout.split()[-1]) * 1024 / 1e9
-        measured = f"{gigabytes:.2f} GB, in {sum(os.times()[2:4]) - began:.0f} s"
+        measured = peak_memory(command, folder)
         yield f"Peak memory, 16 replicas and 1e8 events: {label}", measured, "2 GB"
 
 

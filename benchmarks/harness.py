@@ -1,8 +1,13 @@
 """Timing in turn within one run, and the table that reports it."""
 
+import os
+import shlex
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import qsmc
@@ -36,3 +41,16 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     for row in rows:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print()
+
+
+def peak_memory(command: str, folder: Path | None = None) -> str:
+    """The memory and the CPU time of a command of `qsmc`, in a process of its own."""
+    # The child reports its own peak: the one in `wait4` includes this process's, from the fork.
+    script = (
+        "import sys; from qsmc.cli.main import exit_code; assert exit_code(sys.argv[1:]) == 0;"
+        "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    )
+    began, words = sum(os.times()[2:4]), [sys.executable, "-c", script, *shlex.split(command)]
+    child = subprocess.run(words, cwd=folder, check=True, capture_output=True)
+    gigabytes = int(child.stdout.split()[-1]) * 1024 / 1e9
+    return f"{gigabytes:.2f} GB, in {sum(os.times()[2:4]) - began:.0f} s"

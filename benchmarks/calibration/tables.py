@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from benchmarks.calibration.cases import BIMODAL, HARD, ORDINARY, RARE, SLOW, USERS, Case
+from benchmarks.calibration.cases import BIMODAL, HARD, ORDINARY, RARE, RULES, SLOW, USERS, Case
 from benchmarks.calibration.runs import SCORED, TARGETED
 from benchmarks.harness import print_table
 
@@ -28,15 +28,16 @@ def print_tables(rows: list[Row]) -> None:
             if (runs := of(ORDINARY, method, events))
         ),
     )
-    print("Users' ordinary models\n")
-    print_table(
-        ["Case", *(f"{m}: {what}" for m in METHODS for what in _SHOWN)],
-        (
-            [label, *(cell for runs in both for cell in (*_summary(runs), _missed(runs)))]
-            for label, cases in _each_and_all(USERS)
-            for both in [[of(cases, method, 1e7) for method in METHODS]]
-        ),
-    )
+    for title, group in (("Users' ordinary models", USERS), ("Rules on graphs", RULES)):
+        print(f"{title}\n")
+        print_table(
+            ["Case", *(f"{m}: {what}" for m in METHODS for what in _SHOWN)],
+            (
+                [label, *(cell for runs in both for cell in (*_summary(runs), _missed(runs)))]
+                for label, cases in _each_and_all(group)
+                for both in [[of(cases, method, 1e7) for method in METHODS]]
+            ),
+        )
     print("Slow models: warned / off by 4\n")
     kinds = [(m, events) for m in METHODS for events in (1e7, 1e8)]
     kinds += [(f"{method} {TARGETED}", 1e8) for method in METHODS]

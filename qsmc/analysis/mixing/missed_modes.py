@@ -8,6 +8,7 @@ from qsmc.sampling.exploring.interface import Explorer
 
 _LEAST_STEPS, _MOST_STEPS, _EVENTS_PER_STEP = 6e4, 1e6, 2000
 """The budget for looking around. A very short run gets less."""
+_LEAST_ABSORPTIONS = 100
 _FOLLOW_UP = 50
 """How many times that may go into the places that look like modes."""
 
@@ -19,6 +20,16 @@ def missed_mode(run: CheckedRun) -> Candidate | None:
     steps = min(max(events / _EVENTS_PER_STEP, min(events / 20, _LEAST_STEPS)), _MOST_STEPS)
     steps /= explorer.step_cost(run.model)
     return _followed_up(_surveyed(run, explorer, steps), _FOLLOW_UP * steps)
+
+
+def missed_refuge(run: CheckedRun) -> str | None:
+    """On a graph, a start from which the process lasts far longer than in the run."""
+    absorptions = run.visited.decay_rate * run.visited.time
+    if not run.model.kind.has_nodes or absorptions < _LEAST_ABSORPTIONS:
+        return None
+    explorer: Explorer = run.model.kind.load("explorer")
+    events = min(run.window.events / 25, _MOST_STEPS * 10)
+    return explorer.refuge(run.model, run.visited.box, 1 / run.visited.decay_rate, events)
 
 
 def _surveyed(run: CheckedRun, explorer: Explorer, steps: float) -> list[Candidate]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from qsmc.analysis.mixing.candidates import Candidate
 from qsmc.analysis.mixing.checked_run import CheckedRun
-from qsmc.analysis.mixing.missed_modes import missed_mode
+from qsmc.analysis.mixing.missed_modes import missed_mode, missed_refuge
 from qsmc.analysis.mixing.rare_jumps import telling_rare_jump
 from qsmc.analysis.mixing.slow_variables import slowest_sum
 from qsmc.analysis.mixing.visited import RARE, Visited
@@ -22,7 +22,7 @@ from qsmc.sampling.support.window import Window
 _RELAXATIONS = 40 * 16 * 16
 """A budget that suffices holds 40 for each of the 16 clones of 16 replicas."""
 _FIRINGS = 1000
-_SOLVABLE_STATES, _SOLVABLE_SITES = 10**6, 20
+_SOLVABLE_STATES, _SOLVABLE_BITS = 10**6, 21
 _MOST_NAMES = 4
 
 
@@ -36,6 +36,11 @@ def model_warnings(
     with suppress(InputError):  # a model that is wrong in far states may be right in the run's
         if mode := missed_mode(run):
             return [_of_mode(model, method, visited, mode)]
+        if start := missed_refuge(run):
+            return [
+                f"missed mode: from {start} the process far outlasts the run's lifetime of"
+                f" {1 / visited.decay_rate:.2g}; run again from there"
+            ]
         if (channel := telling_rare_jump(run)) is not None:
             return [_of_rare_jump(run, method, channel)]
     slow = slowest_sum(model, visited, window.sample.longest_relaxation)
@@ -119,7 +124,9 @@ def _solve(model: Model, visited: Visited, states: Ints) -> str:
     if model.kind.solver is None:
         return ""
     if model.kind.has_nodes:
-        return "use solve" * ((model.size or 0) <= _SOLVABLE_SITES)
+        return "use solve" * bool(
+            (model.size or 0) * np.log2(len(model.variables) + 1) <= _SOLVABLE_BITS
+        )
     most = np.vstack([visited.states, states]).max(axis=0)
     fits = np.log(most + 6 * np.sqrt(most) + 2).sum() < np.log(_SOLVABLE_STATES)
     return "use solve, which these states fit" * bool(fits)

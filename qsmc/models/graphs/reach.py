@@ -23,6 +23,12 @@ def rival_components(model: "GraphModel") -> tuple[str, ...]:
     if start.named and not start.is_random:
         sizes = np.bincount(graph.components[model.reachable_sites])
     first, second = np.sort(np.append(sizes, 0))[:-3:-1]
+    if graph.directed and first == second == 1:
+        return (
+            "the network has no cycle: the QS limit lies at the ends of its longest paths, and is"
+            " neared only as a power of the time, so no simulation reaches it; use solve, or"
+            " compare time series",
+        )
     if second < max(2, first / 10):  # test runs look into the smaller ones
         return ()
     return (

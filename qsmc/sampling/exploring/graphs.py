@@ -1,5 +1,6 @@
 """The `Explorer` of graphs. It tries a full graph, and small foci where a process lasts longest."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,10 +10,14 @@ from qsmc.models.graphs.model import GraphModel
 from qsmc.models.graphs.structure import Lattice
 from qsmc.sampling.engines.graphs.machines import SITE_MASK, entries_of
 from qsmc.sampling.engines.graphs.process import GraphProcess
+from qsmc.sampling.engines.interface import Reached
 from qsmc.sampling.exploring.exact_runs import ProcessRun
 from qsmc.sampling.exploring.interface import Box, drawn_words
 
 _FOCI = 4
+_SURVIVED, _DIED = 1.0, math.log((1 - math.exp(-1)) / (1 - math.exp(-2)))
+_DISMISSED, _PROVEN = -3, 16
+"""Logarithms of likelihood ratios, for a lifetime twice the run's against the run's own."""
 _MOST_SITES = 10**6
 """On a larger graph, a test run could not afford to leave its start."""
 
@@ -24,7 +29,7 @@ def step_cost(model: GraphModel) -> float:
 def test_runs(
     model: GraphModel, box: Box, states: Ints, random: np.random.Generator
 ) -> Iterator[ProcessRun]:
-    is_even = isinstance(model.graph, Lattice) and not model.site_arrays
+    is_even = _is_even(model)
     if model.size > _MOST_SITES or (is_even and model.is_irreducible and not model.definition.near):
         return  # all parts of such a lattice are alike, and it has one mode
     process = GraphProcess(model, drawn_words(random))
@@ -41,6 +46,38 @@ def test_runs(
     for sites in [*([] if is_even else _foci(model, box)), model.reachable_sites]:
         process.system.place(entries_of(sites, state))
         yield from begun(None, model.graph.connected)
+
+
+def refuge(model: GraphModel, box: Box, lifetime: float, events: float) -> str | None:
+    """The start of a focus that lasts twice the run's `lifetime` or more, if one is found.
+
+    It may hold as many individuals as the run did, and so lie within the box. Each trial lasts two
+    lifetimes, and begins where the last survivor ended. Wald's sequential test weighs the outcomes.
+    """
+    if _is_even(model) or not model.spreads or model.size > _MOST_SITES:
+        return None
+    process = GraphProcess(model, drawn_words(np.random.default_rng(0)))
+    for sites in _foci(model, box):
+        process.system.place(entries_of(sites, model.definition.counted_state))
+        saved, evidence = process.save(), 0.0
+        while _DISMISSED < evidence < _PROVEN:
+            process.load(saved)
+            process.clock, reached = 0.0, Reached.EVENTS
+            while reached == Reached.EVENTS:
+                if events < 1:
+                    return None
+                made, reached = process.advance(int(events), 2 * lifetime)
+                events -= max(made, 1)
+            if reached == Reached.TIME:
+                saved = process.save()
+            evidence += _SURVIVED if reached == Reached.TIME else _DIED
+        if evidence >= _PROVEN:
+            return _start(model, box, [saved])
+    return None
+
+
+def _is_even(model: GraphModel) -> bool:
+    return isinstance(model.graph, Lattice) and not model.site_arrays
 
 
 def _foci(model: GraphModel, box: Box) -> Iterator[Ints]:

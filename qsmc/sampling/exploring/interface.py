@@ -85,6 +85,10 @@ class Explorer(Protocol):
     ) -> TestRun:
         """From one state. It is never asked of a graph, whose runs keep no `states`."""
 
+    def refuge(self, model: Model, box: Box, lifetime: float, events: float) -> str | None:
+        """A start that far outlasts the lifetime. It is asked only of a graph, whose variables do
+        not show where the population is."""
+
     def test_runs(
         self, model: Model, box: Box, states: Ints, random: np.random.Generator
     ) -> Iterator[TestRun]:

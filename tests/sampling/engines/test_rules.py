@@ -243,3 +243,16 @@ def test_paths_go_on_through_absorption_and_stay_where_nothing_is_left():
     assert frozen[0].tolist() == [9, 9] and frozen[1, 0] % 2 == 1 and (frozen[1] == frozen[2]).all()
     fading = qsmc.trajectories(example("sirs", side=9, beta=0, waning=1e-3), [50, 1e6], seed=1)[0]
     assert fading[0, 0] == 0 < fading[0, 1] and fading[1].tolist() == [0, 0]
+
+
+def test_a_refuge_that_no_trial_found_is_named():
+    rules = defined(("A -> E", "mu"), ("A E -> A A", 0.1), parameters={"mu": 1})
+    for last, is_warned in ((0.01, True), (1, False)):
+        model = qsmc.model(rules, side=16, mu=[1] * 15 + [last], start={"A": [7]})
+        warnings = qsmc.simulate(model, method="surviving", events=1e6, seed=1).warnings
+        assert any("missed mode: from start.node=15" in each for each in warnings) == is_warned
+
+
+def test_a_network_without_cycles_earns_a_caveat():
+    for graph, count in ((nx.path_graph(5, nx.DiGraph), 1), (nx.cycle_graph(5, nx.DiGraph), 0)):
+        assert len(qsmc.model("sis_network", edges=graph, directed=True, lam=2).caveats) == count

@@ -55,7 +55,8 @@ def solve(
     a
         The share of the old distribution that each step of `iteration` keeps; 0.1 by default.
     max_states
-        The most states to hold: by default 1e7 for a one-step model and 2e6 for any other.
+        The most states to hold: by default 1e7 for a one-step model, 6e6 on a graph, and 2e6
+        for any other.
     dynamics
         Add the observables `relaxation_rate`, `absorption_time` and `log10_absorption_time`.
     """

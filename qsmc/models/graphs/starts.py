@@ -106,9 +106,10 @@ def _flat(given: Mapping[str, Any]) -> dict[str, Any]:
 def _wish(rules: RuleSet, key: str, value: Any) -> tuple[int | None, tuple[str, Any]]:
     states, seed = rules.states, seed_state(rules)
     *way, name = key.split(".")[1:] or [""]
-    if key == "start" and isinstance(value, str) and value.isidentifier():
+    is_whole = key == "start" or (key == "start.n" and str(value) in ("full", "seed"))
+    if is_whole and isinstance(value, str) and value.isidentifier():
         if (state := known_spelling(value, states)) or value == "full":
-            return None, (key, state or states[seed])
+            return None, ("start", state or states[seed])
         if value != "seed":
             others = f", or one of the states {', '.join(states)}" * (rules.variables != ("n",))
             raise InputError(

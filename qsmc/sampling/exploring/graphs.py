@@ -30,7 +30,8 @@ def test_runs(
     model: GraphModel, box: Box, states: Ints, random: np.random.Generator
 ) -> Iterator[ProcessRun]:
     is_even = _is_even(model)
-    if model.size > _MOST_SITES or (is_even and model.is_irreducible and not model.definition.near):
+    is_linear = all(len(r.before) < 3 and r.is_constant for r in model.definition.rules)
+    if model.size > _MOST_SITES or (is_even and is_linear and model.is_irreducible):
         return  # all parts of such a lattice are alike, and it has one mode
     process = GraphProcess(model, drawn_words(random))
 

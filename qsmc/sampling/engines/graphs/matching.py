@@ -51,7 +51,7 @@ from qsmc.sampling.engines.graphs.lists import (
 )
 from qsmc.sampling.engines.graphs.packing import Packed, flip, new_packed
 from qsmc.sampling.engines.graphs.path_tiers import UNKNOWN, Tiers, tiers_of
-from qsmc.sampling.engines.graphs.sequential import Sequential, sequential_of, try_path
+from qsmc.sampling.engines.graphs.sequential import Sequential, sequential_of, try_paths
 from qsmc.sampling.support.random import Generator, raw
 
 _MOST_DOUBLINGS = 1500
@@ -263,19 +263,12 @@ def _most_credit(moves: Moves) -> int:
 def _draw_at_random(machine: Matching, most: int, generator: Generator) -> tuple[int, Generator]:
     """Up to `most` attempts, until one succeeds. Returns how many were made."""
     now, layout, memo = machine.now, machine.layout, machine.lists.memo
-    made = 0
-    while made < most:
-        bits, generator = raw(generator)
-        succeeds, path, length, fraction = try_path(
-            layout.sequential, layout.moves, now.states, bits
-        )
-        made += 1
-        if succeeds:
-            _choose_move(layout, now, memo, path, fraction, layout.sequential.bounds[length])
-            credit = memo[_CREDIT] - made + _CREDIT_PER_EVENT
-            memo[_CREDIT] = min(credit, _most_credit(layout.moves))
-            return made, generator
-    memo[_CREDIT] -= made
+    made, due, chosen, generator = try_paths(
+        layout.sequential, layout.moves, now.states, most, generator
+    )
+    memo[_DUE_PATH], memo[_DUE_MOVE] = due, chosen
+    credit = memo[_CREDIT] - made + _CREDIT_PER_EVENT * (due > 0)
+    memo[_CREDIT] = min(credit, _most_credit(layout.moves))
     if not memo[_CREDIT]:
         _list_all(layout.moves, layout.tiers.homes, now, machine.lists, machine.bounds)
     return made, generator

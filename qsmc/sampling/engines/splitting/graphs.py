@@ -11,6 +11,7 @@ import numpy as np
 from qsmc.arrays import Arrays, Ints, Words
 from qsmc.compiling import bare_kernel, inline
 from qsmc.models.bytecode import Program
+from qsmc.models.graphs.configuration import ZERO
 from qsmc.models.graphs.model import GraphModel
 from qsmc.models.graphs.rules import MAX_PATH
 from qsmc.models.graphs.structure import Sites
@@ -136,24 +137,21 @@ def _walk(
         if is_full or is_done or (not depth and (to_root or countdown < 0)):
             break
 
-        # An attempt that changes nothing leaves the rate as it was, so a visit is tallied once.
-        n, wait, tries = float(np.int64(census[0])), census[1], 0
+        # A visit is tallied once, with the time of all its attempts.
+        n, holding, changes = float(np.int64(census[0])), 0.0, ZERO
         for index in range(machine.gauge.terms):
             tree.terms[index] = term(machine.gauge, now, index)
         if not skipped:
             for variable in range(1, tree.log.shape[1]):
                 tree.log[logged, variable] = now.counts[variable]
-        while True:
+        while not changes and census[1] < math.inf:
+            holding, work = holding + census[1], work + 1
             changes, journal[written], census, generator = machines.attempt(
                 machine, census, generator, COUNTED
             )
-            tries += 1
-            if changes:
-                break
         for further in range(1, changes):
             journal[written + further] = machine.changes[further]
-        made, work, written = made + 1, work + tries, written + np.int64(changes) * (depth > 0)
-        holding = tries * wait
+        made, written = made + 1, written + np.int64(changes) * (depth > 0)
         before, time = tree.heights[level], tree.weights[level] * holding
         countdown -= 0.0 if depth else holding
         tree.visits[level] += 1

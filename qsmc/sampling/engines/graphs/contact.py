@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import uint64
 
-from qsmc.arrays import Words
+from qsmc.arrays import Floats, Words
 from qsmc.compiling import inline
 from qsmc.intrinsics import choose, scaled
 from qsmc.models.graphs.configuration import ONE, Configuration, background, counters_of
@@ -24,6 +24,9 @@ from qsmc.sampling.support.random import Generator, exponential, raw
 _REACH = 128
 _LEAST_POPULATION = 2000
 """Fewer sites than this stay in the cache, with their surroundings."""
+_SLACK = uint64(255)
+"""On a large graph, low bits that are set in the population before a slot is drawn. A draw then
+means the same slot a few events later, which lets `_prefetch` look ahead."""
 _OCCUPIED = INERT
 """The one list in use. Its memo is the population an attempt ago."""
 
@@ -38,12 +41,10 @@ class Contact(NamedTuple):
     degree: np.uint64
     emptying: np.uint64
     """The chance that an attempt empties its site, in 2^-64ths."""
-    wait: float
-    """The mean time between the attempts of one site."""
-    slack: np.uint64
-    """Low bits that are set in the population before a slot is drawn. On a large graph, a draw then
-    means the same slot a few events later, which lets `_prefetch` look ahead."""
-    notes: Words
+    waits: Floats
+    """The mean wait at each population. A division would hold up the attempts behind it."""
+    notes: Words | None
+    """Room for `_prefetch`, on a graph that needs it. numba compiles only the case that applies."""
     changes: Sites
 
 
@@ -64,25 +65,26 @@ def fits(model: GraphModel) -> bool:
     return is_plain_contact(model) and len(model.site_rates.degrees) == 1
 
 
-def lay_out(model: GraphModel) -> Sites:
-    return model.graph.adjacency.columns
-
-
-def build(model: GraphModel, gauge: Gauge, table: Sites) -> Contact:
+def lay_out(model: GraphModel) -> tuple[Sites, float, Floats]:
+    """The table of neighbours, the chance of emptying, and the waits."""
     rates, (death, birth) = model.site_rates, rules_of(model)
-    degree, emptying = int(rates.degrees[0]), float(rates.k(death)[0])
-    total = emptying + degree * float(rates.k(birth)[0])
+    total = float(rates.k(death)[0] + rates.degrees[0] * rates.k(birth)[0])
+    waits = np.append(np.inf, 1 / total / np.arange(1, model.size + 1))
+    return model.graph.adjacency.columns, float(rates.k(death)[0]) / total, waits
+
+
+def build(model: GraphModel, gauge: Gauge, layout: tuple[Sites, float, Floats]) -> Contact:
+    table, emptying, waits = layout
     return Contact(
         now=background(model, counters_of(model)),
         lists=new_lists(np.array([0, model.size, 0]), 0, memo=1),
         gauge=gauge,
         table=table,
         sites=uint64(model.size),
-        degree=uint64(degree),
-        emptying=uint64(min(int(2.0**64 * emptying / total), 2**64 - 1)),
-        wait=1 / total,
-        slack=uint64(255 if model.size > CACHED_SITES else 0),
-        notes=np.zeros((2, _REACH), dtype=np.uint64),
+        degree=uint64(model.site_rates.degrees[0]),
+        emptying=uint64(min(int(2.0**64 * emptying), 2**64 - 1)),
+        waits=waits,
+        notes=np.zeros((2, _REACH), dtype=np.uint64) if model.size > CACHED_SITES else None,
         changes=np.zeros(1, dtype=np.uint32),
     )
 
@@ -91,7 +93,12 @@ def build(model: GraphModel, gauge: Gauge, table: Sites) -> Contact:
 def census(machine: Contact) -> Census:
     """Its own part is the population an attempt ago, and the attempts that are prefetched."""
     n = machine.lists.ends[_OCCUPIED] - ONE
-    return n, machine.wait / np.int64(n), (uint64(machine.lists.memo[0]), 0)
+    return n, machine.waits[n], (uint64(machine.lists.memo[0]), 0)
+
+
+@inline
+def goes_on(machine: Contact, census: Census) -> bool:
+    return census[0] != 0
 
 
 @inline
@@ -117,26 +124,26 @@ def set_state(machine: Contact, site: uint64, state: uint64) -> None:
 
 @inline
 def _aim(
-    machine: Contact, census: Census, generator: Generator
+    machine: Contact, notes: Words | None, census: Census, generator: Generator
 ) -> tuple[uint64, uint64, uint64, Generator]:
     """A slot, a direction, and a fraction for the choice between emptying and spreading."""
     n, earlier = census[0], census[2][0]
     # A slot drawn from a bound on n need not wait for the last attempt's outcome, so the processor
     # overlaps the two. Drawing again when it is past the end leaves every slot equally likely.
     bits, generator = raw(generator)
-    place, rest = scaled(bits, (earlier | machine.slack) + ONE)
+    place, rest = scaled(bits, (earlier if notes is None else earlier | _SLACK) + ONE)
     if place >= n:
         bits, generator = raw(generator)
         place, rest = scaled(bits, n)
     direction, rest = scaled(rest, machine.degree)
-    return place + ONE, direction, rest, generator
+    return place, direction, rest, generator
 
 
 @inline
 def attempt(machine: Contact, census: Census, generator: Generator, clock: int) -> Attempt:
-    n, slots, states = census[0], machine.lists.slots, machine.now.states
-    prefetched = census[2][1] or _prefetch(machine, census, generator, clock)
-    slot, direction, rest, generator = _aim(machine, census, generator)
+    n, slots, states = census[0], machine.lists.slots[1:], machine.now.states
+    prefetched = _prefetch(machine, machine.notes, census, generator, clock)
+    slot, direction, rest, generator = _aim(machine, machine.notes, census, generator)
     empties = rest < machine.emptying
 
     site = uint64(slots[slot])
@@ -145,28 +152,32 @@ def attempt(machine: Contact, census: Census, generator: Generator, clock: int) 
     filled = spreads & ~uint64(states[target])
     changed = choose(empties, site, target)
     states[changed] = spreads
-    slots[choose(empties, slot, n + ONE)] = choose(empties, slots[n], target)
+    slots[choose(empties, slot, n)] = choose(empties, slots[n - ONE], target)
     after = n - emptied + filled
-    census = after, machine.wait / np.int64(after), (n, prefetched - 1)
+    census = after, machine.waits[after], (n, prefetched - 1)
     return filled | emptied, entry(changed, emptied), census, generator
 
 
 @inline
-def _prefetch(machine: Contact, census: Census, generator: Generator, clock: int) -> int:
+def _prefetch(
+    machine: Contact, notes: Words | None, census: Census, generator: Generator, clock: int
+) -> int:
     """Fetch into the cache what the next attempts will need, and return how many that serves.
 
     It makes the same draws from a copy of the generator, and does each read for many attempts at
     once, so that the waits overlap. Where it guesses wrong, an attempt is only slower.
     """
-    if not machine.slack or census[0] < _LEAST_POPULATION:
-        return 32 * _REACH
-    notes, states = machine.notes, machine.now.states
+    if notes is None:
+        return 1
+    if census[2][1] or census[0] < _LEAST_POPULATION:
+        return census[2][1] or 32 * _REACH
+    states = machine.now.states
     for step in range(_REACH):
         if step and clock == TIMED:
             _, generator = exponential(generator)
-        notes[0, step], notes[1, step], _rest, generator = _aim(machine, census, generator)
+        notes[0, step], notes[1, step], _rest, generator = _aim(machine, notes, census, generator)
     for step in range(_REACH):
-        notes[0, step] = machine.lists.slots[notes[0, step]]
+        notes[0, step] = machine.lists.slots[ONE + notes[0, step]]
     for step in range(_REACH):
         notes[1, step] = machine.table[notes[1, step] * machine.sites + notes[0, step]]
     for step in range(_REACH):

@@ -120,21 +120,33 @@ def build(model: GraphModel, gauge: Gauge, table: Table) -> ContactNetwork:
 
 @inline
 def census(machine: ContactNetwork) -> Census:
-    pace = noted_pace(machine.lists, machine.table.tickets, machine.tiers)
+    lists, tickets = machine.lists, machine.table.tickets
+    if stored_reach(lists) > ONE:
+        pace = noted_pace(lists, tickets, machine.tiers)
+    else:  # without plans, no notes are taken
+        total, at = ZERO, FIRST_TIER
+        while at < uint64(len(tickets)):
+            total, at = total + (lists.ends[at] - lists.firsts[at]) * tickets[at], opaque(at + ONE)
+        pace = total, ONE, ZERO, ZERO
     return uint64(machine.now.counts[1]), 1 / (machine.table.unit * np.int64(pace[0])), pace
+
+
+@inline
+def goes_on(machine: ContactNetwork, census: Census) -> bool:
+    return census[0] != 0
 
 
 @inline
 def store(machine: ContactNetwork, census: Census) -> None:
     machine.now.counts[0] = len(machine.table.homes) - np.int64(census[0])
     machine.now.counts[1] = census[0]
-    if census[2][1] == ONE:  # without plans, the attempts take no notes
-        take_note(machine.lists, machine.table.tickets, machine.tiers, ONE)
 
 
 @inline
 def settle(machine: ContactNetwork) -> None:
-    take_note(machine.lists, machine.table.tickets, machine.tiers, stored_reach(machine.lists))
+    reach = stored_reach(machine.lists)
+    if reach > ONE:
+        take_note(machine.lists, machine.table.tickets, machine.tiers, reach)
 
 
 @inline
@@ -223,7 +235,7 @@ def _attempt_unplanned(
     n, reach = census[0] + filled - emptied, ONE
     total += (filled - emptied) * table.tickets[home]
     if n >= uint64(2 * FEW_SITES):
-        take_note(lists, table.tickets, tiers, ONE)  # the last note is as old as the last `store`
+        take_note(lists, table.tickets, tiers, ONE)  # so that no old note is kept
         reach = reach_for(np.int64(n))
         total = take_note(lists, table.tickets, tiers, reach)
     census = n, 1 / (table.unit * np.int64(total)), (total, reach, ZERO, ZERO)

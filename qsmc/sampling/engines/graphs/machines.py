@@ -8,6 +8,8 @@ A machine is a tuple of arrays that begins with `now`, `lists` and `gauge`. Its 
     One attempt, in a state whose mean wait is finite. Any further changes are in `changes`.
 `census(machine)`, `store(machine, census)`
     Take what a run of attempts keeps in registers, and write it back.
+`goes_on(machine, census)`
+    Whether the mean wait is finite, without waiting for its division.
 `set_state(machine, site, state)`, `settle(machine)`
     Change one site, and after the last such change make ready for attempts.
 """
@@ -19,7 +21,7 @@ import numpy as np
 from numpy import uint64
 
 from qsmc.arrays import Ints, Words
-from qsmc.compiling import bare_kernel, by_type
+from qsmc.compiling import bare_kernel, by_type, inline
 from qsmc.models.graphs.configuration import ZERO, Bytes
 from qsmc.models.graphs.starts import Start
 from qsmc.models.graphs.structure import SITE_BITS, Sites
@@ -46,8 +48,8 @@ def _method(name: str) -> Callable[..., Any]:
     return by_type(name, {kind: getattr(module, name) for kind, module in _MODULES.items()})
 
 
-attempt, census, store, set_state, settle = map(
-    _method, ["attempt", "census", "store", "set_state", "settle"]
+attempt, census, goes_on, store, set_state, settle = map(
+    _method, ["attempt", "census", "goes_on", "store", "set_state", "settle"]
 )
 
 
@@ -72,7 +74,7 @@ def entries_of(sites: Any, states: Any) -> Sites:
     return np.asarray(sites | (states ^ 1) << SITE_BITS, dtype=np.uint32)
 
 
-@bare_kernel
+@inline
 def find_occupied(lists: Lists, states: Bytes, found: Sites) -> int:
     """Write the `entry` of each site that is not in the background, and return their number."""
     count = 0
@@ -91,7 +93,12 @@ def find_occupied(lists: Lists, states: Bytes, found: Sites) -> int:
 
 
 @bare_kernel
-def put(machine: Machine, entries: Sites, clears: bool) -> float:
+def occupied(lists: Lists, states: Bytes, found: Sites) -> int:
+    return find_occupied(lists, states, found)
+
+
+@inline
+def _put(machine: Machine, entries: Sites, clears: bool) -> float:
     """Give sites their entries' states; or with `clears` the background, the last one first.
 
     Returns the mean wait.
@@ -101,6 +108,20 @@ def put(machine: Machine, entries: Sites, clears: bool) -> float:
         set_state(machine, site, ZERO if clears else state)
     settle(machine)
     return census(machine)[1]
+
+
+@bare_kernel
+def put(machine: Machine, entries: Sites, clears: bool) -> float:
+    return _put(machine, entries, clears)
+
+
+@inline
+def _call_put(machine: Machine, entries: Sites, clears: bool) -> float:
+    return put(machine, entries, clears)
+
+
+put_in_kernel = by_type("put", dict.fromkeys(_MODULES, _put) | {matching.Matching: _call_put})
+"""A call costs as much as a short life, but copies of the largest machine are slow to compile."""
 
 
 @bare_kernel

@@ -174,6 +174,11 @@ def census(machine: Matching) -> Census:
 
 
 @inline
+def goes_on(machine: Matching, census: Census) -> bool:
+    return census[1] < math.inf
+
+
+@inline
 def store(machine: Matching, census: Census) -> None:
     """Nothing is kept in registers."""
 

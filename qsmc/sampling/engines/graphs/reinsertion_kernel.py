@@ -13,7 +13,7 @@ from qsmc.models.graphs.structure import Sites
 from qsmc.sampling.engines.graphs import machines
 from qsmc.sampling.engines.graphs.census import AVERAGED, Census, Gauge, site_and_state
 from qsmc.sampling.engines.graphs.lists import Lists
-from qsmc.sampling.engines.graphs.machines import Machine, find_occupied, put
+from qsmc.sampling.engines.graphs.machines import Machine, find_occupied, put_in_kernel
 from qsmc.sampling.engines.graphs.snapshots import (
     Rows,
     fits,
@@ -71,49 +71,64 @@ def walk(
             work += 4 + occupied
             continue
 
-        # A burst of attempts, with the generator and the sums in registers. It makes no more than
-        # there are events left, so that the last attempt makes the last event.
-        generator, census, running = load(words), machines.census(machine), _take_sums(tally, pool)
-        left = min(events - made, _BURST)
-        work += left
-        while left:
-            left -= 1
-            changes, first, census, generator = machines.attempt(
-                machine, census, generator, AVERAGED
-            )
-            made += changes > 0
-            if credit is not None:
-                clock = tally.marks[CLOCK] + running[0]
-                _credit(credit, states, first, clock * (changes > 0))
-                for further in range(1, changes):
-                    _credit(credit, states, machine.changes[further], clock)
-            if not census[1] < math.inf:
-                break
-            running = _stay(machine.gauge, machine.now, tally, cells, running, census)
-            if running[3] < 0:
-                break
-        work -= left
-        machines.store(machine, census)
-        if math.isnan(census[1]):
-            return made, WRONG
-
-        if census[1] == math.inf:
+        allowed = min(events - made, _BURST)  # so that the last attempt makes the last event
+        changes, left, wait = _burst(machine, pool.pace, tally, cells, credit, words, allowed)
+        made, work = made + changes, work + allowed - left
+        if wait == math.inf:
             tally.sums[ABSORPTIONS] += 1
-            row, generator = recall(pool, generator)
-            _credit_all(credit, lists, states, found, tally.marks[CLOCK] + running[0])
-            if machine.now.counts[0] < len(found) and not is_read_as_difference(rows, row):
-                put(machine, found[: find_occupied(lists, states, found)], True)
-            count = read_row(rows, row)
-            if not put(machine, found[:count], False) < math.inf:
-                return made, WRONG
-            _credit_all(credit, lists, states, found, -tally.marks[CLOCK] - running[0])
-            running = _stay(
-                machine.gauge, machine.now, tally, cells, running, machines.census(machine)
+            row, generator = recall(pool, load(words))
+            store(words, generator)
+            clock, is_difference = (
+                tally.marks[CLOCK] + tally.sums[TIME],
+                is_read_as_difference(rows, row),
             )
-            work += 4 + count + is_read_as_difference(rows, row) * len(found) // 512
-        _put_sums(tally, pool, running)
-        store(words, generator)
+            _credit_all(credit, lists, states, found, clock)
+            if machine.now.counts[0] < len(found) and not is_difference:
+                put_in_kernel(machine, found[: find_occupied(lists, states, found)], True)
+            count = read_row(rows, row)
+            wait = put_in_kernel(machine, found[:count], False)
+            _credit_all(credit, lists, states, found, -clock)
+            work += 4 + count + is_difference * len(found) // 512
+            if wait < math.inf:
+                running, census = _take_sums(tally, pool.pace), machines.census(machine)
+                running = _stay(machine.gauge, machine.now, tally, cells, running, census)
+                _put_sums(tally, pool.pace, running)
+        if not wait < math.inf:
+            return made, WRONG
     return made, DONE
+
+
+@inline
+def _burst(
+    machine: Machine,
+    pace: Floats,
+    tally: Tally,
+    cells: Cells | None,
+    credit: Floats | None,
+    words: Words,
+    left: int,
+) -> tuple[int, int, float]:
+    """Attempts until absorption or a snapshot. Return the events, attempts left and mean wait."""
+    generator, census, running = load(words), machines.census(machine), _take_sums(tally, pace)
+    made, states = 0, machine.now.states
+    while left:
+        left -= 1
+        changes, first, census, generator = machines.attempt(machine, census, generator, AVERAGED)
+        made += changes > 0
+        if credit is not None:
+            clock = tally.marks[CLOCK] + running[0]
+            _credit(credit, states, first, clock * (changes > 0))
+            for further in range(1, changes):
+                _credit(credit, states, machine.changes[further], clock)
+        if not machines.goes_on(machine, census):
+            break
+        running = _stay(machine.gauge, machine.now, tally, cells, running, census)
+        if running[3] < 0:
+            break
+    _put_sums(tally, pace, running)
+    machines.store(machine, census)
+    store(words, generator)
+    return made, left, census[1]
 
 
 @inline
@@ -152,14 +167,12 @@ def _stay(
 
 
 @inline
-def _take_sums(tally: Tally, pool: Pool) -> _Running:
-    pace = pool.pace
+def _take_sums(tally: Tally, pace: Floats) -> _Running:
     return tally.sums[TIME], tally.sums[BLOCK_TERMS], tally.sums[BLOCK_TERMS + 1], pace[COUNTDOWN]
 
 
 @inline
-def _put_sums(tally: Tally, pool: Pool, running: _Running) -> None:
-    pace = pool.pace
+def _put_sums(tally: Tally, pace: Floats, running: _Running) -> None:
     tally.sums[TIME], tally.sums[BLOCK_TERMS], tally.sums[BLOCK_TERMS + 1], pace[COUNTDOWN] = (
         running
     )

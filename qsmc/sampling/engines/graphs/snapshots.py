@@ -73,7 +73,7 @@ def write_row(rows: Rows, row: uint64, entries: Sites) -> None:
         flip(Packed(words[1:], rows.present.bits), *site_and_state(entries[at]))
 
 
-@bare_kernel
+@inline
 def read_row(rows: Rows, row: uint64) -> int:
     """Find the entries that lead to a row, and return their number.
 
@@ -128,9 +128,8 @@ def _trimmed(pool: Pool, options: WalkOptions) -> Pool:
     return pool._replace(rows=pool.rows[: _room(options, pool.rows.shape[1])])
 
 
-def occupied_counts(pool: Pool) -> Sites:
-    """Of each snapshot."""
-    return pool.rows.view(np.uint32)[: pool.filled[0], 0]
+def most_occupied(pool: Pool) -> int:
+    return int(pool.rows.view(np.uint32)[: pool.filled[0], 0].max())
 
 
 def with_width(pool: Pool, options: WalkOptions, width: int) -> Pool:

@@ -73,7 +73,7 @@ class System:
     def occupied(self) -> Sites:
         """The `entry` of each site that is not in the background."""
         lists, states = self.machine.lists, self.machine.now.states
-        return self.found[: machines.find_occupied(lists, states, self.found)].copy()
+        return self.found[: machines.occupied(lists, states, self.found)].copy()
 
     def place(self, entries: Ints | Sites) -> None:
         """Put these sites, which must differ, on an empty graph."""

@@ -13,7 +13,7 @@ from qsmc.sampling.engines.graphs.census import Gauge, term
 from qsmc.sampling.engines.interface import BLOCK_TERMS
 from qsmc.sampling.support.bins import Bins
 
-_JOINT_CELLS = 2**18
+_JOINT_CELLS, _MOST_BINS = 2**18, 2**16
 
 
 class Cells(NamedTuple):
@@ -63,9 +63,7 @@ def histograms(model: GraphModel, cells: Cells, visited: Ints, times: Floats) ->
         (visited[low:high] - first, times[low:high])
         for first, low, high in zip(firsts, edges, edges[1:], strict=False)
     ]
-    found = {
-        name: Bins(at[:, None], spent) for name, (at, spent) in zip(names, parts, strict=False)
-    }
+    found = {name: _binned(at, spent) for name, (at, spent) in zip(names, parts, strict=False)}
     if cells.columns:
         points, width = (
             np.column_stack(np.divmod(parts[-1][0], int(cells.columns))),
@@ -73,3 +71,12 @@ def histograms(model: GraphModel, cells: Cells, visited: Ints, times: Floats) ->
         )
         found["joint"] = Bins(points * width, parts[-1][1], width)
     return found
+
+
+def _binned(values: Ints, times: Floats) -> Bins:
+    """Wide bins for a wide range, as on the way down from the start of a large graph."""
+    width = 1 << (len(values) // _MOST_BINS).bit_length()
+    if width == 1:
+        return Bins(values[:, None], times)
+    firsts = np.flatnonzero(np.diff(values // width, prepend=-1))
+    return Bins(values[firsts, None] & -width, np.add.reduceat(times, firsts), width)

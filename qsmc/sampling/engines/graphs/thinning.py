@@ -5,6 +5,7 @@ look at the neighbour, and if that does not match, only time passes. So a change
 neighbour, and a hub costs no more than a leaf. Attempts are planned ahead: see `planning`.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -94,6 +95,11 @@ def _census(gauge: Gauge, now: Configuration, unit: float, pace: Pace) -> Census
 def census(machine: Thinning) -> Census:
     pace = noted_pace(machine.lists, machine.table.tickets, machine.tiers)
     return _census(machine.gauge, machine.now, machine.table.unit, pace)
+
+
+@inline
+def goes_on(machine: Thinning, census: Census) -> bool:
+    return census[1] < math.inf
 
 
 @inline

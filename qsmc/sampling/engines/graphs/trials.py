@@ -17,7 +17,8 @@ from qsmc.sampling.engines.graphs.machines import (
     Seeding,
     draw_start,
     find_occupied,
-    put,
+    goes_on,
+    put_in_kernel,
 )
 from qsmc.sampling.engines.graphs.system import VERSION, System
 from qsmc.sampling.engines.interface import Observations, Origin
@@ -111,7 +112,7 @@ def _run(
     while made < events and work < ATTEMPTS_PER_CALL and ended < len(log.end_times):
         work += 1
         # A start may be absorbing by chance. Without absorption, an endless wait passes all times.
-        if census[1] < math.inf or (census[1] == math.inf and not machine.gauge.absorbs):
+        if goes_on(machine, census) or (census[1] == math.inf and not machine.gauge.absorbs):
             wait, generator = exponential(generator)
             clock += wait * census[1]
             if not clock < due:  # the times that are passed see the state before this attempt
@@ -126,7 +127,7 @@ def _run(
             if tick < len(times):
                 changes, _, census, generator = machines.attempt(machine, census, generator, TIMED)
                 made += changes > 0
-                if census[1] < math.inf or not machine.gauge.absorbs:
+                if goes_on(machine, census) or not machine.gauge.absorbs:
                     continue
         if math.isnan(census[1]):
             break
@@ -135,8 +136,12 @@ def _run(
         log.end_times[ended], log.end_rows[ended] = clock if tick < len(times) else np.inf, rows
         _note(counts, log.end_states, ended)
         store(words, generator)
-        put(machine, found[: find_occupied(machine.lists, machine.now.states, found)], True)
-        put(machine, found[: draw_start(seeding, machine.now.states, found, words)], False)
+        put_in_kernel(
+            machine, found[: find_occupied(machine.lists, machine.now.states, found)], True
+        )
+        put_in_kernel(
+            machine, found[: draw_start(seeding, machine.now.states, found, words)], False
+        )
         generator, census = load(words), machines.census(machine)
         ended, work = ended + 1, work + len(found) - counts[0]
         clock, tick, due = 0.0, 0, times[0]

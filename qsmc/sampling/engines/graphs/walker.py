@@ -100,7 +100,8 @@ class GraphWalker:
         )
         if outcome == WRONG:
             system.explain()
-        system.check_terms(self._tally.sums[BLOCK_TERMS:])
+        if not self._is_plain:
+            system.check_terms(self._tally.sums[BLOCK_TERMS:])
         if outcome == CRAMPED:
             self._set_width(snapshots.row_width(self._model, system.occupied_count))
         self._block_events += made
@@ -115,15 +116,16 @@ class GraphWalker:
 
     def end_block(self, keep: float) -> None:
         model, tally, pace = self._model, self._tally, self._pool.pace
-        if pace[COST]:
-            mean = snapshots.occupied_counts(self._pool).mean()
-            pace[COST] = snapshots.EVENTS_PER_SITE * max(
-                min(mean, 4 * self._system.occupied_count), 1
-            )
+        if pace[COST] and tally.sums[TIME]:
+            occupied = tally.sums[BLOCK_TERMS] / tally.sums[TIME]
+            if len(model.variables) > 1:
+                occupied = self._system.occupied_count
+            pace[COST] = snapshots.EVENTS_PER_SITE * max(occupied, 1)
         pools.end_block(self._pool, keep, self.sums(), self._block_events, self._generator)
-        ample = snapshots.row_width(model, 2 * int(snapshots.occupied_counts(self._pool).max()))
-        if ample < self._pool.rows.shape[1]:
-            self._set_width(ample)
+        if (width := self._pool.rows.shape[1]) > snapshots.row_width(model, 0):
+            ample = snapshots.row_width(model, 2 * snapshots.most_occupied(self._pool))
+            if ample < width:
+                self._set_width(ample)
         tally.marks[:] = tally.marks[CLOCK] + tally.sums[TIME], tally.dwell[1]
         tally.sums[:] = self._block_events = 0
 

@@ -204,13 +204,13 @@ def test_a_checkpoint_within_a_tree_changes_no_bit(name):
 
 def test_a_spoilt_journal_is_refused():
     plan, states, _ = stopped_within_trees(model := wheel())
-    state = max(states, key=lambda each: len(each["engine/splitter/journal"]))
+    state = max(states, key=lambda each: len(each["engine/splitter/changes"]))
     assert replica.restore(model, plan, state)._walk.tree.ints[DEPTH]
     for spoilt in (2**30, 10**6):
-        journal = state["engine/splitter/journal"].copy()
+        journal = state["engine/splitter/changes"].copy()
         journal[-1] = spoilt
-        with pytest.raises(Damaged, match="journal"):
-            replica.restore(model, plan, state | {"engine/splitter/journal": journal})
+        with pytest.raises(Damaged, match="changes"):
+            replica.restore(model, plan, state | {"engine/splitter/changes": journal})
 
 
 def test_a_subclass_splits_too():

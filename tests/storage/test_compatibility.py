@@ -106,3 +106,16 @@ def test_a_result_is_pooled_with_a_new_one():
     assert is_format_2(OUT)
     for first, second, both in zip(old, new, qsmc.load(OUT), strict=True):
         np.testing.assert_equal(list(both.tallies), [*first.tallies, *second.tallies])
+
+
+def test_a_checkpoint_of_rules_on_a_graph_goes_on():
+    folder = FORMAT_1.with_name("format2")
+    shutil.copy(folder / "rules.h5", OUT)
+    before = replicas(OUT)
+    results = qsmc.run(folder / "rules.toml", output=OUT)
+    assert len(before) == len(results) == 6
+    for run in results:
+        mean, truth = run.observables["mean"], qsmc.solve(run.model).observables["mean"].value
+        assert abs(mean.value - truth) < 4 * mean.error < 0.2 * truth
+    for key, now in replicas(OUT).items():
+        assert now[0].unit.events > 2 * before[key][0].unit.events > 0

@@ -174,7 +174,7 @@ def _chosen(
             with within(os.fsdecode(given["sites"])):
                 chosen[name] = parameter.checked_each(table[name])
         elif name in given and is_per_site(given[name]):
-            with within(name):
+            with within(f"{name} must be a number, or one for each site"):
                 _check_order(given.get("edges"), graph, given[name])
                 values = site_values(graph, given[name])
             chosen[name] = parameter.checked_each(values)

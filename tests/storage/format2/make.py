@@ -4,6 +4,7 @@ They stand for users' files, and once released are never made again. result.h5 i
 finished, and checkpoint.h5 a third of it, with states of the table, the graph engine and version 1
 of the direct engine. lanes.h5 is a third of lanes.toml, with states of version 2.
 splitting.h5 is a third of splitting.toml, with each replica within a tree.
+rules.h5 is a third of rules.toml, with states of version 2 of the graph engine.
 """
 
 import os
@@ -58,6 +59,7 @@ for run_file, name in (
     ("study.toml", "checkpoint.h5"),
     ("lanes.toml", "lanes.h5"),
     ("splitting.toml", "splitting.h5"),
+    ("rules.toml", "rules.h5"),
 ):
     if not Path(name).exists():
         checkpoint(run_file, name)

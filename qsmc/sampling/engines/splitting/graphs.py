@@ -80,15 +80,21 @@ class GraphSplitter:
         return configuration
 
     def state(self, tree: Tree) -> Arrays:
-        journal = self._journal[: self._written].copy()
-        return self._system.state() | {"generator": self._generator.copy(), "journal": journal}
+        system = {f"system/{key}": array for key, array in self._system.state().items()}
+        changes = self._journal[: self._written].copy()
+        return system | {"generator": self._generator.copy(), "changes": changes}
 
     def restore(self, tree: Tree, state: Stored) -> None:
-        self._system.restore(state)
-        journal = state.array("journal", np.uint32, (None,), 0, 2**32 - 1)
+        if "journal" in state:  # of two states: a site, and above it the slot that it left, or 0
+            self._system.place(self.checked(state, "sites", state.ints("sites", None)))
+            words = state.array("journal", np.uint64, (None,), 0, 2**64 - 1)
+            journal = machines.entries_of(words & 2**32 - 1, (words >> 32 > 0).astype(np.uint64))
+        else:
+            self._system.restore(state.under("system"))
+            journal = state.array("changes", np.uint32, (None,), 0, 2**32 - 1)
         marks = tree.frames[: tree.ints[DEPTH], MARK]
-        state.require(np.diff([0, *marks, len(journal)]) >= 0, "journal")
-        state.require(are_entries(self._model, journal), "journal")
+        state.require(np.diff([0, *marks, len(journal)]) >= 0, "changes")
+        state.require(are_entries(self._model, journal), "changes")
         self._journal, self._written = padded(journal, room_for(len(journal))), len(journal)
         self._generator = state.words("generator")
 

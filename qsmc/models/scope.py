@@ -94,7 +94,7 @@ class Scope:
                 raise InputError(f"{function}(...) belongs to a model with states and rules")
             wrong = [state for state in states.split(", ") if not known_spelling(state, known)]
             raise unknown("state", wrong[0], known)
-        raise unknown("name", name, list(self._names)[:50])
+        raise unknown("name", name, [n for n in self._names if "(" not in n][:50])
 
 
 def dependency_order(trees: Mapping[str, Tree]) -> tuple[str, ...]:

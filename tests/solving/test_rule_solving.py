@@ -101,5 +101,5 @@ def test_a_walker_that_only_moves_among_its_images_is_alive():
 
 
 def test_the_search_stops_at_max_states():
-    with pytest.raises(qsmc.InputError, match=r"more states than that.*raise max_states"):
+    with pytest.raises(qsmc.InputError, match=r"too many states.*raise max_states"):
         qsmc.solve(example("pair_contact", side=40), max_states=1000)

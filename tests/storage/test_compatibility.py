@@ -116,6 +116,10 @@ def test_a_checkpoint_of_rules_on_a_graph_goes_on():
     assert len(before) == len(results) == 6
     for run in results:
         mean, truth = run.observables["mean"], qsmc.solve(run.model).observables["mean"].value
-        assert abs(mean.value - truth) < 4 * mean.error < 0.2 * truth
+        value, error = mean.value, mean.error
+        if curve := run.series.get("mean"):  # these trials end before they relax
+            value, error = curve.value[-1], curve.error[-1]
+            truth = qsmc.evolve(run.model, curve.times)["mean"].value[-1]
+        assert abs(value - truth) < 4 * error < 0.2 * truth
     for key, now in replicas(OUT).items():
         assert now[0].unit.events > 2 * before[key][0].unit.events > 0

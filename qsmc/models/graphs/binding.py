@@ -16,7 +16,8 @@ from qsmc.models.graphs.model import GraphModel
 from qsmc.models.graphs.readers.options import SOURCE, ReadOptions
 from qsmc.models.graphs.readers.sources import network_from
 from qsmc.models.graphs.rules import RuleSet, read_rules
-from qsmc.models.graphs.site_values import PER_SITE, is_per_site, read_site_table, site_values
+from qsmc.models.graphs.site_tables import SiteTable, read_site_table
+from qsmc.models.graphs.site_values import PER_SITE, is_per_site, site_values
 from qsmc.models.graphs.starts import Start, is_start
 from qsmc.models.graphs.structure import MAX_SITES, Graph, Lattice, Network
 from qsmc.models.outline import ALIASES, OVERRIDES
@@ -76,9 +77,11 @@ def bind(
     overrides = {key: one_line(given[key], key) for key in OVERRIDES if key in given}
     rules = read_rules({**written.document, **overrides}) if overrides else written
     graph, shown = _graph(rules, given, allowed, base, known.network)
-    table = known.table
+    table, remark = SiteTable(known.table)
     if "sites" in given:
-        table = table or _table(rules, graph, given["sites"], base)
+        if not table:
+            names = [name for name in rules.parameters if name not in LATTICE]
+            table, remark = read_site_table(graph, given["sites"], base, names)
         shown["sites"] = os.fsdecode(given["sites"])
     chosen = _chosen(rules, graph, given, table)
     own = rules.with_defaults(chosen, {"size": float(graph.sites)})
@@ -99,6 +102,7 @@ def bind(
         written_second_start=second,
         site_arrays={name: value for name, value in chosen.items() if np.ndim(value)},
         table_columns=tuple(table),
+        table_summary=remark,
         defaults=frozenset(own.keys() - chosen.keys()),
         document=written.document if allowed == ANY_GRAPH else None,
     )
@@ -150,16 +154,6 @@ def _lattice(
         )
     is_set: dict[str, Value] = {"boundary": boundary} if "boundary" in given else {}
     return Lattice(side, dim, boundary == "periodic"), {"side": side, "dim": dim, **is_set}
-
-
-def _table(rules: RuleSet, graph: Graph, source: Any, base: Path | None) -> dict[str, Floats]:
-    table, names = {}, [name for name in rules.parameters if name not in LATTICE]
-    for title, column in read_site_table(graph, source, base).items():
-        if (name := known_spelling(title, names) or ALIASES.get(title)) not in names:
-            error = unknown("parameter", title, names)
-            raise InputError(f"{source}: each column but the first replaces a parameter: {error}")
-        table[str(name)] = column
-    return table
 
 
 def _chosen(

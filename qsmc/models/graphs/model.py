@@ -40,6 +40,7 @@ class GraphModel(InterpretedModel):
     """The parameters that the user gave site by site."""
     table_columns: tuple[str, ...]
     """Those of them that came from `sites`."""
+    table_summary: str
     defaults: frozenset[str]
     """The parameters that the user left alone."""
     document: Mapping[str, Any] | None
@@ -78,10 +79,12 @@ class GraphModel(InterpretedModel):
 
     @property
     def summary(self) -> str:
-        """What was read as the network, and what was done to it. Empty for a lattice."""
-        if isinstance(self.graph, Lattice):
-            return ""
-        return f"{self.parameters['edges']}: {self.graph.summary}"
+        """What was read as the network and the table of sites, and what was done to them."""
+        graph = self.graph
+        network = (
+            "" if isinstance(graph, Lattice) else f"{self.parameters['edges']}: {graph.summary}"
+        )
+        return "\n".join(filter(None, [network, self.table_summary]))
 
     @property
     def site_rates(self) -> SiteRates:

@@ -82,7 +82,7 @@ def enumerate_states(model: GraphModel, search: Search, limit: int) -> Enumerate
     blocks, variables = [], []
     while done < count:
         if count > limit:
-            raise too_large(model, "it has more states than that, even after symmetry", limit)
+            raise too_large(model, "it has too many states even after symmetry", limit)
         rows = min(batch, count - done)
         if count + rows * fan >= len(keys):
             exact.require_memory(32 * (count + rows * fan))
@@ -115,7 +115,7 @@ def _start(model: GraphModel, search: Search, limit: int) -> tuple[Ints, Floats]
     chances: Any = np.ones(1)
     for state in [state for state, count in start.scattered for _ in range(count)]:
         if len(keys) > limit:
-            raise too_large(model, "its random start alone has more states than that", limit)
+            raise too_large(model, "its random start alone has too many states", limit)
         exact.require_memory(40 * len(keys) * len(states))
         placed = np.full((len(keys), len(states)), -1)
         _place(search, keys, state, placed)

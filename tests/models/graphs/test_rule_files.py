@@ -159,8 +159,10 @@ def test_a_start_changes_the_files_state_by_state():
         ("# areas in km²\n\n" + TABLE.replace(",", "  ")).encode("cp1252"),
         TABLE.replace("node,", "").encode(),
         "".join(f"{at - 1 if at else ''},{row}\n" for at, row in enumerate(TABLE.split())).encode(),
+        ("Survey of 2026,\n\n" + TABLE.replace("area", "Area")).encode(),
+        TABLE.replace("\n", ",wet\n").replace("area,wet", "area,notes").encode(),
     ],
-    ids=["utf-16", "bom", "decimal comma", "tabs", "spaces", "R", "pandas"],
+    ids=["utf-16", "bom", "decimal comma", "tabs", "spaces", "R", "pandas", "caption", "notes"],
 )
 def test_a_table_of_sites_in_any_dress_is_the_mapping(content, tmp_path):
     (path := tmp_path / "areas.csv").write_bytes(content)
@@ -180,8 +182,9 @@ def test_a_table_of_sites_in_any_dress_is_the_mapping(content, tmp_path):
         (TABLE.replace("1.5", "NA"), "line 6.*area must be a finite number"),
         (TABLE.replace("1.5", "0"), "k = inf at the node 'fen'"),
         (TABLE.replace("1.5", "1.5,2"), "header has 2 columns"),
-        (TABLE.replace("area", "aera"), "did you mean 'area'"),
-        (TABLE.removeprefix("node,area\n"), "must name the columns"),
+        (TABLE.replace("area", "aera"), "parameters colonise, area.*has 'node', 'aera'"),
+        (TABLE.replace("\n", ",1\n").replace("area,1", "area,colonize"), "did you mean 'colonise'"),
+        (TABLE.removeprefix("node,area\n"), "needs a header"),
         ("node\nbog\n", "needs a header"),
         ("", "needs a header|empty"),
     ],
@@ -189,6 +192,13 @@ def test_a_table_of_sites_in_any_dress_is_the_mapping(content, tmp_path):
 def test_a_bad_table_gets_one_line(text, message, tmp_path):
     (path := tmp_path / "areas.csv").write_text(text)
     refusal(message, example, "patches", **LINKS, sites=path)
+
+
+def test_a_column_that_is_skipped_is_named(tmp_path):
+    (path := tmp_path / "areas.csv").write_text(
+        TABLE.replace("\n", ",1\n").replace("area,1", "area,x")
+    )
+    assert "gives area for each node; skipped x" in example("patches", **LINKS, sites=path).summary
 
 
 def test_a_column_is_not_overruled_in_silence():
@@ -231,7 +241,7 @@ def test_weights_and_directions_as_files_give_them(read, text, options, edges):
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        ("a,b,weight\nx,y,2\ny,x,3\n", {"columns": "1,2"}, "weight=3.*flatten=true"),
+        ("a,b,weight\nx,y,2\ny,x,3\n", {"columns": "1,2"}, "weight=3 directed=true.*flatten=true"),
         (
             "1 2 2\n2 1 4\n",
             {"weight": 3},

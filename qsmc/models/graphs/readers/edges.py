@@ -62,7 +62,9 @@ def to_network(label: str, edges: Edges, options: ReadOptions) -> Network:
         )
     weights = _checked_weights(label, edges) if weighted and options.uses_weights else None
     pairs = edges.pairs
-    one_way = None if options.directed else _one_way(edges, weights)
+    is_refused = weighted and weights is None and not options.flatten
+    compared = np.nan_to_num(_weights(edges).real).astype(float) if is_refused else weights
+    one_way = None if options.directed else _one_way(edges, compared)
     losses = {"weights": weighted} if weighted and weights is None else {}
     losses |= {"directions": one_way} if one_way else {}
     waived = {"directions"} if options.directed is False else set()

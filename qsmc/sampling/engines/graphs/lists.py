@@ -42,10 +42,10 @@ class Lists(NamedTuple):
 
 
 def new_lists(room: Ints, items: int, memo: int) -> Lists:
-    """Empty ones, with `room` in each. Memory that is never written is never taken."""
+    """Empty ones, with `room` in each and a margin at the end. Unwritten memory is never taken."""
     firsts = np.append(0, 1 + np.cumsum([0, *room[1:-1]])).astype(np.uint64)
     return Lists(
-        slots=np.zeros(2 + room[1:].sum() + math.isqrt(items), dtype=np.uint32),
+        slots=np.zeros(2 + room[1:].sum() + 2 * math.isqrt(items), dtype=np.uint32),
         firsts=firsts,
         ends=firsts.copy(),
         homes=np.zeros(items + 1, dtype=np.uint8),

@@ -81,8 +81,9 @@ def test_the_random_cases_reach_both_general_machines():
         lambda: example("pair_contact", side=14, p=0.015),
         lambda: example("sirs", edges=nx.complete_graph(14), beta=1.5, waning=5),
         lambda: example("quadratic_contact", side=4, dim=2, lam=16),
+        lambda: qsmc.model("sis_network", edges=nx.star_graph(300), lam=0.3),
     ],
-    ids=["pairs", "sirs", "near"],
+    ids=["pairs", "sirs", "near", "star"],
 )
 def test_splitting_finds_a_long_lifetime(model):
     run = qsmc.simulate(model(), method="splitting", events=6e6, seed=1)

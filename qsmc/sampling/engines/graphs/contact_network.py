@@ -73,6 +73,9 @@ class ContactNetwork(NamedTuple):
     table: Table
     tiers: Tiers
     plans: NDArray[Any]
+    places: Sites | None = None
+    """The slot of each site, if any must be able to be emptied at any time, as in splitting. Such a
+    machine makes no plans, since they would not last."""
 
 
 def _spreading(model: GraphModel) -> tuple[float, bool] | None:
@@ -150,11 +153,22 @@ def settle(machine: ContactNetwork) -> None:
 
 
 @inline
+def _slot_of(places: Sites | None, site: uint64, last: uint64) -> uint64:
+    return last if places is None else uint64(places[site])
+
+
+@inline
+def _may_plan(places: Sites | None) -> bool:
+    return places is None
+
+
+@inline
 def set_state(machine: ContactNetwork, site: uint64, state: uint64) -> None:
-    """Only the last in a list can be emptied, which is enough to clear the graph."""
-    lists, home, change = machine.lists, machine.table.homes[site], state + state - ONE
-    machine.now.states[site], lists.slots[lists.ends[home]] = state, site
-    lists.ends[home] += change
+    """Without `places`, only the last in a list can be emptied. That is enough to clear them."""
+    lists, home = machine.lists, uint64(machine.table.homes[site])
+    old = uint64(machine.now.states[site])
+    slot, change = _slot_of(machine.places, site, lists.ends[home] - ONE), state - old
+    _change(machine.now.states, lists, machine.places, slot, site, home, old & ~state, state & ~old)
     machine.now.counts[0] -= np.int64(change)
     machine.now.counts[1] += np.int64(change)
 
@@ -199,6 +213,7 @@ def _plan(
 def _change(
     states: Bytes,
     lists: Lists,
+    places: Sites | None,
     slot: uint64,
     target: uint64,
     home: uint64,
@@ -207,9 +222,13 @@ def _change(
 ) -> None:
     end, change = lists.ends[home], filled - emptied  # it wraps around, and so subtracts
     states[target] += change
-    lists.slots[choose(emptied != 0, slot, end)] = choose(
-        emptied != 0, lists.slots[end - ONE], target
+    slot, moved = (
+        choose(emptied != 0, slot, end),
+        choose(emptied != 0, lists.slots[end - ONE], target),
     )
+    lists.slots[slot] = moved
+    if places is not None:
+        places[choose(change != 0, moved, uint64(len(places) - 1))] = slot
     lists.ends[home] = end + change
 
 
@@ -217,7 +236,7 @@ def _change(
 def _attempt_unplanned(
     machine: ContactNetwork, census: Census, bits: uint64
 ) -> tuple[uint64, uint64, Census]:
-    now, lists, _, _, table, tiers, _ = machine
+    now, lists, _, _, table, tiers, _, _ = machine
     total = census[2][0]
     ticket, at, running, lighter = scaled(bits, total)[0], FIRST_TIER, ZERO, FIRST_TIER
     while lighter + ONE < uint64(len(table.tickets)):
@@ -231,10 +250,10 @@ def _attempt_unplanned(
         uint64(excess < 0),
         ONE - now.states[target],
     )
-    _change(now.states, lists, slot, target, home, emptied, filled)
+    _change(now.states, lists, machine.places, slot, target, home, emptied, filled)
     n, reach = census[0] + filled - emptied, ONE
     total += (filled - emptied) * table.tickets[home]
-    if n >= uint64(2 * FEW_SITES):
+    if n >= uint64(2 * FEW_SITES) and _may_plan(machine.places):
         take_note(lists, table.tickets, tiers, ONE)  # so that no old note is kept
         reach = reach_for(np.int64(n))
         total = take_note(lists, table.tickets, tiers, reach)
@@ -244,10 +263,10 @@ def _attempt_unplanned(
 
 @inline
 def attempt(machine: ContactNetwork, census: Census, generator: Generator, clock: int) -> Attempt:
-    now, lists, _, _, table, tiers, plans = machine
+    now, lists, _, _, table, tiers, plans, _ = machine
     n, wait, (total, reach, used, made) = census
     bits, after = raw(generator)
-    if reach == ONE:
+    if reach == ONE or not _may_plan(machine.places):
         count, change, census = _attempt_unplanned(machine, census, bits)
         return count, change, census, after
     plan = plans[used & uint64(MOST_PLANNED - 1)]
@@ -258,7 +277,7 @@ def attempt(machine: ContactNetwork, census: Census, generator: Generator, clock
         is_listed = uint64(plan.slot < lists.ends[plan.list])
     target, home = uint64(plan.target), uint64(plan.home)
     emptied, filled = is_listed & plan.empties, is_listed & ~uint64(now.states[target])
-    _change(now.states, lists, uint64(plan.slot), target, home, emptied, filled)
+    _change(now.states, lists, machine.places, uint64(plan.slot), target, home, emptied, filled)
     n, used = n + filled - emptied, used + ONE
     if lists.ends[home] - tiers[home].low > tiers[home].high - tiers[home].low:
         reach = reach_for(np.int64(n))

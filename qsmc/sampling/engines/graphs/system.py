@@ -28,7 +28,7 @@ _LAID_OUT: WeakKeyDictionary[GraphModel, dict[bool, tuple[Any, Any]]] = WeakKeyD
 def _fastest(model: GraphModel, undoes: bool) -> Any:
     if not thinning.fits(model):
         return matching
-    special = () if undoes else (contact, contact_network)
+    special = (contact_network,) if undoes else (contact, contact_network)
     return next((module for module in special if module.fits(model)), thinning)
 
 
@@ -47,6 +47,8 @@ class System:
             layouts[undoes] = module, module.lay_out(model)
         module, layout = layouts[undoes]
         self.machine: Machine = module.build(model, gauge, layout)
+        if undoes and isinstance(self.machine, contact_network.ContactNetwork):
+            self.machine = self.machine._replace(places=self.machine.lists.places)
         self._arrive(self.found[:0])
 
     @property
@@ -138,7 +140,8 @@ class System:
 
     def check_terms(self, sums: Floats) -> None:
         """Raise unless the sums of the model's averaged functions are numbers."""
-        for column in np.flatnonzero(~np.isfinite(sums))[:1]:
+        if not math.isfinite(sums.sum()):
+            column = int(np.isfinite(sums).argmin())
             raise InputError(
                 f"observable {self._model.averaged[column]} is not finite in a state that the"
                 " process reached; guard it with if ... else"

@@ -100,8 +100,7 @@ class GraphWalker:
         )
         if outcome == WRONG:
             system.explain()
-        if not self._is_plain:
-            system.check_terms(self._tally.sums[BLOCK_TERMS:])
+        system.check_terms(self._tally.sums[BLOCK_TERMS:])
         if outcome == CRAMPED:
             self._set_width(snapshots.row_width(self._model, system.occupied_count))
         self._block_events += made

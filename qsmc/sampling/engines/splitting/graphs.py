@@ -155,6 +155,7 @@ def _walk(
             changes, journal[written], census, generator = machines.attempt(
                 machine, census, generator, COUNTED
             )
+        machines.store(machine, census)
         for further in range(1, changes):
             journal[written + further] = machine.changes[further]
         made, written = made + 1, written + np.int64(changes) * (depth > 0)

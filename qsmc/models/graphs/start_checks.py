@@ -33,9 +33,8 @@ def _is_always_absorbing(model: "GraphModel", start: Start) -> bool:
     random, absorbing = np.random.default_rng(0), model.definition.absorbing
     for _ in range(draws):
         counts = map(float, _drawn_variables(model, start, random))
-        if not compute(
-            absorbing, {**model.values, **dict(zip(model.variables, counts, strict=True))}
-        ):
+        variables = dict(zip(model.variables, counts, strict=True))
+        if not compute(absorbing, {**model.values, **variables}):
             return False
     return True
 

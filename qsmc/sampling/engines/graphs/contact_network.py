@@ -184,7 +184,9 @@ def _target(table: Table, site: uint64, excess: float) -> uint64:
     """The neighbour in whose edge's stretch the excess falls. Failing that, the site itself."""
     first = uint64(table.offsets[site])
     degree = uint64(table.offsets[site + ONE]) - first
-    edge = uint64(np.int64(abs(excess) * (np.int64(degree) if table.is_shared else 1)))
+    edge = uint64(
+        np.int64(min(abs(excess) * (np.int64(degree) if table.is_shared else 1), 2.0**32))
+    )
     spreads = (edge < degree) & (excess >= 0)
     return choose(spreads, table.neighbours[choose(spreads, first + edge, ZERO)], site)
 
@@ -245,11 +247,8 @@ def _attempt_unplanned(
     place, fraction = scaled(split(bits)[0], lists.ends[at] - lists.firsts[at])
     slot, excess = lists.firsts[at] + place, _excess(table, at, fraction)
     target = _target(table, uint64(lists.slots[slot]), excess)
-    home, emptied, filled = (
-        uint64(table.homes[target]),
-        uint64(excess < 0),
-        ONE - now.states[target],
-    )
+    home = uint64(table.homes[target])
+    emptied, filled = uint64(excess < 0), ONE - now.states[target]
     _change(now.states, lists, machine.places, slot, target, home, emptied, filled)
     n, reach = census[0] + filled - emptied, ONE
     total += (filled - emptied) * table.tickets[home]

@@ -102,10 +102,8 @@ class System:
 
     def restore(self, state: Stored) -> None:
         order = state.array("order", np.uint32, (None,), 0, 2**32 - 1)
-        sites, memo = (
-            checked_entries(self._model, state, "sites"),
-            state.ints("memo", None, most=2**32),
-        )
+        sites = checked_entries(self._model, state, "sites")
+        memo = state.ints("memo", None, most=2**32)
         state.require(self.load(sites, order, memo), "order")
 
     def load(self, sites: Ints | Sites, order: Ints | Sites, memo: Ints) -> bool:

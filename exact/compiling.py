@@ -14,9 +14,11 @@ _SOURCES = digest(Path(__file__).parent.glob("*.py"))
 
 def jit(function: Callable[..., Any], nogil: bool = False, **hints: bool) -> Callable[..., Any]:
     """Compile with IEEE arithmetic. The hints only add speed, and unknown ones are dropped."""
-    hints = {name: value for name, value in hints.items() if _is_option(name)}
-    options: dict[str, Any] = {"error_model": "numpy", "nogil": nogil, **hints}
-    return numba.njit(**options)(function)
+    return numba.njit(nogil=nogil, **jit_options(**hints))(function)
+
+
+def jit_options(**hints: bool) -> Any:
+    return {"error_model": "numpy", **{name: x for name, x in hints.items() if _is_option(name)}}
 
 
 @cache

@@ -7,12 +7,11 @@ from typing import Any
 from numba.extending import overload
 
 from exact.caching import cached, digest
-from exact.compiling import jit
+from exact.compiling import jit, jit_options
 
 # Kernels live in these layers, and imports go one way, so no other file can change one.
 _LAYERS = ("*.py", "models/**/*.py", "sampling/**/*.py", "solving/**/*.py")
 _SOURCES = digest(path for layer in _LAYERS for path in Path(__file__).parent.glob(layer))
-_INLINE: Any = {"error_model": "numpy", "forceinline": True, "no_cfunc_wrapper": True}
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -39,5 +38,6 @@ def by_type(name: str, functions: Mapping[type, Callable[..., Any]]) -> Callable
     def choose(first: Any, *others: Any) -> Callable[..., Any]:
         return functions[first.instance_class].py_func  # type: ignore[attr-defined]
 
-    overload(method, jit_options=_INLINE, strict=False)(choose)
+    options = jit_options(forceinline=True, no_cfunc_wrapper=True)
+    overload(method, jit_options=options, strict=False)(choose)
     return method

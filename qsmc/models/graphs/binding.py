@@ -16,7 +16,7 @@ from qsmc.models.graphs.model import GraphModel
 from qsmc.models.graphs.readers.options import SOURCE, ReadOptions
 from qsmc.models.graphs.readers.sources import network_from
 from qsmc.models.graphs.rules import RuleSet, read_rules
-from qsmc.models.graphs.site_tables import SiteTable, read_site_table
+from qsmc.models.graphs.site_tables import read_site_table
 from qsmc.models.graphs.site_values import PER_SITE, is_per_site, site_values
 from qsmc.models.graphs.starts import Start, is_start
 from qsmc.models.graphs.structure import MAX_SITES, Graph, Lattice, Network
@@ -77,7 +77,7 @@ def bind(
     overrides = {key: one_line(given[key], key) for key in OVERRIDES if key in given}
     rules = read_rules({**written.document, **overrides}) if overrides else written
     graph, shown = _graph(rules, given, allowed, base, known.network)
-    table, remark = SiteTable(known.table)
+    table, remark = known.table, ""
     if "sites" in given:
         if not table:
             names = [name for name in rules.parameters if name not in LATTICE]

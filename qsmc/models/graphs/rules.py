@@ -76,10 +76,15 @@ class RuleSet(Outline):
         counts = [of_states("near", self.states[state]) for state in self.near]
         return assemble([rule.k for rule in self.rules], counts)
 
+    @property
+    def ends_at_zero(self) -> bool:
+        """Whether the absorbing condition is just that the population is 0."""
+        return self.absorbing == ("==", self.population, 0.0)
+
     @cached_property
     def counted_state(self) -> int | None:
         """The state whose count is the population, if the process ends just when that is 0."""
-        if self.absorbing == ("==", self.population, 0.0) and self.population in self.states:
+        if self.ends_at_zero and self.population in self.states:
             return self.states.index(str(self.population))
         return None
 

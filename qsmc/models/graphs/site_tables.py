@@ -24,9 +24,9 @@ _MOST_CAPTIONS = 10
 
 
 class SiteTable(NamedTuple):
-    columns: Mapping[str, Floats] = {}
+    columns: Mapping[str, Floats]
     """Under the names of their parameters, in the order of the sites."""
-    summary: str = ""
+    summary: str
 
 
 def read_site_table(

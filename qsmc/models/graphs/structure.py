@@ -18,6 +18,7 @@ Name = int | str
 
 SITE_BITS = 25
 MAX_SITES = 2**SITE_BITS
+SITE_MASK = MAX_SITES - 1
 MAX_EDGES = 2**30
 
 

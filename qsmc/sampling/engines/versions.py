@@ -11,7 +11,7 @@ import numpy as np
 
 from qsmc.arrays import Floats, Ints
 from qsmc.errors import InputError
-from qsmc.models.graphs.structure import SITE_BITS
+from qsmc.models.graphs.structure import SITE_BITS, SITE_MASK
 from qsmc.sampling.engines.interface import Origin, Version
 from qsmc.sampling.support.random import seeded
 from qsmc.sampling.support.stored import LARGEST, Stored
@@ -109,13 +109,13 @@ def _lanes(model: Any, state: Stored) -> Origin:
 
 def are_entries(model: Any, entries: Any) -> bool:
     """Whether each names a site of the graph in its low bits, and above them a state xor 1."""
-    sites, states = entries & (2**SITE_BITS - 1), entries >> SITE_BITS ^ 1
+    sites, states = entries & SITE_MASK, entries >> SITE_BITS ^ 1
     return bool((sites < model.size).all() and (states < len(model.states)).all())
 
 
 def are_distinct_entries(model: Any, entries: Any) -> bool:
     """Whether they are a configuration: no site twice, and none in the background."""
-    sites = np.sort(entries & (2**SITE_BITS - 1))
+    sites = np.sort(entries & SITE_MASK)
     is_set = np.diff(sites).all() and (entries >> SITE_BITS != 1).all()
     return are_entries(model, entries) and bool(is_set)
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from qsmc.arrays import Floats, Ints
 from qsmc.models.graphs.model import GraphModel
-from qsmc.models.graphs.structure import Lattice
-from qsmc.sampling.engines.graphs.machines import SITE_MASK, entries_of
+from qsmc.models.graphs.structure import SITE_MASK, Lattice
+from qsmc.sampling.engines.graphs.machines import entries_of
 from qsmc.sampling.engines.graphs.process import GraphProcess
 from qsmc.sampling.engines.interface import Reached
 from qsmc.sampling.exploring.exact_runs import ProcessRun

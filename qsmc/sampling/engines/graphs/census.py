@@ -11,13 +11,13 @@ from qsmc.intrinsics import opaque
 from qsmc.models.bytecode import ABSORBING, FIRST_RATE, POPULATION, Program
 from qsmc.models.graphs.configuration import ONE, ZERO, Configuration
 from qsmc.models.graphs.model import GraphModel
-from qsmc.models.graphs.structure import SITE_BITS
+from qsmc.models.graphs.structure import SITE_BITS, SITE_MASK
 from qsmc.models.operations import compute
 from qsmc.models.program import evaluate, evaluate_apart
 from qsmc.sampling.support.random import Generator
 
 _MOST_POPULATION = 2**27
-_SHIFT, _SITE = uint64(SITE_BITS), uint64(2**SITE_BITS - 1)
+_SHIFT, _SITE = uint64(SITE_BITS), uint64(SITE_MASK)
 
 CACHED_SITES = 2**15
 """A graph with more sites outgrows the processor's fast caches."""
@@ -50,9 +50,7 @@ class Gauge(NamedTuple):
 
 def gauge_of(model: GraphModel, absorbs: bool) -> Gauge:
     rules = model.definition
-    is_counted = (
-        rules.absorbing == ("==", rules.population, 0.0) and len(rules.counted_species) == 1
-    )
+    is_counted = rules.ends_at_zero and len(rules.counted_species) == 1
     row = 1 + rules.counted_species[0] if is_counted else 0
     return Gauge(model.program, uint64(row), _room(model), len(model.averaged) - 2, absorbs)
 

@@ -31,7 +31,6 @@ from qsmc.sampling.engines.graphs.lists import Lists
 from qsmc.sampling.support.random import below, load
 from qsmc.sampling.support.random import store as store_generator
 
-SITE_MASK = 2**SITE_BITS - 1
 ATTEMPTS_PER_CALL = 2**21
 """A fraction of a second, even where each attempt misses the cache."""
 

@@ -50,7 +50,7 @@ from qsmc.sampling.engines.graphs.lists import (
     new_lists,
 )
 from qsmc.sampling.engines.graphs.packing import Packed, flip, new_packed
-from qsmc.sampling.engines.graphs.path_tiers import UNKNOWN, Tiers, tiers_of
+from qsmc.sampling.engines.graphs.path_tiers import UNKNOWN, PathTiers, tiers_of
 from qsmc.sampling.engines.graphs.sequential import Sequential, sequential_of, try_paths
 from qsmc.sampling.support.random import Generator, raw
 
@@ -70,7 +70,7 @@ class Layout(NamedTuple):
     moves: Moves
     counters: Counters
     incidence: Incidence
-    tiers: Tiers
+    tiers: PathTiers
     sequential: Sequential
     reaches_paths: bool
     """Whether a rule of several sites reads `near`."""

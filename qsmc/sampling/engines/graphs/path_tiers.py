@@ -28,7 +28,7 @@ _LOWEST, _EXPONENTS = -1074, 2100
 _TRIED_PROFILES, _TRIED_COUNTS = 32, 24
 
 
-class Tiers(NamedTuple):
+class PathTiers(NamedTuple):
     bounds: Floats
     room: Ints
     """In each list."""
@@ -40,7 +40,7 @@ class Tiers(NamedTuple):
     """`[row, column]`: a pattern that has moves, and the range of the paths of its length."""
 
 
-def tiers_of(model: GraphModel, moves: Moves, now: Configuration) -> Tiers:
+def tiers_of(model: GraphModel, moves: Moves, now: Configuration) -> PathTiers:
     """Tiers by pattern where all paths are alike, and otherwise by powers of two."""
     base, sites = int(moves.base), moves.paths.sites
     patterns = np.flatnonzero(np.diff(moves.firsts))
@@ -72,7 +72,7 @@ def tiers_of(model: GraphModel, moves: Moves, now: Configuration) -> Tiers:
         exponents = exponents.astype(int)[-MOST_TIERS:] if len(exponents) else np.array([-_LOWEST])
         bounds = np.ldexp(1.0, exponents + _LOWEST)
         room[FIRST_TIER:][: len(bounds)] = free + np.diff(counts.cumsum()[exponents], prepend=0)
-    return Tiers(
+    return PathTiers(
         bounds, np.minimum(room[: int(FIRST_TIER) + len(bounds)], len(sites)), homes, k, spans
     )
 

@@ -13,7 +13,7 @@ from qsmc.compiling import inline
 from qsmc.intrinsics import opaque, scaled, split
 from qsmc.models.graphs.configuration import ONE, ZERO, Bytes
 from qsmc.models.graphs.moves import Moves, pattern_of
-from qsmc.sampling.engines.graphs.path_tiers import Tiers
+from qsmc.sampling.engines.graphs.path_tiers import PathTiers
 from qsmc.sampling.support.random import Generator, raw
 
 
@@ -33,7 +33,7 @@ class Sequential(NamedTuple):
     """For each move: the same for it and the earlier ones of its pattern."""
 
 
-def sequential_of(moves: Moves, tiers: Tiers) -> Sequential:
+def sequential_of(moves: Moves, tiers: PathTiers) -> Sequential:
     firsts, counts, bounds = np.zeros(3, np.uint64), np.ones(3, np.uint64), np.zeros(3)
     chances, thresholds = np.zeros(len(tiers.homes)), np.zeros(len(moves.rows))
     spans = tiers.spans[: len(tiers.rates)]

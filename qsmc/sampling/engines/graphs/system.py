@@ -11,7 +11,7 @@ from qsmc.errors import InputError
 from qsmc.models.graphs.model import GraphModel
 from qsmc.models.graphs.moves import rate_fault
 from qsmc.models.graphs.starts import Start
-from qsmc.models.graphs.structure import Sites
+from qsmc.models.graphs.structure import SITE_MASK, Sites
 from qsmc.sampling.engines.graphs import contact, contact_network, machines, matching, thinning
 from qsmc.sampling.engines.graphs.census import gauge_of
 from qsmc.sampling.engines.graphs.lists import FAULTY
@@ -96,7 +96,7 @@ class System:
         """The configuration, and the order of the lists, on which the next draws depend."""
         lists, sites = self.machine.lists, self.occupied()
         order = self._listed()
-        if lists.stale[0] or np.array_equal(order, sites & machines.SITE_MASK):
+        if lists.stale[0] or np.array_equal(order, sites & SITE_MASK):
             order = order[:0]
         return {"sites": sites, "order": order, "memo": lists.memo.copy()}
 
@@ -113,7 +113,7 @@ class System:
         if len(memo) == len(lists.memo):  # another computer's mathematics may give other tiers
             lists.memo[:] = memo
         self._arrive(self.found[:0])
-        order, listed = order if len(order) else sites & machines.SITE_MASK, self._listed()
+        order, listed = order if len(order) else sites & SITE_MASK, self._listed()
         if lists.stale[0] or np.array_equal(order, listed):
             return True
         if not np.array_equal(np.sort(order), np.sort(listed)):

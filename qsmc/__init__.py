@@ -20,6 +20,9 @@ _HOMES = {
     "compare": "qsmc.analysis.comparison",
     "plot": "qsmc.analysis.plots.api",
     "scaling": "qsmc.analysis.scaling.api",
+    "threshold": "qsmc.study.threshold",
+    "spreading": "qsmc.analysis.spreading.api",
+    "picture": "qsmc.analysis.plots.picture",
     "load": "qsmc.storage.reading",
     "Model": "qsmc.models.base",
     "Result": "qsmc.results",
@@ -41,11 +44,14 @@ __all__ = [
     "evolve",
     "load",
     "model",
+    "picture",
     "plot",
     "run",
     "scaling",
     "simulate",
     "solve",
+    "spreading",
+    "threshold",
     "trajectories",
 ]
 
@@ -53,7 +59,9 @@ if TYPE_CHECKING:
     from qsmc.analysis.collection import Results
     from qsmc.analysis.comparison import compare
     from qsmc.analysis.plots.api import plot
+    from qsmc.analysis.plots.picture import picture
     from qsmc.analysis.scaling.api import scaling
+    from qsmc.analysis.spreading.api import spreading
     from qsmc.errors import InputError, Interrupted, QsmcError
     from qsmc.models.base import Model
     from qsmc.models.catalogue import define, model
@@ -62,6 +70,7 @@ if TYPE_CHECKING:
     from qsmc.solving.api import evolve, solve
     from qsmc.storage.reading import load
     from qsmc.study.api import run, simulate
+    from qsmc.study.threshold import threshold
 else:
 
     def __getattr__(name: str) -> object:

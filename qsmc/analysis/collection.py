@@ -66,6 +66,16 @@ class Results(Sequence[Result]):
             raise InputError(f"{len(found)} results match, not one; {advice}")
         return found[0]
 
+    def average(self) -> Results:
+        """One result for all the networks or site tables of one size, at each point and method.
+
+        Its errors include the scatter between them, and `details["realisations"]` is their number.
+        Networks are named by their `nodes`, and count as one size if those differ by a few percent.
+        """
+        from qsmc.analysis.realisations import averages
+
+        return Results(averages(self))
+
     def to_xarray(self, what: str = "observables") -> xarray.Dataset:
         """The `observables`, `histograms` or `series`, over the method and swept parameters.
 

@@ -16,6 +16,7 @@ from qsmc.quantities import Estimate, Histogram
 from qsmc.results import Result
 from qsmc.sampling.replica import window_of
 from qsmc.sampling.samplers.interface import Plan
+from qsmc.sampling.samplers.surviving.relaxation import BOUNDARY
 from qsmc.sampling.settings import Settings
 from qsmc.sampling.support.jackknife import Z95, reported
 from qsmc.sampling.support.window import (
@@ -104,7 +105,9 @@ def missed_target(settings: Settings, result: Result) -> list[str]:
 
 
 def _is_in_doubt(result: Result) -> bool:
-    return bool(set(result.warnings) - set(result.model.caveats))
+    """Whether it has a warning that more events may mend."""
+    own = set(result.warnings) - set(result.model.caveats)
+    return any(not warning.startswith(BOUNDARY) for warning in own)
 
 
 def _relative_error(result: Result, target: str) -> float:

@@ -40,6 +40,15 @@ NUMBER = Number()
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print strict JSON.")
 result_file = click.argument("path", metavar="OUT.h5", type=PATH)
+assignments = click.argument("assignments", metavar="[NAME=VALUE]...", nargs=-1)
+selection = click.argument("selection", metavar="[NAME=VALUE]...", nargs=-1)
+average = click.option(
+    "--average", is_flag=True, help="Average over the networks or site tables of each size."
+)
+seed = click.option("--seed", type=NUMBER, metavar="S", help="Default: one is drawn, and reported.")
+time_limit = click.option(
+    "--time-limit", metavar="T", help="Save and stop after this long: seconds, H:MM:SS or D-HH."
+)
 overwrite = click.option("--overwrite", is_flag=True, help="Replace the output, and start afresh.")
 workers = click.option(
     "--workers", type=NUMBER, metavar="W", help="Threads. Default: the CPUs given to this process."
@@ -69,3 +78,13 @@ def swept(assignments: Sequence[str], unswept: frozenset[str]) -> dict[str, list
         if not all(values[name]):
             raise InputError(f"{assignment!r} lacks a value")
     return values
+
+
+def single(assignments: Sequence[str], model: str) -> dict[str, str]:
+    """Each `name=value`, for a command that takes one model and no sweep."""
+    from qsmc.models.catalogue import unswept
+
+    values = swept(assignments, unswept(model))
+    for name in [name for name, each in values.items() if len(each) > 1]:
+        raise InputError(f"this command takes one value of {name}, not a list")
+    return {name: value for name, (value,) in values.items()}

@@ -11,7 +11,6 @@ from qsmc.cli.printing import MOST_PRINTED, print_results
 from qsmc.sampling.settings import METHODS, checked, own_options
 
 model_name = click.argument("model")
-assignments = click.argument("assignments", metavar="[NAME=VALUE]...", nargs=-1)
 output_file = click.option("-o", "--output", type=PATH, metavar="OUT.h5", help="Save the results.")
 _FORMS: dict[str, dict[str, Any]] = {
     "number": {"type": NUMBER},
@@ -33,7 +32,7 @@ def _own_options(command: Any) -> Any:
 
 @click.command()
 @model_name
-@assignments
+@arguments.assignments
 @click.option(
     "--method",
     "solver",
@@ -61,7 +60,7 @@ def solve(**given: Any) -> None:
 
 @click.command()
 @model_name
-@assignments
+@arguments.assignments
 @click.option("--method", default=METHODS[0], metavar="M", help=f"One of {', '.join(METHODS)}.")
 @click.option("--events", type=NUMBER, help="The budget of each point. Default: 1e8.")
 @click.option("--replicas", type=NUMBER, metavar="R", help="They share the budget. Default: 16.")
@@ -70,7 +69,7 @@ def solve(**given: Any) -> None:
     type=NUMBER,
     help="Stop at this relative error of the mean; for splitting, of the lifetime.",
 )
-@click.option("--seed", type=NUMBER, metavar="S", help="Default: one is drawn, and reported.")
+@arguments.seed
 @_own_options
 @arguments.workers
 @output_file

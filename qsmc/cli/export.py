@@ -12,7 +12,8 @@ from qsmc.cli.printing import print_warnings
 
 @click.command()
 @arguments.result_file
-@click.argument("selection", metavar="[NAME=VALUE]...", nargs=-1)
+@arguments.selection
+@arguments.average
 @click.option(
     "--table",
     default="observables",
@@ -22,7 +23,9 @@ from qsmc.cli.printing import print_warnings
 @click.option(
     "-o", "--output", type=arguments.PATH, metavar="OUT.csv", help="Default: standard output."
 )
-def export(path: Path, selection: tuple[str, ...], table: str, output: Path | None) -> None:
+def export(
+    path: Path, selection: tuple[str, ...], average: bool, table: str, output: Path | None
+) -> None:
     """Write the results in a file as tidy CSV.
 
     NAME=VALUE selects by parameter, method or model, as in size=100,200 method=exact.
@@ -31,7 +34,7 @@ def export(path: Path, selection: tuple[str, ...], table: str, output: Path | No
     from qsmc.analysis.outputs import check_table_output
     from qsmc.cli.selection import selected
 
-    results = selected(path, selection)
+    results = selected(path, selection, average)
     check_table(results, table)
     if output is None or str(output) == "-":
         if isinstance(sys.stdout, io.TextIOWrapper):

@@ -8,14 +8,13 @@ from qsmc.cli import arguments
 from qsmc.cli.printing import print_json, print_results, print_warnings
 from qsmc.errors import InputError
 
-selection = click.argument("selection", metavar="[NAME=VALUE]...", nargs=-1)
-
 
 @click.command()
 @arguments.result_file
-@selection
+@arguments.selection
+@arguments.average
 @arguments.as_json
-def show(path: Path, selection: tuple[str, ...], as_json: bool) -> None:
+def show(path: Path, selection: tuple[str, ...], average: bool, as_json: bool) -> None:
     """Print the results in a file.
 
     NAME=VALUE selects by parameter, method or model, as in size=100,200 method=exact.
@@ -23,7 +22,7 @@ def show(path: Path, selection: tuple[str, ...], as_json: bool) -> None:
     from qsmc.cli.selection import selected
     from qsmc.storage.reading import load
 
-    results = selected(path, selection) if selection else load(path)
+    results = selected(path, selection, average) if selection or average else load(path)
     print_results(results, as_json)
     if not results:
         click.echo(f"{path} holds no results yet", err=True)
@@ -31,7 +30,7 @@ def show(path: Path, selection: tuple[str, ...], as_json: bool) -> None:
 
 @click.command()
 @arguments.result_file
-@selection
+@arguments.selection
 @arguments.as_json
 def compare(path: Path, selection: tuple[str, ...], as_json: bool) -> int:
     """Test the simulations in a file against exact results.

@@ -23,7 +23,10 @@ HOMES = {
     "status": "inspect",
     "plot": "plot",
     "export": "export",
+    "picture": "picture",
     "scaling": "scaling",
+    "threshold": "threshold",
+    "spreading": "spreading",
     "submit": "cluster",
     "merge": "cluster",
 }

@@ -13,7 +13,8 @@ KINDS = "distribution, observable, survival, joint or collapse"
 
 @click.command()
 @arguments.result_file
-@click.argument("selection", metavar="[NAME=VALUE]...", nargs=-1)
+@arguments.selection
+@arguments.average
 @click.option("--kind", metavar="KIND", help=f"One of {KINDS}. Default: what suits the file.")
 @click.option("-x", metavar="PARAMETER", help="Default: the one with the most values.")
 @click.option("-y", metavar="NAME", help="The observable, histogram or time series.")
@@ -35,7 +36,9 @@ KINDS = "distribution, observable, survival, joint or collapse"
     metavar="IMAGE",
     help="A .png, .pdf or .svg file. Default: OUT.png.",
 )
-def plot(path: Path, selection: tuple[str, ...], output: Path | None, **options: Any) -> None:
+def plot(
+    path: Path, selection: tuple[str, ...], average: bool, output: Path | None, **options: Any
+) -> None:
     """Draw the results in a file.
 
     NAME=VALUE selects by parameter, method or model, as in size=100,200 method=exact.
@@ -45,7 +48,7 @@ def plot(path: Path, selection: tuple[str, ...], output: Path | None, **options:
 
     if output is not None:
         canvas.check_output(output)
-    results = selected(path, selection)
+    results = selected(path, selection, average)
     output = output or path.with_suffix(".png")
     canvas.save(api.plot(results, **options), output)
     print_warnings(results)

@@ -2,11 +2,14 @@
 
 import json
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 if TYPE_CHECKING:
+    from qsmc.analysis.scaling.report import Scaling
+    from qsmc.analysis.spreading.report import Spreading
     from qsmc.results import Result
 
 MOST_PRINTED = 200
@@ -38,3 +41,19 @@ def print_warnings(results: "Sequence[Result]") -> None:
 
     for line in display.warning_lines(results):
         click.echo(line, err=True)
+
+
+def print_report(found: "Scaling | Spreading", as_json: bool, image: Path | None) -> None:
+    """An analysis as text or as JSON, its warnings, and its figure."""
+    from qsmc.analysis.plots import canvas
+    from qsmc.display.tables import printable
+
+    if as_json:
+        print_json(found.as_json())
+    else:
+        click.echo(repr(found))
+    for warning in found.warnings:
+        click.echo(f"warning: {printable(warning)}", err=True)
+    if image:
+        canvas.save(found.plot(), image)
+        click.echo(f"wrote {image}", err=True)

@@ -18,9 +18,7 @@ from qsmc.cli.printing import MOST_PRINTED, print_results
 @click.option("--shard", metavar="I/N", help="Do one of N parts, counted from 0; then qsmc merge.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
 @arguments.checkpoint_every
-@click.option(
-    "--time-limit", metavar="T", help="Save and stop after this long: seconds, H:MM:SS or D-HH."
-)
+@arguments.time_limit
 @click.option("--target-error", type=NUMBER, help="Use this in place of the run file's.")
 @arguments.overwrite
 @arguments.as_json

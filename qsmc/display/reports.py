@@ -20,6 +20,7 @@ SHOWN_DETAILS = (
     "states",
     "residual",
     "omitted_weight",
+    "realisations",
     "replicas",
     "t_max",
     "levels",
@@ -130,6 +131,10 @@ def _sweep(results: Sequence[ResultData]) -> Table:
         ]
         for result in results
     ]
+    if any("realisations" in result.details for result in results):
+        header.append("realisations")
+        for row, result in zip(rows, results, strict=True):
+            row.append(str(result.details.get("realisations", "")))
     if any(result.warnings for result in results):
         header.append("warnings")
         for row, result in zip(rows, results, strict=True):

@@ -32,6 +32,19 @@ class ModelRecord:
     """Bulk data, such as a network's edges."""
 
 
+@dataclass(frozen=True)
+class Geometry:
+    """A model's lattice, whose sites are numbered in C order."""
+
+    side: int
+    dim: int
+    periodic: bool
+    active: tuple[int, ...]
+    """The states that make up a cluster: those in the population, or else all but the first."""
+    has_seed: bool
+    """Whether those begin on one site, or on named ones."""
+
+
 class Model:
     """A Markov process with its parameters set. Immutable, picklable and cheap to make.
 
@@ -159,9 +172,22 @@ class Model:
             raise unknown("parameter", name, self.parameters)
         return type(self)(**{**self.parameters, **values})
 
-    def by_size(self) -> "Model":
-        """The model with its size among its parameters, where they hold a file's name instead."""
+    def by_size(self, nodes: int | None = None) -> "Model":
+        """The model with its size, or `nodes`, among its parameters in place of files' names."""
         return self
+
+    def realisation_key(self) -> str:
+        """Tells apart the networks and site values of models whose `by_size` is alike."""
+        return ""
+
+    def mean_field_numbers(self) -> tuple[float, float] | None:
+        """On a network, the reproduction number in quenched and in heterogeneous mean field."""
+        return None
+
+    @property
+    def site_geometry(self) -> Geometry | None:
+        """Where its sites lie, if that is on a lattice."""
+        return None
 
     def check_start(self) -> None:
         """Refuse a start from which there is no QS distribution to look for."""

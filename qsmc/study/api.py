@@ -33,6 +33,7 @@ def simulate(
     occupancy: bool | None = None,
     t_max: float | None = None,
     times: Sequence[float] | None = None,
+    log_times: Sequence[float] | None = None,
     level: str | None = None,
     workers: int | None = None,
     client: Any = None,
@@ -59,6 +60,9 @@ def simulate(
         each node of a graph.
     t_max, times
         For surviving samples: the length of a trial and the time grid; chosen if absent.
+    log_times
+        In place of `times`, a logarithmic grid: `(first, last)` with ten times to a decade, or
+        `(first, last, times_per_decade)`.
     level
         For splitting: an expression for the distance from absorption; derived if absent.
     workers, client
@@ -85,12 +89,15 @@ def simulate(
             "occupancy": occupancy,
             "t_max": t_max,
             "times": times,
+            "log_times": log_times,
             "level": level,
             **options,
         }
     )
     study = Study([simulated_point(model, settings, settings.as_json())], checked_seed(seed))
-    how = Execution(_path(output), overwrite, workers=workers, client=client, progress=progress)
+    how = Execution(
+        output_path(output), overwrite, workers=workers, client=client, progress=progress
+    )
     if how.output is None:
         return execution.in_memory(study, how)[0]
     with Stop() as stop:
@@ -136,7 +143,7 @@ def run(
     if output is None and not isinstance(study, Mapping):
         output = output_beside(Path(study))
     how = Execution(
-        output=_path(output),
+        output=output_path(output),
         overwrite=overwrite,
         extend=True,
         workers=workers,
@@ -168,7 +175,7 @@ def carry_out(study: Study, how: Execution, stop: Stop) -> "Results":
     return load(how.output if how.shard is None else shard_path(how.output, how.shard))
 
 
-def _path(output: str | PathLike[str] | None) -> Path | None:
+def output_path(output: str | PathLike[str] | None) -> Path | None:
     if output is not None and not isinstance(output, str | PathLike):
         raise InputError(f"output must be a path, not {output!r}")
     return None if output is None else Path(output).expanduser()

@@ -81,11 +81,12 @@ def _take_up(
     mine = share_of(study.points, how.shard)
     held = {p.key: _held(wanted[p.key], p, mine, own, files) for p in study.points}
     entries = {key: point.entry for key, point in held.items()}
+    note = log.debug if how.is_round else log.info
     if own and own.path == path and not _todo(mine, entries) and _is_up_to_date(own, entries):
-        log.info("%s is complete; there is nothing to do", path)
+        note("%s is complete; there is nothing to do", path)
         return None
     if any(entry.started for entry in entries.values()):
-        log.info("resuming %s", path)
+        note("resuming %s", path)
 
     plans = _plans_elsewhere([p.key for p in mine if not entries[p.key].units], files)
     draft = stack.enter_context(Draft(claim, own))

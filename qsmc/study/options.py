@@ -24,6 +24,8 @@ class Execution:
     shard: tuple[int, int] | None = None
     checkpoint_every: float | None = None
     progress: bool | None = None
+    is_round: bool = False
+    """Of a search, which adds to its file again and again without a note each time."""
 
     def __post_init__(self) -> None:
         if self.workers is not None:

@@ -5,7 +5,7 @@ import json
 import logging
 import secrets
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 from math import prod
@@ -19,6 +19,7 @@ from qsmc.numeric import whole_number
 from qsmc.sampling import settings as sampling
 from qsmc.sampling.settings import EFFORT, Settings
 from qsmc.storage.contents import label
+from qsmc.study.patterns import with_files
 
 log = logging.getLogger("qsmc")
 
@@ -87,6 +88,7 @@ class Sweep:
 
 def study_of(sweeps: Sequence[Sweep], seed: Any = None) -> Study:
     """Check every point, so that bad input shows before any work starts."""
+    sweeps = [replace(each, values=with_files(each.values, each.base)) for each in sweeps]
     count = sum(prod(map(len, sweep.values.values())) * len(sweep.methods) for sweep in sweeps)
     if count > MAX_POINTS:
         raise InputError(f"the study has {count:,} points, over the limit of {MAX_POINTS:,}")

@@ -9,6 +9,7 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from qsmc.analysis.outputs import check_image_output
 from qsmc.analysis.plots.style import LEGEND
@@ -64,6 +65,16 @@ def move_long_legends(figure: Figure) -> None:
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1), **LEGEND)
     if crowded:
         figure.set_figwidth(1.3 * figure.get_figwidth())
+
+
+def plain_ticks(ax: Axes) -> None:
+    """Write 0.05, 0.1, 0.2 along a short logarithmic axis, where powers of ten would collide."""
+    for axis in (ax.xaxis, ax.yaxis):
+        low, high = axis.get_view_interval()
+        if axis.get_scale() == "log" and 0 < low < high < 300 * low:
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 5 * low else range(1, 10)))
+            axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+            axis.set_minor_formatter(NullFormatter())
 
 
 def check_output(path: str | Path) -> str:

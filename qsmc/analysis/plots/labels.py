@@ -22,6 +22,8 @@ QUANTITIES = {
     "mean_pairs": ("mean pairs", r"$\langle z\rangle$"),
     "delta": ("imbalance", r"$\Delta$"),
     "survival": ("survival probability", "$P(t)$"),
+    "mean_over_all": ("mean population of all trials", "$N(t)$"),
+    "mean_square_distance": ("mean square distance", "$R^2(t)$"),
 }
 
 
@@ -64,14 +66,19 @@ def assignments(values: Mapping[str, Value]) -> list[str]:
 
 
 def title(results: Sequence[Result]) -> str:
-    """The model and the parameters that all the results share, on lines that fit a panel."""
+    """The model and the parameters that all the results share."""
     first = results[0]
     if any(result.model.name != first.model.name for result in results):
         return ""
     varying = swept(results)
     fixed = {name: value for name, value in first.parameters.items() if name not in varying}
-    lines = [literal(first.model.name)]
-    for index, part in enumerate(assignments(fixed)):
+    return model_title(first.model.name, fixed)
+
+
+def model_title(name: str, parameters: Mapping[str, Value]) -> str:
+    """On lines that fit a panel."""
+    lines = [literal(name)]
+    for index, part in enumerate(assignments(parameters)):
         lines[-1] += "," if index else ":"
         if len(lines[-1]) + len(part) < TITLE_WIDTH:
             lines[-1] += f" {part}"

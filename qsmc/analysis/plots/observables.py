@@ -29,7 +29,7 @@ def draw(axes: Sequence[Axes], results: Sequence[Result], options: PlotOptions) 
     pen = Pen(ax, results, along=[x])
     for curve in pen.curves(results):
         draw_curve(pen, curve, y, [each.parameters[x] for each in curve])
-    geometric = _is_geometric([each.parameters[x] for each in results])
+    geometric = is_geometric([each.parameters[x] for each in results])
     if geometric if options.log_x is None else options.log_x:
         ax.set_xscale("log")
     if options.log_y or (options.log_y is None and is_time and _spans_a_decade(results, y)):
@@ -101,7 +101,7 @@ def _spans_a_decade(results: Sequence[Result], y: str) -> bool:
     return bool(values) and max(values) > 10 * min(values)
 
 
-def _is_geometric(positions: Sequence[float | str]) -> bool:
+def is_geometric(positions: Sequence[float | str]) -> bool:
     """Whether a sweep is wide, and spaced more evenly in the logarithm."""
     if any(isinstance(position, str) for position in positions):
         return False

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 
+from qsmc.analysis.realisations import members_of
 from qsmc.display.points import grouped, method_text, point_of
 from qsmc.errors import QsmcError
 from qsmc.results import Result
@@ -53,7 +54,9 @@ def _found(
     wanted: bool | None,
     find: Callable[[Result], Result],
 ) -> list[Result]:
-    points = [same[0] for same in grouped(runs, point_of).values()]
+    # An average has the model of just one of its realisations.
+    single = [run for run in runs if len(members_of(run)) == 1]
+    points = [same[0] for same in grouped(single, point_of).values()]
     if wanted:
         return [find(run) for run in points]
     if len(points) > MOST_POINTS:

@@ -67,7 +67,7 @@ class Pen:
         self._has_exact = any(result.method == "exact" for result in results)
         ordered = sorted(results, key=self._rank)
         self._families = {key: same[0] for key, same in grouped(ordered, self._family).items()}
-        self._colours = dict(zip(self._families, _colours(len(self._families)), strict=True))
+        self._colours = dict(zip(self._families, colours(len(self._families)), strict=True))
         self._methods: dict[str, None] = {}
         self._remarks: dict[str, dict[str, Any]] = {}
 
@@ -148,7 +148,8 @@ def thinned(rows: NDArray[np.intp], most: int = MOST_MARKERS) -> NDArray[np.intp
     return rows[:: max(1, math.ceil(len(rows) / most))]
 
 
-def _colours(count: int) -> Sequence[str]:
+def colours(count: int) -> Sequence[str]:
+    """Distinct ones, or for many a gradient."""
     if count <= len(PALETTE):
         return PALETTE[:count]
     return [to_hex(colour) for colour in colormaps["viridis"](np.linspace(0, 0.9, count))]

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from qsmc.analysis.plots import labels
+from qsmc.analysis.plots.observables import is_geometric
 from qsmc.analysis.plots.options import PlotOptions
 from qsmc.analysis.plots.overlays import exact_series
 from qsmc.analysis.plots.style import Pen, thinned
@@ -15,6 +16,7 @@ from qsmc.results import Result
 
 TAIL = 0.2
 """Once the survival probability falls below this, its decay is best seen in the logarithm."""
+OF_ALL_TRIALS = ("survival", "mean_over_all", "mean_square_distance")
 
 
 def draw(axes: Sequence[Axes], results: Sequence[Result], options: PlotOptions) -> None:
@@ -26,25 +28,28 @@ def draw(axes: Sequence[Axes], results: Sequence[Result], options: PlotOptions) 
     if name not in known:
         raise unknown("series", name, known)
     results = [result for result in results if name in result.series]
-    log_y = options.log_y
+    log_x, log_y = options.log_x, options.log_y
+    if log_x is None:
+        log_x = all(is_geometric([t for t in x.series[name].times if t > 0]) for x in results)
     if log_y is None:
         has_tail = any((each.series["survival"].value < TAIL).any() for each in results)
-        log_y = has_tail and name in ("survival", "absorbed")
+        log_y = (has_tail and name in ("survival", "absorbed")) or (log_x and name in OF_ALL_TRIALS)
 
     pen = Pen(ax, results)
     for result in [*exact_series(results, options.exact), *results]:
-        curve = result.series[name]
+        if (curve := result.series.get(name)) is None:  # the master equation gives only some
+            continue
         times, value, error = curve.times, curve.value, curve.error
         if name == "absorbed":
             # Shares of uneven intervals only compare as densities.
             spans = np.diff(times)
             times, value, error = times[1:] - spans / 2, value[1:] / spans, error[1:] / spans
         shown = np.isfinite(value) & ((value > 0) | (not log_y))
-        rows = np.flatnonzero(shown & ((times > 0) | (not options.log_x)))
+        rows = np.flatnonzero(shown & ((times > 0) | (not log_x)))
         if result.method != "exact":
             rows = thinned(rows)
         pen.draw(result, times[rows], value[rows], error[rows])
-    if options.log_x:
+    if log_x:
         ax.set_xscale("log")
     if log_y and ax.dataLim.ymax > 0:
         ax.set_yscale("log")
@@ -54,4 +59,4 @@ def draw(axes: Sequence[Axes], results: Sequence[Result], options: PlotOptions) 
 def _label(name: str) -> str:
     if name == "absorbed":
         return "density of absorption times"
-    return labels.quantity(name) + ("" if name == "survival" else " of survivors")
+    return labels.quantity(name) + ("" if name in OF_ALL_TRIALS else " of survivors")

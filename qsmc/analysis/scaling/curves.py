@@ -4,8 +4,7 @@ Every quantity here is an array of *draws*. The first is the data's own value; t
 data redrawn within its errors, so their spread is the error and they carry every correlation.
 """
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +12,6 @@ from numpy.polynomial import polynomial
 from scipy.special import chdtrc
 
 from qsmc.arrays import Floats
-from qsmc.results import Result
 
 DRAWS = 1000
 _ACCEPTABLE = 0.05
@@ -53,6 +51,7 @@ class Points:
 
     rates: Floats
     errors: Floats
+    """How far each point may lie from a smooth curve."""
     draws: Floats
     """`[draw, point]`."""
     doubt: Floats
@@ -93,25 +92,6 @@ class Points:
         simpler = self._fit(chosen[:-1], len(chosen) - 2, centre)
         added = fit.coefficients[:, 0] - np.append(simpler.coefficients[:, 0], 0)
         return Local(centre, fit.scale, fit.coefficients + np.outer(added, self.doubt))
-
-
-def measured(
-    results: Sequence[Result], rate: str, name: str, random: np.random.Generator
-) -> Points:
-    """The points that have a value and an error; of the moment ratio, or else of a logarithm."""
-    rows = []
-    for result in results:
-        if (estimate := result.observables.get(name)) is None:
-            continue
-        value, error = estimate.value, estimate.error
-        if name == "log10_lifetime":
-            value, error = value * math.log(10), error * math.log(10)
-        elif name != "moment_ratio":
-            value, error = (math.log(value), error / value) if value > 0 else (math.nan, math.nan)
-        if math.isfinite(value + error):
-            rows.append((float(result.parameters[rate]), value, error))
-    rates, values, errors = np.array(rows).reshape(-1, 3).T
-    return Points(rates, errors, values + errors * noise(random, len(rows)), noise(random))
 
 
 def root(function: Callable[[Floats], Floats], low: float, high: float) -> Floats:

@@ -1,7 +1,7 @@
 """Extrapolation to infinite size, by linear fits whose errors allow for the fit's own choices."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -86,6 +86,24 @@ def extrapolate(
         sizes=tuple(sorted({size for sizes in series.sizes[first:] for size in sizes})),
     )
     return fit, draws
+
+
+def effective_power(logarithms: Mapping[tuple[float, ...], Floats]) -> Fit:
+    """The plain power law through the three largest sizes, where no correction's form is known.
+
+    The systematic error is the difference between the two local exponents.
+    """
+    sizes = list(logarithms)[-3:]
+    x, y = np.log(sizes).mean(axis=1), np.array([logarithms[at] for at in sizes])
+    slopes, intercepts = np.polyfit(x, y, 1)
+    first, second = np.diff(y[:, 0]) / np.diff(x)
+    return Fit(
+        value=float(slopes[0]),
+        error=math.hypot(spread(slopes), second - first),
+        degrees_of_freedom=1,
+        residual=float(np.abs(y[:, 0] - slopes[0] * x - intercepts[0]).max()),
+        sizes=tuple(sorted({size for at in sizes for size in at})),
+    )
 
 
 def _solve(series: Series, columns: Floats, first: int) -> tuple[Floats, float, float]:

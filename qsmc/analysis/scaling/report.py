@@ -5,8 +5,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from qsmc.analysis.realisations import members_of
 from qsmc.analysis.scaling.fits import Fit
+from qsmc.analysis.scaling.marks import MARKS
 from qsmc.display.numbers import plain, with_error
+from qsmc.display.records import strict_json
 from qsmc.display.tables import Table
 from qsmc.quantities import Estimate
 from qsmc.results import Result
@@ -34,7 +37,7 @@ class Crossing:
 
 @dataclass(frozen=True)
 class Peak:
-    """The maximum of one size's susceptibility."""
+    """A maximum of one size's susceptibility."""
 
     size: float
     rate: Estimate
@@ -51,61 +54,45 @@ class Scaling:
     crossings: Sequence[Crossing]
     peaks: Sequence[Peak]
     warnings: Sequence[str]
-    _results: Sequence[Result] = field(default=())
+    results: Sequence[Result] = ()
+    """The one that stands for each size and rate."""
+    marks: Mapping[str, float] = field(default_factory=dict)
+    """The mean-field thresholds, if the sweep is on networks of one size."""
+
+    @property
+    def realisations(self) -> dict[float, int]:
+        """For each size at which networks or site tables were averaged, how many at most."""
+        counts = sorted(
+            (len(members_of(each)), each.parameters.get(self.size))
+            for each in self.results
+            if len(members_of(each)) > 1
+        )
+        return dict(sorted({float(size or 0): count for count, size in counts}.items()))
 
     def as_json(self) -> dict[str, Any]:
         """Strict JSON, in which what is unknown is None."""
-        return _strict(
+        return strict_json(
             {
-                "model": self._results[0].model.name,
+                "model": self.results[0].model.name,
                 "size": self.size,
                 "rate": self.rate,
-                "estimates": self.estimates,
-                "crossings": [vars(crossing) for crossing in self.crossings],
-                "peaks": [vars(peak) for peak in self.peaks],
+                "estimates": {name: asdict(fit) for name, fit in self.estimates.items()},
+                "crossings": [_row(crossing) for crossing in self.crossings],
+                "peaks": [_row(peak) for peak in self.peaks],
+                "marks": self.marks,
+                "realisations": [{"size": k, "count": n} for k, n in self.realisations.items()],
                 "warnings": self.warnings,
             }
         )
 
     def plot(self) -> "Figure":
-        """The moment ratios' crossings, and the collapse of each observable with its exponents."""
-        from qsmc.analysis.plots import api, canvas
+        """The crossings and the collapses; or the peaks, and how they move with the size."""
+        from qsmc.analysis.scaling import figures
 
-        value = {name: fit.value for name, fit in self.estimates.items()}
-        powers = {"moment_ratio": 0.0, "density": value["density_exponent"]}
-        if math.isnan(powers["density"]):
-            powers["mean"] = -value["mean_exponent"]
-        powers["lifetime"] = -value["lifetime_exponent"]
-        powers = {y: power for y, power in powers.items() if abs(power) < 10}
-        if not abs(value["rate_exponent"]) < 10:
-            powers = {}
-        figure, axes = canvas.panels(2 + len(powers) if len(powers) < 3 else 4)
-        plain_curves = ("moment_ratio", "susceptibility")[: len(axes) - len(powers)]
-        for ax, y in zip(axes, plain_curves, strict=False):
-            api.plot(self._results, "observable", x=self.rate, y=y, exact=self._exact, ax=ax)
-            if math.isfinite(value["critical_rate"]):
-                ax.axvline(value["critical_rate"], color="0.5", linewidth=0.8, zorder=0)
-        for ax, (y, power) in zip(axes[len(plain_curves) :], powers.items(), strict=True):
-            api.plot(
-                self._results,
-                "collapse",
-                x=self.rate,
-                y=y,
-                size=self.size,
-                critical=value["critical_rate"],
-                x_exponent=value["rate_exponent"],
-                y_exponent=power,
-                exact=self._exact,
-                ax=ax,
-            )
-        return figure
-
-    @property
-    def _exact(self) -> bool | None:
-        return None if any(result.method == "exact" for result in self._results) else False
+        return figures.figure_of(self)
 
     def __repr__(self) -> str:
-        return "\n\n".join(table.text() for table in self._tables())
+        return "\n\n".join(table.text() for table in self._tables()) or "no peak"
 
     def _repr_html_(self) -> str:
         return "".join(table.html() for table in self._tables())
@@ -116,14 +103,23 @@ class Scaling:
             for each in self.crossings
         ]
         peaks = [[plain(at.size), _text(at.rate), _text(at.susceptibility)] for at in self.peaks]
+        marks = [[f"{name} ({MARKS[name]})", plain(x, 5)] for name, x in self.marks.items()]
+        averaged = [[plain(size), str(count)] for size, count in self.realisations.items()]
+        shown = int(self.size not in self.results[0].parameters)
         fits = [
             [f"{name} ({_SYMBOLS[name]})" if name in _SYMBOLS else name, *_fit_cells(fit)]
             for name, fit in self.estimates.items()
             if not math.isnan(fit.value)
         ]
         tables = [
+            Table("Averaged over", [self.size, "realisations"], averaged),
             Table("Crossings", [self.size, self.rate, "moment_ratio"], crossings),
-            Table("Susceptibility peaks", [self.size, self.rate, "susceptibility"], peaks),
+            Table(
+                "Susceptibility peaks",
+                [self.size, self.rate, "susceptibility"][shown:],
+                [row[shown:] for row in peaks],
+            ),
+            Table("Mean-field thresholds", ["", self.rate], marks),
             Table("At infinite size", ["", "estimate", self.size, "fit"], fits),
         ]
         return [table for table in tables if table.rows]
@@ -138,7 +134,9 @@ def _text(number: Estimate | Fit) -> str:
 def _fit_cells(fit: Fit) -> list[str]:
     if not fit.sizes:
         return [_text(fit), "", "given"]
-    if not fit.degrees_of_freedom:
+    if fit.value == 0:
+        goodness = "taken as 0"
+    elif not fit.degrees_of_freedom:
         goodness = "no size to spare for a test"
     elif math.isnan(fit.p_value):
         goodness = f"largest residual {fit.residual:.1e}"
@@ -149,13 +147,9 @@ def _fit_cells(fit: Fit) -> list[str]:
     return [_text(fit), f"{plain(fit.sizes[0])} to {plain(fit.sizes[-1])}", goodness]
 
 
-def _strict(value: Any) -> Any:
-    if isinstance(value, Estimate):
-        value = {"value": value.value, "error": value.error}
-    elif isinstance(value, Fit):
-        value = asdict(value)
-    if isinstance(value, Mapping):
-        return {key: _strict(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_strict(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+def _value(number: Estimate) -> dict[str, float]:
+    return {"value": number.value, "error": number.error}
+
+
+def _row(landmark: Crossing | Peak) -> dict[str, Any]:
+    return {k: _value(x) if isinstance(x, Estimate) else x for k, x in vars(landmark).items()}

@@ -1,9 +1,10 @@
 """Results arranged by size and by rate."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from qsmc.analysis.collection import METHODS, some
+from qsmc.analysis.collection import some
+from qsmc.analysis.realisations import average, by_size
 from qsmc.display.points import grouped, names_in, swept
 from qsmc.errors import InputError, unknown
 from qsmc.results import Result
@@ -13,7 +14,7 @@ _SIZE_NAMES = ("size", "side", "nodes")
 
 @dataclass(frozen=True)
 class Sweep:
-    """One result for each point."""
+    """One result for each point, which is an average where there are several realisations."""
 
     size: str
     rate: str
@@ -33,23 +34,18 @@ def arrange(results: Iterable[Result], size: str | None, rate: str | None) -> Sw
         raise InputError("scaling needs QS results, and these are all pseudo-stationary")
     if len(models) > 1:
         raise InputError(f"scaling needs one model; select one, as in model={models[0]}")
-    if "edges" in swept(usable):
-        usable = [replace(each, model=each.model.by_size()) for each in usable]
+    usable = by_size(usable)
     size, rate = _axes(usable, size, rate)
 
-    by_size = {}
-    for length, same_size in sorted(grouped(usable, lambda each: each.parameters[size]).items()):
-        if float(length) <= 0:
-            raise InputError(f"a size must be positive, but {size} is {length}")
-        points = grouped(same_size, lambda each: round(float(each.parameters[rate]), 12))
-        by_size[float(length)] = [min(points[value], key=_doubt) for value in sorted(points)]
-    if len(by_size) < 2:
-        raise InputError(f"scaling needs at least two values of {size}")
-    return Sweep(size, rate, by_size)
+    sizes = grouped(usable, lambda each: float(each.parameters.get(size, each.model.size or 1)))
+    if min(sizes) <= 0:
+        raise InputError(f"a size must be positive, but {size} is {min(sizes):g}")
+    return Sweep(size, rate, {length: _by_rate(sizes[length], rate) for length in sorted(sizes)})
 
 
-def _doubt(result: Result) -> tuple[int, float]:
-    return METHODS.index(result.method), result.observables["mean"].error
+def _by_rate(results: Sequence[Result], rate: str) -> list[Result]:
+    points = grouped(results, lambda each: round(float(each.parameters[rate]), 12))
+    return [average(points[value]) for value in sorted(points)]
 
 
 def _axes(results: Sequence[Result], size: str | None, rate: str | None) -> tuple[str, str]:
@@ -64,7 +60,10 @@ def _axes(results: Sequence[Result], size: str | None, rate: str | None) -> tupl
             raise unknown("numeric parameter", name, numeric)
     # A start that follows the size is not an axis of the sweep.
     varying = [name for name in swept(results) if not name.startswith("start.")]
-    size = size or next((name for name in numeric if name.lower() in _SIZE_NAMES), None)
+    named = [name for name in (*varying, *numeric) if name in numeric]
+    size = size or next((name for name in named if name.lower() in _SIZE_NAMES), None)
+    if size is None and len(varying) == 1 and rate in (None, varying[0]):
+        size = _SIZE_NAMES[0]  # one system needs no name for its size
     if size is None:
         raise InputError(f"say with size which parameter is the size: {', '.join(numeric)}")
     candidates = [name for name in varying if name in numeric and name != size]

@@ -9,9 +9,9 @@ import numpy as np
 
 from qsmc.arrays import Floats, Ints
 from qsmc.errors import InputError
-from qsmc.models.base import Model, ModelRecord, Value
+from qsmc.models.base import Geometry, Model, ModelRecord, Value
 from qsmc.models.bytecode import Program, assemble
-from qsmc.models.graphs import reach, records, start_checks
+from qsmc.models.graphs import mean_field, reach, records, start_checks
 from qsmc.models.graphs.rates import SiteRates, site_rates
 from qsmc.models.graphs.rules import Rule, RuleSet
 from qsmc.models.graphs.starts import Start
@@ -198,11 +198,27 @@ class GraphModel(InterpretedModel):
             " population and absorbing), or add a rule that leaves them"
         )
 
-    def by_size(self) -> Model:
-        if isinstance(self.graph, Lattice):
-            return self
+    def by_size(self, nodes: int | None = None) -> Model:
         others = {k: value for k, value in self.parameters.items() if k not in ("edges", "sites")}
-        return replace(self, parameters={"nodes": self.size, **others})
+        size = {} if isinstance(self.graph, Lattice) else {"nodes": nodes or self.size}
+        return replace(self, parameters={**size, **others})
+
+    def realisation_key(self) -> str:
+        return records.realisation_key(self)
+
+    def mean_field_numbers(self) -> tuple[float, float] | None:
+        return None if isinstance(self.graph, Lattice) else mean_field.reproduction_numbers(self)
+
+    @property
+    def site_geometry(self) -> Geometry | None:
+        if not isinstance(graph := self.graph, Lattice):
+            return None
+        start, states = self.first_start, range(1, len(self.states))
+        counted = [1 + variable for variable in self.definition.counted_species]
+        active = tuple(counted if counted and set(counted) <= set(states) else states)
+        named = any(state in active for _, state in start.named)
+        drawn = sum(count for state, count in start.scattered if state in active)
+        return Geometry(graph.side, graph.dim, graph.periodic, active, drawn == int(not named))
 
     @property
     def sure_rules(self) -> list[Rule]:

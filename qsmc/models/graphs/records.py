@@ -59,5 +59,9 @@ def physics(model: "GraphModel") -> Any:
     }
 
 
+def realisation_key(model: "GraphModel") -> str:
+    return " ".join([model.graph.identity, *(str(_leaf(x)) for x in model.site_arrays.values())])
+
+
 def _leaf(value: Any) -> Tree:
     return hashlib.sha256(value.astype("<f8").tobytes()).hexdigest() if np.ndim(value) else value

@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from qsmc.arrays import Arrays, Floats, Words
+from qsmc.arrays import Arrays, Floats, Ints, Words
 from qsmc.models.base import Model
 from qsmc.sampling.engines.interface import (
     Observations,
@@ -17,6 +17,7 @@ from qsmc.sampling.engines.interface import (
     Trials,
     Walker,
     WalkOptions,
+    WatchedTrials,
     engine_of,
 )
 from qsmc.sampling.engines.versions import origin_of, version_of
@@ -115,6 +116,10 @@ class AnyTrials:
         if version in engine.restore_trials:
             return cls(engine.restore_trials[version](model, times, state))
         return cls(engine.trials(model, times, origin))
+
+    def watch(self, ticks: Ints) -> None:
+        assert isinstance(self._engine, WatchedTrials)
+        self._engine.watch(ticks)
 
     def run(self, events: int, trials: int, likely: int = 1) -> Observations:
         return self._engine.run(events, trials, likely)

@@ -10,9 +10,10 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qsmc.arrays import Arrays, Floats, Ints, Words
 from qsmc.models.base import Model
@@ -138,6 +139,15 @@ class Walker(Resumable, Protocol):
         """
 
 
+class Sightings(NamedTuple):
+    """The configurations of a graph at the times that are watched."""
+
+    spans: Ints
+    """`[observation, end]`: its part of `entries`, which is empty at any other time."""
+    entries: NDArray[np.uint32]
+    """For the sites that are not in the background, as in an `Origin`."""
+
+
 class Observations(NamedTuple):
     """What a stretch of trials saw, in order."""
 
@@ -152,6 +162,7 @@ class Observations(NamedTuple):
     """`[trial, variable]`: the state in which it ended."""
     end_rows: Ints
     """For each trial that ended, how many of these observations had been made by then."""
+    sightings: Sightings | None = None
 
 
 class Trials(Resumable, Protocol):
@@ -167,6 +178,14 @@ class Trials(Resumable, Protocol):
         `likely` is how many more trials will probably be wanted, in this call or later. An engine
         may run them ahead, so it affects the speed alone.
         """
+
+
+@runtime_checkable
+class WatchedTrials(Trials, Protocol):
+    """The trials of a model that has nodes."""
+
+    def watch(self, ticks: Ints) -> None:
+        """Give `Sightings` at these of the times. That changes no bit of the trials."""
 
 
 def _one_by_one(walkers: Sequence[Walker], events: Sequence[int]) -> list[int]:

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qsmc.arrays import Arrays, Floats, Ints, Words
 from qsmc.compiling import bare_kernel, inline
@@ -18,15 +19,17 @@ from qsmc.sampling.engines.graphs.machines import (
     draw_start,
     find_occupied,
     goes_on,
+    occupied,
     put_in_kernel,
 )
 from qsmc.sampling.engines.graphs.system import VERSION, System
-from qsmc.sampling.engines.interface import Observations, Origin
+from qsmc.sampling.engines.interface import Observations, Origin, Sightings
 from qsmc.sampling.engines.versions import origin_of
 from qsmc.sampling.support.random import exponential, load, store
 from qsmc.sampling.support.stored import Stored
 
 _MOST_ROWS = 2**15
+_MOST_ENTRIES = 2**20
 
 
 class _Log(NamedTuple):
@@ -37,10 +40,12 @@ class _Log(NamedTuple):
     end_times: Floats
     end_states: Ints
     end_rows: Ints
+    spans: Ints
+    entries: Sites
 
 
 class GraphTrials:
-    """The `Trials` of a lattice or a network."""
+    """The `WatchedTrials` of a lattice or a network."""
 
     version = VERSION
 
@@ -52,6 +57,7 @@ class GraphTrials:
         self._system, self._seeding = System(model, absorbs=absorbs), Seeding.of(model.first_start)
         self._times, self._generator = np.array(times, dtype=float), origin.generator.copy()
         self._clock, self._tick, self._variables = origin.clock, origin.tick, len(model.variables)
+        self._watched, self._room = np.zeros(len(times), dtype=np.bool_), 0
         if origin.configuration is None:
             self._system.start(model.first_start, self._generator)
         else:
@@ -71,19 +77,25 @@ class GraphTrials:
             "tick": np.array([self._tick]),
         }
 
+    def watch(self, ticks: Ints) -> None:
+        self._watched[ticks], self._room = True, _MOST_ENTRIES + len(self._system.found)
+
     def run(self, events: int, trials: int, likely: int = 1) -> Observations:
         trials, room, system = min(trials, _MOST_ROWS), _MOST_ROWS + len(self._times), self._system
         ticks, end_rows = np.empty(room, dtype=np.int64), np.empty(trials, dtype=np.int64)
         states, ends = (np.empty((rows, self._variables), np.int64) for rows in (room, trials))
-        log = _Log(ticks, states, np.empty(trials), ends, end_rows)
+        spans, entries = np.empty((room, 2), np.int64), np.empty(self._room, np.uint32)
+        log = _Log(ticks, states, np.empty(trials), ends, end_rows, spans, entries)
         made, rows, ended, self._clock, self._tick, wait = _run(
             *(system.machine, system.found, self._seeding, self._generator),
-            *(self._times, self._clock, self._tick, log, events),
+            *(self._times, self._watched, self._clock, self._tick, log, events),
         )
         if math.isnan(wait):
             system.explain()
         return Observations(
-            made, ticks[:rows], states[:rows], log.end_times[:ended], ends[:ended], end_rows[:ended]
+            *(made, ticks[:rows], states[:rows]),
+            *(log.end_times[:ended], ends[:ended], end_rows[:ended]),
+            Sightings(spans[:rows], entries) if self._room else None,
         )
 
 
@@ -100,6 +112,7 @@ def _run(
     seeding: Seeding,
     words: Words,
     times: Floats,
+    watched: NDArray[np.bool_],
     clock: float,
     tick: int,
     log: _Log,
@@ -107,7 +120,7 @@ def _run(
 ) -> tuple[int, int, int, float, int, float]:
     """Return the events, observations and trials done, the clock, the tick and the mean wait."""
     generator, census, counts = load(words), machines.census(machine), machine.now.counts
-    made = rows = ended = work = 0
+    made = rows = ended = work = entries = 0
     due = times[tick]
     while made < events and work < ATTEMPTS_PER_CALL and ended < len(log.end_times):
         work += 1
@@ -117,11 +130,16 @@ def _run(
             clock += wait * census[1]
             if not clock < due:  # the times that are passed see the state before this attempt
                 machines.store(machine, census)
+                first = entries
                 while tick < len(times) and not clock < times[tick]:
-                    log.ticks[rows] = tick
+                    if watched[tick] and entries == first:
+                        room = log.entries[first : first + len(found)]
+                        entries += occupied(machine.lists, machine.now.states, room)
+                    log.ticks[rows], log.spans[rows, 0] = tick, first
+                    log.spans[rows, 1] = entries if watched[tick] else first
                     _note(counts, log.states, rows)
                     rows, tick = rows + 1, tick + 1
-                if rows >= _MOST_ROWS:
+                if rows >= _MOST_ROWS or entries >= _MOST_ENTRIES:
                     work = ATTEMPTS_PER_CALL
                 due = times[min(tick, len(times) - 1)]
             if tick < len(times):

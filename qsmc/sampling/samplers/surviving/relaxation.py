@@ -7,7 +7,7 @@ import numpy as np
 from qsmc.arrays import Arrays, Floats
 from qsmc.models.base import Model
 from qsmc.sampling.samplers.surviving.plan import SurvivingPlan
-from qsmc.sampling.samplers.surviving.series import curves, exits
+from qsmc.sampling.samplers.surviving.series import curves, exits, first_at_boundary
 from qsmc.sampling.samplers.surviving.tallies import DEATHS, OBSERVED, STRETCH_TERMS, TIME_ALIVE
 from qsmc.sampling.support.bins import Bins, joined, unpacked, with_labels
 from qsmc.sampling.support.jackknife import Measure, contrast, two_sided
@@ -22,6 +22,9 @@ from qsmc.sampling.support.window import (
     signals,
     unused_start,
 )
+
+BOUNDARY = "cluster at the boundary"
+CURVES_HOLD = "the curves against time hold, and qsmc spreading analyses them"
 
 _CLEAR = 4.0
 """A drift of this many errors is not noise."""
@@ -92,10 +95,31 @@ def surviving_window(model: Model, plan: SurvivingPlan, tallies: Sequence[Arrays
             f"window before relaxation: the survivors still change after t = {starts[first]:g};"
             " raise events, and t_max if you set it, or use reinsertion"
         )
+    if trials and model.site_geometry and model.site_geometry.has_seed:
+        warnings = _of_spreading(model, plan, tallies, warnings)
     spent = events + plan.pilot_events * len(tallies)
     series = curves(model, plan, tallies), exits(model, tallies)
     sample = _sample(model, plan, tallies, first, tails[:, first].sum(axis=0))
     return Window(tails[:, first], histograms, details, warnings, spent, sample, *series)
+
+
+def _of_spreading(
+    model: Model, plan: SurvivingPlan, tallies: Sequence[Arrays], of_window: list[str]
+) -> list[str]:
+    """A cluster that has not met the boundary is no guide to the QS state, nor meant to be."""
+    if (first := first_at_boundary(tallies)) is not None:
+        assert model.site_geometry
+        remedy = "" if model.site_geometry.periodic else ", start in the middle with start.node"
+        return [
+            *of_window,
+            f"{BOUNDARY}: a cluster got there by t = {plan.times[first]:g}, so later curves are"
+            f" not those of an endless lattice; for spreading, raise side{remedy} or lower t_max",
+        ]
+    return [
+        f"{each.partition(':')[0]}: the clusters of a seed are not quasi-stationary yet, so the"
+        f" observables are not either; {CURVES_HOLD}"
+        for each in of_window[-1:]
+    ]
 
 
 def _sample(

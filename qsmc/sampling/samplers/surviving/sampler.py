@@ -12,6 +12,7 @@ from qsmc.sampling.engines.handover import AnyTrials
 from qsmc.sampling.engines.interface import Observations
 from qsmc.sampling.samplers.surviving.histograms import Histograms, labelled
 from qsmc.sampling.samplers.surviving.plan import SurvivingPlan
+from qsmc.sampling.samplers.surviving.spread import Spread
 from qsmc.sampling.samplers.surviving.tallies import (
     ABSORBED,
     ALIVE,
@@ -101,6 +102,10 @@ class Surviving:
         self._ticks = state.ints("pending/ticks", None, most=len(ticks) - 1)
         self._states = state.ints("pending/states", len(self._ticks), len(model.variables))
         self._terms = model.terms(self._states)
+        self._spread = None
+        if "spread" in state:
+            self._spread = Spread(model, plan, state, len(self._ticks))
+            trials.watch(np.append(0, np.flatnonzero(self._grid_of >= 0)))
 
     @classmethod
     def start(cls, model: Model, plan: SurvivingPlan, generator: Words, replica: int) -> Self:
@@ -112,6 +117,7 @@ class Surviving:
             "pending/ticks": np.zeros(0, dtype=np.int64),
             "pending/states": np.zeros((0, variables), dtype=np.int64),
             **packed("exits", {"all": SparseHistogram(1 + variables, 1, _EXIT_CELLS).bins()}),
+            **Spread.blank(model, plan),
         }
         return cls(model, plan, ticks, AnyTrials.begin(model, ticks, generator), Stored(blank))
 
@@ -149,13 +155,14 @@ class Surviving:
             "sample": self._sample.copy(),
             **packed("histograms", self._histograms.bins()),
             **packed("exits", {name: each.bins() for name, each in self._exits.items()}),
+            **(self._spread.tallies() if self._spread else {}),
         }
 
     def state(self) -> Arrays:
         """The tallies, and all else that is needed to go on."""
         pending = {"pending/ticks": self._ticks.copy(), "pending/states": self._states.copy()}
         engine = {f"engine/{key}": array for key, array in self._engine.state().items()}
-        return self.tallies() | pending | engine
+        return self.tallies() | pending | engine | (self._spread.state() if self._spread else {})
 
     def _likely_trials(self, events: int, finished: int) -> int:
         """How many trials, with the one under way, so many more events will reach into."""
@@ -176,6 +183,8 @@ class Surviving:
             states[finished:],
             terms[finished:],
         )
+        if self._spread:
+            self._spread.see(seen)
         if len(ends):
             batches = (self._trials.sum() + np.arange(len(ends))) % len(self._trials)
             self._trials += np.bincount(batches, minlength=len(self._trials))
@@ -201,6 +210,8 @@ class Surviving:
         _add_observations(*tallies, batches, self._grid_of[ticks], stretches, states, terms)
         labels = batches * self._stretches.shape[1] + stretches
         self._histograms.add(labels, states, terms[:, 0].astype(np.int64))
+        if self._spread:
+            self._spread.tally(batches, self._grid_of[ticks])
 
 
 def _shapes(model: Model, plan: SurvivingPlan) -> dict[str, tuple[int, int, int]]:

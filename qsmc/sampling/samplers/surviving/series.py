@@ -8,7 +8,14 @@ from qsmc.arrays import Arrays, Floats
 from qsmc.models.base import Model
 from qsmc.quantities import Curve, Estimate
 from qsmc.sampling.samplers.surviving.plan import SurvivingPlan
-from qsmc.sampling.samplers.surviving.tallies import ABSORBED, ALIVE, GRID_TERMS
+from qsmc.sampling.samplers.surviving.tallies import (
+    ABSORBED,
+    ACTIVE,
+    ALIVE,
+    AT_BOUNDARY,
+    GRID_TERMS,
+    SQUARES,
+)
 from qsmc.sampling.support.bins import unpacked
 from qsmc.sampling.support.jackknife import reported
 
@@ -27,9 +34,34 @@ def curves(model: Model, plan: SurvivingPlan, tallies: Sequence[Arrays]) -> dict
     estimates = reported(
         lambda sums: model.observe(sums[..., GRID_TERMS:] / sums[..., ALIVE, None]), grid
     )
+    if model.site_geometry:  # an observable of the user's keeps its name
+        estimates = reported(spreading_curves, spreading_sums(tallies)) | estimates
     for name, (value, error) in estimates.items():
-        series[name] = Curve(times, np.array(value), error)
+        series.setdefault(name, Curve(times, np.array(value), error))
     return series
+
+
+def spreading_sums(tallies: Sequence[Arrays]) -> Floats:
+    """`[unit, time, column]`: trials, survivors, their population, and any `spread`."""
+    grid = np.concatenate([each["grid"] for each in tallies])
+    trials = np.concatenate([each["trials"] for each in tallies])
+    columns = [trials[:, None] + 0 * grid[..., ALIVE], grid[..., ALIVE], grid[..., GRID_TERMS]]
+    if all("spread" in each for each in tallies):
+        columns.append(np.concatenate([each["spread"] for each in tallies]))
+    return np.dstack(columns)
+
+
+def spreading_curves(sums: Floats) -> dict[str, Floats]:
+    """P(t), N(t) and R²(t), from `spreading_sums`."""
+    trials, alive, population, *spread = np.moveaxis(sums, -1, 0)
+    distance = {"mean_square_distance": spread[SQUARES] / spread[ACTIVE]} if spread else {}
+    return {"survival": alive / trials, "mean_over_all": population / trials, **distance}
+
+
+def first_at_boundary(tallies: Sequence[Arrays]) -> int | None:
+    """The index of the first of the times at which a cluster was seen at the lattice's boundary."""
+    seen = sum(each["spread"][..., AT_BOUNDARY].sum(axis=0) for each in tallies if "spread" in each)
+    return next(iter(np.flatnonzero(seen).tolist()), None)
 
 
 def exits(model: Model, tallies: Sequence[Arrays]) -> dict[str, Estimate]:

@@ -13,6 +13,10 @@
     Trials that ended in each absorbing state, after the batch. Absent if the states are many.
 `sample` [batch * stretches + stretch, variable]
     One state that was observed in each stretch, or -1. Older replicas have none.
+`spread` [batch, time, column]
+    Of trials from a seed on a lattice, at each of the `times`: the survivors' active sites, the sum
+    of those sites' squared distances from the seed, and the survivors that are at the boundary.
+    Older replicas have none.
 `events` [1]
 """
 
@@ -21,3 +25,6 @@ ALIVE, ABSORBED, GRID_TERMS = range(3)
 
 OBSERVED, DEATHS, TIME_ALIVE, STRETCH_TERMS = range(4)
 """The columns of `stretches`."""
+
+ACTIVE, SQUARES, AT_BOUNDARY = range(3)
+"""The columns of `spread`."""

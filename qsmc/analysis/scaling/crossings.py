@@ -1,4 +1,4 @@
-"""Where the moment ratios of two sizes cross, and where one size's susceptibility peaks."""
+"""Where the moment ratios of two sizes cross."""
 
 from collections.abc import Callable
 
@@ -24,16 +24,6 @@ def crossing(smaller: Points, larger: Points) -> tuple[Floats, Floats] | None:
     first, second = (points.near(rates[at : at + 2].mean()) for points in (smaller, larger))
     rate = _root_near(lambda rate: second(rate) - first(rate), rates, at, at + 1)
     return None if rate is None else (rate, (first(rate) + second(rate)) / 2)
-
-
-def peak(points: Points) -> tuple[Floats, Floats] | None:
-    """The rate and the value at the maximum, if that lies inside the sweep."""
-    at = int(np.argmax(points.draws[0])) if len(points.rates) else 0
-    if not 0 < at < len(points.rates) - 1:
-        return None
-    curve = points.near(points.rates[at])
-    rate = _root_near(lambda rate: curve(rate, derivative=1), points.rates, at - 1, at + 1)
-    return None if rate is None else (rate, curve(rate))
 
 
 def _root_near(

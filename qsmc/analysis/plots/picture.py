@@ -1,0 +1,137 @@
+"""`picture`: one trial on a lattice, site by site."""
+
+import math
+import secrets
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from numpy.typing import NDArray
+
+from qsmc.analysis.plots import canvas, labels
+from qsmc.analysis.plots.style import LEGEND, colours
+from qsmc.errors import InputError
+from qsmc.models.base import Geometry, Model
+from qsmc.numeric import positive_number, whole_number
+from qsmc.sampling.trajectories import trajectories
+
+_ROWS, _MOST_PIXELS = 600, 1500
+_LONGEST_RING = 2**18
+_MOST_TRIALS = 1000
+_MARGIN = 0.05
+
+States = NDArray[Any]
+
+
+def picture(
+    model: Model, t_max: float, *, seed: int | None = None, ax: Axes | None = None
+) -> Figure:
+    """Draw a ring in space and time, or a square lattice at `t_max`, and return the figure.
+
+    Most trials from a seed die young, so it draws the first of up to 1,000 that lives until
+    `t_max`, or else the longest. It shows the part of the lattice that such a trial reached.
+
+    Parameters
+    ----------
+    model
+        On a lattice of one or two dimensions.
+    t_max
+        How long the trial lasts.
+    seed
+        The same seed gives the same picture. Without one, one is drawn and put in the title.
+    ax
+        Axes to draw on, in place of a new figure.
+    """
+    lattice = _lattice(model)
+    t_max = positive_number(t_max, "t_max")
+    seed = secrets.randbits(20) if seed is None else whole_number(seed, "seed", 0, 2**63 - 1)
+    if ax is not None and not isinstance(ax, Axes):
+        raise InputError("ax must be matplotlib axes")
+    times = np.linspace(0, t_max, _ROWS + 1)
+    trial, last = _lasting_trial(model, times, seed) if lattice.has_seed else (0, _ROWS)
+    times = times[: last + 1] if lattice.dim == 1 else times[[0, max(last, 1)]]
+    frames = trajectories(model, times, seed=_stream(seed, trial), configurations=True)[0]
+
+    ax = ax or canvas.panels(1)[1][0]
+    _draw(ax, model, *_view(frames, lattice), times)
+    fate = f", trial {trial + 1}" * lattice.has_seed + f", t = {times[-1]:.4g}" * (lattice.dim == 2)
+    ax.set_title(
+        f"{labels.model_title(model.name, model.parameters)}\nseed {seed}{fate}", fontsize=9
+    )
+    return ax.figure.figure
+
+
+def _lattice(model: Model) -> Geometry:
+    if not isinstance(model, Model):
+        raise InputError(f"picture needs a model from qsmc.model, not {type(model).__name__}")
+    model.check_start()
+    if (lattice := model.site_geometry) is None or lattice.dim > 2:
+        raise InputError("a picture needs a lattice of one or two dimensions, as side and dim give")
+    if lattice.dim == 1 and lattice.side > _LONGEST_RING:
+        raise InputError(f"a picture of a ring has at most {_LONGEST_RING:,} sites; lower side")
+    return lattice
+
+
+def _stream(seed: int, trial: int) -> int:
+    return seed * _MOST_TRIALS + trial
+
+
+def _lasting_trial(model: Model, times: NDArray[Any], seed: int) -> tuple[int, int]:
+    """Its number, and the index of the last time that is worth drawing."""
+    lives = []
+    for trial in range(_MOST_TRIALS):
+        path = trajectories(model, times, seed=_stream(seed, trial), workers=1)[0]
+        lives.append(int(np.append(model.is_absorbing(path), True).argmax()))
+        if lives[-1] == len(times):
+            break
+    return int(np.argmax(lives)), min(max(*lives, 1), len(times) - 1)
+
+
+def _view(frames: States, lattice: Geometry) -> tuple[States, list[range]]:
+    """The frames cut to where anything happened, with each axis's positions from the seed."""
+    spans = [range(lattice.side)] * lattice.dim
+    if not lattice.has_seed:
+        return frames, spans
+    for axis, origin in enumerate(np.argwhere(np.isin(frames[0], lattice.active))[0].tolist()):
+        if lattice.periodic:
+            frames, origin = (
+                np.roll(frames, lattice.side // 2 - origin, 1 + axis),
+                lattice.side // 2,
+            )
+        used = np.flatnonzero(
+            np.moveaxis(frames, 1 + axis, 0).reshape(lattice.side, -1).any(axis=1)
+        )
+        margin = math.ceil(_MARGIN * (used[-1] - used[0] + 1))
+        low, high = max(used[0] - margin, 0), min(used[-1] + margin + 1, lattice.side)
+        frames, spans[axis] = (
+            frames.take(range(low, high), 1 + axis),
+            range(low - origin, high - origin),
+        )
+    return frames, spans
+
+
+def _draw(ax: Axes, model: Model, frames: States, spans: list[range], times: NDArray[Any]) -> None:
+    states = getattr(model, "states", ())
+    palette = ["white", *colours(len(states) - 1)]
+    ends = [end - 0.5 for span in spans for end in (span.start, span.stop)]
+    left, right, bottom, top = [*ends, times[-1], 0][:4]
+    is_ring = len(spans) == 1
+    image = frames if is_ring else frames[-1].T[::-1]
+    down, across = (math.ceil(length / _MOST_PIXELS) for length in image.shape)
+    ax.imshow(
+        image[::down, ::across],
+        cmap=ListedColormap(palette),
+        vmin=-0.5,
+        vmax=len(palette) - 0.5,
+        extent=(left, right, bottom, top),
+        aspect="auto" if is_ring else "equal",
+        interpolation="none",
+    )
+    ax.set(xlabel="$x$", ylabel="time $t$" if is_ring else "$y$")
+    if len(states) > 2:
+        patches = [Patch(facecolor=colour, edgecolor="0.6") for colour in palette]
+        names = [labels.literal(state) for state in states]
+        ax.legend(patches, names, loc="upper left", bbox_to_anchor=(1, 1), **LEGEND)

@@ -1,0 +1,196 @@
+"""`spreading`: from clusters that grow from a seed to the critical rate and δ, θ and z."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+
+import numpy as np
+
+from qsmc.analysis.scaling.curves import noise, spread
+from qsmc.analysis.spreading import critical as point
+from qsmc.analysis.spreading.critical import STRAIGHT, UNKNOWN, Critical, Run
+from qsmc.analysis.spreading.growth import DISTANCE, POPULATION, SURVIVAL, curve_of, growth_of
+from qsmc.analysis.spreading.report import Slopes, Spreading
+from qsmc.analysis.spreading.sweep import arrange
+from qsmc.arrays import Floats
+from qsmc.display.numbers import plain
+from qsmc.errors import InputError
+from qsmc.numeric import number
+from qsmc.quantities import Estimate
+from qsmc.results import Result
+
+EXPONENTS = {SURVIVAL: "delta", POPULATION: "theta", DISTANCE: "z"}
+_POOR = 0.001
+_STEEPEST = 1.1
+"""Where survival decays faster than 1/t, as in mean field, it does so exponentially."""
+_BALLISTIC = 1.1
+"""A cluster whose z is below this grows at a steady speed, as it does in the active phase."""
+
+Finding = tuple[Critical | None, list[str]]
+
+
+def spreading(
+    results: Result | Iterable[Result], *, rate: str | None = None, critical: float | None = None
+) -> Spreading:
+    """Local slopes and exponents of surviving samples from a seed on a lattice.
+
+    At the critical rate the survival is P ~ t^-delta, the mean population over all trials is
+    N ~ t^theta, and the mean square distance from the seed is R² ~ t^(2/z).
+
+    Parameters
+    ----------
+    results
+        Of one model, at one rate or several. Site tables at one rate are averaged.
+    rate
+        The parameter's name. By default, the one that is swept.
+    critical
+        The critical rate, if it is known. By default, it is where N(t) curves neither way.
+    """
+    if critical is not None:
+        number(critical, "critical")
+    name, chosen = arrange(results, rate)
+    random = np.random.default_rng(0)
+    luck: Mapping[str, Floats] = defaultdict(lambda: noise(random))
+    runs = [
+        point.run_of(float(x.parameters[name]) if name else 0, growth_of(x, random, luck), random)
+        for x in chosen
+    ]
+    pairs = point.brackets(runs)
+    bracket = (pairs[0][0].rate, pairs[0][1].rate) if len(pairs) == 1 else None
+    if critical is not None:
+        found, warnings = _at_given_rate(runs, name, critical, random)
+    elif bracket:
+        found, warnings = _within(runs, bracket, random)
+    else:
+        found, warnings = _without_bracket(runs, name, len(pairs), random)
+    estimates = _estimates(found) if found else {}
+    return Spreading(
+        rate=name,
+        runs=[_slopes(run, name, result) for run, result in zip(runs, chosen, strict=True)],
+        bracket=bracket,
+        estimates=estimates,
+        window=found.window if found else None,
+        warnings=[*_of_runs(runs, name, chosen), *warnings, *_of_fits(found, estimates)],
+    )
+
+
+def _at_given_rate(
+    runs: Sequence[Run], name: str | None, critical: float, random: np.random.Generator
+) -> Finding:
+    if name is None:
+        raise InputError("say with rate which parameter the critical value is of")
+    for run in runs:
+        if math.isclose(run.rate, critical, rel_tol=1e-9):
+            curved = (
+                f"not critical: N(t) curves {run.curves} at {name} = {plain(critical)}, so delta,"
+                " theta and z are only effective exponents; leave out critical"
+            )
+            found = None if run.bend is None else point.at_one_rate(run, True, random)
+            return found, [curved] * (run.curves not in (STRAIGHT, UNKNOWN))
+    rates = [run.rate for run in runs]
+    if not rates[0] < critical < rates[-1]:
+        raise InputError(
+            f"the critical {name} of {critical:g} lies outside the rates that were run"
+        )
+    above = int(np.searchsorted(rates, critical))
+    found = point.between_rates(runs, (rates[above - 1], rates[above]), critical, random)
+    return found, [] if found else [_too_wide(rates[above - 1], rates[above])]
+
+
+def _within(runs: Sequence[Run], span: tuple[float, float], random: np.random.Generator) -> Finding:
+    found = point.between_rates(runs, span, None, random)
+    return found, [] if found else [_too_wide(*span)]
+
+
+def _too_wide(low: float, high: float) -> str:
+    return (
+        f"no exponents: the curves at {plain(low)} and {plain(high)} differ too much to interpolate"
+        " between them; add rates there"
+    )
+
+
+def _without_bracket(
+    runs: Sequence[Run], name: str | None, changes: int, random: np.random.Generator
+) -> Finding:
+    if changes:
+        return None, [
+            f"no bracket: the curves change their direction {changes} times along the sweep; select"
+            " the rates around one transition, or raise events"
+        ]
+    if not (straight := [run for run in runs if run.curves == STRAIGHT]):
+        ways = {run.curves for run in runs} - {UNKNOWN}
+        advice = "more active" if ways == {point.DOWN} else "less active"
+        return None, [
+            f"no bracket: N(t) curves {way} throughout; add {advice} rates" for way in ways
+        ]
+    best = min(straight, key=lambda run: math.inf if run.bend is None else abs(run.bend[0]))
+    where = f" at {name} = {plain(best.rate)}" if name else ""
+    return point.at_one_rate(best, False, random), [
+        f"no bracket: delta, theta and z are those{where}, where N(t) is straight, but no rates"
+        " curve both ways around it; add such rates, or give critical if you know it"
+    ]
+
+
+def _exponent(name: str, slopes: Floats) -> Floats:
+    if name == DISTANCE:  # to first order, so that a draw near 0 does not swamp the error
+        with np.errstate(all="ignore"):
+            return 2 / slopes[0] * (2 - slopes / slopes[0])
+    return -slopes if name == SURVIVAL else slopes
+
+
+def _estimate(draws: Floats) -> Estimate:
+    return Estimate(float(draws[0]), spread(draws))
+
+
+def _estimates(found: Critical) -> dict[str, Estimate]:
+    rate = {} if found.rate is None else {"critical_rate": _estimate(found.rate)}
+    return rate | {
+        EXPONENTS[x]: _estimate(_exponent(x, draws)) for x, draws in found.slopes.items()
+    }
+
+
+def _slopes(run: Run, rate: str | None, result: Result) -> Slopes:
+    local = {}
+    for name in run.growth.logarithms:
+        times, slopes = run.growth.local_slope(name)
+        local[EXPONENTS[name]] = curve_of(times, _exponent(name, slopes))
+    bend = Estimate(math.nan, math.nan) if run.bend is None else _estimate(run.bend)
+    return Slopes(run.rate if rate else None, run.curves, bend, local, result)
+
+
+def _of_runs(runs: Sequence[Run], name: str | None, results: Sequence[Result]) -> Iterator[str]:
+    def listed(some: Sequence[Run]) -> str:
+        return f"at {name} = {', '.join(plain(run.rate) for run in some)}, " if name else ""
+
+    if any(x.startswith("unfinished") for result in results for x in result.warnings):
+        yield "unfinished: some runs have not spent their events; let them end, or resume them"
+    if reached := [run for run in runs if run.growth.boundary is not None]:
+        first = min(run.growth.boundary or 0 for run in reached)
+        yield (
+            f"cluster at the boundary: {listed(reached)}the times from that moment on are left out,"
+            f" the earliest being t = {first:g}; raise side"
+        )
+    if short := [run for run in runs if run.curves == UNKNOWN]:
+        yield (
+            f"too short: {listed(short)}there is no decade of time in which many clusters live and"
+            " are five sites in radius; run longer or more trials, on a logarithmic grid"
+        )
+    if bare := [run for run in runs if DISTANCE not in run.growth.logarithms]:
+        yield f"no z: {listed(bare)}the run began in a qsmc that kept no distances; start it afresh"
+
+
+def _of_fits(found: Critical | None, estimates: Mapping[str, Estimate]) -> Iterator[str]:
+    if found is None:
+        return
+    if poor := [EXPONENTS[name] for name, p_value in found.p_values.items() if p_value < _POOR]:
+        yield (
+            f"poor fit of {' and '.join(poor)}: the curves are no power laws with a simple"
+            " correction, so the errors may be too small; look at the local slopes, and run longer"
+        )
+    is_active = "z" in estimates and estimates["z"].value < _BALLISTIC
+    if is_active or estimates["delta"].value - 2 * estimates["delta"].error > _STEEPEST:
+        phase = "grow at a steady speed" if is_active else "die faster than any critical ones"
+        yield (
+            f"not critical: the clusters {phase}, so {', '.join(estimates)} are not those of a"
+            " critical point; move the rates towards it"
+        )

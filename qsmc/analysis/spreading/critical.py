@@ -1,0 +1,132 @@
+"""The rate at which the clusters' growth is a power law, and the slopes there."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from qsmc.analysis.scaling.curves import Points, noise, root, spread
+from qsmc.analysis.spreading.fits import SHORTEST, Window, fit
+from qsmc.analysis.spreading.growth import POPULATION, Growth
+from qsmc.arrays import Floats
+
+UP, DOWN, STRAIGHT, UNKNOWN = "up", "down", "straight", "unknown"
+_CLEAR = 3.0
+_GENTLE = 0.6
+"""Up to this bend, a curve's logarithm changes smoothly enough with the rate to interpolate."""
+_FADED = 0.01
+"""Clusters whose mean population has fallen to this share of its highest are dying out."""
+
+
+@dataclass(frozen=True)
+class Run:
+    rate: float
+    growth: Growth
+    bend: Floats | None
+    """Draws of how far ln N(t) ends above the power law, if that can be fitted."""
+
+    @property
+    def curves(self) -> str:
+        if self.bend is None:
+            return DOWN if self._has_faded else UNKNOWN
+        if abs(self.bend[0]) <= _CLEAR * spread(self.bend):
+            return STRAIGHT
+        return UP if self.bend[0] > 0 else DOWN
+
+    @property
+    def _has_faded(self) -> bool:
+        population = self.growth.logarithms[POPULATION][0]
+        return len(population) > 0 and population[-1] < population.max() + math.log(_FADED)
+
+
+class Critical(NamedTuple):
+    """Draws of the rate, if it was found, and of each curve's slope."""
+
+    rate: Floats | None
+    slopes: Mapping[str, Floats]
+    window: Window
+    rates: Sequence[float]
+    """Those that the slopes come from."""
+    p_values: Mapping[str, float]
+    """Of each curve's fit, at the straightest of them."""
+
+
+def run_of(rate: float, growth: Growth, random: np.random.Generator) -> Run:
+    if growth.end < SHORTEST * growth.start:
+        return Run(rate, growth, None)
+    window = growth.start, growth.end
+    return Run(rate, growth, fit(growth, POPULATION, window, True, noise(random)).bend)
+
+
+def brackets(runs: Sequence[Run]) -> list[tuple[Run, Run]]:
+    """Runs that curve opposite ways, with none that curves between them."""
+    curved = [run for run in runs if run.curves in (UP, DOWN)]
+    return [(one, other) for one, other in pairwise(curved) if one.curves != other.curves]
+
+
+def at_one_rate(run: Run, is_critical: bool, random: np.random.Generator) -> Critical:
+    """Unless the rate is known to be critical, the errors allow for a bend that does not show."""
+    growth, window = run.growth, (run.growth.start, run.growth.end)
+    laws = {x: fit(growth, x, window, not is_critical, noise(random)) for x in growth.logarithms}
+    slopes = {name: law.slope for name, law in laws.items()}
+    return Critical(None, slopes, window, [run.rate], {x: law.p_value for x, law in laws.items()})
+
+
+def between_rates(
+    runs: Sequence[Run], span: tuple[float, float], given: float | None, random: np.random.Generator
+) -> Critical | None:
+    """Interpolated within `span` to where the bend is 0, or to the `given` rate.
+
+    The window ends early enough for the runs at both ends to bend gently, if any does.
+    """
+    inner = [run for run in runs if span[0] <= run.rate <= span[1]]
+    start, end = max(x.growth.start for x in inner), min(x.growth.end for x in inner)
+    doubts = {name: noise(random) for name in ("bend", *inner[0].growth.logarithms)}
+    while end >= SHORTEST * start:
+        window = start, end
+        whole = [x for x in runs if x.growth.end >= end and x.growth.times[0] <= start]
+        bends = {
+            x.rate: fit(x.growth, POPULATION, window, True, doubts["bend"]).bend for x in whole
+        }
+        if all(abs(bends[run.rate][0]) < _GENTLE for run in inner):
+            near = [run for run in whole if abs(bends[run.rate][0]) < _GENTLE]
+            return _interpolated(near, bends, window, span, given, doubts, random)
+        end /= 1.5
+    return None
+
+
+def _interpolated(
+    runs: Sequence[Run],
+    bends: Mapping[float, Floats],
+    window: Window,
+    span: tuple[float, float],
+    given: float | None,
+    doubts: Mapping[str, Floats],
+    random: np.random.Generator,
+) -> Critical | None:
+    rates = np.array([run.rate for run in runs])
+    sizes = np.array([bends[rate][0] for rate in rates])
+
+    def curve(draws: Sequence[Floats]) -> Points:
+        errors = np.array([spread(each) for each in draws])
+        return Points(rates, errors, np.column_stack(draws), noise(random))
+
+    # A straight line through two rates leaves out a term of the order of their bends' product.
+    lost = abs(sizes.prod()) / 2 * noise(random) * (len(runs) == 2)
+    bend = curve([bends[rate] + lost for rate in rates]).near(sum(span) / 2)
+    width = span[1] - span[0]
+    if given is None and bend(span[0])[0] * bend(span[1])[0] > 0:
+        return None
+    found = root(bend, span[0] - width / 4, span[1] + width / 4) if given is None else None
+    at = np.asarray(given if found is None else found, dtype=float)
+    slopes, p_values = {}, {}
+    for name in [x for x in doubts if all(x in run.growth.logarithms for run in runs)]:
+        laws = [fit(run.growth, name, window, False, doubts[name]) for run in runs]
+        slope = curve([law.slope for law in laws]).near(sum(span) / 2)
+        slopes[name] = slope(at) + lost / math.log(window[1] / window[0])
+        straightest = runs[int(np.abs(sizes).argmin())].growth
+        p_values[name] = fit(straightest, name, window, True, doubts[name]).p_value
+    return Critical(found, slopes, window, rates.tolist(), p_values)

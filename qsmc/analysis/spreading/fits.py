@@ -1,0 +1,79 @@
+"""Power laws in time, with a correction for early times and a bend for late ones.
+
+A curve's logarithm is fitted as c + slope ln t + a t^-w + b (t / end)^y. The bend b is 0 just at
+the critical rate. It is the steps of the logarithm that are fitted, since those are nearly
+independent where its values are not.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from qsmc.analysis.scaling.curves import spread
+from qsmc.analysis.spreading.growth import DISTANCE, Growth
+from qsmc.arrays import Floats
+
+SHORTEST = 10.0
+"""The least factor in time over which a fit is made."""
+_STEP = 10**0.2
+_BEND, _OTHER_BENDS = 0.75, (0.55, 1.0)
+"""The exponent y is 1/ν∥, which is 0.58, 0.77 and 1 for directed percolation in one, two and many
+dimensions. Whatever it is, a straight curve has no bend."""
+_EARLY = {DISTANCE: 0.6}
+"""The exponent w. R² is off by one over the cluster's radius, and the others by one over t."""
+_CORRECTION_FACTORS = (3 / 4, 4 / 3)
+
+Window = tuple[float, float]
+
+
+class Law(NamedTuple):
+    """Draws of the slope and of the bend, with the systematic error in them."""
+
+    slope: Floats
+    bend: Floats
+    p_value: float
+
+
+def fit(growth: Growth, name: str, window: Window, bends: bool, doubt: Floats) -> Law:
+    """`doubt` holds standard normal draws for the systematic error.
+
+    That is the largest change, beyond its own noise, on changing w or y or on leaving out the
+    earliest step in five.
+    """
+    start, end = window
+    times = np.geomspace(start, end, 1 + max(5, round(math.log(end / start, _STEP))))
+    steps = np.diff(growth.at(name, times), axis=1)
+    weights, w = _weights(times, steps), _EARLY.get(name, 1.0)
+
+    def solve(w: float, y: float, first: int = 0) -> tuple[Floats, float]:
+        terms = [np.log(times), (times / start) ** -w, *[(times / end) ** y] * bends]
+        design = (np.diff(terms).T * weights[:, None])[first:]
+        scaled = (steps * weights)[:, first:].T
+        coefficients = np.linalg.pinv(design) @ scaled
+        residuals, freedom = scaled - design @ coefficients, len(design) - len(terms)
+        expected = np.mean(np.sum((residuals[:, 1:] - residuals[:, :1]) ** 2, axis=0)) + 1e-300
+        misfit = freedom * np.sum(residuals[:, 0] ** 2) / expected
+        return coefficients, float(special.chdtrc(freedom, misfit))
+
+    best, p_value = solve(w, _BEND)
+    others = [solve(w * factor, _BEND)[0] for factor in _CORRECTION_FACTORS]
+    others.append(solve(w, _BEND, len(weights) // 5)[0])
+    with_other_bends = [*others, *(solve(w, y)[0] for y in _OTHER_BENDS)]
+    slope = best[0] + doubt * max(_beyond_noise(x[0] - best[0]) for x in with_other_bends)
+    if not bends:
+        return Law(slope, 0 * slope, p_value)
+    return Law(slope, best[2] + doubt * max(_beyond_noise(x[2] - best[2]) for x in others), p_value)
+
+
+def _beyond_noise(change: Floats) -> float:
+    return math.sqrt(max(change[0] ** 2 - spread(change) ** 2, 0))
+
+
+def _weights(times: Floats, steps: Floats) -> Floats:
+    """One over a power law through the steps' errors, which are too noisy to use as they are."""
+    errors = np.sqrt(np.mean((steps[1:] - steps[0]) ** 2, axis=0))
+    errors = np.maximum(errors, 1e-3 * errors.max() + 1e-12)
+    place = np.log(times[1:])
+    return np.exp(-np.polyval(np.polyfit(place, np.log(errors), 1), place))

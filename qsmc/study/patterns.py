@@ -1,0 +1,32 @@
+"""Patterns such as `nets/*.txt`, by which a sweep names many networks or site tables."""
+
+import glob
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from qsmc.errors import InputError
+
+FILES = frozenset({"edges", "sites"})
+"""The parameters that name files."""
+
+
+def with_files(values: Mapping[str, Sequence[Any]], base: Path | None) -> dict[str, Sequence[Any]]:
+    """The values of a sweep, with each pattern replaced by its files in sorted order."""
+    return {
+        name: [file for each in listed for file in _files(each, base)] if name in FILES else listed
+        for name, listed in values.items()
+    }
+
+
+def _files(value: Any, base: Path | None) -> Sequence[Any]:
+    if not isinstance(value, str) or not {"*", "?"} & set(value):
+        return [value]
+    pattern, folder = os.path.expanduser(value), base or Path()  # noqa: PTH111
+    if (folder / pattern).exists():
+        return [value]
+    found = glob.glob(pattern, root_dir=folder)  # noqa: PTH207, since Path.glob takes no full path
+    if not (files := sorted(name for name in found if (folder / name).is_file())):
+        raise InputError(f"no file matches {value}" + f" in {base}" * (folder != Path()))
+    return files

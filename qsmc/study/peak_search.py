@@ -1,0 +1,131 @@
+"""Which rates a search for the susceptibility's peaks should sample next, and for how long.
+
+The choice depends on the results so far and on nothing else, so a search needs no state of its own.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+from qsmc.analysis.scaling.curves import Points, spread
+from qsmc.analysis.scaling.measurements import Measurements
+from qsmc.analysis.scaling.peaks import CROWN, Summit
+from qsmc.analysis.scaling.sweep import Sweep
+from qsmc.results import Result
+
+_STEP = 1.25
+_FIRST_STEPS, _FURTHER_STEPS = range(-3, 6), range(1, 4)
+_REACH = 30
+"""The scan ends this factor beyond the highest susceptibility, or sooner."""
+_FEW, _CROWDED = 2, 0.7
+"""No peak lies beyond a mean population so small, or a density so high."""
+_LEAP = 0.4
+"""Where the mean population's logarithm changes by more between two rates, a peak could hide."""
+_CROWN_POINTS = 7
+_PATIENCE = 64
+"""A point's warnings raise its budget up to this many times that of the scan."""
+_WIDEST_SCAN = 1e12
+
+Budgets = dict[float, int]
+"""The events for each rate."""
+
+
+@dataclass(frozen=True)
+class PeakSearch:
+    rate: str
+    precision: float
+    scan_events: int
+    most_events: int
+    is_allowed: Callable[[float], bool]
+
+    def first(self, guess: float) -> Budgets:
+        rates = (_rounded(guess * _STEP**step, 0.1) for step in _FIRST_STEPS)
+        return dict.fromkeys(filter(self.is_allowed, rates), self.scan_events)
+
+    def more(self, results: Sequence[Result], budgets: Budgets) -> Budgets:
+        """The rates to add and the budgets to raise; none when the search is over."""
+        ordered = sorted(results, key=self._rate_of)
+        scan = [*self._beyond(ordered), *self._beyond(ordered[::-1]), *self._leaps(ordered)]
+        if new := {rate for rate in scan if rate not in budgets and self.is_allowed(rate)}:
+            return dict.fromkeys(sorted(new), self.scan_events)
+        data = Measurements(Sweep("", self.rate, {1: ordered}))
+        points, wanted = data.points["susceptibility"][1], Budgets()
+        warned = {self._rate_of(r) for r in results if set(r.warnings) - set(r.model.caveats)}
+        for peak in data.peaks[1]:
+            wanted |= self._closer(points, peak, budgets) or self._longer(
+                points, peak, budgets, warned
+            )
+        return wanted
+
+    def _rate_of(self, result: Result) -> float:
+        return float(result.parameters[self.rate])
+
+    def _beyond(self, results: Sequence[Result]) -> list[float]:
+        """Rates past the last of the results, unless no peak can lie there."""
+        *_, inner, end = results
+        last, highest = self._rate_of(end), self._rate_of(max(results, key=_susceptibility))
+        density = end.observables["density"].value if "density" in end.observables else 0
+        is_extreme = end.observables["mean"].value < _FEW or density > _CROWDED
+        if is_extreme and _susceptibility(end) <= _susceptibility(inner):
+            return []
+        if (
+            _factor(last, highest) > _REACH
+            or _factor(last, self._rate_of(results[0])) > _WIDEST_SCAN
+        ):
+            return []
+        step = _STEP if last > self._rate_of(inner) else 1 / _STEP
+        return [_rounded(last * step**count, 0.1) for count in _FURTHER_STEPS]
+
+    def _leaps(self, results: Sequence[Result]) -> Iterator[float]:
+        for pair in pairwise(results):
+            low, high = (each.observables["mean"].value for each in pair)
+            if min(low, high) > 0 and abs(math.log(high / low)) > _LEAP:
+                yield from self._between(*map(self._rate_of, pair))
+
+    def _between(self, low: float, high: float) -> list[float]:
+        """The middle, unless they are already far closer than the precision."""
+        gap = high / low - 1
+        return [_rounded(math.sqrt(low * high), gap)] if gap > self.precision / 8 else []
+
+    def _closer(self, points: Points, peak: Summit, budgets: Budgets) -> Budgets:
+        """Rates between those at the peak, while these are too few to show its shape."""
+        values, rates = points.draws[0], points.rates.tolist()
+        high = [at for at in peak.crown if values[at] > values[peak.top] - CROWN]
+        left, right = peak.top - high[0], high[-1] - peak.top
+        if len(high) >= _CROWN_POINTS and min(left, right) >= 2:
+            return {}
+        gaps = list(pairwise(rates[max(high[0] - 1, 0) : high[-1] + 2]))
+        widest = max(high / low - 1 for low, high in gaps)
+        wide = [(low, high) for low, high in gaps if high / low - 1 > 0.6 * widest]
+        middles = [middle for gap in wide for middle in self._between(*gap)]
+        return {rate: budgets[rates[peak.top]] for rate in middles if rate not in budgets}
+
+    def _longer(
+        self, points: Points, peak: Summit, budgets: Budgets, warned: set[float]
+    ) -> Budgets:
+        rates = points.rates[peak.crown].tolist()
+        excess = spread(peak.rate) / peak.rate[0] / self.precision
+        if excess > 1:
+            # Long strides with a margin: frequent looks would favour an error small by chance.
+            stride = min(max(1.3 * excess**2, 2), 8)
+            wanted = dict.fromkeys(rates, int(stride * budgets[float(points.rates[peak.top])]))
+        else:
+            doubtful = [rate for rate in rates if rate in warned or not peak.is_resolved]
+            wanted = {x: min(4 * budgets[x], _PATIENCE * self.scan_events) for x in doubtful}
+        wanted = {rate: min(events, self.most_events) for rate, events in wanted.items()}
+        return {rate: events for rate, events in wanted.items() if events > budgets[rate]}
+
+
+def _susceptibility(result: Result) -> float:
+    value = result.observables["susceptibility"].value
+    return value if math.isfinite(value) else 0.0
+
+
+def _factor(one: float, other: float) -> float:
+    return max(one / other, other / one)
+
+
+def _rounded(rate: float, gap: float) -> float:
+    """With few digits, moving it by a small part of the relative `gap` to its neighbours."""
+    return float(f"{rate:.{math.ceil(-math.log10(gap)) + 2}g}")

@@ -26,6 +26,7 @@ bench: .venv/.bench
 
 calibration: .venv/.core
 	$(BIN)/python -m benchmarks.calibration
+	$(BIN)/python -m benchmarks.critical_points
 
 # Also forgets numba's compiled kernels, which live in __pycache__.
 clean:

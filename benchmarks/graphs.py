@@ -148,6 +148,22 @@ def cost_of_an_event() -> Iterator[Row]:
         yield f"Time per event: {label}", f"{rates['small'] / rates['large']:.1f}", ""
 
 
+def cost_of_a_trial() -> Iterator[Row]:
+    """Spreading at the critical point, where a cluster covers a tiny part of the lattice."""
+    pairs = Path(__file__).parents[1] / "runs/models/pair_contact.toml"
+    for label, name, parameters, sides in [
+        ("ring", "contact_lattice", {"lam": 3.29785, "start": "seed"}, (2**11, 2**20)),
+        ("square", "contact_lattice", {"lam": 1.64877, "start": "seed", "dim": 2}, (128, 2048)),
+        ("ring of pairs", pairs, {"p": 0.077, "start": {"node": [500, 501]}}, (2**11, 2**20)),
+    ]:
+        options = {"method": "surviving", "log_times": (1, 100)}
+        models = {str(side): qsmc.model(name, side=side, **parameters) for side in sides}
+        entrants = {side: simulation(model, 1e8, **options) for side, model in models.items()}
+        small, large = race(entrants, rounds=2).values()
+        work = f"Time per event from a seed: a {label} of side {sides[1]:,} over {sides[0]:,}"
+        yield work, f"{small / large:.1f}", ""
+
+
 def solving() -> Iterator[Row]:
     qsmc.solve(qsmc.model("contact_lattice", side=16, lam=3))  # compiles
     tangle = nx.barabasi_albert_graph(20, 2, seed=1)
@@ -179,7 +195,8 @@ def memory(folder: Path) -> Iterator[Row]:
 def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        parts = [ring(), epidemic(folder), cost_of_an_event(), solving(), memory(folder)]
+        parts = [ring(), epidemic(folder), cost_of_an_event(), cost_of_a_trial()]
+        parts += [solving(), memory(folder)]
         print_table(["Work", "Measured", "Target"], (row for part in parts for row in part))
 
 

@@ -1,5 +1,6 @@
-"""Timing in turn within one run, and the table that reports it."""
+"""What benchmarks share: timing in turn within one run, files of scores, and tables."""
 
+import json
 import os
 import shlex
 import statistics
@@ -7,6 +8,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +43,26 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     for row in rows:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print()
+
+
+def read_rows(path: Path) -> list[dict[str, Any]]:
+    """The scores that earlier runs have left, one to a line."""
+    return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
+
+
+def gather(
+    work: Callable[..., list[dict[str, Any]]],
+    jobs: Iterable[Sequence[Any]],
+    path: Path,
+    workers: int | None,
+) -> list[dict[str, Any]]:
+    """Append the rows of each job to the file as it ends, and return all that the file holds."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with ProcessPoolExecutor(workers) as pool, path.open("a") as file:
+        for future in as_completed([pool.submit(work, *job) for job in jobs]):
+            file.writelines(json.dumps(row) + "\n" for row in future.result())
+            file.flush()
+    return read_rows(path)
 
 
 def peak_memory(command: str, folder: Path | None = None) -> str:

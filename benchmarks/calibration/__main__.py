@@ -4,10 +4,8 @@ Scores are appended to a file as they come, so an interrupted run goes on where 
 that file after a change to the samplers or the analysis.
 """
 
-import json
 import re
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 
 import click
@@ -15,6 +13,7 @@ import click
 from benchmarks.calibration.cases import BIMODAL, HARD, ORDINARY, RARE, RULES, SLOW, USERS, Case
 from benchmarks.calibration.runs import TARGETED, scored_runs
 from benchmarks.calibration.tables import print_tables
+from benchmarks.harness import gather, read_rows
 
 Job = tuple[Case, str, float, range]
 
@@ -57,23 +56,15 @@ def jobs(seeds: int, slow_seeds: int, rare_seeds: int, long_seeds: int) -> Itera
 def main(
     cases: str, only: str, workers: int | None, scores: Path, tables_only: bool, **seeds: int
 ) -> None:
-    scores.parent.mkdir(parents=True, exist_ok=True)
-    scores.touch()
-    rows = [json.loads(line) for line in scores.read_text().splitlines()]
-    done = {(row["case"], row["method"], row["events"], row["seed"]) for row in rows}
-    with ProcessPoolExecutor(workers) as pool, scores.open("a") as file:
-        futures = [
-            pool.submit(scored_runs, case, method, events, missing)
-            for case, method, events, wanted in ([] if tables_only else jobs(**seeds))
-            if re.search(cases, case.label)
-            and method.startswith(only)
-            and (missing := [s for s in wanted if (case.label, method, events, s) not in done])
-        ]
-        for future in as_completed(futures):
-            rows += future.result()
-            file.writelines(json.dumps(row) + "\n" for row in future.result())
-            file.flush()
-    print_tables(rows)
+    done = {(row["case"], row["method"], row["events"], row["seed"]) for row in read_rows(scores)}
+    left = [
+        (case, method, events, missing)
+        for case, method, events, wanted in ([] if tables_only else jobs(**seeds))
+        if re.search(cases, case.label)
+        and method.startswith(only)
+        and (missing := [s for s in wanted if (case.label, method, events, s) not in done])
+    ]
+    print_tables(gather(scored_runs, left, scores, workers))
 
 
 if __name__ == "__main__":

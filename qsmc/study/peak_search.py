@@ -4,7 +4,7 @@ The choice depends on the results so far and on nothing else, so a search needs 
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -26,6 +26,7 @@ _CROWN_POINTS = 7
 _PATIENCE = 64
 """A point's warnings raise its budget up to this many times that of the scan."""
 _WIDEST_SCAN = 1e12
+_MOST_RATES = 200
 
 Budgets = dict[float, int]
 """The events for each rate."""
@@ -46,17 +47,39 @@ class PeakSearch:
     def more(self, results: Sequence[Result], budgets: Budgets) -> Budgets:
         """The rates to add and the budgets to raise; none when the search is over."""
         ordered = sorted(results, key=self._rate_of)
-        scan = [*self._beyond(ordered), *self._beyond(ordered[::-1]), *self._leaps(ordered)]
-        if new := {rate for rate in scan if rate not in budgets and self.is_allowed(rate)}:
-            return dict.fromkeys(sorted(new), self.scan_events)
+        warned = {self._rate_of(r) for r in results if set(r.warnings) - set(r.model.caveats)}
+        ends = [*self._beyond(ordered), *self._beyond(ordered[::-1])]
+        scan = dict.fromkeys(ends, self.scan_events) | self._leaps(ordered, budgets, warned)
+        if scan := self._possible(scan, budgets):
+            return scan
         data = Measurements(Sweep("", self.rate, {1: ordered}))
         points, wanted = data.points["susceptibility"][1], Budgets()
-        warned = {self._rate_of(r) for r in results if set(r.warnings) - set(r.model.caveats)}
         for peak in data.peaks[1]:
-            wanted |= self._closer(points, peak, budgets) or self._longer(
-                points, peak, budgets, warned
+            # Short runs that warn may be biased, and make peaks that longer ones do not have.
+            doubtful = warned & set(points.rates[peak.crown]) if len(data.peaks[1]) > 1 else ()
+            steps = (
+                self._patiently(doubtful, budgets),
+                self._closer(points, peak, budgets),
+                self._longer(points, peak, budgets, warned),
             )
+            wanted |= next(filter(None, (self._possible(step, budgets) for step in steps)), {})
         return wanted
+
+    def _possible(self, wanted: Budgets, budgets: Budgets) -> Budgets:
+        """What is within the limits, and not there already."""
+        return {
+            rate: min(events, self.most_events)
+            for rate, events in sorted(wanted.items())
+            if min(events, self.most_events) > budgets.get(rate, 0)
+            and (rate in budgets or (len(budgets) < _MOST_RATES and self.is_allowed(rate)))
+        }
+
+    @property
+    def _longest_doubt(self) -> int:
+        return min(_PATIENCE * self.scan_events, self.most_events)
+
+    def _patiently(self, rates: Iterable[float], budgets: Budgets) -> Budgets:
+        return {float(x): min(4 * budgets[x], self._longest_doubt) for x in rates}
 
     def _rate_of(self, result: Result) -> float:
         return float(result.parameters[self.rate])
@@ -77,11 +100,19 @@ class PeakSearch:
         step = _STEP if last > self._rate_of(inner) else 1 / _STEP
         return [_rounded(last * step**count, 0.1) for count in _FURTHER_STEPS]
 
-    def _leaps(self, results: Sequence[Result]) -> Iterator[float]:
+    def _leaps(self, results: Sequence[Result], budgets: Budgets, warned: set[float]) -> Budgets:
+        """A rate within each leap; but first, a run that warns gets as long as its neighbour."""
+        wanted = Budgets()
         for pair in pairwise(results):
-            low, high = (each.observables["mean"].value for each in pair)
-            if min(low, high) > 0 and abs(math.log(high / low)) > _LEAP:
-                yield from self._between(*map(self._rate_of, pair))
+            low, high = sorted((each.observables["mean"] for each in pair), key=lambda x: x.value)
+            if high.value - high.error > math.exp(_LEAP) * (low.value + low.error):
+                rates = [*map(self._rate_of, pair)]
+                short, long = sorted(rates, key=budgets.__getitem__)
+                if short in warned and budgets[short] < min(budgets[long], self._longest_doubt):
+                    wanted |= self._patiently([short], budgets)
+                else:
+                    wanted |= dict.fromkeys(self._between(*rates), budgets[short])
+        return wanted
 
     def _between(self, low: float, high: float) -> list[float]:
         """The middle, unless they are already far closer than the precision."""
@@ -109,12 +140,8 @@ class PeakSearch:
         if excess > 1:
             # Long strides with a margin: frequent looks would favour an error small by chance.
             stride = min(max(1.3 * excess**2, 2), 8)
-            wanted = dict.fromkeys(rates, int(stride * budgets[float(points.rates[peak.top])]))
-        else:
-            doubtful = [rate for rate in rates if rate in warned or not peak.is_resolved]
-            wanted = {x: min(4 * budgets[x], _PATIENCE * self.scan_events) for x in doubtful}
-        wanted = {rate: min(events, self.most_events) for rate, events in wanted.items()}
-        return {rate: events for rate, events in wanted.items() if events > budgets[rate]}
+            return dict.fromkeys(rates, int(stride * budgets[float(points.rates[peak.top])]))
+        return self._patiently([x for x in rates if x in warned or not peak.is_resolved], budgets)
 
 
 def _susceptibility(result: Result) -> float:

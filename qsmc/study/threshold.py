@@ -127,6 +127,8 @@ def _prepared(request: Request) -> tuple[Model, PeakSearch]:
             return False
         return True
 
+    if not is_allowed(0.7 * float(model.parameters[rate]) + 0.01):
+        raise InputError(f"{rate} cannot be the rate, which must be able to take fractions")
     scan = max(_LEAST_SCAN_EVENTS, int(_SCAN_EVENTS_PER_SITE * (model.size or 0)))
     return model, PeakSearch(rate, precision, min(scan, most), most, is_allowed)
 
@@ -145,8 +147,8 @@ def _model(request: Request) -> tuple[Model, str]:
     rate = "lam" if rate == "lambda" and rate not in model.parameters else rate
     if rate not in model.parameters:
         raise InputError(f"{unknown('parameter', rate, model.parameters)}; name the rate with rate")
-    if not isinstance(value := model.parameters[rate], float):
-        raise InputError(f"the rate {rate} must be one number that may be a fraction, not {value}")
+    if type(value := model.parameters[rate]) not in (int, float):
+        raise InputError(f"the rate {rate} must be one number, not {value}")
     return model, rate
 
 

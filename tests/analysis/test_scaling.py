@@ -129,7 +129,7 @@ def test_what_is_not_one_sweep_is_refused():
     results = invented(np.random.default_rng(1))
     square = replace(results[0], model=qsmc.model("contact_lattice", side=16, dim=2, lam=2))
     for given, options, message in [
-        (results[:9], {}, "at least two values of side"),
+        (results[:9], {"critical": 2}, "at least two values of side"),
         ([*results, square], {}, "dim varies"),
         (results, {"size": "length"}, "unknown numeric parameter"),
         (results, {"rate": "side"}, "both"),
@@ -152,4 +152,5 @@ def test_the_command_prints_json_and_draws_the_collapse(tmp_path, capsys):
     rate = json.loads(capsys.readouterr().out)["estimates"]["critical_rate"]
     assert abs(rate["value"] - 3.29785) < 2 * rate["error"] < 0.3
     assert (tmp_path / "rings-scaling.png").read_bytes().startswith(b"\x89PNG")
-    assert exit_code(["scaling", path, "side=6"]) == 2
+    assert exit_code(["scaling", path, "side=6"]) == 0
+    assert exit_code(["scaling", path, "side=6", "lam=4"]) == 2

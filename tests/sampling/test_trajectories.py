@@ -1,5 +1,7 @@
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
+import networkx as nx
 import numpy as np
 import pytest
 
@@ -76,3 +78,41 @@ def test_the_default_threads_respect_an_allocation(monkeypatch):
     )
     qsmc.trajectories(qsmc.model("contact", size=10, lam=1), [1], seed=1)
     assert asked == [1]
+
+
+SIRS = Path(__file__).parents[1] / "reference/models/rules/sirs.toml"
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters", "shape"),
+    [
+        ("contact_lattice", {"side": 30, "lam": 3, "start": "seed"}, (30,)),
+        ("contact_lattice", {"side": 6, "dim": 3, "lam": 1}, (6, 6, 6)),
+        ("sis_network", {"edges": nx.star_graph(9), "lam": 0.7}, (10,)),
+        (SIRS, {"side": 5, "dim": 2}, (5, 5)),
+        (SIRS.with_name("pair_contact.toml"), {"side": 12}, (12,)),
+    ],
+)
+def test_configurations_are_those_of_the_same_paths(name, parameters, shape):
+    model, options = qsmc.model(name, **parameters), {"trials": 70, "seed": 1}
+    counts = qsmc.trajectories(model, [0.5, 1, 3, 10], **options)
+    sites = qsmc.trajectories(model, [0.5, 1, 3, 10], **options, configurations=True)
+    assert sites.shape == (70, 4, *shape) and len(np.unique(counts)) > 3
+    for state in range(1, len(model.states)):
+        assert ((sites == state).reshape(70, 4, -1).sum(axis=2) == counts[..., state - 1]).all()
+
+
+def test_a_configuration_has_the_lattices_own_order():
+    model = qsmc.model("contact_lattice", side=9, dim=2, lam=5, start={"node": [2 * 9 + 6]})
+    sites = qsmc.trajectories(model, [0, 0.02], trials=100, seed=1, configurations=True)
+    assert np.argwhere(sites[0, 0]).tolist() == [[2, 6]]
+    steps = np.abs(np.argwhere(sites[:, 1])[:, 1:] - [2, 6]).sum(axis=1)
+    assert 1 <= steps.max() <= 2
+
+
+def test_configurations_need_sites_and_room():
+    with pytest.raises(qsmc.InputError, match="lattice or a network"):
+        qsmc.trajectories(qsmc.model("voter", size=10), [1], configurations=True)
+    large = qsmc.model("contact_lattice", side=1000, dim=2, lam=1)
+    with pytest.raises(qsmc.InputError, match="GiB"):
+        qsmc.trajectories(large, range(1000), trials=100, configurations=True)

@@ -4,11 +4,13 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 
+import numpy as np
+
 from qsmc.analysis.realisations import members_of
 from qsmc.analysis.scaling import doubts, form
 from qsmc.analysis.scaling.critical import CriticalFits
 from qsmc.analysis.scaling.curves import spread
-from qsmc.analysis.scaling.fits import Fit
+from qsmc.analysis.scaling.fits import Fit, effective_power
 from qsmc.analysis.scaling.marks import marks_of
 from qsmc.analysis.scaling.measurements import Measurements
 from qsmc.analysis.scaling.report import Crossing, Peak, Scaling
@@ -91,14 +93,13 @@ def _one_size(data: Measurements, critical: float | None) -> Conclusion:
 
 
 def _infinite_size(data: Measurements, critical: float | None) -> Conclusion:
-    fitter = CriticalFits(data)
-    fits = fitter.continuous(critical) | {"threshold_exponent": Fit()}
+    fits = CriticalFits(data).continuous(critical) | {"threshold_exponent": Fit()}
     against = form.objections(data, fits, critical is not None)
     has_no_limit = bool(against) or len(data.crossings) < 2
     if form.is_discontinuous(data, fits):
         fits, warnings = _discontinuous(fits)
     elif not critical and has_no_limit and form.vanishes(data):
-        fits, warnings = _vanishing(data, fits | fitter.vanishing())
+        fits, warnings = _vanishing(data, fits)
     else:
         warnings = [*doubts.of_crossings(data)] if critical is None else []
         warnings += [*doubts.of_exponents(fits, data.sweep.rate), *doubts.of_fits(fits)]
@@ -123,14 +124,20 @@ def _vanishing(data: Measurements, fits: dict[str, Fit]) -> Conclusion:
     first, *_, last = (rates[0] for rates in data.thresholds.values())
     sizes = tuple(sorted({size for at in data.thresholds for size in at}))
     fits = fits | dict.fromkeys(_AT_THE_CRITICAL_RATE, Fit())
+    falls = {at: -np.log(np.abs(rates)) for at, rates in data.thresholds.items()}
+    heights = {at: height for at, (_, height) in data.highest_peaks.items()}
+    fits |= {
+        "peak_exponent": effective_power(heights),
+        "threshold_exponent": effective_power(falls),
+    }
     fits |= dict.fromkeys(_LIMITS, Fit(0.0, last / Z95, sizes=sizes))
     warning = (
         f"vanishing threshold: it falls from {first:.4g} to {last:.4g} as"
         f" {data.sweep.size}^-{fits['threshold_exponent'].value:.2f}, so critical_rate and"
-        " peak_rate are taken as 0 and nothing is fitted there; quote threshold_exponent, which"
-        " holds for these sizes and may change beyond them"
+        " peak_rate are taken as 0 and nothing is fitted there; quote threshold_exponent and"
+        " peak_exponent for these sizes only, since they may change beyond them"
     )
-    return fits, [warning, *doubts.of_fits(fits)]
+    return fits, [warning]
 
 
 def _unsupported(fits: dict[str, Fit], against: list[str]) -> tuple[dict[str, Fit], str]:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from qsmc.analysis.scaling.curves import DRAWS
-from qsmc.analysis.scaling.fits import Fit, Series, effective_power, extrapolate
+from qsmc.analysis.scaling.fits import Fit, Series, extrapolate
 from qsmc.analysis.scaling.measurements import Landmarks, Measurements
 from qsmc.arrays import Floats
 from qsmc.errors import InputError
@@ -40,16 +40,6 @@ class CriticalFits:
         return self._critical_fits(crossings, critical) | {
             "peak_rate": self._extrapolate(_series(peaks, 0), self._peak_shift)[0],
             "peak_exponent": self._extrapolate(_series(peaks, 1), self._power)[0],
-        }
-
-    def vanishing(self) -> dict[str, Fit]:
-        """For a threshold that falls as a power of the size."""
-        heights = _series(self.data.highest_peaks, 1)
-        self.w = _rough_power({sizes[0]: draws for sizes, draws in heights.items()}, 0.5)
-        falls = {sizes: -np.log(np.abs(rates)) for sizes, rates in self.data.thresholds.items()}
-        return {
-            "peak_exponent": self._extrapolate(heights, self._power)[0],
-            "threshold_exponent": effective_power(falls),
         }
 
     def _critical_fits(self, crossings: Landmarks, critical: float | None) -> dict[str, Fit]:

@@ -43,10 +43,10 @@ def _threshold(found: Scaling) -> Figure:
         for (name, rate), dashes in zip(found.marks.items(), ("--", "-."), strict=False):
             label = f"{MARKS[name]} = {rate:.4g}"
             ax.axvline(rate, color=NEUTRAL, linewidth=0.9, linestyle=dashes, label=label)
-    if legend := axes[1].get_legend():
-        legend.remove()
-    axes[0].set_ylim(top=1.5 * axes[0].dataLim.ymax)
-    axes[0].legend(loc="upper right", **LEGEND | {"frameon": True, "edgecolor": "none"})
+        if legend := ax.get_legend():
+            legend.remove()
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", **LEGEND)
+    figure.set_figwidth(1.2 * figure.get_figwidth())
     return figure
 
 

@@ -93,7 +93,8 @@ def effective_power(logarithms: Mapping[tuple[float, ...], Floats]) -> Fit:
 
     The systematic error is the difference between the two local exponents.
     """
-    sizes = list(logarithms)[-3:]
+    if len(sizes := list(logarithms)[-3:]) < 3:
+        return Fit()
     x, y = np.log(sizes).mean(axis=1), np.array([logarithms[at] for at in sizes])
     slopes, intercepts = np.polyfit(x, y, 1)
     first, second = np.diff(y[:, 0]) / np.diff(x)

@@ -15,7 +15,7 @@ from qsmc.arrays import Floats
 
 UP, DOWN, STRAIGHT, UNKNOWN = "up", "down", "straight", "unknown"
 _CLEAR = 3.0
-_GENTLE = 0.6
+_GENTLE = 1.5
 """Up to this bend, a curve's logarithm changes smoothly enough with the rate to interpolate."""
 _FADED = 0.01
 """Clusters whose mean population has fallen to this share of its highest are dying out."""
@@ -80,11 +80,13 @@ def between_rates(
 ) -> Critical | None:
     """Interpolated within `span` to where the bend is 0, or to the `given` rate.
 
-    The window ends early enough for the runs at both ends to bend gently, if any does.
+    Late times tell the rates apart best, but their curves differ too much to interpolate well. So
+    the window ends where the error is least, among those in which the runs in `span` bend gently.
     """
     inner = [run for run in runs if span[0] <= run.rate <= span[1]]
     start, end = max(x.growth.start for x in inner), min(x.growth.end for x in inner)
     doubts = {name: noise(random) for name in ("bend", *inner[0].growth.logarithms)}
+    found = []
     while end >= SHORTEST * start:
         window = start, end
         whole = [x for x in runs if x.growth.end >= end and x.growth.times[0] <= start]
@@ -93,9 +95,9 @@ def between_rates(
         }
         if all(abs(bends[run.rate][0]) < _GENTLE for run in inner):
             near = [run for run in whole if abs(bends[run.rate][0]) < _GENTLE]
-            return _interpolated(near, bends, window, span, given, doubts, random)
+            found.append(_interpolated(near, bends, window, span, given, doubts, random))
         end /= 1.5
-    return None
+    return min(filter(None, found), key=lambda x: spread(x.slopes[POPULATION]), default=None)
 
 
 def _interpolated(

@@ -24,7 +24,7 @@ from qsmc.sampling.samplers.surviving.series import (
 from qsmc.sampling.support.jackknife import student_factor
 
 SURVIVAL, POPULATION, DISTANCE = "survival", "mean_over_all", "mean_square_distance"
-_LEAST_SURVIVORS = 50
+_LEAST_SURVIVORS = 20
 _LEAST_SQUARE = 25.0
 """Until a cluster is some five sites in radius, the lattice shows more than the exponents do."""
 _MOST_DECADES = 3

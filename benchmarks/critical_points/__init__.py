@@ -1,0 +1,1 @@
+"""How often the errors of thresholds and exponents cover known values."""

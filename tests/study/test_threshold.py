@@ -1,0 +1,152 @@
+"""The unattended search for the peaks of one system's susceptibility."""
+
+import json
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+import pytest
+
+import qsmc
+from benchmarks.critical_points.cases import THRESHOLDS
+from qsmc.study import threshold
+
+STAR = {"edges": nx.star_graph(40)}
+
+
+def summary(found):
+    return found.as_json(), [(each.parameters["lam"], each.events) for each in found.results]
+
+
+@pytest.mark.parametrize("case", THRESHOLDS)
+def test_it_finds_every_exact_peak(case):
+    found, truth = THRESHOLDS[case].analyse(1), THRESHOLDS[case].truth
+    assert len(found.peaks) == len(truth) == (2 if "clique" in case else 1)
+    for peak, place in zip(found.peaks, truth.values(), strict=True):
+        assert abs(peak.rate.value - place) < 4 * peak.rate.error <= 0.04 * peak.rate.value
+        assert abs(peak.rate.value - 1.1 * place) > 4 * peak.rate.error
+
+
+@pytest.mark.parametrize("guess", [1e-3, 300])
+def test_a_far_guess_finds_the_same_peak(guess):
+    near, far = (qsmc.threshold("contact", size=50, lam=lam, seed=1) for lam in (1, guess))
+    (one,), (other,) = near.peaks, far.peaks
+    assert abs(one.rate.value - other.rate.value) < 4 * np.hypot(one.rate.error, other.rate.error)
+
+
+def test_another_parameter_may_be_the_rate():
+    found = qsmc.threshold("malthus_verhulst", size=50, lam=2, rate="mu", seed=1)
+    rates = np.linspace(1, 2, 21)
+    exact = qsmc.scaling(
+        [qsmc.solve(qsmc.model("malthus_verhulst", size=50, lam=2, mu=mu)) for mu in rates]
+    )
+    (peak,), (truth,) = found.peaks, exact.peaks
+    assert found.rate == "mu" and abs(peak.rate.value - truth.rate.value) < 4 * peak.rate.error
+
+
+def test_a_stopped_search_ends_as_an_unbroken_one(monkeypatch):
+    unbroken = qsmc.threshold("sis_network", **STAR, seed=1)
+    carry_out, rounds = threshold.carry_out, []
+
+    def one_new_round(study, how, stop):
+        budgets = [point.settings.events for point in study.points]
+        if rounds and budgets not in rounds:
+            rounds.append(budgets)
+            raise qsmc.Interrupted("stopped by the test")
+        rounds.append(budgets)
+        return carry_out(study, how, stop)
+
+    monkeypatch.setattr(threshold, "carry_out", one_new_round)
+    stops = 0
+    while True:
+        try:
+            resumed = qsmc.threshold("sis_network", **STAR, seed=1, output="a.h5")
+            break
+        except qsmc.Interrupted:
+            stops += 1
+    assert stops >= 2 and summary(resumed) == summary(unbroken)
+
+
+def test_a_search_that_is_stopped_in_mid_round_keeps_its_work(cli, spawn, saved, stop):
+    nx.write_edgelist(STAR["edges"], "star.txt", data=False)
+    words = ["threshold", "sis_network", "edges=star.txt", "--seed", 1, "--json", "-o"]
+    assert cli(*words, "a.h5", "--time-limit", "0:00:00").code in (2, 3)
+    assert json.loads(cli(*words, "a.h5").out) == json.loads(cli(*words, "b.h5").out)
+
+
+def test_a_finer_precision_builds_on_the_work_that_is_there():
+    coarse = qsmc.threshold("sis_network", **STAR, precision=0.02, seed=1, output="a.h5")
+    before = dict(summary(coarse)[1])
+    again = qsmc.threshold("sis_network", **STAR, precision=0.02, output="a.h5")
+    assert dict(summary(again)[1]) == before
+    fine = qsmc.threshold("sis_network", **STAR, precision=0.002, output="a.h5")
+    after = dict(summary(fine)[1])
+    assert all(after[rate] >= events for rate, events in before.items())
+    assert fine.peaks[0].rate.error <= 0.002 * fine.peaks[0].rate.value
+    assert qsmc.scaling(qsmc.load("a.h5")).peaks == fine.peaks
+
+
+def test_a_budget_that_is_too_small_is_reported():
+    found = qsmc.threshold("sis_network", **STAR, precision=1e-4, events=1e6, seed=1)
+    assert any(warning.startswith("precision not reached") for warning in found.warnings)
+
+
+def test_the_command_prints_the_peak_and_the_marks(cli, names):
+    nx.write_edgelist(STAR["edges"], "star.txt", data=False)
+    done = cli("threshold", "sis_network", "edges=star.txt", "--seed", 1, "-o", "star.h5")
+    assert done.code == 0 and "Susceptibility peaks" in done.out
+    assert f"{40**-0.5:.5}" in done.out and f"{2 / 41:.4}" in done.out
+    assert names() == ["star-threshold.png", "star.h5", "star.txt"]
+    assert cli("scaling", "star.h5").out == done.out
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("contact size=20 --precision 1", "1% is 0.01"),
+        ("contact size=20 --precision 0", "precision"),
+        ("contact size=20 --rate size", "take fractions"),
+        ("contact size=20 --rate lamb", "lam"),
+        ("contact size=20,30", "one value"),
+        ("voter size=20", "name the rate"),
+        ("sis_network edges=absent.txt", "absent.txt"),
+        ("contact size=20 --plot a.doc", "png"),
+    ],
+)
+def test_bad_input_is_refused_before_any_work(cli, names, words, message):
+    done = cli("threshold", *words.split(), "-o", "a.h5")
+    assert done.code == 2 and message in done.err and names() == []
+
+
+@pytest.mark.parametrize("other", [{"size": 30, "lam": [1, 1.1, 1.2]}, {"size": 20, "lam": 1}])
+def test_a_file_of_another_run_is_left_alone(other):
+    qsmc.run({"model": "contact", "events": 1e5, "parameters": other}, output="a.h5")
+    before = Path("a.h5").read_bytes()
+    with pytest.raises(qsmc.InputError, match="overwrite"):
+        qsmc.threshold("contact", size=20, output="a.h5")
+    assert Path("a.h5").read_bytes() == before
+
+
+def test_the_threshold_of_a_workplace_with_one_command(cli, shared):
+    contacts = shared("networks/workplace_InVS15_tij.dat.gz")
+    done = cli(
+        "threshold", "sis_network", f"edges={contacts}", "columns=2,3", "--seed", 1, "--json"
+    )
+    found = json.loads(done.out)
+    ((rate, error),) = [peak["rate"].values() for peak in found["peaks"]]
+    assert error <= 0.01 * rate and found["warnings"] == []
+
+    graph = nx.Graph(np.loadtxt(contacts, dtype=int)[:, 1:].tolist())
+    bound = 1 / np.linalg.eigvalsh(nx.to_numpy_array(graph))[-1]
+    assert found["marks"]["quenched_mean_field"] == pytest.approx(bound) and bound < rate
+
+    # Runs that the search did not make: the peak stands above the rates a tenth to each side.
+    model = qsmc.model("sis_network", edges=graph, lam=rate)
+    below, top, above = (
+        qsmc.simulate(model.with_values({"lam": x * rate}), events=2e7, seed=2).observables[
+            "susceptibility"
+        ]
+        for x in (0.9, 1, 1.1)
+    )
+    for side in below, above:
+        assert top.value - side.value > 4 * np.hypot(top.error, side.error)

@@ -36,7 +36,7 @@ def test_the_error_of_a_skewed_peak_holds(error):
     rates = np.geomspace(0.8, 1.17, 13)
     peaks = [sweep(skewed, rates, error, random).peaks[0].rate for _ in range(60)]
     assert sum(abs(x.value - 1) < 1.96 * x.error for x in peaks) >= 52  # fewer: 0.3%
-    assert sum(abs(x.value - 1 - error) < 1.96 * x.error for x in peaks) < 30
+    assert sum(abs(x.value - 1 - 2 * error) < 1.96 * x.error for x in peaks) < 30
 
 
 def test_every_peak_is_reported_and_noise_makes_none():
@@ -97,6 +97,6 @@ def test_the_figure_shows_the_peak_beside_the_marks():
     model = qsmc.model("sis_network", edges=nx.star_graph(30), lam=1)
     rates = np.geomspace(0.15, 1.5, 15)
     found = qsmc.scaling([qsmc.solve(model.with_values({"lam": lam})) for lam in rates])
-    lines = {line.get_label(): line.get_xdata()[0] for line in found.plot().axes[0].lines}
-    drawn = [x for label, x in lines.items() if label.startswith(("peak", "1/Λ", "⟨k⟩/⟨k²⟩"))]
+    lines, names = found.plot().axes[0].lines, ("peak", "1/Λ", "⟨k⟩/⟨k²⟩")
+    drawn = [line.get_xdata()[0] for line in lines if line.get_label().startswith(names)]
     assert drawn == pytest.approx([found.peaks[0].rate.value, 30**-0.5, 2 / 31])

@@ -72,8 +72,8 @@ def test_a_wrong_critical_rate_is_objected_to(ring):
 
 @pytest.mark.parametrize("lam", [1.5, 8])
 def test_a_rate_far_from_critical_gives_no_exponents_without_a_warning(lam):
-    found = qsmc.spreading(seeds(lam, side=4096, events=1e7))
-    assert kinds(found) & {"no bracket", "not critical"}
+    found = qsmc.spreading(seeds(lam, side=4096, events=1e7, t_max=100))
+    assert "no bracket" in kinds(found)
     assert not found.estimates or "not critical" in kinds(found)
 
 
@@ -102,7 +102,9 @@ def test_site_tables_are_averaged_with_their_scatter():
 
 
 def test_what_is_not_one_sweep_from_a_seed_is_refused(ring):
-    full = qsmc.simulate(qsmc.model("contact_lattice", side=9, lam=3), "surviving", events=1e5)
+    full = qsmc.simulate(
+        qsmc.model("contact_lattice", side=9, lam=3), method="surviving", events=1e5
+    )
     for given, options, message in [
         (full, {}, "start=seed"),
         ([*ring, seeds(1.6, side=50, events=1e5, dim=2)], {}, "select one dim"),

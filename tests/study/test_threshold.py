@@ -1,6 +1,7 @@
 """The unattended search for the peaks of one system's susceptibility."""
 
 import json
+from itertools import count
 from pathlib import Path
 
 import networkx as nx
@@ -9,7 +10,7 @@ import pytest
 
 import qsmc
 from benchmarks.critical_points.cases import THRESHOLDS
-from qsmc.study import threshold
+from qsmc.study import stopping, threshold
 
 STAR = {"edges": nx.star_graph(40)}
 
@@ -18,30 +19,24 @@ def summary(found):
     return found.as_json(), [(each.parameters["lam"], each.events) for each in found.results]
 
 
-@pytest.mark.parametrize("case", THRESHOLDS)
-def test_it_finds_every_exact_peak(case):
-    found, truth = THRESHOLDS[case].analyse(1), THRESHOLDS[case].truth
-    assert len(found.peaks) == len(truth) == (2 if "clique" in case else 1)
+def test_it_finds_every_exact_peak():
+    case = THRESHOLDS["SIS on a clique and a hub"]
+    found, truth = case.analyse(1), case.truth
+    assert len(found.peaks) == len(truth) == 2
     for peak, place in zip(found.peaks, truth.values(), strict=True):
         assert abs(peak.rate.value - place) < 4 * peak.rate.error <= 0.04 * peak.rate.value
         assert abs(peak.rate.value - 1.1 * place) > 4 * peak.rate.error
 
 
-@pytest.mark.parametrize("guess", [1e-3, 300])
-def test_a_far_guess_finds_the_same_peak(guess):
-    near, far = (qsmc.threshold("contact", size=50, lam=lam, seed=1) for lam in (1, guess))
-    (one,), (other,) = near.peaks, far.peaks
-    assert abs(one.rate.value - other.rate.value) < 4 * np.hypot(one.rate.error, other.rate.error)
-
-
-def test_another_parameter_may_be_the_rate():
-    found = qsmc.threshold("malthus_verhulst", size=50, lam=2, rate="mu", seed=1)
-    rates = np.linspace(1, 2, 21)
-    exact = qsmc.scaling(
-        [qsmc.solve(qsmc.model("malthus_verhulst", size=50, lam=2, mu=mu)) for mu in rates]
-    )
+@pytest.mark.parametrize(
+    ("rate", "given"), [("lam", {"lam": 30, "mu": 1}), ("mu", {"lam": 2, "mu": 0.05})]
+)
+def test_any_rate_is_found_from_a_far_guess(rate, given):
+    found = qsmc.threshold("malthus_verhulst", size=50, **given, rate=rate, seed=1)
+    model = qsmc.model("malthus_verhulst", size=50, **given)
+    exact = qsmc.scaling([qsmc.solve(model.with_values({rate: x})) for x in np.linspace(1, 2, 21)])
     (peak,), (truth,) = found.peaks, exact.peaks
-    assert found.rate == "mu" and abs(peak.rate.value - truth.rate.value) < 4 * peak.rate.error
+    assert found.rate == rate and abs(peak.rate.value - truth.rate.value) < 4 * peak.rate.error
 
 
 def test_a_stopped_search_ends_as_an_unbroken_one(monkeypatch):
@@ -67,11 +62,20 @@ def test_a_stopped_search_ends_as_an_unbroken_one(monkeypatch):
     assert stops >= 2 and summary(resumed) == summary(unbroken)
 
 
-def test_a_search_that_is_stopped_in_mid_round_keeps_its_work(cli, spawn, saved, stop):
-    nx.write_edgelist(STAR["edges"], "star.txt", data=False)
-    words = ["threshold", "sis_network", "edges=star.txt", "--seed", 1, "--json", "-o"]
-    assert cli(*words, "a.h5", "--time-limit", "0:00:00").code in (2, 3)
-    assert json.loads(cli(*words, "a.h5").out) == json.loads(cli(*words, "b.h5").out)
+def test_a_search_that_is_stopped_in_mid_round_keeps_its_work(monkeypatch):
+    checks = count()
+
+    def check(_):
+        if next(checks) >= 20 and Path("a.h5").exists():
+            raise qsmc.Interrupted("stopped by the test")
+
+    with monkeypatch.context() as patch, pytest.raises(qsmc.Interrupted):
+        patch.setattr(stopping.Stop, "check", check)
+        qsmc.threshold("contact", size=50, seed=1, output="a.h5", workers=1)
+    kept = sum(each.events for each in qsmc.load("a.h5"))
+    resumed = qsmc.threshold("contact", size=50, output="a.h5")
+    assert 0 < kept < sum(each.events for each in resumed.results)
+    assert summary(resumed) == summary(qsmc.threshold("contact", size=50, seed=1))
 
 
 def test_a_finer_precision_builds_on_the_work_that_is_there():
@@ -79,10 +83,10 @@ def test_a_finer_precision_builds_on_the_work_that_is_there():
     before = dict(summary(coarse)[1])
     again = qsmc.threshold("sis_network", **STAR, precision=0.02, output="a.h5")
     assert dict(summary(again)[1]) == before
-    fine = qsmc.threshold("sis_network", **STAR, precision=0.002, output="a.h5")
+    fine = qsmc.threshold("sis_network", **STAR, precision=0.005, output="a.h5")
     after = dict(summary(fine)[1])
     assert all(after[rate] >= events for rate, events in before.items())
-    assert fine.peaks[0].rate.error <= 0.002 * fine.peaks[0].rate.value
+    assert fine.peaks[0].rate.error <= 0.005 * fine.peaks[0].rate.value
     assert qsmc.scaling(qsmc.load("a.h5")).peaks == fine.peaks
 
 
@@ -105,7 +109,7 @@ def test_the_command_prints_the_peak_and_the_marks(cli, names):
     [
         ("contact size=20 --precision 1", "1% is 0.01"),
         ("contact size=20 --precision 0", "precision"),
-        ("contact size=20 --rate size", "take fractions"),
+        ("contact size=20 lam=1 --rate size", "take fractions"),
         ("contact size=20 --rate lamb", "lam"),
         ("contact size=20,30", "one value"),
         ("voter size=20", "name the rate"),

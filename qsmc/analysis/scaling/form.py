@@ -18,6 +18,8 @@ _IN_STEP = 0.5
 """Crossings that move at this share of the peaks' pace have not found a fixed rate."""
 _UNBROKEN = 0.7
 """A power law's local exponent keeps this share of its value from one step in size to the next."""
+_SETTLING = 0.6
+"""A correction to scaling keeps at most about this share from one step in size to the next."""
 _HUBS = 0.05
 """A fall of 1/Λ as this power of the size is no chance."""
 
@@ -74,8 +76,9 @@ def _runs_away(values: BySize, fit: Fit) -> bool:
     slopes = _slopes(values)
     if len(slopes) < 2:
         return False
-    before, last = (slope * np.sign(slopes[-1][0]) for slope in slopes[-2:])
-    return _is_clear(last) and last[0] > max(0.9 * abs(before[0]), fit.error / 4)
+    before, last = (slope * np.sign(slope[0]) for slope in slopes[-2:])
+    is_long = last[0] > max(0.9 * before[0], fit.error / 4)
+    return is_long and _is_clear(last) and _is_clear(last - _SETTLING * before)
 
 
 def _hubs(data: Measurements) -> Iterator[str]:

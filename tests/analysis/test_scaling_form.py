@@ -61,6 +61,24 @@ def test_a_true_critical_point_passes_the_same_tests(case):
         assert abs(found.estimates[name].value - truth) < 3 * found.estimates[name].error, name
 
 
+def test_the_error_covers_a_drift_that_is_slower_than_the_fit_assumes():
+    def sweep(size):
+        reactions = [
+            {"equation": "A -> 2 A", "rate": "lam * A * (1 - A / size) / (1 + size^-0.25)"},
+            {"equation": "A -> 0", "rate": "A"},
+        ]
+        model = qsmc.define(
+            species={"A": 1}, parameters={"lam": 1, "size": size}, reactions=reactions
+        )
+        rates = (1 + size**-0.25) * (1 + np.linspace(-2, 2, 25) * size**-0.3)
+        return [qsmc.solve(qsmc.model(model, lam=lam)) for lam in rates]
+
+    found = qsmc.scaling([each for size in (250, 1000, 4000, 16000) for each in sweep(size)])
+    fit = found.estimates["critical_rate"]
+    assert fit.value - 1 > 0.04
+    assert "critical_rate" not in quotable(found) or fit.value - 1 < 2 * fit.error
+
+
 def invented(threshold, random, models):
     """A peak and a fall of the moment ratio, both at `threshold(size)`."""
     results = []

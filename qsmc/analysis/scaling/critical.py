@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from qsmc.analysis.scaling.curves import DRAWS
-from qsmc.analysis.scaling.fits import Fit, Series, extrapolate
+from qsmc.analysis.scaling.fits import Fit, Series, extrapolate, with_free_power
 from qsmc.analysis.scaling.measurements import Landmarks, Measurements
 from qsmc.arrays import Floats
 from qsmc.errors import InputError
@@ -38,13 +38,13 @@ class CriticalFits:
         self.y = _within_reason(first["rate_exponent"].value, self.y)
         self.y_error = min(float(np.nan_to_num(first["rate_exponent"].error)), self.y / 2)
         return self._critical_fits(crossings, critical) | {
-            "peak_rate": self._extrapolate(_series(peaks, 0), self._peak_shift)[0],
+            "peak_rate": self._rate(peaks, self._peak_shift)[0],
             "peak_exponent": self._extrapolate(_series(peaks, 1), self._power)[0],
         }
 
     def _critical_fits(self, crossings: Landmarks, critical: float | None) -> dict[str, Fit]:
         if critical is None:
-            rate_fit, rates = self._extrapolate(_series(crossings, 0), self._crossing_shift)
+            rate_fit, rates = self._rate(crossings, self._crossing_shift)
             ratio_fit, _ = self._extrapolate(_series(crossings, 1), self._crossing_excess)
         else:
             rate_fit, rates = Fit(float(critical), 0.0), np.full(DRAWS, float(critical))
@@ -84,6 +84,11 @@ class CriticalFits:
             (length,): draws for length, draws in found.items()
         }
         return self._extrapolate(series, design, list(own.values()))[0]
+
+    def _rate(self, found: Landmarks, design: Callable) -> tuple[Fit, Floats]:
+        rates = _series(found, 0)
+        fit, draws = self._extrapolate(rates, design)
+        return with_free_power(fit, draws, rates, self.data.random)
 
     def _extrapolate(
         self, series: dict[tuple[float, ...], Floats], design: Callable, own: Sequence[Floats] = ()

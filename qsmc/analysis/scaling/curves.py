@@ -4,6 +4,7 @@ Every quantity here is an array of *draws*. The first is the data's own value; t
 data redrawn within its errors, so their spread is the error and they carry every correlation.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -29,6 +30,11 @@ def noise(random: np.random.Generator, *shape: int) -> Floats:
 def spread(draws: Floats) -> float:
     """The standard error."""
     return float(np.sqrt(np.mean((draws[1:] - draws[0]) ** 2)))
+
+
+def beyond_noise(change: Floats) -> float:
+    """The part of a difference between two estimates that chance does not explain."""
+    return math.sqrt(max(change[0] ** 2 - spread(change) ** 2, 0))
 
 
 @dataclass(frozen=True)

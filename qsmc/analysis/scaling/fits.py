@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import chdtrc
 
-from qsmc.analysis.scaling.curves import noise, spread
+from qsmc.analysis.scaling.curves import beyond_noise, noise, spread
 from qsmc.arrays import Floats
 
 POOR = 0.01
 """A fit with a lower p-value loses its smallest size, while it has any to spare."""
 _CORRECTION_FACTORS = (3 / 4, 4 / 3)
+_FREE_POWERS = np.geomspace(0.05, 10, 200)
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,26 @@ def extrapolate(
         sizes=tuple(sorted({size for sizes in series.sizes[first:] for size in sizes})),
     )
     return fit, draws
+
+
+def with_free_power(
+    fit: Fit, draws: Floats, rates: Mapping[tuple[float, ...], Floats], random: np.random.Generator
+) -> tuple[Fit, Floats]:
+    """Widen a limit's error to reach that of a + b L^-p, with any p, through the last three points.
+
+    That covers a drift which is slower than the fit assumes, if the points show it clearly.
+    """
+    if len(rates) < 3 or math.isnan(fit.error):
+        return fit, draws
+    x, values = np.log(list(rates)[-3:]).mean(axis=1), list(rates.values())[-3:]
+    before, last = np.diff(values, axis=0)
+    if before[0] * last[0] <= 0 or min(abs(s[0]) - 2 * spread(s) for s in (before, last)) <= 0:
+        return fit, draws
+    decays = np.exp(-np.outer(_FREE_POWERS, x - x[-1]))
+    steps = np.diff(decays, axis=1)
+    left = np.interp(before / last, steps[:, 0] / steps[:, 1], -1 / steps[:, 1])
+    draws = draws + beyond_noise(values[-1] + left * last - draws) * noise(random)
+    return replace(fit, error=spread(draws)), draws
 
 
 def effective_power(logarithms: Mapping[tuple[float, ...], Floats]) -> Fit:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from qsmc.analysis.scaling.curves import spread
+from qsmc.analysis.scaling.curves import beyond_noise
 from qsmc.analysis.spreading.growth import DISTANCE, Growth
 from qsmc.arrays import Floats
 
@@ -61,14 +61,10 @@ def fit(growth: Growth, name: str, window: Window, bends: bool, doubt: Floats) -
     others = [solve(w * factor, _BEND)[0] for factor in _CORRECTION_FACTORS]
     others.append(solve(w, _BEND, len(weights) // 5)[0])
     with_other_bends = [*others, *(solve(w, y)[0] for y in _OTHER_BENDS)]
-    slope = best[0] + doubt * max(_beyond_noise(x[0] - best[0]) for x in with_other_bends)
+    slope = best[0] + doubt * max(beyond_noise(x[0] - best[0]) for x in with_other_bends)
     if not bends:
         return Law(slope, 0 * slope, p_value)
-    return Law(slope, best[2] + doubt * max(_beyond_noise(x[2] - best[2]) for x in others), p_value)
-
-
-def _beyond_noise(change: Floats) -> float:
-    return math.sqrt(max(change[0] ** 2 - spread(change) ** 2, 0))
+    return Law(slope, best[2] + doubt * max(beyond_noise(x[2] - best[2]) for x in others), p_value)
 
 
 def _weights(times: Floats, steps: Floats) -> Floats:

@@ -135,7 +135,7 @@ def _vanishing(data: Measurements, fits: dict[str, Fit]) -> Conclusion:
         f"vanishing threshold: it falls from {first:.4g} to {last:.4g} as"
         f" {data.sweep.size}^-{fits['threshold_exponent'].value:.2f}, so critical_rate and"
         " peak_rate are taken as 0, with an error that covers a limit above it; quote"
-        " threshold_exponent and peak_exponent for these sizes only, since they may change beyond them"
+        " threshold_exponent and peak_exponent for these sizes only, as they may change"
     )
     return fits, [warning]
 

@@ -150,7 +150,7 @@ def cost_of_an_event() -> Iterator[Row]:
 
 def cost_of_a_trial() -> Iterator[Row]:
     """Spreading at the critical point, where a cluster covers a tiny part of the lattice."""
-    pairs = Path(__file__).parents[1] / "runs/models/pair_contact.toml"
+    pairs = str(Path(__file__).parents[1] / "runs/models/pair_contact.toml")
     for label, name, parameters, sides in [
         ("ring", "contact_lattice", {"lam": 3.29785, "start": "seed"}, (2**11, 2**20)),
         ("square", "contact_lattice", {"lam": 1.64877, "start": "seed", "dim": 2}, (128, 2048)),

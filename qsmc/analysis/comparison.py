@@ -23,6 +23,11 @@ def compare(run: Result, truth: Result | None = None) -> Comparison:
     truth
         A result of `solve`. Without it, the run's own model is solved.
     """
+    for each in (run, truth or run):
+        if not isinstance(each, Result):
+            raise InputError("compare takes single results; pick one with results.one(...)")
+        if "realisations" in each.details:
+            raise InputError("an average has no model to solve; compare each realisation instead")
     if run.method == "exact" or (truth is not None and truth.method != "exact"):
         raise InputError("compare takes a simulated result first and an exact one second")
     if truth is not None and truth.details.get("solver") == "pseudo":

@@ -76,7 +76,10 @@ def _places(results: Sequence[Result]) -> list[dict[str, Any]]:
             raise InputError(f"{point_text(result)} has no {absent[0]}; select one value of that")
         place = {"method": result.method} | {name: result.parameters[name] for name in names}
         if places.setdefault(tuple(place.values()), place) is not place:
-            raise InputError(f"{point_text(result)} has two {result.method} results; keep one")
+            raise InputError(
+                f"{point_text(result)} has two {result.method} results; keep one, or take the"
+                " average() of networks or site tables"
+            )
     return list(places.values())
 
 

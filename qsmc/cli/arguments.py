@@ -83,8 +83,11 @@ def swept(assignments: Sequence[str], unswept: frozenset[str]) -> dict[str, list
 def single(assignments: Sequence[str], model: str) -> dict[str, str]:
     """Each `name=value`, for a command that takes one model and no sweep."""
     from qsmc.models.catalogue import unswept
+    from qsmc.study.patterns import FILES, is_pattern
 
     values = swept(assignments, unswept(model))
     for name in [name for name, each in values.items() if len(each) > 1]:
         raise InputError(f"this command takes one value of {name}, not a list")
+    for name in [name for name in FILES & values.keys() if is_pattern(values[name][0], None)]:
+        raise InputError(f"this command takes one file as {name}, not a pattern")
     return {name: value for name, (value,) in values.items()}

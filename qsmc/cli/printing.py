@@ -46,14 +46,13 @@ def print_warnings(results: "Sequence[Result]") -> None:
 def print_report(found: "Scaling | Spreading", as_json: bool, image: Path | None) -> None:
     """An analysis as text or as JSON, its warnings, and its figure."""
     from qsmc.analysis.plots import canvas
-    from qsmc.display.tables import printable
 
     if as_json:
         print_json(found.as_json())
     else:
-        click.echo(repr(found))
-    for warning in found.warnings:
-        click.echo(f"warning: {printable(warning)}", err=True)
+        click.echo("\n\n".join(table.text() for table in found.tables()) or "no peak")
+    for line in found.warning_lines():
+        click.echo(line, err=True)
     if image:
         canvas.save(found.plot(), image)
         click.echo(f"wrote {image}", err=True)

@@ -6,6 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from qsmc.analysis.collection import Results, some
+from qsmc.analysis.realisations import by_size
 from qsmc.cli.arguments import swept
 from qsmc.errors import InputError
 from qsmc.storage.reading import load
@@ -26,6 +27,11 @@ def selected(path: Path, assignments: Sequence[str], average: bool = False) -> R
     for name in wanted.keys() & FILES:
         held = {str(result.parameters.get(name)) for result in results}
         wanted[name] = [x for text in wanted[name] for x in _matches(str(text), held)]
+    if "nodes" in wanted and any("edges" in result.parameters for result in results):
+        sizes = wanted.pop("nodes")
+        named = some(Results(by_size(results)), nodes=sizes)
+        kept = {result.model.size for result in named}
+        results = Results([result for result in results if result.model.size in kept])
     return some(results, **wanted).average() if average else some(results, **wanted)
 
 

@@ -8,6 +8,7 @@ import click
 from qsmc.cli import arguments
 from qsmc.cli.arguments import NUMBER, PATH
 from qsmc.cli.printing import print_report
+from qsmc.errors import InputError
 
 
 @click.command()
@@ -46,6 +47,8 @@ def threshold(
         from qsmc.study.options import Execution
         from qsmc.study.threshold import Request, find
 
+        if output and output.suffix.lower().removeprefix(".") in canvas.FORMATS:
+            raise InputError(f"-o names the result file; for an image, give --plot {output}")
         how = Execution(output, overwrite, workers=workers)
         if plot := plot or (output and output.with_name(f"{output.stem}-threshold.png")):
             canvas.check_output(plot)

@@ -42,3 +42,23 @@ def printable(text: str) -> str:
     if text.isprintable():
         return text
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+
+
+class Report:
+    """An analysis that prints as tables, with its warnings beneath."""
+
+    warnings: Sequence[str]
+
+    def tables(self) -> list[Table]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        parts = [*(table.text() for table in self.tables()), "\n".join(self.warning_lines())]
+        return "\n\n".join(filter(None, parts))
+
+    def _repr_html_(self) -> str:
+        warnings = (f"<p>{escape(line)}</p>" for line in self.warning_lines())
+        return "".join([*(table.html() for table in self.tables()), *warnings])
+
+    def warning_lines(self) -> list[str]:
+        return [printable(f"warning: {warning}") for warning in self.warnings]

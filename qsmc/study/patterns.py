@@ -20,12 +20,17 @@ def with_files(values: Mapping[str, Sequence[Any]], base: Path | None) -> dict[s
     }
 
 
-def _files(value: Any, base: Path | None) -> Sequence[Any]:
+def is_pattern(value: Any, base: Path | None) -> bool:
+    """Whether it has a wildcard, and is not the very name of a file."""
     if not isinstance(value, str) or not {"*", "?"} & set(value):
+        return False
+    return not ((base or Path()) / os.path.expanduser(value)).exists()  # noqa: PTH111
+
+
+def _files(value: Any, base: Path | None) -> Sequence[Any]:
+    if not is_pattern(value, base):
         return [value]
     pattern, folder = os.path.expanduser(value), base or Path()  # noqa: PTH111
-    if (folder / pattern).exists():
-        return [value]
     found = glob.glob(pattern, root_dir=folder)  # noqa: PTH207, since Path.glob takes no full path
     if not (files := sorted(name for name in found if (folder / name).is_file())):
         raise InputError(f"no file matches {value}" + f" in {base}" * (folder != Path()))

@@ -92,11 +92,15 @@ def find(request: Request, how: Execution, stop: Stop) -> Scaling:
         model, search = _prepared(request)
     if model.summary:
         log.info("%s", model.summary)
+    for caveat in model.caveats:  # a search may take long, and these can make it pointless
+        log.info("%s", caveat)
     with _with_output(how) as how:
         budgets = _stored(how, search.rate)
         if budgets:
             log.info("going on from the %d rates in %s", len(budgets), how.output)
-        budgets = budgets or _first(model, search)
+        else:
+            budgets = _first(model, search)
+            log.info("%s", _progress(search.rate, {}, budgets))
         while True:
             results = carry_out(_study(model, search.rate, budgets, seed), how, stop)
             if not (more := search.more(results, budgets)):
@@ -146,7 +150,9 @@ def _model(request: Request) -> tuple[Model, str]:
         model = build(request.source, {**given, rate: 1})
     rate = "lam" if rate == "lambda" and rate not in model.parameters else rate
     if rate not in model.parameters:
-        raise InputError(f"{unknown('parameter', rate, model.parameters)}; name the rate with rate")
+        raise InputError(
+            f"{unknown('parameter', rate, model.parameters)}; say which to vary (--rate)"
+        )
     if type(value := model.parameters[rate]) not in (int, float):
         raise InputError(f"the rate {rate} must be one number, not {value}")
     return model, rate
@@ -213,7 +219,8 @@ def _progress(rate: str, budgets: Budgets, more: Budgets) -> str:
     parts = [
         f"{count} {what}" for count, what in ((new, "new"), (len(more) - new, "longer")) if count
     ]
-    return f"{' and '.join(parts)} at {rate} = {min(more):g} to {max(more):g}"
+    span = " to ".join(f"{value:g}" for value in sorted({min(more), max(more)}))
+    return f"runs at {rate} = {span}: {' and '.join(parts)}"
 
 
 def _shortfalls(found: Scaling, search: PeakSearch) -> Iterator[str]:

@@ -107,6 +107,8 @@ def test_the_commands_average_the_networks_of_a_pattern(networks, capsys):
     assert len(set(means)) == 3 and row["parameters"] == {"nodes": 9, "lam": 0.5}
     assert row["observables"]["mean"]["value"] == pytest.approx(np.mean(means))
     assert len(json.loads(output("show", "a.h5", "lam=0.5", "edges=*[01].txt", "--json"))) == 2
+    assert len(json.loads(output("show", "a.h5", "lam=0.5", "nodes=9", "--json"))) == 3
+    assert exit_code(["show", "a.h5", "nodes=10"]) == 2
 
     table = list(csv.DictReader(io.StringIO(output("export", "a.h5", "lam=0.5", "--average"))))
     assert float(table[0]["error"]) == pytest.approx(row["observables"]["mean"]["error"])
@@ -142,3 +144,11 @@ def test_graphs_in_memory_are_realisations_too():
     results = qsmc.run({"model": "sis_network", "methods": ["exact"], "parameters": parameters})
     assert len(results) == 6
     assert [each.details["realisations"] for each in results.average()] == [3, 3]
+    lines = qsmc.plot(results, "observable", x="lam", y="mean").axes[0].lines
+    assert [len(line.get_xdata()) for line in lines if len(line.get_xdata())] == [2, 2, 2]
+    ax = qsmc.plot(results.average(), "observable", x="lam", y="mean").axes[0]
+    assert ax.containers[0].has_yerr and "averaged" in ax.get_title() + ax.figure.get_suptitle()
+    with pytest.raises(qsmc.InputError, match="each realisation"):
+        qsmc.compare(results.average()[0])
+    with pytest.raises(qsmc.InputError, match="single results"):
+        qsmc.compare(results)

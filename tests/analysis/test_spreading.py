@@ -77,6 +77,16 @@ def test_a_rate_far_from_critical_gives_no_exponents_without_a_warning(lam):
     assert not found.estimates or "not critical" in kinds(found)
 
 
+def test_rates_deep_in_the_active_phase_are_not_taken_for_critical():
+    found = qsmc.spreading([seeds(lam, 2048, 1e7, 300) for lam in (3.6, 3.9, 4.3, 6)])
+    assert {run.curves for run in found.runs} == {"up"} and not found.estimates
+
+
+def test_a_report_prints_its_warnings(ring):
+    found = qsmc.spreading(ring[2])
+    assert found.warnings[0] in repr(found) and "no bracket" in found._repr_html_()
+
+
 def test_times_past_the_boundary_are_left_out():
     found = qsmc.spreading(seeds(3.3, side=64, events=3e6))
     assert "cluster at the boundary" in kinds(found)

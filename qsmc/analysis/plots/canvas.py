@@ -82,6 +82,8 @@ def check_output(path: str | Path) -> str:
     suffix = Path(path).suffix.lower().removeprefix(".")
     if suffix not in FORMATS:
         raise InputError(f"cannot tell the image format of {path}; end it in .png, .pdf or .svg")
+    if not Path(path).parent.is_dir():
+        raise InputError(f"cannot write {path}: there is no folder {Path(path).parent}")
     check_image_output(Path(path))
     return suffix
 

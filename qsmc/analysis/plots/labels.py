@@ -72,7 +72,8 @@ def title(results: Sequence[Result]) -> str:
         return ""
     varying = swept(results)
     fixed = {name: value for name, value in first.parameters.items() if name not in varying}
-    return model_title(first.model.name, fixed)
+    is_average = any("realisations" in result.details for result in results)
+    return model_title(first.model.name + ", averaged" * is_average, fixed)
 
 
 def model_title(name: str, parameters: Mapping[str, Value]) -> str:

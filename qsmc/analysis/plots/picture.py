@@ -50,17 +50,16 @@ def picture(
     seed = secrets.randbits(20) if seed is None else whole_number(seed, "seed", 0, 2**63 - 1)
     if ax is not None and not isinstance(ax, Axes):
         raise InputError("ax must be matplotlib axes")
-    times = np.linspace(0, t_max, _ROWS + 1)
-    trial, last = _lasting_trial(model, times, seed) if lattice.has_seed else (0, _ROWS)
-    times = times[: last + 1] if lattice.dim == 1 else times[[0, max(last, 1)]]
+    trial, end = _lasting_trial(model, t_max, seed, _MOST_TRIALS if lattice.has_seed else 1)
+    times = np.linspace(0, end or t_max, _ROWS + 1 if lattice.dim == 1 else 2)
     frames = trajectories(model, times, seed=_stream(seed, trial), configurations=True)[0]
 
     ax = ax or canvas.panels(1)[1][0]
     _draw(ax, model, *_view(frames, lattice), times)
-    fate = f", trial {trial + 1}" * lattice.has_seed + f", t = {times[-1]:.4g}" * (lattice.dim == 2)
-    ax.set_title(
-        f"{labels.model_title(model.name, model.parameters)}\nseed {seed}{fate}", fontsize=9
-    )
+    fate = f"t = {t_max:.4g}" if end is None else f"died by t = {end:.4g}"
+    which = f", trial {trial + 1}" * lattice.has_seed
+    title = labels.model_title(model.name, model.parameters)
+    ax.set_title(f"{title}\nseed {seed}{which}, {fate}", fontsize=9)
     return ax.figure.figure
 
 
@@ -79,15 +78,16 @@ def _stream(seed: int, trial: int) -> int:
     return seed * _MOST_TRIALS + trial
 
 
-def _lasting_trial(model: Model, times: NDArray[Any], seed: int) -> tuple[int, int]:
-    """Its number, and the index of the last time that is worth drawing."""
+def _lasting_trial(model: Model, t_max: float, seed: int, trials: int) -> tuple[int, float | None]:
+    """Its number, and the time by which it had died, if it did."""
+    times = np.append(0, t_max * np.geomspace(1e-6, 1, _ROWS))
     lives = []
-    for trial in range(_MOST_TRIALS):
+    for trial in range(trials):
         path = trajectories(model, times, seed=_stream(seed, trial), workers=1)[0]
         lives.append(int(np.append(model.is_absorbing(path), True).argmax()))
         if lives[-1] == len(times):
-            break
-    return int(np.argmax(lives)), min(max(*lives, 1), len(times) - 1)
+            return trial, None
+    return int(np.argmax(lives)), float(times[max(*lives, 1)])
 
 
 def _view(frames: States, lattice: Geometry) -> tuple[States, list[range]]:

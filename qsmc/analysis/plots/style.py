@@ -65,6 +65,7 @@ class Pen:
         self._varying = [name for name in swept(results) if name not in along]
         self._many_models = len({result.model.name for result in results}) > 1
         self._has_exact = any(result.method == "exact" for result in results)
+        self._realisations = _unnamed_realisations(results)
         ordered = sorted(results, key=self._rank)
         self._families = {key: same[0] for key, same in grouped(ordered, self._family).items()}
         self._colours = dict(zip(self._families, colours(len(self._families)), strict=True))
@@ -88,6 +89,8 @@ class Pen:
         look: dict[str, Any] = look_of(method) | {"color": self.colour(result)}
         if result.method == "exact":
             self.ax.plot(x, y, marker="." if np.size(x) < FEWEST_FOR_A_BARE_LINE else "", **look)
+            if "realisations" in result.details:
+                self.ax.errorbar(x, y, error, fmt="none", color=look["color"], elinewidth=0.8)
             return
         if result.warnings:
             look["markerfacecolor"] = "white"
@@ -131,7 +134,12 @@ class Pen:
         self.ax.set(xlabel=x_label, ylabel=y_label)
 
     def _family(self, result: Result) -> Hashable:
-        return point_of(result, ignoring=self._along)
+        return point_of(result, ignoring=self._along), self._realisation(result)
+
+    def _realisation(self, result: Result) -> int | None:
+        return (
+            self._realisations.get(result.model.realisation_key()) if self._realisations else None
+        )
 
     def _rank(self, result: Result) -> tuple[Any, ...]:
         values = [result.parameters.get(name, "") for name in self._varying]
@@ -140,7 +148,17 @@ class Pen:
     def _name(self, result: Result) -> str:
         values = {x: result.parameters[x] for x in self._varying if x in result.parameters}
         model = [labels.literal(result.model.name)] if self._many_models else []
-        return ", ".join(model + labels.assignments(values))
+        number = [f"realisation {self._realisation(result)}"] * bool(self._realisations)
+        return ", ".join(model + labels.assignments(values) + number)
+
+
+def _unnamed_realisations(results: Sequence[Result]) -> dict[str, int]:
+    """A number for each network or site table, if no parameter tells them apart."""
+    points = grouped(results, lambda each: (point_of(each), method_text(each))).values()
+    if all(len({x.model.realisation_key() for x in same}) < 2 for same in points if same[1:]):
+        return {}
+    keys = dict.fromkeys(result.model.realisation_key() for result in results)
+    return {key: number for number, key in enumerate(keys, 1)}
 
 
 def thinned(rows: NDArray[np.intp], most: int = MOST_MARKERS) -> NDArray[np.intp]:

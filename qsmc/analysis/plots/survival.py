@@ -1,6 +1,7 @@
 """Surviving samples against time, over the solution of the master equation."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,6 +14,7 @@ from qsmc.analysis.plots.style import Pen, thinned
 from qsmc.display.points import names_in
 from qsmc.errors import InputError, unknown
 from qsmc.results import Result
+from qsmc.sampling.samplers.surviving.relaxation import CURVES_HOLD
 
 TAIL = 0.2
 """Once the survival probability falls below this, its decay is best seen in the logarithm."""
@@ -27,7 +29,7 @@ def draw(axes: Sequence[Axes], results: Sequence[Result], options: PlotOptions) 
         raise InputError("there is no time series here; the method surviving makes them")
     if name not in known:
         raise unknown("series", name, known)
-    results = [result for result in results if name in result.series]
+    results = [_as_curves(result) for result in results if name in result.series]
     log_x, log_y = options.log_x, options.log_y
     if log_x is None:
         log_x = all(is_geometric([t for t in x.series[name].times if t > 0]) for x in results)
@@ -54,6 +56,12 @@ def draw(axes: Sequence[Axes], results: Sequence[Result], options: PlotOptions) 
     if log_y and ax.dataLim.ymax > 0:
         ax.set_yscale("log")
     pen.finish("time $t$", _label(name))
+
+
+def _as_curves(result: Result) -> Result:
+    """Without a warning that is about the QS observables alone."""
+    warnings = [warning for warning in result.warnings if CURVES_HOLD not in warning]
+    return replace(result, warnings=warnings)
 
 
 def _label(name: str) -> str:

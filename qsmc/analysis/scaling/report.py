@@ -10,7 +10,7 @@ from qsmc.analysis.scaling.fits import Fit
 from qsmc.analysis.scaling.marks import MARKS
 from qsmc.display.numbers import plain, with_error
 from qsmc.display.records import strict_json
-from qsmc.display.tables import Table
+from qsmc.display.tables import Report, Table
 from qsmc.quantities import Estimate
 from qsmc.results import Result
 
@@ -45,7 +45,7 @@ class Peak:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Scaling:
+class Scaling(Report):
     """What `scaling` returns. `size` and `rate` are the names of the two parameters."""
 
     size: str
@@ -91,13 +91,7 @@ class Scaling:
 
         return figures.figure_of(self)
 
-    def __repr__(self) -> str:
-        return "\n\n".join(table.text() for table in self._tables()) or "no peak"
-
-    def _repr_html_(self) -> str:
-        return "".join(table.html() for table in self._tables())
-
-    def _tables(self) -> list[Table]:
+    def tables(self) -> list[Table]:
         crossings = [
             [", ".join(map(plain, each.sizes)), _text(each.rate), _text(each.moment_ratio)]
             for each in self.crossings

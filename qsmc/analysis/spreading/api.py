@@ -9,7 +9,14 @@ import numpy as np
 from qsmc.analysis.scaling.curves import noise, spread
 from qsmc.analysis.spreading import critical as point
 from qsmc.analysis.spreading.critical import STRAIGHT, UNKNOWN, Critical, Run
-from qsmc.analysis.spreading.growth import DISTANCE, POPULATION, SURVIVAL, curve_of, growth_of
+from qsmc.analysis.spreading.growth import (
+    DISTANCE,
+    POPULATION,
+    SHORTEST,
+    SURVIVAL,
+    curve_of,
+    growth_of,
+)
 from qsmc.analysis.spreading.report import Slopes, Spreading
 from qsmc.analysis.spreading.sweep import arrange
 from qsmc.arrays import Floats
@@ -60,7 +67,7 @@ def spreading(
     if critical is not None:
         found, warnings = _at_given_rate(runs, name, critical, random)
     elif bracket:
-        found, warnings = _within(runs, bracket, random)
+        found, warnings = _within(runs, name, bracket, random)
     else:
         found, warnings = _without_bracket(runs, name, len(pairs), random)
     estimates = _estimates(found) if found else {}
@@ -94,12 +101,26 @@ def _at_given_rate(
         )
     above = int(np.searchsorted(rates, critical))
     found = point.between_rates(runs, (rates[above - 1], rates[above]), critical, random)
-    return found, [] if found else [_too_wide(rates[above - 1], rates[above])]
+    is_short = any(run.bend is None for run in runs[above - 1 : above + 1])
+    return found, [] if found or is_short else [_too_wide(rates[above - 1], rates[above])]
 
 
-def _within(runs: Sequence[Run], span: tuple[float, float], random: np.random.Generator) -> Finding:
-    found = point.between_rates(runs, span, None, random)
-    return found, [] if found else [_too_wide(*span)]
+def _within(
+    runs: Sequence[Run], name: str | None, span: tuple[float, float], random: np.random.Generator
+) -> Finding:
+    if found := point.between_rates(runs, span, None, random):
+        return found, []
+    if (best := _straightest([run for run in runs if span[0] < run.rate < span[1]])) is None:
+        return None, [_too_wide(*span)]
+    return point.at_one_rate(best, False, random), [
+        f"no critical_rate: the curves differ too much to interpolate, so delta, theta and z are"
+        f" those at {name} = {plain(best.rate)}, where N(t) is straight; add rates near it"
+    ]
+
+
+def _straightest(runs: Sequence[Run]) -> Run | None:
+    straight = [run for run in runs if run.curves == STRAIGHT]
+    return min(straight, key=lambda x: math.inf if x.bend is None else abs(x.bend[0]), default=None)
 
 
 def _too_wide(low: float, high: float) -> str:
@@ -117,17 +138,17 @@ def _without_bracket(
             f"no bracket: the curves change their direction {changes} times along the sweep; select"
             " the rates around one transition, or raise events"
         ]
-    if not (straight := [run for run in runs if run.curves == STRAIGHT]):
-        ways = {run.curves for run in runs} - {UNKNOWN}
+    ways = {run.curves for run in runs} - {UNKNOWN}
+    if (best := _straightest(runs)) is None:
         advice = "more active" if ways == {point.DOWN} else "less active"
         return None, [
             f"no bracket: N(t) curves {way} throughout; add {advice} rates" for way in ways
         ]
-    best = min(straight, key=lambda run: math.inf if run.bend is None else abs(run.bend[0]))
-    where = f" at {name} = {plain(best.rate)}" if name else ""
+    where = f"at {name} = {plain(best.rate)}" if name else "of the one run"
+    missing = " or ".join(way for way in (point.UP, point.DOWN) if way not in ways)
     return point.at_one_rate(best, False, random), [
-        f"no bracket: delta, theta and z are those{where}, where N(t) is straight, but no rates"
-        " curve both ways around it; add such rates, or give critical if you know it"
+        f"no bracket: delta, theta and z are those {where}, where N(t) is straight, but no rate"
+        f" curves {missing}; add such rates, or give critical if you know it"
     ]
 
 
@@ -166,14 +187,18 @@ def _of_runs(runs: Sequence[Run], name: str | None, results: Sequence[Result]) -
         yield "unfinished: some runs have not spent their events; let them end, or resume them"
     if reached := [run for run in runs if run.growth.boundary is not None]:
         first = min(run.growth.boundary or 0 for run in reached)
+        lattice = results[0].model.site_geometry
+        remedy = "" if lattice and lattice.periodic else ", and start in the middle with start.node"
         yield (
             f"cluster at the boundary: {listed(reached)}the times from that moment on are left out,"
-            f" the earliest being t = {first:g}; raise side"
+            f" the earliest being t = {first:g}; raise side{remedy}"
         )
     if short := [run for run in runs if run.curves == UNKNOWN]:
+        needed = SHORTEST * min(run.growth.start for run in short)
+        until = f", which takes until t = {needed:.3g}" if math.isfinite(needed) else ""
         yield (
-            f"too short: {listed(short)}there is no decade of time in which many clusters live and"
-            " are five sites in radius; run longer or more trials, on a logarithmic grid"
+            f"too short: {listed(short)}there is no decade of time in which 20 clusters live and"
+            f" are three sites in radius{until}; run longer or more trials, on a logarithmic grid"
         )
     if bare := [run for run in runs if DISTANCE not in run.growth.logarithms]:
         yield f"no z: {listed(bare)}the run began in a qsmc that kept no distances; start it afresh"

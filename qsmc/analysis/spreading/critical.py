@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qsmc.analysis.scaling.curves import Points, noise, root, spread
-from qsmc.analysis.spreading.fits import SHORTEST, Window, fit
-from qsmc.analysis.spreading.growth import POPULATION, Growth
+from qsmc.analysis.spreading.fits import Window, fit
+from qsmc.analysis.spreading.growth import POPULATION, SHORTEST, Growth
 from qsmc.arrays import Floats
 
 UP, DOWN, STRAIGHT, UNKNOWN = "up", "down", "straight", "unknown"
@@ -30,6 +30,8 @@ class Run:
 
     @property
     def curves(self) -> str:
+        if self.growth.is_active(self.growth.end):
+            return UP
         if self.bend is None:
             return DOWN if self._has_faded else UNKNOWN
         if abs(self.bend[0]) <= _CLEAR * spread(self.bend):
@@ -55,7 +57,7 @@ class Critical(NamedTuple):
 
 
 def run_of(rate: float, growth: Growth, random: np.random.Generator) -> Run:
-    if growth.end < SHORTEST * growth.start:
+    if growth.end / SHORTEST < growth.start:
         return Run(rate, growth, None)
     window = growth.start, growth.end
     return Run(rate, growth, fit(growth, POPULATION, window, True, noise(random)).bend)
@@ -70,9 +72,14 @@ def brackets(runs: Sequence[Run]) -> list[tuple[Run, Run]]:
 def at_one_rate(run: Run, is_critical: bool, random: np.random.Generator) -> Critical:
     """Unless the rate is known to be critical, the errors allow for a bend that does not show."""
     growth, window = run.growth, (run.growth.start, run.growth.end)
-    laws = {x: fit(growth, x, window, not is_critical, noise(random)) for x in growth.logarithms}
-    slopes = {name: law.slope for name, law in laws.items()}
-    return Critical(None, slopes, window, [run.rate], {x: law.p_value for x, law in laws.items()})
+    slopes, p_values = {}, {}
+    for name in growth.logarithms:
+        law, bent = (fit(growth, name, window, bends, noise(random)) for bends in (False, True))
+        change = bent.slope - law.slope
+        hidden = 0 if is_critical else max(abs(change[0]), spread(change))
+        slopes[name] = law.slope + hidden * noise(random)
+        p_values[name] = (law if is_critical else bent).p_value
+    return Critical(None, slopes, window, [run.rate], p_values)
 
 
 def between_rates(
@@ -81,23 +88,36 @@ def between_rates(
     """Interpolated within `span` to where the bend is 0, or to the `given` rate.
 
     Late times tell the rates apart best, but their curves differ too much to interpolate well. So
-    the window ends where the error is least, among those in which the runs in `span` bend gently.
+    the window ends where the error is least, and only runs that bend gently in it count.
     """
     inner = [run for run in runs if span[0] <= run.rate <= span[1]]
     start, end = max(x.growth.start for x in inner), min(x.growth.end for x in inner)
     doubts = {name: noise(random) for name in ("bend", *inner[0].growth.logarithms)}
     found = []
-    while end >= SHORTEST * start:
+    while end / SHORTEST >= start:
         window = start, end
         whole = [x for x in runs if x.growth.end >= end and x.growth.times[0] <= start]
         bends = {
             x.rate: fit(x.growth, POPULATION, window, True, doubts["bend"]).bend for x in whole
         }
-        if all(abs(bends[run.rate][0]) < _GENTLE for run in inner):
-            near = [run for run in whole if abs(bends[run.rate][0]) < _GENTLE]
-            found.append(_interpolated(near, bends, window, span, given, doubts, random))
+        near = [x for x in whole if abs(bends[x.rate][0]) < _GENTLE and not x.growth.is_active(end)]
+        if len(usable := [run.rate for run in near if span[0] <= run.rate <= span[1]]) > 1:
+            ends = usable[0], usable[-1]
+            found.append(_interpolated(near, bends, window, ends, given, doubts, random))
         end /= 1.5
-    return min(filter(None, found), key=lambda x: spread(x.slopes[POPULATION]), default=None)
+    ranked = sorted(filter(None, found), key=lambda x: spread(x.slopes[POPULATION]))
+    return _widened(ranked[0], ranked[:2][-1], noise(random)) if ranked else None
+
+
+def _widened(best: Critical, other: Critical, doubt: Floats) -> Critical:
+    """With the change to the next best window as a further error, since the least may be luck."""
+
+    def wider(draws: Floats, others: Floats) -> Floats:
+        return draws + (others[0] - draws[0]) * doubt
+
+    rate = None if best.rate is None or other.rate is None else wider(best.rate, other.rate)
+    slopes = {name: wider(x, other.slopes.get(name, x)) for name, x in best.slopes.items()}
+    return best._replace(rate=rate, slopes=slopes)
 
 
 def _interpolated(

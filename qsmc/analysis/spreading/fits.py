@@ -15,14 +15,15 @@ from qsmc.analysis.scaling.curves import beyond_noise
 from qsmc.analysis.spreading.growth import DISTANCE, Growth
 from qsmc.arrays import Floats
 
-SHORTEST = 10.0
-"""The least factor in time over which a fit is made."""
 _STEP = 10**0.2
 _BEND, _OTHER_BENDS = 0.75, (0.55, 1.0)
 """The exponent y is 1/ν∥, which is 0.58, 0.77 and 1 for directed percolation in one, two and many
 dimensions. Whatever it is, a straight curve has no bend."""
 _EARLY = {DISTANCE: 0.6}
 """The exponent w. R² is off by one over the cluster's radius, and the others by one over t."""
+_LIKELY_CORRECTION = 0.25
+"""The width of a normal prior for that term at the first time. With few trials, a free term could
+pass for any bend; with many, the data overrule the prior."""
 _CORRECTION_FACTORS = (3 / 4, 4 / 3)
 
 Window = tuple[float, float]
@@ -46,11 +47,13 @@ def fit(growth: Growth, name: str, window: Window, bends: bool, doubt: Floats) -
     times = np.geomspace(start, end, 1 + max(5, round(math.log(end / start, _STEP))))
     steps = np.diff(growth.at(name, times), axis=1)
     weights, w = _weights(times, steps), _EARLY.get(name, 1.0)
+    prior = np.append(0, np.roll(doubt[1:], 1))  # as much shared as `doubt`, but independent of it
 
     def solve(w: float, y: float, first: int = 0) -> tuple[Floats, float]:
         terms = [np.log(times), (times / start) ** -w, *[(times / end) ** y] * bends]
         design = (np.diff(terms).T * weights[:, None])[first:]
-        scaled = (steps * weights)[:, first:].T
+        design = np.vstack([design, np.eye(len(terms))[1] / _LIKELY_CORRECTION])
+        scaled = np.vstack([(steps * weights)[:, first:].T, prior])
         coefficients = np.linalg.pinv(design) @ scaled
         residuals, freedom = scaled - design @ coefficients, len(design) - len(terms)
         expected = np.mean(np.sum((residuals[:, 1:] - residuals[:, :1]) ** 2, axis=0)) + 1e-300

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qsmc.analysis.realisations import members_of
-from qsmc.analysis.scaling.curves import noise
+from qsmc.analysis.scaling.curves import noise, spread
 from qsmc.arrays import Floats
 from qsmc.errors import InputError
 from qsmc.quantities import Curve
@@ -25,8 +25,13 @@ from qsmc.sampling.support.jackknife import student_factor
 
 SURVIVAL, POPULATION, DISTANCE = "survival", "mean_over_all", "mean_square_distance"
 _LEAST_SURVIVORS = 20
-_LEAST_SQUARE = 25.0
-"""Until a cluster is some five sites in radius, the lattice shows more than the exponents do."""
+SHORTEST = 10.0
+"""The least factor in time over which a fit is made."""
+_GOOD_SQUARE, _LEAST_SQUARE = 25.0, 9.0
+"""Until a cluster is some five sites in radius, the lattice shows more than the exponents do. A
+short run makes do with three."""
+_SAFE, _FAST = 0.04, 0.45
+"""No critical clusters have a δ below the first of these and a θ above the second."""
 _MOST_DECADES = 3
 """Of a run that has no distances, and so no scale of its own."""
 _SLOPE_SPAN = 4.0
@@ -53,8 +58,25 @@ class Growth:
             return math.inf
         if DISTANCE not in self.logarithms:
             return max(float(self.times[0]), self.end / 10**_MOST_DECADES)
-        is_wide = self.logarithms[DISTANCE][0] >= math.log(_LEAST_SQUARE)
+        return min(self._when(_GOOD_SQUARE), max(self._when(_LEAST_SQUARE), self.end / SHORTEST))
+
+    def _when(self, square: float) -> float:
+        is_wide = self.logarithms[DISTANCE][0] >= math.log(square)
         return float(self.times[is_wide].min(initial=math.inf))
+
+    def is_active(self, time: float) -> bool:
+        """Whether by then the clusters have stopped dying, and grow fast.
+
+        N(t) is then a power law again, so that its bend no longer tells.
+        """
+        if not len(self.times) or time < max(self.start, _SLOPE_SPAN * self.times[0]):
+            return False
+        times = np.array([time / _SLOPE_SPAN, time])
+        survival, population = (
+            np.diff(self.at(name, times))[:, 0] / math.log(_SLOPE_SPAN)
+            for name in (SURVIVAL, POPULATION)
+        )
+        return bool(-survival[0] < _SAFE and population[0] - 2 * spread(population) > _FAST)
 
     def at(self, name: str, times: Floats) -> Floats:
         """Between the times of the run, a curve is taken as a power law."""

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from qsmc.display.numbers import plain, with_error
 from qsmc.display.records import strict_json
-from qsmc.display.tables import Table
+from qsmc.display.tables import Report, Table
 from qsmc.quantities import Curve, Estimate
 from qsmc.results import Result
 
@@ -31,7 +31,7 @@ class Slopes:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Spreading:
+class Spreading(Report):
     """What `spreading` returns. `rate` is the name of the parameter."""
 
     rate: str | None
@@ -73,13 +73,7 @@ class Spreading:
 
         return figures.figure_of(self)
 
-    def __repr__(self) -> str:
-        return "\n\n".join(table.text() for table in self._tables())
-
-    def _repr_html_(self) -> str:
-        return "".join(table.html() for table in self._tables())
-
-    def _tables(self) -> list[Table]:
+    def tables(self) -> list[Table]:
         header = [self.rate or "", "N(t) curves", "bend", "t", *LAWS]
         tables = [Table("Local slopes at the last time", header, [*map(_row, self.runs)])]
         rows = [[name, _text(x), LAWS.get(name, "")] for name, x in self.estimates.items()]
@@ -96,7 +90,10 @@ def _row(run: Slopes) -> list[str]:
         run.curves,
         _text(run.bend),
         plain(float(last["theta"].times[-1]), 5) if last else "",
-        *(with_error(last[x].value[-1], last[x].error[-1]) if x in last else "" for x in LAWS),
+        *(
+            with_error(last[x].value[-1] + 0.0, last[x].error[-1]) if x in last else ""
+            for x in LAWS
+        ),
     ]
 
 

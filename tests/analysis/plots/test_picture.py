@@ -41,7 +41,7 @@ def test_several_states_get_a_legend():
 def test_where_no_trial_lasts_the_longest_is_drawn():
     ax, image = drawn(qsmc.model("contact_lattice", side=50, lam=0.5, start="seed"), 100)
     assert 5 < ax.images[0].get_extent()[2] < 100
-    assert image[-2].any() and not image[-1].any()
+    assert image[550].any() and not image[-1].any() and "died by" in ax.get_title()
 
 
 @pytest.mark.parametrize(

@@ -78,7 +78,7 @@ def surviving_window(model: Model, plan: SurvivingPlan, tallies: Sequence[Arrays
         )
     elif survivors[min(wanted, count - 1)] < needed:
         warnings.append(
-            f"too few survivors: fewer than {needed} of {trials} trials live until the"
+            f"too few survivors: of {trials} trials, fewer than {needed} live until the"
             " start is forgotten; raise events, start nearer the quasi-stationary state, or use"
             " reinsertion"
         )

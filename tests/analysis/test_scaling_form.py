@@ -53,6 +53,21 @@ def test_a_discontinuous_transition_gets_no_exponents():
     assert found.plot().axes
 
 
+@pytest.mark.parametrize("sizes", [(20, 40, 80), (100, 200, 400)])
+def test_it_is_noticed_without_its_peaks_too(sizes):
+    rates = np.linspace(1.98, 2.04, 7)
+    models = [qsmc.model("schlogl", size=size, lam=lam) for size in sizes for lam in rates]
+    found = qsmc.scaling(map(qsmc.solve, models))
+    assert not found.peaks and not quotable(found) and "discontinuous" in found.warnings[0]
+
+
+def test_an_exponent_of_zero_is_no_objection():
+    results = [qsmc.solve(qsmc.model("voter", size=size)) for size in (50, 100, 200, 400)]
+    found = qsmc.scaling(results, rate="bias", critical=0.5)
+    assert found.estimates["density_exponent"].value == pytest.approx(0, abs=1e-6)
+    assert "lifetime_exponent" in quotable(found)
+
+
 @pytest.mark.parametrize("case", ["Complete graph, exact", "Rings, exact"])
 def test_a_true_critical_point_passes_the_same_tests(case):
     found = SCALING[case].analyse(0)

@@ -98,6 +98,8 @@ def test_configurations_are_those_of_the_same_paths(name, parameters, shape):
     counts = qsmc.trajectories(model, [0.5, 1, 3, 10], **options)
     sites = qsmc.trajectories(model, [0.5, 1, 3, 10], **options, configurations=True)
     assert sites.shape == (70, 4, *shape) and len(np.unique(counts)) > 3
+    # A picture relies on this: the times at which a path is seen do not change it.
+    assert (qsmc.trajectories(model, [10], **options)[:, 0] == counts[:, -1]).all()
     for state in range(1, len(model.states)):
         assert ((sites == state).reshape(70, 4, -1).sum(axis=2) == counts[..., state - 1]).all()
 

@@ -12,6 +12,9 @@ from qsmc.analysis.scaling.measurements import Landmarks, Measurements
 from qsmc.arrays import Floats
 
 _POSITIVE = ("density_exponent", "mean_exponent", "lifetime_exponent", "rate_exponent")
+_NEGLIGIBLE = 0.01
+_LEAST_DECAY = 0.1
+"""At a critical point the density falls as a higher power of the size. A ring's is 0.25."""
 _ABRUPT = 0.95
 """The power of the volume from which a peak's growth is that of a jump. A ring's is 0.75."""
 _IN_STEP = 0.5
@@ -53,8 +56,17 @@ def vanishes(data: Measurements) -> bool:
 
 def objections(data: Measurements, fits: Mapping[str, Fit], is_given: bool) -> list[str]:
     """What speaks against the fits. With the critical rate given, that rate is not in question."""
-    found = [f"{name} comes out negative" for name in _POSITIVE if fits[name].value < 0]
-    return found if is_given else [*_drifts(data, fits), *found, *_hubs(data)]
+    found = [f"{name} comes out negative" for name in _POSITIVE if _is_negative(fits[name])]
+    if is_given:
+        return found
+    if fits["density_exponent"].value < _LEAST_DECAY and not _is_negative(fits["density_exponent"]):
+        found.append("the density hardly falls with the size, as at a discontinuous transition")
+    return [*_drifts(data, fits), *found, *_hubs(data)]
+
+
+def _is_negative(fit: Fit) -> bool:
+    """Beyond its error, since the voter model has exponents that are 0."""
+    return fit.value < -max(0 if math.isnan(fit.error) else fit.error, _NEGLIGIBLE)
 
 
 def _drifts(data: Measurements, fits: Mapping[str, Fit]) -> Iterator[str]:

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from qsmc.analysis.plots import canvas, labels
 from qsmc.analysis.plots.style import LEGEND, NEUTRAL, colours
-from qsmc.analysis.spreading.api import EXPONENTS
+from qsmc.analysis.spreading.growth import EXPONENTS
 from qsmc.analysis.spreading.report import Slopes, Spreading
 from qsmc.display.numbers import plain, with_error
 from qsmc.quantities import Curve

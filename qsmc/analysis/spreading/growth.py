@@ -24,6 +24,7 @@ from qsmc.sampling.samplers.surviving.series import (
 from qsmc.sampling.support.jackknife import student_factor
 
 SURVIVAL, POPULATION, DISTANCE = "survival", "mean_over_all", "mean_square_distance"
+EXPONENTS = {SURVIVAL: "delta", POPULATION: "theta", DISTANCE: "z"}
 _LEAST_SURVIVORS = 20
 SHORTEST = 10.0
 """The least factor in time over which a fit is made."""

@@ -56,3 +56,7 @@ def strict_json(value: Any) -> Any:
     if isinstance(value, Sequence) and not isinstance(value, str):
         return [strict_json(item) for item in value]
     return value
+
+
+def value_and_error(number: Estimate) -> dict[str, float]:
+    return {"value": number.value, "error": number.error}

@@ -9,10 +9,10 @@ import numpy as np
 from qsmc.analysis.realisations import members_of
 from qsmc.analysis.scaling import doubts, form
 from qsmc.analysis.scaling.critical import CriticalFits
-from qsmc.analysis.scaling.curves import spread
+from qsmc.analysis.scaling.curves import estimate_of, spread
 from qsmc.analysis.scaling.fits import Fit, effective_power
 from qsmc.analysis.scaling.marks import marks_of
-from qsmc.analysis.scaling.measurements import Measurements
+from qsmc.analysis.scaling.measurements import Measurements, column_of
 from qsmc.analysis.scaling.report import Crossing, Peak, Scaling
 from qsmc.analysis.scaling.sweep import arrange
 from qsmc.arrays import Floats
@@ -67,7 +67,7 @@ def scaling(
         sweep.size,
         sweep.rate,
         fits,
-        [Crossing((a, b), *map(_estimate, found)) for (a, b), found in data.crossings.items()],
+        [Crossing((a, b), *map(estimate_of, found)) for (a, b), found in data.crossings.items()],
         [_peak(size, peak.rate, peak.height) for size, at in data.peaks.items() for peak in at],
         warnings,
         sweep.results,
@@ -125,7 +125,7 @@ def _vanishing(data: Measurements, fits: dict[str, Fit]) -> Conclusion:
     sizes = tuple(sorted({size for at in data.thresholds for size in at}))
     fits = fits | dict.fromkeys(_AT_THE_CRITICAL_RATE, Fit())
     falls = {at: -np.log(np.abs(rates)) for at, rates in data.thresholds.items()}
-    heights = {at: height for at, (_, height) in data.highest_peaks.items()}
+    heights = column_of(data.highest_peaks, 1)
     fits |= {
         "peak_exponent": effective_power(heights),
         "threshold_exponent": effective_power(falls),
@@ -151,8 +151,4 @@ def _unsupported(fits: dict[str, Fit], against: list[str]) -> tuple[dict[str, Fi
 
 def _peak(size: float, rate: Floats, logarithm: Floats) -> Peak:
     height = math.exp(logarithm[0])
-    return Peak(size, _estimate(rate), Estimate(height, height * spread(logarithm)))
-
-
-def _estimate(draws: Floats) -> Estimate:
-    return Estimate(float(draws[0]), spread(draws))
+    return Peak(size, estimate_of(rate), Estimate(height, height * spread(logarithm)))

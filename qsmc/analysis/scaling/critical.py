@@ -11,7 +11,7 @@ import numpy as np
 
 from qsmc.analysis.scaling.curves import DRAWS
 from qsmc.analysis.scaling.fits import Fit, Series, extrapolate, with_free_power
-from qsmc.analysis.scaling.measurements import Landmarks, Measurements
+from qsmc.analysis.scaling.measurements import Landmarks, Measurements, column_of
 from qsmc.arrays import Floats
 from qsmc.errors import InputError
 
@@ -39,13 +39,13 @@ class CriticalFits:
         self.y_error = min(float(np.nan_to_num(first["rate_exponent"].error)), self.y / 2)
         return self._critical_fits(crossings, critical) | {
             "peak_rate": self._rate(peaks, self._peak_shift)[0],
-            "peak_exponent": self._extrapolate(_series(peaks, 1), self._power)[0],
+            "peak_exponent": self._extrapolate(column_of(peaks, 1), self._power)[0],
         }
 
     def _critical_fits(self, crossings: Landmarks, critical: float | None) -> dict[str, Fit]:
         if critical is None:
             rate_fit, rates = self._rate(crossings, self._crossing_shift)
-            ratio_fit, _ = self._extrapolate(_series(crossings, 1), self._crossing_excess)
+            ratio_fit, _ = self._extrapolate(column_of(crossings, 1), self._crossing_excess)
         else:
             rate_fit, rates = Fit(float(critical), 0.0), np.full(DRAWS, float(critical))
             ratio_fit = self._critical("moment_ratio", rates, self._limit)
@@ -86,7 +86,7 @@ class CriticalFits:
         return self._extrapolate(series, design, list(own.values()))[0]
 
     def _rate(self, found: Landmarks, design: Callable) -> tuple[Fit, Floats]:
-        rates = _series(found, 0)
+        rates = column_of(found, 0)
         fit, draws = self._extrapolate(rates, design)
         return with_free_power(fit, draws, rates, self.data.random)
 
@@ -120,10 +120,6 @@ class CriticalFits:
     def _crossing_excess(self, small: Floats, large: Floats, w: float) -> Floats:
         excess = small**-w + small**self.y * self._crossing_shift(small, large, w)[:, 1]
         return np.column_stack([np.ones_like(small), excess])
-
-
-def _series(found: Landmarks, which: int) -> dict[tuple[float, ...], Floats]:
-    return {sizes: pair[which] for sizes, pair in found.items()}
 
 
 def _rough_power(logarithms: dict[float, Floats], default: float) -> float:

@@ -13,6 +13,7 @@ from numpy.polynomial import polynomial
 from scipy.special import chdtrc
 
 from qsmc.arrays import Floats
+from qsmc.quantities import Estimate
 
 DRAWS = 1000
 _ACCEPTABLE = 0.05
@@ -30,6 +31,10 @@ def noise(random: np.random.Generator, *shape: int) -> Floats:
 def spread(draws: Floats) -> float:
     """The standard error."""
     return float(np.sqrt(np.mean((draws[1:] - draws[0]) ** 2)))
+
+
+def estimate_of(draws: Floats) -> Estimate:
+    return Estimate(float(draws[0]), spread(draws))
 
 
 def beyond_noise(change: Floats) -> float:

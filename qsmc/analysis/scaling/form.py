@@ -8,7 +8,7 @@ import numpy as np
 from qsmc.analysis.scaling.curves import spread
 from qsmc.analysis.scaling.fits import Fit
 from qsmc.analysis.scaling.marks import marks_of
-from qsmc.analysis.scaling.measurements import Landmarks, Measurements
+from qsmc.analysis.scaling.measurements import Measurements, column_of
 from qsmc.arrays import Floats
 
 _POSITIVE = ("density_exponent", "mean_exponent", "lifetime_exponent", "rate_exponent")
@@ -36,7 +36,7 @@ def is_discontinuous(data: Measurements, fits: Mapping[str, Fit]) -> bool:
     if not (volumes[0] and volumes[-1] and volumes[-1] > volumes[0]):
         return False
     dimension = math.log(volumes[-1] / volumes[0]) / math.log(sizes[-1] / sizes[0])
-    growth = _slopes(_column(data.highest_peaks, 1))
+    growth = _slopes(column_of(data.highest_peaks, 1))
     fitted = fits["peak_exponent"].value
     return bool(growth) and min(growth[-1][0], fitted) > _ABRUPT * dimension
 
@@ -50,7 +50,7 @@ def vanishes(data: Measurements) -> bool:
         return False
     if _is_clear(_UNBROKEN * exponents[-2] - exponents[-1]):
         return False
-    crossings = _falls(_column(data.crossings, 0))
+    crossings = _falls(column_of(data.crossings, 0))
     return not crossings or crossings[-1][0] > _IN_STEP * np.mean(exponents[-2:], axis=0)[0]
 
 
@@ -70,7 +70,7 @@ def _is_negative(fit: Fit) -> bool:
 
 
 def _drifts(data: Measurements, fits: Mapping[str, Fit]) -> Iterator[str]:
-    rates, peaks = _column(data.crossings, 0), _column(data.highest_peaks, 0)
+    rates, peaks = column_of(data.crossings, 0), column_of(data.highest_peaks, 0)
     moves, pace = _slopes(rates), _slopes(peaks)[-2:]
     if moves and pace:
         mean_pace = np.mean(pace, axis=0)
@@ -79,7 +79,7 @@ def _drifts(data: Measurements, fits: Mapping[str, Fit]) -> Iterator[str]:
             first, last = (draws[0] for draws in list(rates.values())[-2:])
             yield f"the crossings move with the peaks, from {first:.4g} to {last:.4g}"
     for name, column, what in (("critical_rate", 0, "rate"), ("moment_ratio", 1, "moment ratio")):
-        if _runs_away(_column(data.crossings, column), fits[name]):
+        if _runs_away(column_of(data.crossings, column), fits[name]):
             yield f"the {what} at the crossings does not settle as the size grows"
 
 
@@ -99,10 +99,6 @@ def _hubs(data: Measurements) -> Iterator[str]:
     first, last = (marks_of(by_size[at], rate).get("quenched_mean_field") for at in (small, large))
     if first and last and last / first < min(0.9, (large / small) ** -_HUBS):
         yield f"the mean-field threshold 1/Λ falls from {first:.3g} to {last:.3g}"
-
-
-def _column(found: Landmarks, which: int) -> BySize:
-    return {sizes: pair[which] for sizes, pair in found.items()}
 
 
 def _slopes(values: BySize) -> list[Floats]:

@@ -23,6 +23,11 @@ Landmarks = dict[tuple[float, ...], tuple[Floats, Floats]]
 """Draws of a rate and of the value there, for each size or pair of sizes."""
 
 
+def column_of(found: Landmarks, which: int) -> dict[tuple[float, ...], Floats]:
+    """The rates (0) or the values (1)."""
+    return {sizes: pair[which] for sizes, pair in found.items()}
+
+
 class Measurements:
     """The moment ratio is kept as it is, and each other observable as its logarithm."""
 
@@ -63,8 +68,7 @@ class Measurements:
     @property
     def thresholds(self) -> dict[tuple[float, ...], Floats]:
         """Where the transition seems to be at each size: the peaks, unless crossings are more."""
-        found = max(self.highest_peaks, self.crossings, key=len)
-        return {sizes: rate for sizes, (rate, _) in found.items()}
+        return column_of(max(self.highest_peaks, self.crossings, key=len), 0)
 
     def _curve(self, results: Sequence[Result], name: str) -> Points:
         """The points that have a value and an error."""

@@ -9,7 +9,7 @@ from qsmc.analysis.realisations import members_of
 from qsmc.analysis.scaling.fits import Fit
 from qsmc.analysis.scaling.marks import MARKS
 from qsmc.display.numbers import plain, with_error
-from qsmc.display.records import strict_json
+from qsmc.display.records import strict_json, value_and_error
 from qsmc.display.tables import Report, Table
 from qsmc.quantities import Estimate
 from qsmc.results import Result
@@ -141,9 +141,7 @@ def _fit_cells(fit: Fit) -> list[str]:
     return [_text(fit), f"{plain(fit.sizes[0])} to {plain(fit.sizes[-1])}", goodness]
 
 
-def _value(number: Estimate) -> dict[str, float]:
-    return {"value": number.value, "error": number.error}
-
-
 def _row(landmark: Crossing | Peak) -> dict[str, Any]:
-    return {k: _value(x) if isinstance(x, Estimate) else x for k, x in vars(landmark).items()}
+    return {
+        k: value_and_error(x) if isinstance(x, Estimate) else x for k, x in vars(landmark).items()
+    }

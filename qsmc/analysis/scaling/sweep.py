@@ -48,12 +48,17 @@ def _by_rate(results: Sequence[Result], rate: str) -> list[Result]:
     return [average(points[value]) for value in sorted(points)]
 
 
-def _axes(results: Sequence[Result], size: str | None, rate: str | None) -> tuple[str, str]:
-    numeric = [
+def numeric_parameters(results: Sequence[Result]) -> list[str]:
+    """Those that are a number in every result."""
+    return [
         name
         for name in results[0].parameters
         if all(isinstance(each.parameters.get(name), int | float) for each in results)
     ]
+
+
+def _axes(results: Sequence[Result], size: str | None, rate: str | None) -> tuple[str, str]:
+    numeric = numeric_parameters(results)
     rate = "lam" if rate == "lambda" and rate not in numeric else rate
     for name in (size, rate):
         if name is not None and name not in numeric:

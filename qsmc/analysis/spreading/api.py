@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from qsmc.analysis.scaling.curves import noise, spread
+from qsmc.analysis.scaling.curves import estimate_of, noise
 from qsmc.analysis.spreading import critical as point
 from qsmc.analysis.spreading import doubts
 from qsmc.analysis.spreading.critical import STRAIGHT, UNKNOWN, Critical, Run
@@ -156,14 +156,10 @@ def _exponent(name: str, slopes: Floats) -> Floats:
     return -slopes if name == SURVIVAL else slopes
 
 
-def _estimate(draws: Floats) -> Estimate:
-    return Estimate(float(draws[0]), spread(draws))
-
-
 def _estimates(found: Critical) -> dict[str, Estimate]:
-    rate = {} if found.rate is None else {"critical_rate": _estimate(found.rate)}
+    rate = {} if found.rate is None else {"critical_rate": estimate_of(found.rate)}
     return rate | {
-        EXPONENTS[x]: _estimate(_exponent(x, draws)) for x, draws in found.slopes.items()
+        EXPONENTS[x]: estimate_of(_exponent(x, draws)) for x, draws in found.slopes.items()
     }
 
 
@@ -172,5 +168,5 @@ def _slopes(run: Run, rate: str | None, result: Result) -> Slopes:
     for name in run.growth.logarithms:
         times, slopes = run.growth.local_slope(name)
         local[EXPONENTS[name]] = curve_of(times, _exponent(name, slopes))
-    bend = Estimate(math.nan, math.nan) if run.bend is None else _estimate(run.bend)
+    bend = Estimate(math.nan, math.nan) if run.bend is None else estimate_of(run.bend)
     return Slopes(run.rate if rate else None, run.curves, bend, local, result)

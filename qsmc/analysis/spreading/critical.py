@@ -50,10 +50,8 @@ class Critical(NamedTuple):
     rate: Floats | None
     slopes: Mapping[str, Floats]
     window: Window
-    rates: Sequence[float]
-    """Those that the slopes come from."""
     p_values: Mapping[str, float]
-    """Of each curve's fit, at the straightest of them."""
+    """Of each curve's fit, at the straightest of the rates."""
 
 
 def run_of(rate: float, growth: Growth, random: np.random.Generator) -> Run:
@@ -79,7 +77,7 @@ def at_one_rate(run: Run, is_critical: bool, random: np.random.Generator) -> Cri
         hidden = 0 if is_critical else max(abs(change[0]), spread(change))
         slopes[name] = law.slope + hidden * noise(random)
         p_values[name] = (law if is_critical else bent).p_value
-    return Critical(None, slopes, window, [run.rate], p_values)
+    return Critical(None, slopes, window, p_values)
 
 
 def between_rates(
@@ -151,4 +149,4 @@ def _interpolated(
         slopes[name] = slope(at) + lost / math.log(window[1] / window[0])
         straightest = runs[int(np.abs(sizes).argmin())].growth
         p_values[name] = fit(straightest, name, window, True, doubts[name]).p_value
-    return Critical(found, slopes, window, rates.tolist(), p_values)
+    return Critical(found, slopes, window, p_values)

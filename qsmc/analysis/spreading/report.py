@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from qsmc.display.numbers import plain, with_error
-from qsmc.display.records import strict_json
+from qsmc.display.records import strict_json, value_and_error
 from qsmc.display.tables import Report, Table
 from qsmc.quantities import Curve, Estimate
 from qsmc.results import Result
@@ -50,7 +50,7 @@ class Spreading(Report):
             {
                 "rate": run.rate,
                 "curves": run.curves,
-                "bend": _value(run.bend),
+                "bend": value_and_error(run.bend),
                 "local": {name: vars(curve) for name, curve in run.local.items()},
             }
             for run in self.runs
@@ -61,7 +61,7 @@ class Spreading(Report):
                 "rate": self.rate,
                 "runs": runs,
                 "bracket": self.bracket,
-                "estimates": {name: _value(each) for name, each in self.estimates.items()},
+                "estimates": {name: value_and_error(each) for name, each in self.estimates.items()},
                 "window": self.window,
                 "warnings": self.warnings,
             }
@@ -99,7 +99,3 @@ def _row(run: Slopes) -> list[str]:
 
 def _text(number: Estimate) -> str:
     return with_error(number.value, number.error)
-
-
-def _value(number: Estimate) -> dict[str, float]:
-    return {"value": number.value, "error": number.error}

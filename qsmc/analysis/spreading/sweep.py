@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from qsmc.analysis.collection import some
 from qsmc.analysis.realisations import average, by_size
+from qsmc.analysis.scaling.sweep import numeric_parameters
 from qsmc.display.points import grouped, names_in, swept
 from qsmc.errors import InputError, unknown
 from qsmc.results import Result
@@ -39,11 +40,7 @@ def _best(results: Sequence[Result]) -> Result:
 
 
 def _rate(runs: Sequence[Result], rate: str | None) -> str | None:
-    numeric = [
-        name
-        for name in runs[0].parameters
-        if all(isinstance(each.parameters.get(name), int | float) for each in runs)
-    ]
+    numeric = numeric_parameters(runs)
     # A cluster that stays clear of the boundary does not know the side, nor where it began.
     varying = [name for name in swept(runs) if name not in ("side", "start.node")]
     rate = "lam" if rate == "lambda" and rate not in numeric else rate

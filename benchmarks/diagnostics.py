@@ -11,7 +11,7 @@ import networkx
 import qsmc
 from benchmarks.harness import print_table, simulation
 from benchmarks.workloads import FEW_SPECIES, ring
-from qsmc.analysis import estimation
+from qsmc.results import estimation
 
 BUDGETS = [1e7, 1e8, 1e9]
 

@@ -7,8 +7,8 @@ from unittest.mock import patch
 import qsmc
 from benchmarks.harness import print_table, race, simulation
 from benchmarks.workloads import MODELS, predator_prey, ring
-from qsmc.sampling.engines import reactions
-from qsmc.sampling.engines.direct import kernels
+from qsmc.engines import reactions
+from qsmc.engines.direct import kernels
 
 SMALL = {
     "`contact`, size 100, lam 0.5": qsmc.model("contact", size=100, lam=0.5),

@@ -16,7 +16,7 @@ from unittest.mock import patch
 
 import qsmc
 from benchmarks.harness import Row, print_table
-from qsmc.study.file_keeper import INTERVAL, FileKeeper
+from qsmc.study.checkpoints import INTERVAL, FileKeeper
 
 CONTACT = {"model": "contact", "parameters": {"size": 1000, "lam": 1.5}, "seed": 1}
 LATTICE = {"model": "contact_lattice", "parameters": {"side": 10_000, "lam": 3.3}, "seed": 1}

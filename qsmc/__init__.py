@@ -10,28 +10,28 @@ from typing import TYPE_CHECKING
 __version__ = "0.2.0"
 
 _HOMES = {
-    "model": "qsmc.models.catalogue",
-    "define": "qsmc.models.catalogue",
+    "model": "qsmc.catalogue.sources",
+    "define": "qsmc.catalogue.sources",
     "simulate": "qsmc.study.api",
     "run": "qsmc.study.api",
     "solve": "qsmc.solving.api",
     "evolve": "qsmc.solving.api",
-    "trajectories": "qsmc.sampling.trajectories",
+    "trajectories": "qsmc.samplers.trajectories",
     "compare": "qsmc.analysis.comparison",
     "plot": "qsmc.analysis.plots.api",
     "scaling": "qsmc.analysis.scaling.api",
     "threshold": "qsmc.study.threshold",
     "spreading": "qsmc.analysis.spreading.api",
     "picture": "qsmc.analysis.plots.picture",
-    "load": "qsmc.storage.reading",
+    "load": "qsmc.results.loading",
     "Model": "qsmc.models.base",
-    "Result": "qsmc.results",
-    "Results": "qsmc.analysis.collection",
+    "Result": "qsmc.results.result",
+    "Results": "qsmc.results.collection",
     "Estimate": "qsmc.quantities",
     "Histogram": "qsmc.quantities",
     "Curve": "qsmc.quantities",
-    "Comparison": "qsmc.analysis.verdicts",
-    "Check": "qsmc.analysis.checks",
+    "Comparison": "qsmc.analysis.comparison",
+    "Check": "qsmc.analysis.comparison",
     "Scaling": "qsmc.analysis.scaling.report",
     "Fit": "qsmc.analysis.scaling.fits",
     "Crossing": "qsmc.analysis.scaling.report",
@@ -78,9 +78,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from qsmc.analysis.checks import Check
-    from qsmc.analysis.collection import Results
-    from qsmc.analysis.comparison import compare
+    from qsmc.analysis.comparison import Check, Comparison, compare
     from qsmc.analysis.plots.api import plot
     from qsmc.analysis.plots.picture import picture
     from qsmc.analysis.scaling.api import scaling
@@ -88,15 +86,15 @@ if TYPE_CHECKING:
     from qsmc.analysis.scaling.report import Crossing, Peak, Scaling
     from qsmc.analysis.spreading.api import spreading
     from qsmc.analysis.spreading.report import Slopes, Spreading
-    from qsmc.analysis.verdicts import Comparison
+    from qsmc.catalogue.sources import define, model
     from qsmc.errors import InputError, Interrupted, QsmcError
     from qsmc.models.base import Model
-    from qsmc.models.catalogue import define, model
     from qsmc.quantities import Curve, Estimate, Histogram
-    from qsmc.results import Result
-    from qsmc.sampling.trajectories import trajectories
+    from qsmc.results.collection import Results
+    from qsmc.results.loading import load
+    from qsmc.results.result import Result
+    from qsmc.samplers.trajectories import trajectories
     from qsmc.solving.api import evolve, solve
-    from qsmc.storage.reading import load
     from qsmc.study.api import run, simulate
     from qsmc.study.threshold import threshold
 else:

@@ -1,27 +1,21 @@
 """How qsmc compiles with numba."""
 
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any
 
 from numba.extending import overload
 
-from exact.caching import cached, digest
-from exact.compiling import jit, jit_options
-
-# Kernels live in these layers, and imports go one way, so no other file can change one.
-_LAYERS = ("*.py", "models/**/*.py", "sampling/**/*.py", "solving/**/*.py")
-_SOURCES = digest(path for layer in _LAYERS for path in Path(__file__).parent.glob(layer))
+from exact.compiling import cached, jit, jit_options
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile without the GIL and with IEEE arithmetic; cache on disk where that is possible."""
-    return cached(jit(function, nogil=True), _SOURCES)
+    return cached(jit(function, nogil=True))
 
 
 def bare_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """A `kernel` that allocates no array, and so need not count references to the ones it gets."""
-    return cached(jit(function, nogil=True, _nrt=False), _SOURCES)
+    return cached(jit(function, nogil=True, _nrt=False))
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from qsmc.arrays import Arrays, Floats, Ints
 from qsmc.models.base import Model, Value
+from qsmc.findings import Finding
 
 MAX_DENSE_CELLS = 2**22
 
@@ -145,12 +146,17 @@ class ResultData:
     histograms: Mapping[str, Histogram]
     series: Mapping[str, Curve] = field(default_factory=dict)
     exits: Mapping[str, Estimate] = field(default_factory=dict)
-    warnings: Sequence[str] = ()
+    findings: Sequence[Finding] = ()
     events: int | None = None
     seconds: float | None = None
     seed: int | None = None
     details: Mapping[str, Any] = field(default_factory=dict)
     tallies: Sequence[Arrays] = ()
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The findings in words."""
+        return tuple(map(str, self.findings))
 
     @property
     def parameters(self) -> Mapping[str, Value]:

@@ -23,7 +23,7 @@ LAYERS = [
     {"sampling"},
     {"solving"},
     {"analysis"},
-    {"storage"},
+    {"store"},
     {"study"},
     {"cli"},
     {"__main__", "__init__"},
@@ -74,7 +74,7 @@ def test_exact_stands_alone():
     assert {parts[0] for _, parts in edges("exact")} & {"qsmc", "numpy"} == {"numpy"}
 
 
-@pytest.mark.parametrize(("library", "home"), [("h5py", "storage"), ("click", "cli")])
+@pytest.mark.parametrize(("library", "home"), [("h5py", "store"), ("click", "cli")])
 def test_one_package_touches_each_outside_interface(library, home):
     assert {layer for layer, parts in edges("qsmc") if parts[0] == library} == {home}
 

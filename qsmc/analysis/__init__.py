@@ -1,1 +1,1 @@
-"""From tallies to estimates, warnings, comparisons, fits and plots."""
+"""Comparisons, fits and plots of results."""

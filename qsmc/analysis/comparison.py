@@ -1,13 +1,358 @@
 """Whether a simulation agrees with the exact solution, within its own errors."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
 
-from qsmc.analysis.checks import checks_of
-from qsmc.analysis.verdicts import Comparison
+import numpy as np
+from scipy import special
+
+from qsmc.arrays import Floats
+from qsmc.diagnostics.checks import window_of
+from qsmc.diagnostics.window import ABSORPTIONS, EXPOSURE, Window
+from qsmc.display.numbers import TABLE_DIGITS, observable_text, plain, with_error
+from qsmc.display.points import grouped, method_text, point_of, point_text
+from qsmc.display.records import identity, strict_json
+from qsmc.display.tables import Table, printable
 from qsmc.errors import InputError, QsmcError
-from qsmc.results import Result
+from qsmc.models.base import Model
+from qsmc.quantities import Curve, Histogram
+from qsmc.results.result import Result
+from qsmc.samplers.replica import plan_from
+from qsmc.samplers.surviving import ALIVE, GRID_TERMS
+from qsmc.tallies.distributions import nonempty_units
+from qsmc.tallies.histograms import Bins
+from qsmc.tallies.jackknife import in_errors, student_factor, two_sided
+
+# The single tests that a comparison is made of, each with its p-value.
+
+_GROUPS = 200
+_ENOUGH_TRIALS = 30
+_SERIES_WORK = 4e9
+
+
+@dataclass(frozen=True)
+class Check:
+    """One test within a `Comparison`.
+
+    Attributes
+    ----------
+    name : str
+        The observable, histogram or curve.
+    p_value : float
+        The chance that a correct simulation is at least this far off.
+    simulated : float
+        The run's value. It and the next two are NaN for a histogram or a curve.
+    error : float
+        Its standard error.
+    exact : float
+        The exact value.
+    agrees : bool
+        Whether it passes, allowing for the number of checks.
+
+    Examples
+    --------
+    >>> run = qsmc.simulate(qsmc.model("contact", size=100, lam=1.2), events=1e7, seed=1)
+    >>> check = qsmc.compare(run).checks[0]
+    >>> check.name, round(check.exact, 3), check.agrees
+    ('mean', 14.303, True)
+    """
+
+    name: str
+    p_value: float
+    simulated: float = math.nan
+    error: float = math.nan
+    exact: float = math.nan
+    agrees: bool = True
+
+
+def checks_of(run: Result, truth: Result) -> tuple[list[Check], str]:
+    """The checks that could be made, and a note on those that could not."""
+    window = window_of(run.model, plan_from(run.details["plan"]), run.tallies)
+    checks = [
+        *_observables(run, truth, window),
+        *_histograms(truth, window.histograms),
+        *_exits(run, truth),
+    ]
+    note = ""
+    if run.series:
+        exact, note = _exact_curves(truth.model, tuple(run.details["plan"]["times"]))
+        checks += _curves(run, exact) if exact else []
+    return [check for check in checks if not math.isnan(check.p_value)], note
+
+
+@lru_cache(maxsize=1)  # runs with other seeds share their times
+def _exact_curves(model: Model, times: tuple[float, ...]) -> tuple[Mapping[str, Curve], str]:
+    from qsmc.solving.api import evolve
+
+    try:
+        return evolve(model, times, max_work=_SERIES_WORK), ""
+    except QsmcError as error:
+        return {}, f"the time series were not tested: {error}"
+
+
+def _observables(run: Result, truth: Result, window: Window) -> Iterator[Check]:
+    units = len(window.sums)
+    for name, estimate in run.observables.items():
+        if name in ("density", "lifetime") or name not in truth.observables:
+            continue  # these repeat `mean` and `log10_lifetime`
+        exact = truth.observables[name].value
+        if estimate.lower_bound:
+            total = window.sums.sum(axis=0)
+            p_value = _poisson_test(total[ABSORPTIONS], total[EXPOSURE] * 10.0 ** -min(exact, 300))
+        elif math.isnan(estimate.error):
+            continue
+        else:
+            plain = estimate.error / student_factor(units)
+            distance = in_errors(estimate.value - exact, plain, max(abs(exact), 1e-3))
+            p_value = float(two_sided(distance, units))
+        if not math.isnan(estimate.value):
+            yield Check(name, p_value, estimate.value, estimate.error, exact)
+
+
+def _poisson_test(count: float, expected: float) -> float:
+    """The two-sided p-value of a Poisson count."""
+    at_least = special.pdtrc(count - 1, expected) if count else 1.0
+    return float(min(1.0, 2 * special.pdtr(count, expected), 2 * at_least))
+
+
+def _exits(run: Result, truth: Result) -> Iterator[Check]:
+    """A binomial test of each absorbing state's share of the trials.
+
+    Trials that were alive at the end may yet go to any state, which widens what is allowed.
+    """
+    if len(truth.exits) < 2 or not run.exits:
+        return
+    trials = run.details["trials"]
+    alive = trials - round(trials * sum(share.value for share in run.exits.values()))
+    for state, share in run.exits.items():
+        exact = truth.exits[state].value if state in truth.exits else 0.0
+        count, chance = round(share.value * trials), min(max(exact, 0.0), 1.0)
+        tails = (
+            special.bdtr(count + alive, trials, chance),
+            special.bdtrc(count - 1, trials, chance),
+        )
+        yield Check(
+            f"exit {state}", min(1.0, 2 * float(min(tails))), share.value, share.error, exact
+        )
+
+
+def _histograms(truth: Result, units: Sequence[Mapping[str, Bins]]) -> Iterator[Check]:
+    units = nonempty_units(units)
+    names = set(truth.histograms).intersection(*units) if units else set()
+    for name in sorted(names.difference(truth.model.occupancies)):
+        if name.startswith("marginal_") and "joint" in names:
+            continue
+        exact = truth.histograms[name]
+        residuals = _bin_residuals(exact, [unit[name] for unit in units])
+        label = "histogram" if name == "population" else f"{name} histogram"
+        yield Check(label, _zero_mean_test(residuals))
+
+
+def _bin_residuals(exact: Histogram, units: Sequence[Bins]) -> Floats:
+    """`[unit, group]`: seen less expected, over the square root of the expected share.
+
+    Neighbouring bins are grouped until a group is likely enough to be seen often.
+    """
+    width = max(exact.width, *(bins.width for bins in units))
+    low = np.array([axis[0] for axis in exact.axes.values()]) // width
+    high = np.array([axis[-1] for axis in exact.axes.values()]) // width
+
+    def cell(points: np.ndarray) -> np.ndarray:
+        return np.ravel_multi_index(tuple((points // width - low).T), high - low + 1, mode="clip")
+
+    corners = np.stack(np.meshgrid(*exact.axes.values(), indexing="ij"), axis=-1)
+    shares = np.bincount(cell(corners.reshape(-1, len(low))), exact.probability.ravel())
+    # A group ends once it has passed a multiple of 1 / _GROUPS, and the last takes the far tail.
+    ranks = np.minimum((np.cumsum(shares) - shares) * _GROUPS, _GROUPS - 1).astype(int)
+    _, groups = np.unique(ranks, return_inverse=True)
+    expected = np.bincount(groups, shares)
+    seen = np.array(
+        [np.bincount(groups[cell(bins.points)], bins.weights, len(expected)) for bins in units]
+    )
+    residuals = seen - expected * seen.sum(axis=1, keepdims=True)
+    residuals[np.abs(residuals) < 1e-9 * seen.sum(axis=1, keepdims=True)] = 0
+    return residuals / np.sqrt(expected + 0.1 / _GROUPS)
+
+
+def _curves(run: Result, exact: Mapping[str, Curve]) -> Iterator[Check]:
+    """Test the survival and the survivors' mean, at the times with enough trials to be normal."""
+    grid = np.concatenate([each["grid"] for each in run.tallies])
+    trials = np.concatenate([each["trials"] for each in run.tallies])
+    alive, survival = grid[..., ALIVE], exact["survival"].value
+    many_live = trials.sum() * survival >= _ENOUGH_TRIALS
+    at = many_live & (trials.sum() * (1 - survival) >= _ENOUGH_TRIALS)
+    binomial_variance = survival * (1 - survival)
+    residuals = (alive - trials[:, None] * survival)[:, at] / np.sqrt(binomial_variance[at])
+    yield Check("survival curve", _zero_mean_test(residuals))
+
+    mean = exact["mean"].value
+    variance = mean * exact["susceptibility"].value
+    at = many_live & (trials.sum() * variance >= _ENOUGH_TRIALS)
+    residuals = (grid[..., GRID_TERMS] - alive * mean)[:, at] / np.sqrt((survival * variance)[at])
+    yield Check("mean curve", _zero_mean_test(residuals))
+
+
+def _zero_mean_test(residuals: Floats) -> float:
+    """The p-value that `residuals[unit, component]` have mean zero, the units being independent.
+
+    There are too few units to invert the components' covariance S. So this is the squared length
+    of the mean over the trace of S, an F ratio whose degrees of freedom shrink with the correlation
+    to tr(S)^2 / tr(S^2), as in Box's correction for repeated measures.
+    """
+    units, mean = len(residuals), residuals.mean(axis=0)
+    if units < 2 or not residuals.shape[1]:
+        return math.nan
+    centred = residuals - mean
+    products = centred @ centred.T / (units - 1)
+    trace = np.trace(products)
+    if trace == 0:
+        return float(not mean.any())
+    freedom = trace**2 / np.sum(products**2)
+    return float(special.fdtrc(freedom, freedom * (units - 1), units * (mean @ mean) / trace))
+
+
+# A simulation beside the exact answer, with a verdict: as a value, as text and as JSON.
+
+HEADLINES = ("mean", "lifetime")
+CHECK_KEYS = ("name", "simulated", "error", "exact", "p_value", "agrees")
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """One simulation beside the exact solution, as `compare` returns it. It prints as a table.
+
+    Attributes
+    ----------
+    run : Result
+        The simulation.
+    truth : Result or None
+        The exact result, or None if the model could not be solved.
+    agrees : bool or None
+        None where nothing could be tested; `note` then says why.
+    p_value : float
+        The smallest p-value of the checks, times their number.
+    checks : tuple[Check, ...]
+        One for each observable, histogram and curve that was tested.
+    note : str
+        What could not be tested, and why.
+
+    Examples
+    --------
+    >>> run = qsmc.simulate(qsmc.model("contact", size=100, lam=1.2), events=1e7, seed=1)
+    >>> comparison = qsmc.compare(run)
+    >>> comparison.agrees, comparison.truth.method
+    (True, 'exact')
+    """
+
+    run: Result
+    truth: Result | None
+    agrees: bool | None
+    p_value: float
+    checks: tuple[Check, ...] = ()
+    note: str = ""
+
+    def __repr__(self) -> str:
+        return comparison_text([self])
+
+
+def comparison_rows(comparisons: Sequence[Comparison]) -> list[dict[str, Any]]:
+    """One row to each simulation, with its verdict and the checks behind that."""
+    return [strict_json(_comparison(comparison)) for comparison in comparisons]
+
+
+def _comparison(comparison: Comparison) -> dict[str, Any]:
+    return {
+        **identity(comparison.run),
+        "agrees": comparison.agrees,
+        "p_value": comparison.p_value,
+        "note": comparison.note,
+        "checks": [{key: getattr(check, key) for key in CHECK_KEYS} for check in comparison.checks],
+        "warnings": comparison.run.warnings,
+    }
+
+
+def comparison_text(comparisons: Sequence[Comparison]) -> str:
+    """Every check if there is one point; otherwise a row to each simulation, and what failed."""
+    if not comparisons:
+        return "no simulations to compare"
+    points = grouped(comparisons, lambda comparison: point_of(comparison.run))
+    if len(points) == 1:
+        parts = [_in_full(comparison) for comparison in comparisons]
+    else:
+        failures = [_in_full(each) for each in comparisons if _verdict(each.agrees) == "DISAGREES"]
+        parts = [_overview(list(points.values())), *failures]
+    if len(comparisons) > 1:
+        parts.append(_summary(comparisons))
+    return "\n\n".join(parts)
+
+
+def _overview(points: Sequence[Sequence[Comparison]]) -> str:
+    header = ["", *(title for name in HEADLINES for title in (name, "exact")), "p", "verdict"]
+    rows = []
+    for point in points:
+        rows.append([point_text(point[0].run)])
+        for comparison in point:
+            run, truth = comparison.run, comparison.truth
+            row = [method_text(run)]
+            for name in HEADLINES:
+                exact = observable_text(truth, name, TABLE_DIGITS) if truth else ""
+                row += [observable_text(run, name, TABLE_DIGITS), exact]
+            verdict = _verdict(comparison.agrees) + (", warned" if run.warnings else "")
+            rows.append([*row, _p_text(comparison.p_value), verdict])
+            if comparison.note:
+                rows.append([f"    {comparison.note}"])
+    return Table("", header, rows).text()
+
+
+def _in_full(comparison: Comparison) -> str:
+    run = comparison.run
+    verdict = _verdict(comparison.agrees)
+    if p_text := _p_text(comparison.p_value):
+        verdict += f" (p = {p_text})"
+    title = f"{point_text(run)}, {method_text(run)}: {verdict}"
+    rows = [_check_row(check, comparison) for check in comparison.checks]
+    header = ["", "simulated", "exact", "errors off", "p", "verdict"]
+    table = Table(title, header, rows).text() if rows else printable(title)
+    return f"{table}\n  {printable(comparison.note)}" if comparison.note else table
+
+
+def _check_row(check: Check, comparison: Comparison) -> list[str]:
+    run, truth = comparison.run, comparison.truth
+    simulated = exact = distance = ""
+    if check.name in run.observables and run.observables[check.name].lower_bound:
+        simulated = observable_text(run, check.name)
+    elif not math.isnan(check.simulated):
+        simulated = with_error(check.simulated, check.error, TABLE_DIGITS)
+    if math.isinf(check.exact) and truth:
+        exact = observable_text(truth, check.name, TABLE_DIGITS)
+    elif not math.isnan(check.exact):
+        exact = plain(check.exact, 8)
+    if check.error > 0 and math.isfinite(check.simulated - check.exact):
+        distance = f"{(check.simulated - check.exact) / check.error:+.1f}"
+    return [check.name, simulated, exact, distance, _p_text(check.p_value), _verdict(check.agrees)]
+
+
+def _summary(comparisons: Sequence[Comparison]) -> str:
+    verdicts = [_verdict(comparison.agrees) for comparison in comparisons]
+    parts = [f"Of {len(verdicts)} simulations: {verdicts.count('agrees')} in agreement with exact"]
+    for verdict, words in (("DISAGREES", "in disagreement"), ("not tested", "not tested")):
+        if verdict in verdicts:
+            parts.append(f"{verdicts.count(verdict)} {words}")
+    return ", ".join(parts) + "."
+
+
+def _verdict(agrees: bool | None) -> str:
+    if agrees is None:
+        return "not tested"
+    return "agrees" if agrees else "DISAGREES"
+
+
+def _p_text(p_value: float | None) -> str:
+    return "" if p_value is None or math.isnan(p_value) else f"{p_value:.2g}"
+
 
 FALSE_REJECTION = 0.005
 """The nominal chance that a correct simulation, or a whole file of them, is rejected."""

@@ -56,8 +56,8 @@ def merge(path: Path, inputs: tuple[Path, ...], overwrite: bool) -> None:
     from qsmc.study.stopping import Stop
 
     with Stop() as stop:
-        from qsmc.study.merging import merge_shards, pool
-        from qsmc.study.status import missing_lines
+        from qsmc.results.merging import merge_shards, pool
+        from qsmc.results.status import missing_lines
 
         if inputs:
             entries = pool(path, inputs, overwrite, stop.check).entries.values()

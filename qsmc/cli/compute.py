@@ -1,5 +1,6 @@
 """`qsmc solve` and `qsmc simulate`: one model, with its parameters on the command line."""
 
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -7,8 +8,131 @@ import click
 
 from qsmc.cli import arguments
 from qsmc.cli.arguments import NUMBER, PATH, Numbers
-from qsmc.cli.printing import MOST_PRINTED, print_results
-from qsmc.sampling.settings import METHODS, checked, own_options
+from qsmc.cli.printing import MOST_PRINTED, print_json, print_report, print_results
+from qsmc.errors import InputError
+from qsmc.samplers.options import METHODS, checked, own_options
+
+# `qsmc models`.
+
+
+@click.command()
+@arguments.as_json
+def models(as_json: bool) -> None:
+    """List the built-in models and their parameters."""
+    from qsmc.catalogue.sources import summaries
+
+    if as_json:
+        keys = ("model", "description", "parameters")
+        print_json([dict(zip(keys, row, strict=True)) for row in summaries()])
+        return
+    for name, description, defaults in summaries():
+        listed = (key if value is None else f"{key}={value}" for key, value in defaults.items())
+        click.echo(f"{name:18}{' '.join(listed)}\n{'':18}{description}")
+    click.echo("\nA model can also be the path of a TOML or SBML file.")
+
+
+# `qsmc run`.
+
+
+@click.command()
+@click.argument("study", metavar="STUDY.toml", type=PATH)
+@arguments.study_output
+@arguments.workers
+@click.option("--shard", metavar="I/N", help="Do one of N parts, counted from 0; then qsmc merge.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+@arguments.checkpoint_every
+@arguments.time_limit
+@click.option("--target-error", type=NUMBER, help="Use this in place of the run file's.")
+@arguments.overwrite
+@arguments.as_json
+def run(
+    study: Path,
+    output: Path | None,
+    shard: str | None,
+    scheduler: str | None,
+    time_limit: str | None,
+    target_error: float | None,
+    as_json: bool,
+    **given: Any,
+) -> None:
+    """Carry out a run file, or resume it.
+
+    Raising events or replicas, or adding parameter values, keeps the work that is done. SIGINT,
+    SIGTERM and SIGUSR1 save and stop.
+    """
+    from qsmc.study.stopping import Stop
+
+    if scheduler:  # these print tracebacks when the connection breaks or is closed
+        for name in ("distributed.client", "distributed.batched"):
+            logging.getLogger(name).disabled = True
+    with Stop(time_limit) as stop:  # before the slow imports
+        from qsmc.study.api import carry_out
+        from qsmc.study.options import Execution, output_beside
+        from qsmc.study.points import checked_shard
+        from qsmc.study.runfiles import read_study
+
+        part = None if shard is None else checked_shard(shard)
+        output = output or output_beside(study)
+        how = Execution(output, extend=True, client=scheduler, shard=part, **given)
+        with stop.at_once():
+            points = read_study(study, target_error)
+        results = carry_out(points, how, stop)
+    if part is None:
+        print_results(results, as_json, MOST_PRINTED)
+        click.echo(f"results are in {output}", err=True)
+        return
+    if as_json:
+        print_results(results, as_json)
+    click.echo(f"shard {shard} is done; `qsmc merge` joins the shards of {output}", err=True)
+
+
+# `qsmc threshold`.
+
+
+@click.command()
+@click.argument("model")
+@arguments.assignments
+@click.option("--precision", type=NUMBER, help="Each peak's relative error. Default: 0.01.")
+@click.option("--rate", metavar="PARAMETER", help="Which one to vary. Default: lam.")
+@click.option("--events", type=NUMBER, help="The most to spend at one rate. Default: 1e10.")
+@arguments.seed
+@arguments.workers
+@arguments.time_limit
+@click.option("-o", "--output", type=PATH, metavar="OUT.h5", help="Save the search, or resume it.")
+@click.option("--plot", type=PATH, metavar="IMAGE", help="Default: OUT-threshold.png, with -o.")
+@arguments.overwrite
+@arguments.as_json
+def threshold(
+    model: str,
+    assignments: tuple[str, ...],
+    output: Path | None,
+    plot: Path | None,
+    overwrite: bool,
+    workers: Any,
+    time_limit: str | None,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Find the peaks of one network's susceptibility, to a given precision.
+
+    MODEL is a built-in name or a file, as in: qsmc threshold sis_network edges=contacts.csv. The
+    rate needs no value.
+    """
+    from qsmc.study.stopping import Stop
+
+    with Stop(time_limit) as stop:  # before the slow imports
+        from qsmc.analysis.plots import canvas
+        from qsmc.study.options import Execution
+        from qsmc.study.threshold import Request, find
+
+        if output and output.suffix.lower().removeprefix(".") in canvas.FORMATS:
+            raise InputError(f"-o names the result file; for an image, give --plot {output}")
+        how = Execution(output, overwrite, workers=workers)
+        if plot := plot or (output and output.with_name(f"{output.stem}-threshold.png")):
+            canvas.check_output(plot)
+        found = find(Request(model, arguments.single(assignments, model), **options), how, stop)
+    print_report(found, as_json, plot)
+
 
 model_name = click.argument("model")
 output_file = click.option("-o", "--output", type=PATH, metavar="OUT.h5", help="Save the results.")
@@ -99,7 +223,7 @@ def _compute(
     from qsmc.study.stopping import Stop
 
     with Stop() as stop:  # before the slow imports
-        from qsmc.models.catalogue import unswept
+        from qsmc.catalogue.sources import unswept
         from qsmc.study.api import carry_out
         from qsmc.study.options import Execution
         from qsmc.study.points import Sweep, study_of

@@ -1,5 +1,7 @@
 """`qsmc show`, `compare` and `status`, which read a result file and write nothing."""
 
+import io
+import sys
 from pathlib import Path
 
 import click
@@ -7,6 +9,46 @@ import click
 from qsmc.cli import arguments
 from qsmc.cli.printing import print_json, print_results, print_warnings
 from qsmc.errors import InputError
+
+# `qsmc export`.
+
+
+@click.command()
+@arguments.result_file
+@arguments.selection
+@arguments.average
+@click.option(
+    "--table",
+    default="observables",
+    metavar="TABLE",
+    help="observables (the default), histograms or series.",
+)
+@click.option(
+    "-o", "--output", type=arguments.PATH, metavar="OUT.csv", help="Default: standard output."
+)
+def export(
+    path: Path, selection: tuple[str, ...], average: bool, table: str, output: Path | None
+) -> None:
+    """Write the results in a file as tidy CSV.
+
+    NAME=VALUE selects by parameter, method or model, as in size=100,200 method=exact.
+    """
+    from qsmc.analysis.outputs import check_table_output
+    from qsmc.cli.arguments import selected
+    from qsmc.results.tables import check_table, write_csv
+
+    results = selected(path, selection, average)
+    check_table(results, table)
+    if output is None or str(output) == "-":
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8", newline="")
+        write_csv(results, table, sys.stdout)
+        sys.stdout.flush()
+    else:
+        check_table_output(output)
+        with output.open("w", encoding="utf-8", newline="") as stream:
+            write_csv(results, table, stream)
+    print_warnings(results)
 
 
 @click.command()
@@ -19,8 +61,8 @@ def show(path: Path, selection: tuple[str, ...], average: bool, as_json: bool) -
 
     NAME=VALUE selects by parameter, method or model, as in size=100,200 method=exact.
     """
-    from qsmc.cli.selection import selected
-    from qsmc.storage.reading import load
+    from qsmc.cli.arguments import selected
+    from qsmc.results.loading import load
 
     results = selected(path, selection, average) if selection or average else load(path)
     print_results(results, as_json)
@@ -38,9 +80,8 @@ def compare(path: Path, selection: tuple[str, ...], as_json: bool) -> int:
     A point without an exact result in the file is solved now. Exits with 1 on a disagreement, and
     with 2 if nothing could be compared.
     """
-    from qsmc.analysis.comparison import compare_all
-    from qsmc.analysis.verdicts import comparison_rows, comparison_text
-    from qsmc.cli.selection import selected
+    from qsmc.analysis.comparison import compare_all, comparison_rows, comparison_text
+    from qsmc.cli.arguments import selected
 
     comparisons = compare_all(selected(path, selection))
     if not comparisons:
@@ -61,7 +102,7 @@ def compare(path: Path, selection: tuple[str, ...], as_json: bool) -> int:
 @arguments.as_json
 def status(path: Path, as_json: bool) -> None:
     """Show a run's progress, errors and time left."""
-    from qsmc.study import status as statuses
+    from qsmc.results import status as statuses
 
     run = statuses.status(path)
     if as_json:

@@ -14,19 +14,19 @@ from qsmc import __version__
 from qsmc.errors import Interrupted, QsmcError, unknown
 
 COMMAND_MODULES = {
-    "models": "models",
+    "models": "compute",
     "solve": "compute",
     "simulate": "compute",
-    "run": "run",
+    "run": "compute",
     "show": "inspect",
     "compare": "inspect",
     "status": "inspect",
-    "plot": "plot",
-    "export": "export",
-    "picture": "picture",
-    "scaling": "scaling",
-    "threshold": "threshold",
-    "spreading": "spreading",
+    "plot": "analyse",
+    "export": "inspect",
+    "picture": "analyse",
+    "scaling": "analyse",
+    "threshold": "compute",
+    "spreading": "analyse",
     "submit": "cluster",
     "merge": "cluster",
 }

@@ -10,7 +10,7 @@ import click
 if TYPE_CHECKING:
     from qsmc.analysis.scaling.report import Scaling
     from qsmc.analysis.spreading.report import Spreading
-    from qsmc.results import Result
+    from qsmc.results.result import Result
 
 MOST_PRINTED = 200
 """A command that has saved its results prints no more than this many; `qsmc show` prints all."""

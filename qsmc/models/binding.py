@@ -1,8 +1,9 @@
 """From the values that a user gives to a model's parameters and its start."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,14 +11,68 @@ from qsmc.arrays import Ints
 from qsmc.errors import InputError, unknown
 from qsmc.models.base import Value
 from qsmc.models.definition import Definition, read_definition
-from qsmc.models.fields import ALL, chosen_names, known_spelling, listed, one_line, switch
-from qsmc.models.operations import compute
-from qsmc.models.outline import ALIASES, OVERRIDES
-from qsmc.models.parameters import read_number
-from qsmc.models.sbml.boundary import with_boundary
-from qsmc.models.sbml.directions import DIRECTIONS, direct
-from qsmc.models.sbml.laws import KineticLaw
-from qsmc.models.starts import compute_start
+from qsmc.models.directions import DIRECTIONS, direct, with_boundary
+from qsmc.models.fields import (
+    ALL,
+    MAX_COUNT,
+    chosen_names,
+    known_spelling,
+    listed,
+    one_line,
+    switch,
+)
+from qsmc.models.kinetic_laws import KineticLaw
+from qsmc.models.operations import Tree, compute, nodes
+from qsmc.models.outline import ALIASES, OVERRIDES, read_number
+from qsmc.numeric import nearest_whole, whole_number
+
+# From the expressions of a start to whole counts.
+
+
+class Start(NamedTuple):
+    """The counts, and the value before rounding of each that was rounded."""
+
+    counts: Ints
+    fractions: dict[str, float]
+
+
+def compute_start(
+    definition: Definition,
+    trees: Mapping[str, Tree],
+    parameters: Mapping[str, float],
+    what: str,
+    rounds: bool,
+) -> Start:
+    """A checked start. A count that uses another sees it rounded, so that totals are kept."""
+    values, fractions = dict(parameters), {}
+    for name, tree in trees.items():
+        count = float(compute(tree, values))
+        if 0 < count < MAX_COUNT and not is_whole(count, tree):
+            fractions[name], count = count, math.floor(count + 0.5)
+            if not rounds:
+                advice = f"set start.{name}={max(count, 1)} or another count, or "
+                own = advice if what == "start" else ""
+                raise InputError(
+                    f"the {what} of {name} must be a whole number from 0 to {MAX_COUNT:g}, not"
+                    f" {fractions[name]:.16g}; {own}set round_starts=true to round every start"
+                )
+        values[name] = float(whole_number(count, f"the {what} of {name}", 0, MAX_COUNT))
+    if not compute(definition.allowed, values):
+        state = " ".join(f"{name}={values[name]:.0f}" for name in definition.variables)
+        rule = one_line(str(definition.document["allowed"]), "allowed")
+        raise InputError(f"the {what} {state} is not a state of {definition.name}: it needs {rule}")
+    return Start(np.array([values[name] for name in definition.variables], np.int64), fractions)
+
+
+def is_whole(value: float, tree: Tree) -> bool:
+    """Whether a tree's value is whole but for rounding, which 1e-18 (moles) is not.
+
+    Only a sum can leave such a residue where 0 is meant.
+    """
+    if 0 < value < 0.5 and not any(isinstance(x, tuple) and x[0] in "+-" for x in nodes(tree)):
+        return False
+    return nearest_whole(value) is not None
+
 
 SBML_CHOICES = (*DIRECTIONS, "boundary_species")
 """The parameters that settle what an SBML file leaves open. Each is a list of names."""

@@ -1,12 +1,16 @@
 """Checks on the fields of a model file, and the limits of a state."""
 
+import re
 import unicodedata
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 from qsmc.errors import InputError, quoted, unknown
-from qsmc.models.expressions import NAME
+
+_LETTER = r"(?:[A-Za-z_]|[^\x00-\x7f\s−–×·÷≤≥≠→∅])"
+NAME = re.compile(rf"{_LETTER}(?:{_LETTER}|[0-9])*")
+
 
 MAX_COUNT = 10**15
 """Counts up to here, and their neighbours, are exact as doubles."""

@@ -17,11 +17,11 @@ class Kind:
     reader: str
     """The module whose `rebuild(record, parameters)` gives the model of a stored result."""
     engine: str
-    """The module that makes its jumps: see `qsmc.sampling.engines.interface.Engine`."""
+    """The module that makes its jumps: see `qsmc.engines.interface.Engine`."""
     solver: str | None = None
     """The module that solves it exactly, if one does: see `qsmc.solving.api.Solver`."""
     explorer: str | None = None
-    """The module that looks for missed modes: see `qsmc.sampling.exploring.interface.Explorer`."""
+    """The module that looks for missed modes: see `qsmc.diagnostics.exploring.interface`."""
     has_nodes: bool = False
     """Whether a configuration is a set of a graph's nodes, which the variables only count."""
 
@@ -33,23 +33,23 @@ class Kind:
 REACTIONS = Kind(
     "reactions",
     reader="qsmc.models.reactions",
-    engine="qsmc.sampling.engines.reactions",
+    engine="qsmc.engines.reactions",
     solver="qsmc.solving.reactions",
-    explorer="qsmc.sampling.exploring.reactions",
+    explorer="qsmc.diagnostics.exploring.reactions",
 )
 GRAPH = Kind(
     "graph",
-    reader="qsmc.models.graphs.catalogue",
-    engine="qsmc.sampling.engines.graphs.engine",
-    solver="qsmc.solving.graphs.solver",
-    explorer="qsmc.sampling.exploring.graphs",
+    reader="qsmc.catalogue.graphs",
+    engine="qsmc.engines.graphs.engine",
+    solver="qsmc.solving.graphs",
+    explorer="qsmc.diagnostics.exploring.graphs",
     has_nodes=True,
 )
 PYTHON = Kind(
     "python",
     reader="qsmc.models.stored",
-    engine="qsmc.sampling.engines.python",
-    explorer="qsmc.sampling.exploring.python",
+    engine="qsmc.engines.python",
+    explorer="qsmc.diagnostics.exploring.python",
 )
 """A subclass of `Model` that lists each state's transitions."""
 

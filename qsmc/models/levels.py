@@ -5,9 +5,9 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from qsmc.errors import InputError, quoted
+from qsmc.models.expressions import Scope
 from qsmc.models.fields import within
 from qsmc.models.operations import Tree, chain, names_in
-from qsmc.models.scope import Scope
 
 
 def read_level(

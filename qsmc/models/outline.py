@@ -2,19 +2,131 @@
 
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from qsmc.arrays import Floats
 from qsmc.errors import InputError, quoted
 from qsmc.models.bytecode import Assembly, assemble
-from qsmc.models.fields import within
-from qsmc.models.observables import Observables
-from qsmc.models.operations import COMPARISONS, Tree, chain, compute
-from qsmc.models.parameters import Parameter, read_parameter
-from qsmc.models.scope import Scope, dependency_order
+from qsmc.models.expressions import Scope, dependency_order
+from qsmc.models.fields import checked_table, within
+from qsmc.models.operations import COMPARISONS, Tree, chain, compute, names_in, nodes
+from qsmc.numeric import number
+
+# A model's parameters: their defaults and the values that they may take.
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One entry of `[parameters]`."""
+
+    name: str
+    default: Tree | None
+    """An expression of the other parameters, or None where the user must give a value."""
+    written: int | float | str | None
+    """The default as the file has it."""
+    least: float | None = None
+    most: float | None = None
+    step: int | None = None
+    """1 for a whole number and 2 for an even one."""
+
+    def checked(self, given: Any) -> int | float:
+        """The value, or an error that says which values are right."""
+        return read_number(given, self.name, self.least, self.most, step=self.step)
+
+    def checked_each(self, values: Floats) -> Floats:
+        """`checked`, for a value at each site of a graph."""
+        for value in np.unique(values) if self.step else (values.min(), values.max()):
+            self.checked(float(value))
+        return values
+
+
+def read_parameter(name: str, entry: Any, scope: Scope) -> Parameter:
+    """From `name = default` or `name = { default, min, max, whole, even }`."""
+    if not isinstance(entry, dict):
+        entry = {"default": entry}
+    checked_table(entry, name, ("default", "min", "max", "whole", "even"))
+    for flag in ("whole", "even"):
+        if not isinstance(entry.get(flag, False), bool):
+            raise InputError(f"{flag} must be true or false")
+    written = entry.get("default")
+    least, most = (number(entry[key], key) if key in entry else None for key in ("min", "max"))
+    step = 2 if entry.get("even") else 1 if entry.get("whole") else None
+    default = None if written is None else scope.read_constant(written)
+    return Parameter(name, default, written, least, most, step)
+
+
+def read_number(
+    given: Any,
+    what: str,
+    least: float | None = None,
+    most: float | None = None,
+    *,
+    step: int | None = None,
+) -> int | float:
+    """A parameter's value, which may also be text such as `1e3` or `1/140`."""
+    if isinstance(given, str):
+        for read in (int, float, _arithmetic):
+            with suppress(ValueError):
+                given = read(given)
+                break
+    return number(given, what, least, most, step=step)
+
+
+def _arithmetic(text: str) -> float:
+    return float(compute(Scope((), (), {}).read(text), {}))
+
+
+# A model's own observables, as functions of averages over the states.
+
+RESERVED = frozenset(
+    ["mean", "density", "moment_ratio", "susceptibility", "lifetime", "log10_lifetime"]
+) | {"survival", "absorbed"}
+
+
+@dataclass(frozen=True)
+class Observables:
+    """What is averaged, and how the averages combine."""
+
+    terms: tuple[Tree, ...]
+    """Functions of the state, of which the first two are the population and its square."""
+    labels: tuple[str, ...]
+    formulas: Mapping[str, Tree]
+    """Each observable, in which the name `#i` is the average of `terms[i]`."""
+
+
+def read_observables(entries: Mapping[str, Any], population: Tree, scope: Scope) -> Observables:
+    """From `[observables]`, in which an expression without `mean(...)` stands for its own mean."""
+    terms: list[Tree] = [population, ("square", population)]
+    labels = ["n", "n^2"]
+
+    def extract(tree: Tree, name: str) -> Tree:
+        if not isinstance(tree, tuple):
+            return tree
+        if tree[0] != "mean":
+            return (tree[0], *(extract(operand, name) for operand in tree[1:]))
+        if tree[1] not in terms:
+            terms.append(tree[1])
+            labels.append(name if name not in labels else f"{name} ({len(labels)})")
+        return f"#{terms.index(tree[1])}"
+
+    formulas = {}
+    for name, source in entries.items():
+        with within(f"observable {name}"):
+            if name in RESERVED:
+                raise InputError("qsmc has its own of that name; choose another")
+            tree = scope.read(source, averages=True)
+            if not any(isinstance(node, tuple) and node[0] == "mean" for node in nodes(tree)):
+                tree = ("mean", tree)
+            formulas[name] = extract(tree, name)
+            if loose := names_in(formulas[name]) & scope.species:
+                raise InputError(f"{min(loose)} must be inside a mean(...) as well")
+    return Observables(tuple(terms), tuple(labels), formulas)
+
 
 MAX_NAMES = 10_000
 MAX_OBSERVABLES = 100

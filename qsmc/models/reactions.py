@@ -19,20 +19,19 @@ from qsmc.models.bytecode import (
 )
 from qsmc.models.channels import Channels, influential
 from qsmc.models.definition import Definition, read_definition
+from qsmc.models.directions import (
+    negative_rate_advice,
+    net_rate_warnings,
+    one_way_remarks,
+    placeholder_advice,
+    refuse_net_rates,
+)
 from qsmc.models.fields import MAX_COUNT
 from qsmc.models.growth import crosses_a_threshold, runaway_state
 from qsmc.models.interpreted import InterpretedModel
 from qsmc.models.kinds import REACTIONS
 from qsmc.models.levels import distance_to, read_level
-from qsmc.models.operations import Tree, compute, substitute
-from qsmc.models.sbml.boundary import placeholder_advice
-from qsmc.models.sbml.directions import (
-    negative_rate_advice,
-    net_rate_warnings,
-    one_way_remarks,
-    refuse_net_rates,
-)
-from qsmc.models.snapping import without_snaps
+from qsmc.models.operations import Tree, compute, substitute, without_snaps
 
 
 class ReactionModel(InterpretedModel):

@@ -17,7 +17,7 @@ from qsmc.models.base import Model
 from qsmc.numeric import positive_number
 from qsmc.quantities import Curve
 from qsmc.resources import memory_limit
-from qsmc.results import Provenance, Result
+from qsmc.results.result import Provenance, Result
 from qsmc.solving.options import METHODS, SolverOptions, checked
 
 __all__ = ["METHODS", "Solver", "check_solvable", "evolve", "solve"]

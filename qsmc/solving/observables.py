@@ -9,11 +9,35 @@ import exact
 from qsmc.arrays import Floats, Ints
 from qsmc.errors import InputError
 from qsmc.models.base import Model
-from qsmc.quantities import Estimate, Histogram, dense_histogram
-from qsmc.results import Result
+from qsmc.quantities import Curve, Estimate, Histogram, dense_histogram
+from qsmc.results.result import Result
 from qsmc.solving.options import SolverOptions
 from qsmc.solving.start_dependence import OtherSpace, is_reducible, start_warnings
 from qsmc.solving.state_space import StateSpace
+
+# From a chain's master equation to the curves of a `Result`.
+
+
+def time_series(
+    model: Model, space: StateSpace, times: Floats, max_work: float | None = None
+) -> dict[str, Curve]:
+    """Survival and the survivors' observables against time, from the space's start."""
+    living = space.chain.total > 0
+    terms = np.zeros((len(living), len(model.averaged)))
+    terms[living] = model.terms(space.states[living])
+    path = exact.evolve(space.chain, space.start, times, functions=terms, max_work=max_work)
+    with np.errstate(all="ignore"):
+        observables = model.observe(path.conditioned)
+    observables["susceptibility"] = np.maximum(observables["susceptibility"], 0)
+    curves = {
+        "survival": path.survival,
+        **observables,
+        "absorbed": path.absorbed,
+        "log10_survival": path.log_survival / math.log(10),
+    }
+    errors = np.zeros(len(path.times))
+    return {name: Curve(path.times, value + errors, errors) for name, value in curves.items()}
+
 
 MAX_EXITS = 32
 """With more absorbing states than this, their probabilities are not listed."""
@@ -64,7 +88,7 @@ def qs_result(
         _exactly(observables),
         histograms,
         exits=_exactly(_exits(model, space, solution)),
-        warnings=tuple(warnings),
+        findings=tuple(warnings),
         details=details,
     )
     return result, solution
@@ -86,7 +110,7 @@ def pseudo_result(model: Model, space: StateSpace) -> Result:
     details = {"solver": "pseudo", **_extent(space), "residual": residual}
     warnings = (PSEUDO, *space.warnings)
     return Result(
-        model, "exact", _exactly(observables), histograms, warnings=warnings, details=details
+        model, "exact", _exactly(observables), histograms, findings=warnings, details=details
     )
 
 

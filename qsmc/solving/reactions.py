@@ -8,13 +8,12 @@ from typing import cast
 from qsmc.arrays import Floats
 from qsmc.models.reactions import ReactionModel
 from qsmc.quantities import Curve
-from qsmc.results import Result
+from qsmc.results.result import Result
 from qsmc.solving import birth_death, truncation
-from qsmc.solving.observables import pseudo_result, qs_result
+from qsmc.solving.birth_death import is_one_step
+from qsmc.solving.observables import pseudo_result, qs_result, time_series
 from qsmc.solving.options import SolverOptions
-from qsmc.solving.potential import is_one_step
 from qsmc.solving.state_space import Coverage, StateSpace, TooLarge, other_start
-from qsmc.solving.time_series import time_series
 
 STATES_FOR_A_CHECK = 200_000
 WORK_PER_STATE = 2e4
@@ -35,7 +34,7 @@ def solve(model: ReactionModel, options: SolverOptions) -> Result:
     else:
         result, _ = qs_result(model, space, options, partial(_from_other_start, model))
     # These doubt the rates themselves. Those of a graph model concern sampling only.
-    return replace(result, warnings=(*result.warnings, *model.caveats))
+    return replace(result, findings=(*result.findings, *model.caveats))
 
 
 def evolve(model: ReactionModel, times: Floats, max_work: float | None) -> dict[str, Curve]:

@@ -2,19 +2,248 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from qsmc.arrays import Ints
+from qsmc.arrays import Floats, Ints
+from qsmc.compiling import bare_kernel, inline
+from qsmc.models.kinetics import (
+    ABSORBED,
+    ALIVE,
+    WRONG,
+    Kinetics,
+    classify,
+    escape_rate,
+    fire,
+    kinetics_of,
+)
 from qsmc.models.reactions import ReactionModel
-from qsmc.solving.kinetics import ABSORBED
-from qsmc.solving.mean_path import MeanPath, mean_path
 from qsmc.solving.options import MOST_STATES
-from qsmc.solving.projection import MAX_STATES, add_likely_states, converged, state_limit
-from qsmc.solving.region import EVERYWHERE, Region
-from qsmc.solving.state_count import lower_estimate, poisson_guess
+from qsmc.solving.projection import (
+    EVERYWHERE,
+    FRONTIER,
+    MAX_STATES,
+    Region,
+    add_likely_states,
+    converged,
+    state_limit,
+)
 from qsmc.solving.state_space import Coverage, StateSpace, TooLarge, too_large
-from qsmc.solving.state_table import FRONTIER
+
+# Where a model's start leads: its mean path, followed through states that it can really be in.
+
+STEPS = 20_000
+MAX_WORK = 2e9
+"""The most steps times variables times reactions."""
+CHANGE = 0.03
+"""The most that a leap may change any rate, as a share of it."""
+
+
+class MeanPath(NamedTuple):
+    """The living states along the mean path, and whether it ends in absorption."""
+
+    states: Ints
+    is_absorbed: bool
+    rarity: Floats
+    """Roughly minus the log of each state's QS weight: the cost of climbing back to it."""
+    free: Ints
+    """The variables that conservation laws leave free, smallest at the end first."""
+
+    def since(self, step: int) -> "MeanPath":
+        """The rest of the path."""
+        return MeanPath(self.states[step:], self.is_absorbed, self.rarity[step:], self.free)
+
+
+def mean_path(model: ReactionModel) -> MeanPath:
+    """The mean path from the start. It raises if it runs into a state where the model is wrong."""
+    steps = min(STEPS, int(MAX_WORK / model.jumps.size))
+    states = np.empty((steps, len(model.variables)), np.int64)
+    states[0] = model.start
+    costs = np.zeros(steps)
+    count, kind = _integrate(kinetics_of(model), states, costs, *np.zeros((4, len(model.jumps))))
+    if kind == WRONG:
+        model.check_state(states[count])
+    if kind == ALIVE:
+        model.check_growth(states[count - 1])
+    rarity = np.cumsum(costs[count - 1 :: -1])[::-1]
+    free = _free_variables(model.jumps, states[count - 1])
+    return MeanPath(states[:count], kind == ABSORBED, rarity, free)
+
+
+def _free_variables(jumps: Ints, state: Ints) -> Ints:
+    """The variables that conservation laws leave free, smallest first, by Gram and Schmidt."""
+    columns, basis = jumps.T.astype(float), np.zeros(jumps.T.shape)
+    free: list[int] = []
+    for variable in np.argsort(state, kind="stable").tolist():
+        column, known = columns[variable], basis[: len(free)]
+        overlaps = known[:, column != 0] @ column[column != 0]
+        rest = column - overlaps[overlaps != 0] @ known[overlaps != 0]
+        if (length := np.linalg.norm(rest)) > 1e-11 * np.linalg.norm(column):
+            basis[len(free)] = rest / length
+            free.append(variable)
+    return np.array(free)
+
+
+@inline
+def _steady_time(kinetics: Kinetics, state: Ints, rates: Floats) -> float:
+    """The time in which the reactions would use up a fifth of some variable."""
+    uses, time = kinetics.vectors[0], np.inf
+    for variable in range(len(state)):
+        uses[variable] = 0
+    for reaction in range(len(rates)):
+        for entry in range(kinetics.first[reaction], kinetics.first[reaction + 1]):
+            uses[kinetics.changed[entry]] += rates[reaction] * max(-kinetics.changes[entry], 0)
+    for variable in range(len(state)):
+        if uses[variable] > 0:
+            time = min(time, 0.2 * state[variable] / uses[variable])
+    return time
+
+
+@bare_kernel
+def _integrate(
+    kinetics: Kinetics,
+    states: Ints,
+    costs: Floats,
+    rates: Floats,
+    new_rates: Floats,
+    owed: Floats,
+    new_owed: Floats,
+) -> tuple[int, int]:
+    """Fill `states` along the mean path; return their number, and the kind of state that is next.
+
+    Each reaction fires whenever the integral of its rate has grown by one; `owed` holds the
+    fractions left over. A leap fires many at once. It is taken only if the rates hardly change, so
+    that it stays clear of the edges of the state space, where they vanish. `costs` gets each step's
+    part of `rarity`.
+    """
+    reactions, variables = kinetics.jumps.shape
+    classify(kinetics, states[0], rates)
+    count, stride = 1, 1.0
+    while count < len(states):
+        here, there = states[count - 1], states[count]
+        wait, soonest = np.inf, 0
+        for reaction in range(reactions):
+            if rates[reaction] > 0 and (1 - owed[reaction]) / rates[reaction] < wait:
+                wait, soonest = (1 - owed[reaction]) / rates[reaction], reaction
+        for variable in range(variables):
+            there[variable] = here[variable]
+        duration = max(wait, 0.0)
+        if stride > 1:
+            duration = max(
+                duration, min(stride / rates[soonest], _steady_time(kinetics, here, rates))
+            )
+        for reaction in range(reactions):
+            due = owed[reaction] + rates[reaction] * duration
+            events = min(np.floor(due), 1e15) if stride > 1 and rates[reaction] > 0 else 0.0
+            if reaction == soonest:
+                events = max(events, 1.0)
+            new_owed[reaction] = due - events
+            fire(kinetics, there, reaction, np.int64(events))
+        kind = classify(kinetics, there, new_rates)
+        smooth = kind == ALIVE
+        for reaction in range(reactions):
+            smooth &= abs(new_rates[reaction] - rates[reaction]) <= CHANGE * rates[reaction]
+        for variable in range(variables):
+            smooth &= there[variable] >= 0
+        if stride > 1 and not smooth:
+            stride /= 4
+            continue
+        if kind != ALIVE:
+            return count, kind
+        costs[count - 1] = 4 * escape_rate(kinetics, rates) * duration
+        stride = min(2 * max(stride, 0.6), 1e15) if smooth else 1.0
+        rates, new_rates, owed, new_owed = new_rates, rates, new_owed, owed
+        count += 1
+    return count, ALIVE
+
+
+# How many states a truncation needs, guessed from the fluctuations about the mean path.
+
+NEGLIGIBLE = 25.0
+"""A truncation ends where the QS weight has fallen by about e to this power."""
+LARGE = 16
+"""Four standard deviations about a smaller count than this would reach below 0."""
+MAX_PROBED = 12
+
+
+def poisson_guess(path: MeanPath, from_start: bool, population: float = 0.0) -> float:
+    """The states within four Poisson deviations of the path, and on the way to extinction.
+
+    That way is counted for a `population` that must die out against the drift. The guess is far too
+    high where counts are small or capped, so it only chooses between strategies.
+    """
+    last = path.states[-1, path.free].astype(float)
+    widths = 8 * np.sqrt(last) + 1 + _extinction_distance(last, population)
+    return _covered(path, from_start, widths, np.ones(len(last)), 0)
+
+
+def lower_estimate(
+    model: ReactionModel, path: MeanPath, from_start: bool, population: float = 0.0
+) -> float:
+    """Like `poisson_guess`, but low enough to refuse a model by.
+
+    It counts only the variables that are large, and only as far as the rates let them vary.
+    """
+    units = np.gcd.reduce(model.jumps, axis=0)[path.free]
+    last = path.states[-1, path.free] / units
+    large = np.flatnonzero(last >= LARGE)[::-1]
+    reaches = np.full((len(last), 2), 4 * np.sqrt(last)[:, None])
+    shares = np.ones(len(last))
+    for i in large[:MAX_PROBED]:
+        reaches[i] = [_reach(model, path.states[-1], path.free[i], units[i] * s) for s in (-1, 1)]
+        shares[i] = reaches[i].sum() / (8 * np.sqrt(last[i]))
+    shares[large[MAX_PROBED:]] = shares.min()
+    widths = shares * (8 * np.sqrt(last) + _extinction_distance(last, population))
+    is_capped = reaches[:, 1] < 2 * np.sqrt(last)
+    widths = np.where(is_capped, np.minimum(widths, last + reaches[:, 1]), widths)
+    widths = np.where(last >= LARGE, widths + 1, 1)
+    return _covered(path, from_start, widths, shares, LARGE, units)
+
+
+def _extinction_distance(counts: Floats, population: float) -> Floats:
+    """How far each count strays in a fluctuation that is as rare as extinction.
+
+    That is sqrt(population) standard deviations of sqrt(count) each, and at most the whole count.
+    """
+    return np.sqrt(counts * np.minimum(counts, population))
+
+
+def _reach(model: ReactionModel, state: Ints, variable: int, step: int) -> float:
+    """How many steps one variable goes, the others fixed, until its weight has fallen by e^8.
+
+    The answer is at most four of Poisson's standard deviations, at which that happens.
+    """
+    steps = np.geomspace(1, 4 * np.sqrt(state[variable] / abs(step)), 100)
+    steps = np.unique(np.append(0, steps).astype(np.int64))
+    states = np.tile(state, (len(steps), 1))
+    states[:, variable] += step * steps
+    rates, moves = model.rates(states), model.jumps[:, variable] / step
+    with np.errstate(all="ignore"):
+        onward = rates[:, moves > 0] @ moves[moves > 0]
+        back = rates[:, moves < 0] @ -moves[moves < 0]
+        fall = np.cumsum(np.diff(steps) * np.log(back / onward)[:-1])
+    past = np.flatnonzero(~(fall < 8))
+    return float(steps[past[0] if len(past) else -1])
+
+
+def _covered(
+    path: MeanPath,
+    from_start: bool,
+    widths: Floats,
+    shares: Floats,
+    least: int,
+    units: Ints | int = 1,
+) -> float:
+    """The states in a box about the path's end, or in a tube about the path if that has more."""
+    kept = path.states[(path.rarity < NEGLIGIBLE) | from_start][:, path.free] / units
+    steps = np.abs(np.diff(kept, axis=0)).sum(axis=1)
+    across = np.where(kept[1:] >= least, shares * 8 * np.sqrt(kept[1:]), 0) + 1
+    straightness = min(1.0, np.ptp(kept, axis=0).sum() / max(steps.sum(), 1))
+    with np.errstate(over="ignore"):
+        sections = np.minimum(np.sort(across, axis=1)[:, :-1].prod(axis=1), 1e300)
+        return float(max(widths.prod(), steps @ sections * straightness))
+
 
 __all__ = ["MAX_STATES", "check", "truncate"]
 

@@ -1,22 +1,87 @@
 """`qsmc.simulate` and `qsmc.run`."""
 
-from collections.abc import Mapping, Sequence
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from qsmc.errors import InputError
+from qsmc.errors import InputError, Interrupted
 from qsmc.models.base import Model
-from qsmc.results import Result
-from qsmc.sampling.settings import checked
-from qsmc.study import execution
+from qsmc.resources import default_workers
+from qsmc.results.result import Result
+from qsmc.samplers.options import checked
+from qsmc.study import memory
+from qsmc.study.checkpoints import Keeper, MemoryKeeper
 from qsmc.study.options import Execution, output_beside
-from qsmc.study.points import Study, checked_seed, simulated_point
-from qsmc.study.sharding import checked_shard
+from qsmc.study.points import Study, checked_seed, checked_shard, share_of, simulated_point
+from qsmc.study.scheduler import Coordinator
 from qsmc.study.stopping import Stop
+from qsmc.study.workers import Runner, Threads
+
+# Carry out a checked study.
+
+log = logging.getLogger("qsmc")
+
+
+def in_memory(
+    study: Study, how: Execution, check_stop: Callable[[], None] = lambda: None
+) -> list[Result]:
+    """Run without a file."""
+    keeper = MemoryKeeper(study)
+    try:
+        with closing(_runner(how)) as runner:
+            _coordinate(keeper, runner, how, check_stop)
+    except Interrupted as stop:
+        raise Interrupted(f"{stop}; there is no output file, so nothing is saved") from None
+    return keeper.results()
+
+
+def to_file(study: Study, how: Execution, check_stop: Callable[[], None]) -> None:
+    """Run or resume, with checkpoints."""
+    from qsmc.study.checkpoints import opened  # h5py is slow to import
+
+    if how.overwrite or not (how.output and how.output.exists()):  # before a file is touched
+        memory.check(
+            share_of(study.points, how.shard), _threads(how), keeps_states=True, warn=False
+        )
+    try:
+        with closing(_runner(how)) as runner, opened(study, how, check_stop) as keeper:
+            if keeper is not None:
+                _coordinate(keeper, runner, how, check_stop)
+    except Interrupted as stop:
+        raise Interrupted(f"{stop}; the work is saved, and the same command resumes") from None
+
+
+def _threads(how: Execution) -> int:
+    return (how.workers or default_workers()) if how.client is None else 0
+
+
+def _runner(how: Execution) -> Runner:
+    if how.client is None:
+        return Threads(_threads(how))
+    from qsmc.study.dask import Dask
+
+    return Dask(how.client)
+
+
+def _coordinate(
+    keeper: Keeper, runner: Runner, how: Execution, check_stop: Callable[[], None]
+) -> None:
+    memory.check(keeper.todo, _threads(how), keeper.keeps_states)
+    units = sum(len(numbers) for point, numbers in keeper.todo.items() if point.settings)
+    if 0 < units < runner.workers():
+        log.info(
+            "only %d of the %d workers have a replica to run; raise replicas to use them all",
+            units,
+            runner.workers(),
+        )
+    Coordinator(keeper, runner, check_stop, how.progress).run()
+
 
 if TYPE_CHECKING:
-    from qsmc.analysis.collection import Results
+    from qsmc.results.collection import Results
 
 
 def simulate(
@@ -119,7 +184,7 @@ def simulate(
         output_path(output), overwrite, workers=workers, client=client, progress=progress
     )
     if how.output is None:
-        return execution.in_memory(study, how)[0]
+        return in_memory(study, how)[0]
     with Stop() as stop:
         return carry_out(study, how, stop)[0]
 
@@ -204,15 +269,15 @@ def run(
 
 def carry_out(study: Study, how: Execution, stop: Stop) -> "Results":
     """Run a checked study, and return its results from memory or from its file."""
-    from qsmc.analysis.collection import Results
+    from qsmc.results.collection import Results
 
     if how.output is None:
-        return Results(execution.in_memory(study, how, stop.check))
+        return Results(in_memory(study, how, stop.check))
 
-    from qsmc.storage.folders import shard_path
-    from qsmc.storage.reading import load
+    from qsmc.results.loading import load
+    from qsmc.store.folders import shard_path
 
-    execution.to_file(study, how, stop.check)
+    to_file(study, how, stop.check)
     return load(how.output if how.shard is None else shard_path(how.output, how.shard))
 
 

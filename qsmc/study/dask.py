@@ -9,29 +9,160 @@ import logging
 import pkgutil
 import queue
 import secrets
+import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import count
-from typing import Any
+from typing import Any, Generic, TypeVar
+
+import distributed
 
 import qsmc
 from qsmc.errors import InputError, QsmcError
 from qsmc.models.base import Model
-from qsmc.study.retries import Retries
-from qsmc.study.runners import Threads
-from qsmc.study.tasks import Flag
+from qsmc.study.workers import Flag, Threads
+
+# When to repeat a task whose workers died, and when to blame it.
+#
+# Dask gives a task up after a few deaths of workers that held it, running or queued. That befalls
+# sound tasks too, when workers reach a common wall time one after another. So such a task waits
+# until the deaths have ceased, and is tried again. Its last try is made alone, where no other task
+# can be the cause.
+
+T = TypeVar("T", bound=Hashable)
+
+TRIES = 3
+CALM_SECONDS = 5.0
+LONGEST_WAIT = 60.0
+"""A large cluster may never be calm."""
+
+
+class Retries(Generic[T]):
+    """Keeps the tasks that have not ended, and says which may start. Times are in seconds."""
+
+    def __init__(self) -> None:
+        self._waiting: dict[T, float] = {}
+        self._running: set[T] = set()
+        self._failures: Counter[T] = Counter()
+        self._last_death = -CALM_SECONDS
+
+    def add(self, task: T) -> None:
+        """Take a new task."""
+        self._waiting[task] = -LONGEST_WAIT
+
+    def note_death(self, now: float) -> None:
+        """A worker has gone."""
+        self._last_death = now
+
+    def end(self, task: T) -> None:
+        """Forget a task that has ended."""
+        self._running.discard(task)
+        del self._failures[task]
+
+    def will_retry(self, task: T, now: float) -> bool:
+        """Take a task whose workers died, and say whether it gets another try."""
+        self._failures[task] += 1
+        if self._failures[task] >= TRIES:
+            return False
+        self._running.discard(task)
+        self._waiting[task] = self._last_death = now
+        return True
+
+    def due(self, now: float) -> list[T]:
+        """The tasks to start now."""
+        calm = now - self._last_death >= CALM_SECONDS
+        ready = [
+            task for task, since in self._waiting.items() if calm or now - since >= LONGEST_WAIT
+        ]
+        if last := {task for task, count in self._failures.items() if count == TRIES - 1}:
+            ready = [] if self._running else [task for task in ready if task in last][:1]
+        for task in ready:
+            del self._waiting[task]
+        self._running.update(ready)
+        return ready
+
+
+# What runs on a Dask worker around a task.
+
+POLL_SECONDS = 0.3
+
+_solving = threading.Lock()
+
+
+class RemoteFlag:
+    """A Dask event that a worker asks about at most every `POLL_SECONDS`.
+
+    A worker's first look finds it clear, so every turn does some work. Otherwise the retries of a
+    turn that kills its worker could be paused before they began, and the turn would never be
+    blamed.
+    """
+
+    def __init__(self, name: str, client: Any = None) -> None:
+        self._name, self._client = name, client
+        self._asked: float | None = None
+        self._set = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return RemoteFlag, (self._name,)
+
+    def set(self) -> None:
+        self._set = True
+        threading.Thread(target=self._announce, daemon=True).start()  # the scheduler may hang
+
+    def is_set(self) -> bool:
+        if self._asked is None:
+            self._asked = time.monotonic() - POLL_SECONDS
+        elif not self._set and time.monotonic() - self._asked >= POLL_SECONDS:
+            # A worker that is closing cannot ask, and that is no fault of its task.
+            with suppress(Exception, asyncio.CancelledError):
+                self._set = self._event().is_set()
+            self._asked = time.monotonic()
+        return self._set
+
+    def _announce(self) -> None:
+        with suppress(Exception):  # a lost scheduler shows in the tasks
+            self._event().set()
+
+    def _event(self) -> Any:
+        return distributed.Event(self._name, client=self._client)
+
+
+def arrived(model: Model, wanted: str, found: str) -> Model:
+    """The model, if the version of qsmc that a worker has `found` is the caller's."""
+    if found != wanted:
+        raise QsmcError(f"it has qsmc {found}, not {wanted}")
+    return model
+
+
+def guarded(task: Callable[[Model], Any], model: Model) -> Any:
+    """Run a task and return any exception of its own, so that only the cluster's are raised."""
+    try:
+        return task(model)
+    except Exception as error:
+        return error
+
+
+def one_at_a_time(task: Callable[[Model], Any], model: Model) -> Any:
+    """Run an exact point, or have it rescheduled if this process is already solving one."""
+    if not _solving.acquire(timeout=1):
+        raise distributed.Reschedule
+    try:
+        return guarded(task, model)
+    finally:
+        _solving.release()
+
 
 try:
     import distributed
 except ImportError:
     raise InputError("running on Dask needs the package distributed, in the extra dask") from None
 
-from qsmc.study import dask_worker
 
 log = logging.getLogger("qsmc")
 
@@ -88,7 +219,7 @@ class Dask:
         return len(self._threads) + 1  # one waits, so that an adaptive cluster sees a demand
 
     def flag(self) -> Flag:
-        return dask_worker.RemoteFlag(next(self._names), self._client)
+        return RemoteFlag(next(self._names), self._client)
 
     def share(self, model: Model) -> Shared:
         return Shared(model)
@@ -100,7 +231,7 @@ class Dask:
         done: Callable[[Any], None],
         exact: bool = False,
     ) -> None:
-        guard = dask_worker.one_at_a_time if exact else dask_worker.guarded
+        guard = one_at_a_time if exact else guarded
         self._retries.add(Task(partial(guard, task), model, done))
         self._start_due()
 
@@ -152,7 +283,7 @@ class Dask:
         """
         # A worker without qsmc dies of a task that names it, but only fails at this one.
         found = self._submit(pkgutil.resolve_name, "qsmc:__version__")
-        return self._submit(partial(dask_worker.arrived, model, qsmc.__version__), found)
+        return self._submit(partial(arrived, model, qsmc.__version__), found)
 
     def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
         with self._connected(), warnings.catch_warnings():

@@ -4,14 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from qsmc.analysis.estimation import next_budget
 from qsmc.models.base import Model
-from qsmc.results import Result
-from qsmc.sampling.replica import share
-from qsmc.sampling.samplers.interface import Plan
-from qsmc.sampling.settings import Settings
-from qsmc.storage.contents import Replica
-from qsmc.storage.estimates import estimated
+from qsmc.results.estimation import estimated, next_budget
+from qsmc.results.result import Result
+from qsmc.samplers.interface import Plan
+from qsmc.samplers.options import Settings
+from qsmc.samplers.replica import share
+from qsmc.store.contents import Replica
 from qsmc.study.points import Point
 
 

@@ -12,10 +12,9 @@ from weakref import WeakKeyDictionary
 
 from qsmc.errors import QsmcError
 from qsmc.resources import memory_in_use, memory_limit
-from qsmc.storage.contents import Replica
+from qsmc.store.contents import Replica
 from qsmc.study.jobs import Job
-from qsmc.study.points import Point
-from qsmc.study.sharding import Share
+from qsmc.study.points import Point, Share
 
 log = logging.getLogger("qsmc")
 

@@ -7,8 +7,8 @@ from typing import Any
 from qsmc.errors import InputError
 from qsmc.numeric import whole_number
 from qsmc.resources import MAX_WORKERS
-from qsmc.storage.disk import checked_output
-from qsmc.study.durations import check_seconds
+from qsmc.store.disk import checked_output
+from qsmc.study.stopping import check_seconds
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,12 @@
-"""A study as a list of checked points, each one model with one method."""
+"""Which units of work belong to which shard."""
 
+import glob
 import hashlib
 import json
 import logging
+import os
 import secrets
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,15 +15,50 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
+from qsmc.catalogue.sources import Source, build
+from qsmc.display.points import natural_key
 from qsmc.errors import InputError, unknown
+from qsmc.formats.networks.sources import shared_readings
 from qsmc.models.base import Model
-from qsmc.models.catalogue import Source, build
-from qsmc.models.readings import shared_readings
 from qsmc.numeric import whole_number
-from qsmc.sampling import settings as sampling
-from qsmc.sampling.settings import EFFORT, Settings
-from qsmc.storage.contents import label
-from qsmc.study.patterns import with_files
+from qsmc.samplers import options as sampling
+from qsmc.samplers.options import EFFORT, Settings
+from qsmc.store.contents import label
+
+# Patterns such as `nets/*.txt`, by which a sweep names many networks or site tables.
+
+FILES = frozenset({"edges", "sites"})
+"""The parameters that name files."""
+
+
+def with_files(values: Mapping[str, Sequence[Any]], base: Path | None) -> dict[str, Sequence[Any]]:
+    """The values of a sweep, with each pattern replaced by its files in sorted order."""
+    return {
+        name: [file for each in listed for file in _files(each, base)] if name in FILES else listed
+        for name, listed in values.items()
+    }
+
+
+def is_pattern(value: Any, base: Path | None) -> bool:
+    """Whether it has a wildcard, and is not the very name of a file."""
+    if not isinstance(value, str) or not {"*", "?"} & set(value):
+        return False
+    return not ((base or Path()) / os.path.expanduser(value)).exists()  # noqa: PTH111
+
+
+def _files(value: Any, base: Path | None) -> Sequence[Any]:
+    if not is_pattern(value, base):
+        return [value]
+    pattern, folder = os.path.expanduser(value), base or Path()  # noqa: PTH111
+    found = glob.glob(pattern, root_dir=folder)  # noqa: PTH207, since Path.glob takes no full path
+    files = sorted((name for name in found if (folder / name).is_file()), key=natural_key)
+    if not files:
+        where = "" if folder == Path() else f" in {base}"
+        raise InputError(f"no file matches {value}{where}")
+    return files
+
+
+# A study as a list of checked points, each one model with one method.
 
 log = logging.getLogger("qsmc")
 
@@ -164,3 +202,59 @@ def _exact_point(model: Model, options: Mapping[str, Any]) -> Point:
 
     check_solvable(model, **solver_arguments(options))
     return Point(model, options)
+
+
+MAX_SHARDS = 10_000
+WHOLE_POINTS_PER_SHARD = 10
+"""With this many points to each shard, whole points balance well and make the smallest files."""
+
+Share = dict[Point, Sequence[int]]
+"""The points to work on, with the numbers of the replicas; an exact point has the number 0."""
+
+
+def checked_shard(shard: Any) -> tuple[int, int]:
+    """`(I, N)`, from that pair or from the text `I/N`."""
+    parts = shard.split("/") if isinstance(shard, str) else shard
+    try:
+        index, count = (int(str(part)) for part in parts)
+    except (TypeError, ValueError):
+        raise InputError(f"a shard is written I/N, such as 0/4, not {shard!r}") from None
+    if not 1 <= count <= MAX_SHARDS:
+        raise InputError(f"the number of shards must be from 1 to {MAX_SHARDS:,}, not {count}")
+    if not 0 <= index < count:
+        raise InputError(f"shards count from 0: of {count} they are 0 to {count - 1}, not {index}")
+    return index, count
+
+
+def units(point: Point) -> range:
+    """The numbers of all of a point's units."""
+    return range(point.settings.replicas if point.settings else 1)
+
+
+def share_of(points: Sequence[Point], shard: tuple[int, int] | None) -> Share:
+    """The work of one shard. Units go to the shards in rotation, counted apart for each method.
+
+    A point with a target error stays whole, because all its replicas are needed after every stage.
+    """
+    if shard is None:
+        return {point: units(point) for point in points}
+    index, count = shard
+    sizes = Counter(point.method for point in points)
+    dealt = {method: sum(list(sizes.values())[:n]) for n, method in enumerate(sizes)}
+    mine: Share = {}
+    for point in points:
+        first = (index - dealt[point.method]) % count
+        if is_split(point) and sizes[point.method] < WHOLE_POINTS_PER_SHARD * count:
+            numbers = units(point)[first::count]
+            dealt[point.method] += len(units(point))
+        else:
+            numbers = units(point) if first == 0 else range(0)
+            dealt[point.method] += 1
+        if numbers:
+            mine[point] = numbers
+    return mine
+
+
+def is_split(point: Point) -> bool:
+    """Whether a point's replicas may go to different shards."""
+    return point.settings is not None and point.settings.target_error is None

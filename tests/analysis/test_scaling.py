@@ -9,7 +9,7 @@ import pytest
 import qsmc
 from qsmc.analysis.scaling.measurements import Measurements
 from qsmc.analysis.scaling.sweep import arrange
-from qsmc.analysis.scaling.warnings import precision_warnings
+from qsmc.analysis.scaling.verdicts import precision_warnings
 from qsmc.cli.main import exit_code
 from qsmc.quantities import Estimate
 

@@ -9,7 +9,7 @@ import pytest
 
 import qsmc
 from qsmc.cli.main import COMMAND_MODULES, exit_code
-from qsmc.study import tasks
+from qsmc.study import workers
 
 SMALL = "contact size=20 lam=1.2"
 
@@ -113,7 +113,7 @@ def test_compare_passes_a_right_run_and_fails_a_wrong_one(cli, monkeypatch):
     def mistaken(model, options):
         return replace(qsmc.solve(qsmc.model(model, lam=1.25)), model=model)
 
-    monkeypatch.setattr(tasks, "solve", mistaken)
+    monkeypatch.setattr(workers, "solve", mistaken)
     cli("run study.toml --overwrite")
     assert cli("compare study.h5").code == 1
 

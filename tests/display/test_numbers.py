@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import qsmc
 from qsmc.display.numbers import estimate_text, observable_text, plain, with_error
 from qsmc.quantities import Estimate
-from qsmc.results import Result
+from qsmc.results.result import Result
 
 
 @pytest.mark.parametrize(

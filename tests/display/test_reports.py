@@ -6,11 +6,11 @@ from types import SimpleNamespace
 import numpy as np
 
 from qsmc import Results, display
-from qsmc.analysis import verdicts
-from qsmc.analysis.checks import Check
+from qsmc.analysis import comparison as verdicts
+from qsmc.analysis.comparison import Check
 from qsmc.display.numbers import BOUND_ADVICE
 from qsmc.quantities import Curve, Estimate
-from qsmc.results import Result
+from qsmc.results.result import Result
 
 
 def result(method="reinsertion", name="contact", lam=1.2, **fields):
@@ -45,7 +45,7 @@ def test_one_point_has_a_column_to_each_method():
 
 
 def test_a_sweep_has_a_row_to_each_result_and_says_which_one_warns():
-    results = [result(lam=1), result(lam=2, warnings=["drifting: by much; wait"])]
+    results = [result(lam=1), result(lam=2, findings=["drifting: by much; wait"])]
     assert display.text(results).splitlines() == [
         "contact size=100",
         "  lam  method       mean              lifetime  warnings",
@@ -60,7 +60,7 @@ def test_a_sweep_has_a_row_to_each_result_and_says_which_one_warns():
 
 
 def test_a_warning_that_many_share_is_printed_once():
-    results = [result("exact", lam=lam, warnings=["reducible"]) for lam in range(3)]
+    results = [result("exact", lam=lam, findings=["reducible"]) for lam in range(3)]
     expected = "warning: contact size=100 lam=0, exact, and 2 more: reducible"
     assert display.warning_lines(results) == [expected]
 
@@ -77,7 +77,7 @@ def test_a_long_collection_prints_and_reads_only_its_start():
 
 
 def test_a_users_text_stays_text():
-    odd = result(name="<b>\x1b[2J", warnings=["<i>"])
+    odd = result(name="<b>\x1b[2J", findings=["<i>"])
     assert "\x1b" not in display.text([odd])
     html = display.html([odd])
     assert "&lt;b&gt;" in html and "&lt;i&gt;" in html

@@ -1,4 +1,5 @@
 import errno
+import importlib
 import random
 import runpy
 import sys
@@ -8,9 +9,8 @@ import pytest
 from numba.core import caching, dispatcher
 from numba.core.caching import IndexDataCacheFile
 
-import exact.caching
 from exact import compiling
-from exact.caching import cached, digest
+from exact.compiling import cached
 
 
 def halve(x):
@@ -22,8 +22,8 @@ def fresh(tmp_path, monkeypatch):
     """Halve a number as a new process would, and say whether the code came from the cache."""
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
 
-    def call(x, sources="first", cached=cached):
-        compiled = cached(numba.njit(halve), sources)
+    def call(x, cached=cached):
+        compiled = cached(numba.njit(halve))
         assert compiled(x) == x / 2
         assert compiled.signatures == [(numba.typeof(x),)]
         return bool(compiled.stats.cache_hits)
@@ -35,12 +35,29 @@ def test_a_second_start_does_not_compile(fresh):
     assert [fresh(3), fresh(3), fresh(3.5), fresh(3.5)] == [False, True, False, True]
 
 
-def test_a_change_to_another_file_compiles_again(fresh, tmp_path):
-    found = []
-    for text in ("LIMIT = 1", "LIMIT = 1", "LIMIT = 2"):
-        (helper := tmp_path / "helper.py").write_text(text)
-        found.append(fresh(3, digest([helper])))
-    assert found == [False, True, False]
+def test_only_a_change_to_what_it_imports_compiles_again(tmp_path, monkeypatch):
+    sources = {
+        "kernel": "from parts import (\n    helper,\n)\ndef limit(): return helper.LIMIT",
+        "helper": "from parts.values import LIMIT",
+        "values": "LIMIT = 1",
+        "reader": "from parts.kernel import limit",
+    }
+    (tmp_path / "parts").mkdir()
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+
+    def start(**changes):
+        for name, text in (sources | changes).items():
+            (tmp_path / f"parts/{name}.py").write_text(text)
+        fresh_cached = runpy.run_path(compiling.__file__)["cached"]
+        compiled = fresh_cached(numba.njit(importlib.import_module("parts.kernel").limit))
+        for name in [name for name in sys.modules if name.partition(".")[0] == "parts"]:
+            del sys.modules[name]
+        return compiled(), bool(compiled.stats.cache_hits)
+
+    assert start() == (1, False)
+    assert start(reader="") == (1, True)
+    assert start(values="LIMIT = 2") == (2, False)
 
 
 def test_code_under_another_key_is_not_run(fresh, tmp_path):
@@ -134,7 +151,7 @@ UNKNOWN_NUMBAS = {
 def test_an_unknown_numba_costs_only_the_cache(change, fresh, monkeypatch):
     fresh(3.5)
     change(monkeypatch)
-    imported = runpy.run_path(exact.caching.__file__)["cached"]
+    imported = runpy.run_path(compiling.__file__)["cached"]
     assert [fresh(3, cached=imported), fresh(3, cached=imported)] == [False, False]
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import qsmc
-from qsmc.models import catalogue
+from qsmc.catalogue import sources as catalogue
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 NEEDED = {"voter": {}, "competing": {"q": 0.1}}

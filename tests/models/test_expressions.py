@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from qsmc.errors import InputError
+from qsmc.models.expressions import Scope
 from qsmc.models.operations import compute
-from qsmc.models.scope import Scope
 
 
 def value(text, **names):

@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qsmc
+from qsmc.engines.direct import kernels
+from qsmc.engines.interface import BLOCK_TERMS, TIME, Origin, WalkOptions
+from qsmc.engines.random import seeded
+from qsmc.engines.reactions import ENGINE
 from qsmc.models.operations import COMPARISONS, ELEMENTARY, compute
-from qsmc.sampling.engines.direct import kernels
-from qsmc.sampling.engines.interface import BLOCK_TERMS, TIME, Origin, WalkOptions
-from qsmc.sampling.engines.reactions import ENGINE
-from qsmc.sampling.support.random import seeded
 
 FORMS = [
     *(f"{name}({{0}})" for name in ELEMENTARY),

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import eigs, expm_multiply
 
 import qsmc
-from qsmc.solving import kinetics
+from qsmc.models import kinetics
 from qsmc.solving.api import check_solvable
 
 CALLS = [qsmc.solve, check_solvable, partial(qsmc.evolve, times=[1, 10])]

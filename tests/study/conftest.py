@@ -10,8 +10,8 @@ import pytest
 
 import qsmc
 from qsmc.cli.main import exit_code
-from qsmc.sampling import replica
-from qsmc.storage.snapshot import Snapshot
+from qsmc.samplers import replica
+from qsmc.store.snapshot import Snapshot
 from qsmc.study import stopping
 
 

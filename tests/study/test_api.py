@@ -7,7 +7,7 @@ import pytest
 
 import qsmc
 from qsmc.resources import ALLOCATIONS, default_workers
-from qsmc.study import tasks
+from qsmc.study import workers
 from qsmc.study.jobs import Job
 
 
@@ -33,9 +33,9 @@ def test_taking_turns_changes_nothing(bits, monkeypatch):
     def run():
         return bits([qsmc.simulate(contact(size=300, lam=2), events=2e8, replicas=2, seed=1)])
 
-    unbroken, turns, restore = run(), [], tasks.replicas.restore
-    monkeypatch.setattr(tasks, "LONGEST_TURN", 0)
-    monkeypatch.setattr(tasks.replicas, "restore", lambda *a: turns.append(1) or restore(*a))
+    unbroken, turns, restore = run(), [], workers.replicas.restore
+    monkeypatch.setattr(workers, "LONGEST_TURN", 0)
+    monkeypatch.setattr(workers.replicas, "restore", lambda *a: turns.append(1) or restore(*a))
     assert run() == unbroken
     assert turns
 

@@ -17,14 +17,14 @@ import pytest
 
 import qsmc
 from qsmc.errors import Damaged
-from qsmc.storage import groups
-from qsmc.storage.checksums import BLOCK, MARK
-from qsmc.storage.claims import Claim
-from qsmc.storage.folders import open_whole
-from qsmc.storage.writing import Draft
+from qsmc.store import groups
+from qsmc.store.checksums import BLOCK, MARK
+from qsmc.store.claims import Claim
+from qsmc.store.folders import open_whole
+from qsmc.store.writing import Draft
 
 OUT, PREVIOUS = Path("out.h5"), Path("out.h5.previous")
-FORMAT_1 = Path(__file__).parents[1] / "storage/format1"
+FORMAT_1 = Path(__file__).parents[1] / "store/format1"
 SMALL = {"events": 4e4, "replicas": 2, "parameters": {"size": 12, "lam": 1.2}}
 FALLBACK = "is truncated or damaged; using the checkpoint before it"
 

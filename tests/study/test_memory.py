@@ -8,8 +8,8 @@ import pytest
 import qsmc
 from qsmc.resources import memory_in_use
 from qsmc.study import memory
+from qsmc.study.points import share_of
 from qsmc.study.runfiles import study_from
-from qsmc.study.sharding import share_of
 
 MB = 2**20
 LIST = {"scheme": "oliveira-dickman", "list_size": 1e6, "refresh_rate": 1000}

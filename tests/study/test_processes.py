@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 import qsmc
-from qsmc.storage.snapshot import Snapshot
+from qsmc.store.snapshot import Snapshot
 
 OUT = Path("out.h5")
 RUN = ("run", "study.toml", "-o", OUT, "--workers", 1)

@@ -5,8 +5,9 @@ from pathlib import Path
 import pytest
 
 import qsmc
-from qsmc.sampling import replica
-from qsmc.study import file_keeper, tasks
+from qsmc.samplers import replica
+from qsmc.study import checkpoints as file_keeper
+from qsmc.study import workers
 
 OUT = Path("out.h5")
 MODEL = """\
@@ -26,7 +27,7 @@ b = 0.5
 @pytest.fixture
 def events_made(monkeypatch):
     """Counts the events that are made from now on."""
-    made, call = [], tasks.Turn.__call__
+    made, call = [], workers.Turn.__call__
 
     def counting(turn, model):
         outcome = call(turn, model)
@@ -35,7 +36,7 @@ def events_made(monkeypatch):
             made.append(sum(after.unit.events for after in outcome.replicas) - before)
         return outcome
 
-    monkeypatch.setattr(tasks.Turn, "__call__", counting)
+    monkeypatch.setattr(workers.Turn, "__call__", counting)
     return made
 
 

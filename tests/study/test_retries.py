@@ -1,4 +1,4 @@
-from qsmc.study.retries import CALM_SECONDS, LONGEST_WAIT, Retries
+from qsmc.study.dask import CALM_SECONDS, LONGEST_WAIT, Retries
 
 
 def running(*tasks):

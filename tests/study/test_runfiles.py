@@ -3,8 +3,7 @@ from pathlib import Path
 import pytest
 
 from qsmc.errors import InputError
-from qsmc.study.ranges import swept_values
-from qsmc.study.runfiles import read_study
+from qsmc.study.runfiles import read_study, swept_values
 
 FLAT = """\
 model = "contact"

@@ -12,8 +12,8 @@ from types import SimpleNamespace
 import pytest
 
 import qsmc
-from qsmc.storage import stale
-from qsmc.study import opening
+from qsmc.store import disk as stale
+from qsmc.study import checkpoints as opening
 
 OUT, FOLDER = Path("out.h5"), Path("out.h5.shards")
 NEIGHBOUR = FOLDER / "0-of-1.h5"
@@ -126,7 +126,7 @@ def test_a_file_that_stays_stale_is_not_taken_for_damaged(study, monkeypatch):
 
     qsmc.run(study(**SMALL), output=OUT, shard=(0, 1))
     monkeypatch.setattr(stale, "PAUSES", [0])
-    monkeypatch.setattr("qsmc.storage.snapshot.stored_sums", refuse)
+    monkeypatch.setattr("qsmc.store.snapshot.stored_sums", refuse)
     with pytest.raises(qsmc.InputError, match="replaced while being read; try again"):
         qsmc.run(study(**SMALL), output=OUT, shard=(0, 1))
     assert os.listdir(FOLDER) == [NEIGHBOUR.name]  # noqa: PTH208

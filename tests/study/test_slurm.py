@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import qsmc
-from qsmc.study.durations import limit_seconds
+from qsmc.study.stopping import limit_seconds
 
 AWKWARD = """it's a "study" $(touch hacked) `touch hacked` 100%j; {x}"""
 

@@ -43,7 +43,7 @@ def test_shards_and_pools(cli, run_file, bits, whole):
 
 
 def test_a_stored_checkpoint_goes_on_from_within_its_trees():
-    folder = Path(__file__).parents[1] / "storage/format2"
+    folder = Path(__file__).parents[1] / "store/format2"
     halfway = qsmc.load(path := shutil.copy(folder / "splitting.h5", "."))
     assert all("unfinished tree: 4 of 4" in " ".join(each.warnings) for each in halfway)
     visits = [each.tallies[0]["visits"] for each in halfway]

@@ -6,27 +6,19 @@ from dataclasses import dataclass, replace
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from qsmc.analysis.collection import some
-from qsmc.analysis.plots import (
-    canvas,
-    collapse,
-    distributions,
-    joint,
-    labels,
-    observables,
-    survival,
-)
+from qsmc.analysis.plots import canvas, collapse, distributions, observables, style
 from qsmc.analysis.plots.options import PlotOptions
 from qsmc.analysis.plots.overlays import with_exact
 from qsmc.display.points import grouped, names_in
 from qsmc.errors import InputError, unknown
-from qsmc.results import Result
+from qsmc.results.collection import some
+from qsmc.results.result import Result
 
 KINDS = {
     "distribution": distributions.draw,
     "observable": observables.draw,
-    "survival": survival.draw,
-    "joint": joint.draw,
+    "survival": observables.draw_survival,
+    "joint": distributions.draw_joint,
     "collapse": collapse.draw,
 }
 OVERVIEW = (None, "moment_ratio", "susceptibility", "lifetime")
@@ -114,7 +106,7 @@ def plot(
         axes = canvas.stack(figure, place, (3.5, 1) if residuals else (1,))
         KINDS[panel.kind](axes, panel.results, panel.options)
         canvas.plain_ticks(axes[0])
-        axes[0].set_title(labels.title(panel.results), fontsize=9)
+        axes[0].set_title(style.title(panel.results), fontsize=9)
     canvas.move_long_legends(figure)
     return figure
 
@@ -133,7 +125,7 @@ def _check_quantity(results: Sequence[Result], kind: str | None, name: str | Non
             "occupancy belongs to the sites of a lattice or a network, and there are none"
         )
     if name == "survival":
-        raise InputError(survival.NO_SERIES)
+        raise InputError(observables.NO_SERIES)
     if kind is None:
         known = names_in([*each.observables, *each.histograms, *each.series] for each in results)
         raise unknown("quantity", name, known)
@@ -164,7 +156,11 @@ def _panels(kind: str | None, results: Sequence[Result], options: PlotOptions) -
     models = [same for same in models if _offers(same, kind, options)] or [list(results)]
     panels = [_panel(kind, same, options) for same in models]
     if kind == "joint":
-        return [replace(each, results=one) for each in panels for one in joint.split(each.results)]
+        return [
+            replace(each, results=one)
+            for each in panels
+            for one in distributions.split(each.results)
+        ]
     if len(panels) == 1 and panels[0].kind == "observable" and options.y is None:
         known = names_in(result.observables for result in results)
         names = [name for name in OVERVIEW if name is None or name in known]

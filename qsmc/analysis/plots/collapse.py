@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 from matplotlib.axes import Axes
 
-from qsmc.analysis.plots import distributions, labels, observables
+from qsmc.analysis.plots import distributions, observables, style
 from qsmc.analysis.plots.options import PlotOptions
 from qsmc.analysis.plots.style import Pen
 from qsmc.display.points import names_in
 from qsmc.errors import InputError, unknown
-from qsmc.results import Result
+from qsmc.results.result import Result
 
 SIZES = ("size", "side")
 LARGEST_EXPONENT = 10
@@ -48,8 +48,8 @@ def _draw_observable(
         ax.set_yscale("log")
     shift = f"{'+' if critical < 0 else '−'} {abs(critical):.6g}"
     pen.finish(
-        f"({labels.parameter(x)} {shift}) {_power(size, x_exponent)}",
-        f"{labels.symbol(y)} {_power(size, y_exponent)}" if y_exponent else labels.quantity(y),
+        f"({style.parameter(x)} {shift}) {_power(size, x_exponent)}",
+        f"{style.symbol(y)} {_power(size, y_exponent)}" if y_exponent else style.quantity(y),
     )
 
 
@@ -58,7 +58,7 @@ def _draw_distributions(ax: Axes, results: Sequence[Result], options: PlotOption
     results = distributions.holding(results, "population")
     if options.x_exponent is None:
         units = [result.observables["mean"].value for result in results]
-        unit_label = labels.symbol("mean")
+        unit_label = style.symbol("mean")
     else:
         size = _size_name(results, options.size)
         units = [_size(result, size) ** options.x_exponent for result in results]
@@ -94,4 +94,4 @@ def _size(result: Result, name: str) -> float:
 
 
 def _power(name: str, exponent: float) -> str:
-    return f"{labels.parameter(name)}$^{{{exponent:.4g}}}$"
+    return f"{style.parameter(name)}$^{{{exponent:.4g}}}$"

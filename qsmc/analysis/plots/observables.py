@@ -1,17 +1,22 @@
-"""An observable against a swept parameter."""
+"""Surviving samples against time, over the solution of the master equation."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from qsmc.analysis.plots import labels
+from qsmc.analysis.plots import style
 from qsmc.analysis.plots.options import PlotOptions
-from qsmc.analysis.plots.style import Pen
+from qsmc.analysis.plots.overlays import exact_series
+from qsmc.analysis.plots.style import Pen, thinned
+from qsmc.diagnostics.surviving import CURVES_HOLD
 from qsmc.display.points import grouped, names_in, natural_key, swept
 from qsmc.errors import InputError, unknown
-from qsmc.results import Result
+from qsmc.results.result import Result
+
+# An observable against a swept parameter.
 
 LARGEST_ON_A_LOG_AXIS = 1e100
 WIDE_SWEEP = 30
@@ -27,7 +32,7 @@ def draw(axes: Sequence[Axes], results: Sequence[Result], options: PlotOptions) 
         y, is_time = f"log10_{y}", False
 
     if names := {at for each in results if isinstance(at := each.parameters[x], str)}:
-        ax.xaxis.update_units([labels.literal(name) for name in sorted(names, key=natural_key)])
+        ax.xaxis.update_units([style.literal(name) for name in sorted(names, key=natural_key)])
     pen = Pen(ax, results, along=[x])
     for curve in pen.curves(results):
         draw_curve(pen, curve, y, [each.parameters[x] for each in curve])
@@ -36,14 +41,14 @@ def draw(axes: Sequence[Axes], results: Sequence[Result], options: PlotOptions) 
         ax.set_xscale("log")
     if options.log_y or (options.log_y is None and is_time and _spans_a_decade(results, y)):
         ax.set_yscale("log")
-    pen.finish(labels.parameter(x), labels.quantity(y))
+    pen.finish(style.parameter(x), style.quantity(y))
 
 
 def draw_curve(
     pen: Pen, curve: Sequence[Result], y: str, x: Sequence[float | str], factor: float = 1.0
 ) -> None:
     """`factor` times the observable `y` of results that look alike, at the positions `x`."""
-    positions = np.array([labels.literal(at) if isinstance(at, str) else at for at in x])
+    positions = np.array([style.literal(at) if isinstance(at, str) else at for at in x])
     estimates = [result.observables[y] for result in curve]
     value = factor * np.array([estimate.value for estimate in estimates])
     error = factor * np.array([estimate.error for estimate in estimates])
@@ -119,3 +124,60 @@ def is_geometric(positions: Sequence[float | str]) -> bool:
     if len(values) < 3 or values[0] <= 0 or values[-1] < WIDE_SWEEP * values[0]:
         return False
     return bool(np.median(values) < values[-1] / 3)
+
+
+TAIL = 0.2
+"""Once the survival probability falls below this, its decay is best seen in the logarithm."""
+NO_SERIES = "there is no time series here; the method surviving makes them"
+OF_ALL_TRIALS = ("survival", "mean_over_all", "mean_square_distance")
+
+
+def draw_survival(axes: Sequence[Axes], results: Sequence[Result], options: PlotOptions) -> None:
+    """The survival probability, or the series named as `y`."""
+    ax, name = axes[0], options.y or "survival"
+    known = names_in(result.series for result in results)
+    if not known:
+        raise InputError(NO_SERIES)
+    if name not in known:
+        raise unknown("series", name, known)
+    results = [_as_curves(result) for result in results if name in result.series]
+    log_x, log_y = options.log_x, options.log_y
+    if log_x is None:
+        log_x = all(is_geometric([t for t in x.series[name].times if t > 0]) for x in results)
+    if log_y is None:
+        has_tail = any((each.series["survival"].value < TAIL).any() for each in results)
+        log_y = (has_tail and name in ("survival", "absorbed")) or (log_x and name in OF_ALL_TRIALS)
+
+    pen = Pen(ax, results)
+    for result in [*exact_series(results, options.exact), *results]:
+        if (curve := result.series.get(name)) is None:  # the master equation gives only some
+            continue
+        times, value, error = curve.times, curve.value, curve.error
+        if name == "absorbed":
+            # Shares of uneven intervals only compare as densities.
+            spans = np.diff(times)
+            times, value, error = times[1:] - spans / 2, value[1:] / spans, error[1:] / spans
+        shown = np.isfinite(value) & ((value > 0) | (not log_y))
+        rows = np.flatnonzero(shown & ((times > 0) | (not log_x)))
+        if result.method != "exact":
+            rows = thinned(rows)
+        pen.draw(result, times[rows], value[rows], error[rows])
+    if log_x:
+        ax.set_xscale("log")
+    if log_y and ax.dataLim.ymax > 0:
+        ax.set_yscale("log")
+    elif name == "survival":
+        ax.set_ylim(0, 1.05)
+    pen.finish("time $t$", _label(name))
+
+
+def _as_curves(result: Result) -> Result:
+    """Without a warning that is about the QS observables alone."""
+    warnings = [warning for warning in result.warnings if CURVES_HOLD not in warning]
+    return replace(result, findings=warnings)
+
+
+def _label(name: str) -> str:
+    if name == "absorbed":
+        return "density of absorption times"
+    return style.quantity(name) + ("" if name in OF_ALL_TRIALS else " of survivors")

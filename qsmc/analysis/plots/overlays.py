@@ -3,10 +3,10 @@
 import math
 from collections.abc import Callable, Hashable, Sequence
 
-from qsmc.analysis.realisations import members_of
 from qsmc.display.points import grouped, method_text, point_of
 from qsmc.errors import QsmcError
-from qsmc.results import Result
+from qsmc.results.realisations import members_of
+from qsmc.results.result import Result
 
 MOST_POINTS = 12
 MOST_STATES = {1: 10**6, 2: 10**5}

@@ -11,12 +11,12 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
-from qsmc.analysis.plots import canvas, labels
+from qsmc.analysis.plots import canvas, style
 from qsmc.analysis.plots.style import LEGEND, colours
 from qsmc.errors import InputError
 from qsmc.models.base import Geometry, Model
 from qsmc.numeric import positive_number, whole_number
-from qsmc.sampling.trajectories import trajectories
+from qsmc.samplers.trajectories import trajectories
 
 _ROWS, _MOST_PIXELS = 600, 1500
 _LONGEST_RING = 2**18
@@ -68,7 +68,7 @@ def picture(
     _draw(ax, model, *_view(frames, lattice), times)
     ending = f"t = {t_max:.4g}" if end is None else f"died by t = {end:.4g}"
     which = f", trial {trial + 1}" * lattice.has_seed
-    title = labels.model_title(model.name, model.parameters)
+    title = style.model_title(model.name, model.parameters)
     ax.set_title(f"{title}\nseed {seed}{which}, {ending}", fontsize=9)
     return ax.figure.figure
 
@@ -143,5 +143,5 @@ def _draw(ax: Axes, model: Model, frames: States, spans: list[range], times: NDA
     ax.set(xlabel="$x$", ylabel="time $t$" if is_ring else "$y$")
     if len(states) > 2:
         patches = [Patch(facecolor=colour, edgecolor="0.6") for colour in palette]
-        names = [labels.literal(state) for state in states]
+        names = [style.literal(state) for state in states]
         ax.legend(patches, names, loc="upper left", bbox_to_anchor=(1, 1), **LEGEND)

@@ -6,16 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from qsmc.analysis.realisations import members_of
-from qsmc.analysis.scaling import assumptions
+from qsmc.analysis.scaling import verdicts
 from qsmc.analysis.scaling.critical import CriticalFits
 from qsmc.analysis.scaling.curves import estimate_of, spread
 from qsmc.analysis.scaling.fits import Fit, effective_power
-from qsmc.analysis.scaling.marks import marks_of
 from qsmc.analysis.scaling.measurements import Measurements, column_of
 from qsmc.analysis.scaling.report import Crossing, Peak, Scaling
-from qsmc.analysis.scaling.sweep import arrange
-from qsmc.analysis.scaling.warnings import (
+from qsmc.analysis.scaling.sweep import arrange, marks_of
+from qsmc.analysis.scaling.verdicts import (
     crossing_warnings,
     exponent_warnings,
     fit_warnings,
@@ -28,8 +26,9 @@ from qsmc.arrays import Floats
 from qsmc.errors import InputError
 from qsmc.numeric import number
 from qsmc.quantities import Estimate
-from qsmc.results import Result
-from qsmc.sampling.support.jackknife import Z95
+from qsmc.results.realisations import members_of
+from qsmc.results.result import Result
+from qsmc.tallies.jackknife import Z95
 
 _AT_THE_CRITICAL_RATE = (
     "moment_ratio",
@@ -118,11 +117,11 @@ def _one_size(data: Measurements, critical: float | None) -> Conclusion:
 def _infinite_size(data: Measurements, critical: float | None) -> Conclusion:
     """The fits for a continuous transition, less those that the data contradict."""
     fits = CriticalFits(data).continuous(critical) | {"threshold_exponent": Fit()}
-    violations = assumptions.violations(data, fits, critical is not None)
+    violations = verdicts.violations(data, fits, critical is not None)
     has_no_limit = bool(violations) or len(data.crossings) < 2
-    if assumptions.is_discontinuous(data, fits):
+    if verdicts.is_discontinuous(data, fits):
         fits, warnings = _discontinuous(fits)
-    elif not critical and has_no_limit and assumptions.vanishes(data):
+    elif not critical and has_no_limit and verdicts.vanishes(data):
         fits, warnings = _vanishing(data, fits)
     else:
         warnings = [*crossing_warnings(data)] if critical is None else []

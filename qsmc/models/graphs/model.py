@@ -1,25 +1,136 @@
 """A process in which each site of a graph has a state, and local rules change them."""
 
+import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qsmc.arrays import Floats, Ints
 from qsmc.errors import InputError
+from qsmc.formats.networks.options import SOURCE
 from qsmc.models.base import Geometry, Model, ModelRecord, Value
 from qsmc.models.bytecode import Program, assemble
-from qsmc.models.graphs import mean_field, reach, records, start_checks
+from qsmc.models.expressions import of_states
+from qsmc.models.graphs import mean_field, reach
 from qsmc.models.graphs.rates import SiteRates, site_rates
-from qsmc.models.graphs.rules import Rule, RuleSet
+from qsmc.models.graphs.rules import BACKGROUND, Rule, RuleSet
 from qsmc.models.graphs.starts import Start
 from qsmc.models.graphs.structure import Graph, Lattice, Name
 from qsmc.models.interpreted import InterpretedModel
 from qsmc.models.kinds import GRAPH
 from qsmc.models.levels import distance_to
-from qsmc.models.operations import Tree, names_in
+from qsmc.models.operations import Tree, compute, names_in, substitute, without_snaps
+
+# A model on a graph as data: for a result file, and for its fingerprint.
+
+if TYPE_CHECKING:
+    pass
+
+
+def record(model: "GraphModel") -> ModelRecord:
+    definition: dict[str, Any] = {"kind": model.kind.name, "name": model.name}
+    arrays = {f"site_values_{at}": each for at, each in enumerate(model.site_arrays.values())}
+    if not model.is_built_in:
+        definition["rules"] = model.document
+    if model.site_arrays:
+        definition["site_values"] = list(model.site_arrays)
+    if model.table_columns:
+        definition["table_columns"] = list(model.table_columns)
+    if isinstance(graph := model.graph, Lattice):
+        return ModelRecord(definition, arrays)
+    definition |= {"sites": model.size, "identity": graph.identity, "summary": graph.summary}
+    definition["source"] = {k: model.parameters[k] for k in SOURCE if k in model.parameters}
+    directed = {"directed": True} if graph.directed else {}
+    return ModelRecord(definition | directed, arrays | graph.arrays())
+
+
+def physics(model: "GraphModel") -> Any:
+    rules, start = model.definition, model.first_start
+    leaves = {name: _leaf(value) for name, value in model.values.items()}
+    if model.is_built_in:  # in the form that keeps the keys of stored points
+        sites = [site for site, _ in start.named]
+        return {
+            "process": "sis" if model.name == "sis_network" else "contact",
+            "graph": model.graph.identity,
+            "lam": leaves["lam"],
+            "start": [
+                start.occupied(model.size),
+                sites[0] if len(sites) == 1 else sites or None,
+            ],
+        }
+    leaves |= {name: f"x{at}" for at, name in enumerate(model.variables)}
+    leaves |= {of_states("near", name): f"near{at}" for at, name in enumerate(model.states)}
+    starts = filter(None, (start, model.written_second_start))
+    return {
+        "graph": model.graph.identity,
+        "pairs": rules.pairs,
+        "rules": [(r.before, r.after, substitute(without_snaps(r.k), leaves)) for r in rules.rules],
+        "expressions": [substitute(without_snaps(tree), leaves) for tree in rules.expressions],
+        "starts": [(each.fill, each.named, each.scattered) for each in starts],
+    }
+
+
+def realisation_key(model: "GraphModel") -> str:
+    return " ".join([model.graph.identity, *(str(_leaf(x)) for x in model.site_arrays.values())])
+
+
+def _leaf(value: Any) -> Tree:
+    return hashlib.sha256(value.astype("<f8").tobytes()).hexdigest() if np.ndim(value) else value
+
+
+# Refusing a start that is absorbing, or nearly always is.
+
+if TYPE_CHECKING:
+    pass
+
+_MOST_DRAWS, _MOST_DRAWN_SITES = 200, 10**7
+
+
+def check_starts(model: "GraphModel") -> None:
+    for what, start in (("start", model.first_start), ("second start", model.other_start)):
+        if start is not None and _is_always_absorbing(model, start):
+            counts = model.describe_state(_drawn_variables(model, start, np.random.default_rng(0)))
+            nearly = ", or nearly always" if start.is_random else ""
+            raise InputError(
+                f"the {what} {counts} is absorbing{nearly}; start where the process is alive"
+            )
+
+
+def _is_always_absorbing(model: "GraphModel", start: Start) -> bool:
+    varies = start.is_random and model.definition.pairs
+    draws = min(_MOST_DRAWS, 1 + _MOST_DRAWN_SITES // model.size) if varies else 1
+    random, absorbing = np.random.default_rng(0), model.definition.absorbing
+    for _ in range(draws):
+        counts = map(float, _drawn_variables(model, start, random))
+        variables = dict(zip(model.variables, counts, strict=True))
+        if not compute(absorbing, {**model.values, **variables}):
+            return False
+    return True
+
+
+def _drawn_variables(model: "GraphModel", start: Start, random: np.random.Generator) -> Ints:
+    states = np.full(model.size, start.fill, dtype=np.uint8)
+    for site, state in start.named:
+        states[site] = state
+    for state, count in start.scattered:
+        states[random.choice(np.flatnonzero(states == BACKGROUND), count, False)] = state
+    return _variables_of(model, states)
+
+
+def _variables_of(model: "GraphModel", states: NDArray[np.uint8]) -> Ints:
+    """The variables of a configuration, given as each site's state."""
+    count = len(model.states)
+    found = np.bincount(states, minlength=count)[1:].tolist()
+    if model.definition.pairs:
+        ends = np.sort(states[model.graph.edges].astype(np.int64), axis=1)
+        edges = np.bincount(ends @ [count, 1], minlength=count**2)
+        found += [edges[a * count + b] for a, b in model.definition.pairs]
+    return np.array(found, dtype=np.int64)
+
 
 _MOST_SITES_FOR_SECOND_START = 512
 """Filling a larger graph from one site would use up much of an ordinary budget."""
@@ -149,13 +260,13 @@ class GraphModel(InterpretedModel):
         return reach.reachable_sites(self)
 
     def check_start(self) -> None:
-        start_checks.check_starts(self)
+        check_starts(self)
 
     def record(self) -> ModelRecord:
-        return records.record(self)
+        return record(self)
 
     def physics(self) -> Any:
-        return records.physics(self)
+        return physics(self)
 
     def with_values(self, values: Mapping[str, Any]) -> Model:
         return self.kind.load("reader").changed(self, values)
@@ -210,7 +321,7 @@ class GraphModel(InterpretedModel):
         return replace(self, parameters={**size, **others})
 
     def realisation_key(self) -> str:
-        return records.realisation_key(self)
+        return realisation_key(self)
 
     def mean_field_numbers(self) -> tuple[float, float] | None:
         return None if isinstance(self.graph, Lattice) else mean_field.reproduction_numbers(self)

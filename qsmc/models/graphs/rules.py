@@ -9,12 +9,11 @@ from itertools import combinations, combinations_with_replacement
 from typing import Any
 
 from qsmc.errors import InputError, quoted, unknown
+from qsmc.formats.networks.options import OPTIONS
 from qsmc.models.bytecode import Assembly, assemble
-from qsmc.models.equations import ARROW
-from qsmc.models.expressions import of_states
+from qsmc.models.definition import ARROW
+from qsmc.models.expressions import Scope, of_states
 from qsmc.models.fields import checked_table, known_spelling, named_entries, one_line, within
-from qsmc.models.graphs.readers.options import OPTIONS
-from qsmc.models.observables import read_observables
 from qsmc.models.operations import Tree, chain, names_in, substitute
 from qsmc.models.outline import (
     MAX_NAMES,
@@ -22,10 +21,10 @@ from qsmc.models.outline import (
     Outline,
     as_json,
     read_condition,
+    read_observables,
     read_parameters,
     read_population,
 )
-from qsmc.models.scope import Scope
 
 MAX_STATES = 32
 MAX_RULES = 1000

@@ -8,7 +8,7 @@ import numpy as np
 from qsmc.arrays import Floats
 from qsmc.errors import InputError, quoted
 from qsmc.models.fields import listed
-from qsmc.models.graphs.nodes import sites_named
+from qsmc.models.graphs.starts import sites_named
 from qsmc.models.graphs.structure import Graph, Lattice
 
 PER_SITE = "per-site"

@@ -18,7 +18,7 @@ def solved(name="contact", **parameters):
 
 def simulated(name="contact", method="reinsertion", **parameters):
     model = qsmc.model(name, **parameters)
-    return replace(qsmc.simulate(model, method=method, events=1e6, seed=1), warnings=())
+    return replace(qsmc.simulate(model, method=method, events=1e6, seed=1), findings=())
 
 
 @pytest.fixture(scope="module")
@@ -65,7 +65,7 @@ def test_a_sweep_shows_four_observables_and_several_models_a_panel_each(sweep):
 
 def test_bounds_and_warnings_are_marked(run, ax):
     bound = replace(run, observables={"lifetime": Estimate(5, math.nan, lower_bound=True)})
-    qsmc.plot([bound, replace(run, warnings=["x"])], x="lam", y="lifetime", exact=False, ax=ax)
+    qsmc.plot([bound, replace(run, findings=["x"])], x="lam", y="lifetime", exact=False, ax=ax)
     triangle, hollow = curves(ax)
     assert (triangle.get_marker(), hollow.get_markerfacecolor()) == ("^", "white")
     assert legend(ax) == ["reinsertion", "lower bound", "has warnings"]
@@ -147,7 +147,7 @@ def test_an_observable_is_scaled_by_powers_of_the_size(sweep, ax):
 def test_a_run_that_has_measured_nothing_yet_still_draws(run, options, exact):
     unknown = dict.fromkeys(run.observables, Estimate(math.nan, math.nan))
     empty = {"population": Histogram({"n": np.zeros(0, dtype=int)}, np.zeros(0), np.zeros(0))}
-    live = replace(run, observables=unknown, histograms=empty, warnings=["unfinished"])
+    live = replace(run, observables=unknown, histograms=empty, findings=["unfinished"])
     figure = qsmc.plot(live, exact=exact, **options)
     figure.savefig(io.BytesIO(), dpi=30)
     drawn = [line for line in curves(figure.axes[0]) if np.isfinite(line.get_ydata()).any()]

@@ -9,8 +9,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import qsmc
-from qsmc.analysis.plots import labels
-from qsmc.analysis.plots.density import smooth_density
+from qsmc.analysis.plots import style
+from qsmc.analysis.plots.distributions import smooth_density
 
 MEASLES = Path(__file__).parents[3] / "runs/models/sir_births_deaths.toml"
 
@@ -43,7 +43,7 @@ def solved(name="contact", **parameters):
     ],
 )
 def test_a_value_is_short(value, text):
-    assert labels.value_text(value) == text
+    assert style.value_text(value) == text
 
 
 def test_close_values_stay_apart(ax):

@@ -1,0 +1,321 @@
+"""Every way to a model on a graph: from a user's values, another model, or a result file."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
+from importlib import resources
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qsmc.arrays import Floats
+from qsmc.errors import InputError, unknown
+from qsmc.formats.networks.objects import with_numbered_columns
+from qsmc.formats.networks.options import SOURCE, ReadOptions
+from qsmc.formats.networks.sources import network_from
+from qsmc.formats.site_tables import read_site_table
+from qsmc.models.base import Model, ModelRecord, Value
+from qsmc.models.fields import known_spelling, one_line, within
+from qsmc.models.graphs import starts
+from qsmc.models.graphs.model import GraphModel
+from qsmc.models.graphs.rules import RuleSet, read_rules, with_count_named
+from qsmc.models.graphs.site_values import PER_SITE, is_per_site, site_values
+from qsmc.models.graphs.starts import Start, is_start
+from qsmc.models.graphs.structure import MAX_SITES, Graph, Lattice, Network, stored_network
+from qsmc.models.kinds import GRAPH
+from qsmc.models.outline import ALIASES, OVERRIDES, read_number
+from qsmc.textfiles import parse_toml
+
+# From rules and the values that a user gives to a model on one graph.
+
+LATTICE = ("side", "dim", "boundary")
+ANY_GRAPH = (*LATTICE, *SOURCE)
+
+
+class Known(NamedTuple):
+    """A network and a table of sites that need not be read again, since they are at hand."""
+
+    network: Network | None = None
+    table: Mapping[str, Floats] = {}
+
+
+def needs_graph(name: str) -> InputError:
+    return InputError(f"{name} needs a graph: side (and dim) for a lattice, or edges for a network")
+
+
+def canonical(
+    rules: RuleSet, values: Mapping[str, Any], allowed: tuple[str, ...]
+) -> dict[str, Any]:
+    """The values under their declared names. `allowed` are those that may give the graph."""
+    known = [*allowed, *rules.parameters, "sites", *(OVERRIDES if allowed == ANY_GRAPH else ())]
+    given: dict[str, Any] = {}
+    for key, value in values.items():
+        name = key if is_start(key) else known_spelling(key, known) or ALIASES.get(key, key)
+        if key in rules.states:
+            raise InputError(f"{key} is not a parameter; set its start with start.{key}")
+        if not (is_start(name) or name in known):
+            raise unknown("parameter", key, [*known[:50], "start"])
+        if name in given:
+            raise InputError(f"lam and lambda are the same parameter; give {name} only once")
+        if value is not None:
+            given[name] = list(value) if isinstance(value, Iterator) else value
+    return given
+
+
+def updated(rules: RuleSet, old: Mapping[str, Any], new: Mapping[str, Any]) -> dict[str, Any]:
+    """The old values under the new ones. A graph of the other kind replaces all of the old one."""
+    replaced = SOURCE if "side" in new else LATTICE if "edges" in new else ()
+    placements = starts.overriding(_placements(rules, old), _placements(rules, new))
+    kept = {key: value for key, value in old.items() if key not in replaced}
+    values = {key: value for key, value in {**kept, **new}.items() if not is_start(key)}
+    return values | dict(placements.values())
+
+
+def bind(
+    written: RuleSet,
+    given: Mapping[str, Any],
+    allowed: tuple[str, ...],
+    base: Path | None,
+    known: Known,
+) -> GraphModel:
+    """The model, from `canonical` values."""
+    overrides = {key: one_line(given[key], key) for key in OVERRIDES if key in given}
+    rules = read_rules({**written.document, **overrides}) if overrides else written
+    graph, shown = _graph(rules, given, allowed, base, known.network)
+    table, remark = known.table, ""
+    if "sites" in given:
+        if not table:
+            names = [name for name in rules.parameters if name not in LATTICE]
+            table, remark = read_site_table(graph, given["sites"], base, names)
+        shown["sites"] = os.fsdecode(given["sites"])
+    chosen = _chosen(rules, graph, given, table)
+    own = rules.with_defaults(chosen, {"size": float(graph.sites)})
+    # Times 1.0 makes a number or an array a float, and adding 0.0 turns -0.0 into 0.0.
+    values = {"size": float(graph.sites)} | {name: x * 1.0 + 0.0 for name, x in own.items()}
+    shown |= {
+        name: PER_SITE if np.ndim(x) else x if rules.parameters[name].step else values[name]
+        for name, x in own.items()
+        if name not in shown
+    }
+    start, second, placements = _starts(rules, given, graph, values)
+    return GraphModel(
+        name=rules.name,
+        parameters=_in_order(shown | overrides | placements),
+        definition=rules,
+        graph=graph,
+        _values=values,
+        first_start=start,
+        written_second_start=second,
+        site_arrays={name: value for name, value in chosen.items() if np.ndim(value)},
+        table_columns=tuple(table),
+        table_summary=remark,
+        defaults=frozenset(own.keys() - chosen.keys()),
+        document=written.document if allowed == ANY_GRAPH else None,
+    )
+
+
+def _in_order(parameters: Mapping[str, Value]) -> dict[str, Value]:
+    """The graph first, then the model's own, then how files were read, then the start."""
+    later = (*SOURCE[1:], "sites")
+    return dict(sorted(parameters.items(), key=lambda item: (is_start(item[0]), item[0] in later)))
+
+
+def _graph(
+    rules: RuleSet,
+    given: Mapping[str, Any],
+    allowed: tuple[str, ...],
+    base: Path | None,
+    network: Network | None,
+) -> tuple[Graph, dict[str, Value]]:
+    if "edges" not in given:
+        return _lattice(rules, given, allowed)
+    for key in set(LATTICE).intersection(given).difference(rules.parameters):
+        raise InputError(f"{key} belongs to a lattice, and edges gives a network; give only one")
+    options = ReadOptions.among(with_numbered_columns(given))
+    label = given["edges"]
+    if network is None:
+        label, network = network_from(label, base, options)
+    return network, {"edges": label, **options.as_parameters()}
+
+
+def _lattice(
+    rules: RuleSet, given: Mapping[str, Any], allowed: tuple[str, ...]
+) -> tuple[Graph, dict[str, Value]]:
+    written = {k: rules.parameters[k].written for k in LATTICE if k in rules.parameters}
+    values = {"dim": 1, "side": None, "boundary": "periodic"} | written | dict(given)
+    if values["side"] is None:
+        if allowed == ANY_GRAPH:
+            raise needs_graph(rules.name)
+        missing = [allowed[0], *(name for name in rules.parameters if name not in given)]
+        raise InputError(f"{rules.name} needs a value for {' and '.join(missing)}")
+    for key in sorted(set(SOURCE).intersection(given)):
+        raise InputError(f"{key} belongs to a network, which edges gives, and not to a lattice")
+    if (boundary := str(values["boundary"]).lower()) not in ("periodic", "open"):
+        raise unknown("boundary", boundary, ("periodic", "open"))
+    side = int(read_number(values["side"], "side", 2, MAX_SITES, step=1))
+    dim = int(read_number(values["dim"], "dim", 1, 4, step=1))
+    if side**dim > MAX_SITES:
+        raise InputError(
+            f"side {side} in {dim} dimensions gives {side**dim:,} sites; the limit is {MAX_SITES:,}"
+        )
+    is_set: dict[str, Value] = {"boundary": boundary} if "boundary" in given else {}
+    return Lattice(side, dim, boundary == "periodic"), {"side": side, "dim": dim, **is_set}
+
+
+def _chosen(
+    rules: RuleSet, graph: Graph, given: Mapping[str, Any], table: Mapping[str, Floats]
+) -> dict[str, Any]:
+    """The checked values of the parameters that are not left to their defaults."""
+    chosen: dict[str, Any] = {}
+    for name, parameter in rules.parameters.items():
+        if name in table and name in given:
+            raise InputError(f"{name} is given twice: as a value, and as a column of sites")
+        if name in table:
+            with within(os.fsdecode(given["sites"])):
+                chosen[name] = parameter.checked_each(table[name])
+        elif name in given and is_per_site(given[name]):
+            with within(f"{name} must be a number, or one for each site"):
+                _check_order(given.get("edges"), graph, given[name])
+                values = site_values(graph, given[name])
+            chosen[name] = parameter.checked_each(values)
+        elif name in given:
+            chosen[name] = parameter.checked(given[name])
+    return chosen
+
+
+def _check_order(source: Any, graph: Graph, value: Any) -> None:
+    """An array follows `model.nodes`. Refuse one that may follow the order of the user's graph."""
+    is_matrix = hasattr(source, "iloc") and source.shape == (graph.sites, graph.sites)
+    if (is_matrix or hasattr(source, "adj")) and not hasattr(value, "items"):
+        is_indexed = list(graph.nodes) == list(range(graph.sites))
+        if not is_indexed and list(map(str, source)) != list(map(str, graph.nodes)):
+            raise InputError("the graph's nodes are not in sorted order, so give a mapping by node")
+
+
+def _placements(rules: RuleSet, given: Mapping[str, Any]) -> starts.Placements:
+    return starts.placements_of(
+        rules, {key: value for key, value in given.items() if is_start(key)}
+    )
+
+
+def _starts(
+    rules: RuleSet, given: Mapping[str, Any], graph: Graph, values: Mapping[str, Any]
+) -> tuple[Start, Start | None, dict[str, Value]]:
+    """The start, the file's second start unless the user moved the first, and what the user set."""
+    written = _placements(rules, {"start": rules.document.get("start", "full")})
+    own = _placements(rules, given)
+    own = {} if None in own and own[None] == written.get(None) else own
+    start, shown = starts.placed(rules, starts.overriding(written, own), graph, values)
+    second = None
+    if "second_start" in rules.document and not own:
+        with within("second_start"):
+            placements = _placements(rules, {"start": rules.document["second_start"]})
+            second = starts.placed(rules, placements, graph, values)[0]
+    return start, None if second == start else second, {key: shown[key] for key, _ in own.values()}
+
+
+_GRAPHS: dict[str, dict[str, Value | None]] = {
+    "contact_lattice": {"side": None, "dim": 1},
+    "contact_network": {"edges": None},
+    "sis_network": {"edges": None},
+}
+"""The built-in models, with the parameters that give each its graph."""
+
+
+class Unplaced(Model):
+    """Rules that have no graph yet, as `qsmc.define` gives them."""
+
+    kind = GRAPH
+
+    def __init__(self, rules: RuleSet, given: Mapping[str, Any]) -> None:
+        self._rules, self._given = rules, canonical(rules, given, ANY_GRAPH)
+        self.name, self.variables, self.states = rules.name, rules.variables, rules.states
+        defaults = {name: each.written for name, each in rules.parameters.items()}
+        values = (defaults | self._given).items()
+        self.parameters = {name: x for name, x in values if isinstance(x, int | float | str)}
+
+    def with_values(self, values: Mapping[str, Any]) -> Model:
+        new = canonical(self._rules, values, ANY_GRAPH)
+        return defined(self._rules, updated(self._rules, self._given, new))
+
+    def check_start(self) -> None:
+        raise needs_graph(self.name)
+
+
+def summaries() -> list[tuple[str, str, dict[str, Value | None]]]:
+    """Each model's name, description and parameters, with None for those that have no default."""
+    return [
+        (name, _built_in(name).description, {**graph, "lam": None})
+        for name, graph in _GRAPHS.items()
+    ]
+
+
+def unswept(states: Sequence[str]) -> frozenset[str]:
+    """The parameters in which a comma does not part the values of a sweep."""
+    nodes = [f"start.node.{state}" for state in states]
+    return frozenset(["columns", "weight", "start.node", *nodes, *OVERRIDES])
+
+
+def build(source: str | RuleSet, values: Mapping[str, Any], base: Path | None) -> GraphModel:
+    """A built-in model or a user's rules, with values. A path in them is relative to `base`."""
+    rules, allowed = _rules_of(source)
+    model = bind(rules, canonical(rules, values, allowed), allowed, base, Known())
+    model.check_values()
+    return model
+
+
+def defined(rules: RuleSet, values: Mapping[str, Any]) -> Model:
+    """The model, or only its rules until the values name a graph."""
+    has_graph = {"side", "edges"} & values.keys() or "side" in rules.parameters
+    return build(rules, values, None) if has_graph else Unplaced(rules, values)
+
+
+def rebuild(record: ModelRecord, parameters: Mapping[str, Any]) -> GraphModel:
+    """A stored model, which needs no other file."""
+    stored = record.definition
+    rules, allowed = _rules_of(read_rules(stored["rules"]) if "rules" in stored else stored["name"])
+    names = enumerate(stored.get("site_values", ()))
+    arrays = {name: record.arrays[f"site_values_{at}"] for at, name in names}
+    table = {name: arrays.pop(name) for name in stored.get("table_columns", ())}
+    network = stored_network(stored, record.arrays) if "source" in stored else None
+    given = {name: value for name, value in parameters.items() if value != PER_SITE}
+    return bind(
+        rules, canonical(rules, given | arrays, allowed), allowed, None, Known(network, table)
+    )
+
+
+def changed(model: GraphModel, values: Mapping[str, Any]) -> GraphModel:
+    """The model with other values. What it has read from files is not read again."""
+    rules, allowed = _rules_of(read_rules(model.document) if model.document else model.name)
+    new, graph = canonical(rules, values, allowed), model.graph
+    arrays = dict(model.site_arrays)
+    table = {name: arrays.pop(name) for name in model.table_columns}
+    moves = any(
+        not (isinstance(new[key], int | str) and new[key] == model.parameters.get(key))
+        for key in new.keys() & {*SOURCE, "side", "dim"}
+    )
+    if moves and (lost := arrays.keys() - new.keys()):
+        raise InputError(f"{min(lost)} is given site by site; give it again for the new graph")
+    old = {k: x for k, x in model.parameters.items() if x != PER_SITE and k not in model.defaults}
+    known = Known(
+        None if moves or isinstance(graph, Lattice) else graph,
+        {} if moves or "sites" in new else table,
+    )
+    given = updated(rules, old | arrays, new)
+    model = bind(rules, given, allowed, None, known)
+    model.check_values()
+    return model
+
+
+def _rules_of(source: str | RuleSet) -> tuple[RuleSet, tuple[str, ...]]:
+    """The rules, and the parameters with which they may get a graph."""
+    if isinstance(source, RuleSet):
+        return source, ANY_GRAPH
+    return _built_in(source), LATTICE if "side" in _GRAPHS[source] else SOURCE
+
+
+@cache
+def _built_in(name: str) -> RuleSet:
+    text = (resources.files("qsmc.models") / "builtin" / f"{name}.toml").read_text("utf-8")
+    return with_count_named(read_rules({"name": name, **parse_toml(text, name)}), "n")

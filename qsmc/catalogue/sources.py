@@ -1,0 +1,264 @@
+"""Every way to a model: a built-in name, a TOML or SBML file, Python, or a stored record."""
+
+from collections.abc import Mapping, Sequence
+from functools import cache, lru_cache
+from importlib import import_module, resources
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from qsmc.errors import InputError, quoted, unknown
+from qsmc.models.base import Model, ModelRecord, Value
+from qsmc.models.binding import SBML_CHOICES
+from qsmc.models.definition import FILE_KEYS, Definition, read_definition
+from qsmc.models.fields import checked_table, within
+from qsmc.models.kinds import KINDS
+from qsmc.models.outline import OVERRIDES, Outline
+from qsmc.models.reactions import ReactionModel
+from qsmc.textfiles import parse_toml, read_text
+
+Source = str | PathLike[str] | Model
+
+BUILT_IN = ("contact", "malthus_verhulst", "schlogl", "voter", "contact_pair", "competing")
+GRAPHS = ("contact_lattice", "contact_network", "sis_network")
+MAX_FILE_BYTES = 10**7
+
+
+def model(source: Source, /, *, start: Any = None, **parameters: Any) -> Model:
+    """A model with its parameters set.
+
+    Parameters
+    ----------
+    source
+        A built-in name, the path of a TOML or SBML file, or a model whose values are to change.
+    start
+        A count, one count for each variable, or a mapping from some of the variables to counts.
+        On a graph it may also be a state that fills it, or map states to lists of nodes.
+    **parameters
+        The model's own parameters, and any of these:
+
+        - `population` and `absorbing` replace those expressions, and `round_starts=True` rounds
+          fractional starts.
+        - A lattice is given by `side`, `dim` and `boundary`.
+        - A network is given by `edges`: a file, a list of pairs, an array, a pandas DataFrame, a
+          networkx graph or a SciPy sparse matrix. `weight` and `directed` say whether to use its
+          weights and directions.
+        - On a graph, a parameter may be an array or a mapping by node, or a column of the table
+          that `sites` names.
+        - For SBML, `one_way`, `two_way` and `clipped` name reactions whose law is in doubt, and
+          `boundary_species` are held fixed.
+
+    Returns
+    -------
+    Model
+        For `simulate`, `solve` and the others.
+
+    Raises
+    ------
+    InputError
+        If a name, a value or a file is wrong.
+
+    Examples
+    --------
+    >>> contact = qsmc.model("contact", size=100, lam=1.2)
+    >>> qsmc.model(contact, lam=1.5)
+    contact size=100 lam=1.5
+    >>> qsmc.model("sis_network", edges=[("a", "b"), ("b", "c")], lam=2).nodes
+    ('a', 'b', 'c')
+    """
+    return _make(source, parameters if start is None else {**parameters, "start": start}, None)
+
+
+def define(
+    *,
+    species: Mapping[str, Any] | None = None,
+    reactions: Sequence[Mapping[str, Any]] | None = None,
+    states: Sequence[str] | None = None,
+    rules: Sequence[Mapping[str, Any]] | None = None,
+    start: str | Mapping[str, Any] | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    name: str = "model",
+    description: str | None = None,
+    population: str | None = None,
+    absorbing: str | None = None,
+    allowed: str | None = None,
+    size: str | float | None = None,
+    derived: Mapping[str, Any] | None = None,
+    second_start: str | Mapping[str, Any] | None = None,
+    observables: Mapping[str, Any] | None = None,
+) -> Model:
+    """A model of your own. The arguments are the keys of a model file.
+
+    Give `species` and `reactions` for a well-mixed population, or `states` and `rules` for a
+    lattice or a network. An expression is a number, or text such as `"beta * S * I / size"`.
+
+    Parameters
+    ----------
+    species
+        Each count's name and its start.
+    reactions
+        Each has an `equation` or a `jump`, and its whole `rate` or a mass-action constant `k`.
+    states
+        The names of a site's states. The first is the background.
+    rules
+        Each has an `equation` for one, two or three neighbouring sites, and a rate `k`.
+    start
+        With rules: a state that fills the graph, or a count for each of some states.
+    parameters
+        Each one's name and its default, or a table with `default`, `min`, `max` and `whole`.
+    name, description
+        What results and plots call the model, and a line about it.
+    population
+        An expression for the n whose distribution is wanted. By default, all species are summed.
+    absorbing
+        The condition under which the process has died out. By default, the population is 0.
+    allowed
+        A condition that every state must meet.
+    size
+        What the mean population is divided by to give the density.
+    derived
+        Names for expressions that the others may use.
+    second_start
+        Another start. Reinsertion begins half of its replicas there, and warns if they disagree.
+    observables
+        Further quantities to average, each with its name and its expression.
+
+    Returns
+    -------
+    Model
+        `qsmc.model(defined, name=value)` gives it other values. The same call gives rules their
+        graph, as in `qsmc.model(defined, side=100)`.
+
+    Examples
+    --------
+    >>> logistic = qsmc.define(
+    ...     parameters={"birth": 1.5, "capacity": 50},
+    ...     species={"N": 10},
+    ...     reactions=[
+    ...         {"equation": "N -> 2 N", "k": "birth"},
+    ...         {"equation": "N -> 0", "rate": "N * (1 + N / capacity)"},
+    ...     ],
+    ... )
+    >>> round(qsmc.solve(logistic).observables["mean"].value, 2)
+    21.49
+    >>> sis = qsmc.define(
+    ...     parameters={"lam": 2},
+    ...     states=["S", "I"],
+    ...     rules=[{"equation": "I S -> I I", "k": "lam"}, {"equation": "I -> S", "k": 1}],
+    ...     start="I",
+    ... )
+    >>> qsmc.model(sis, side=10, dim=2).size
+    100
+    """
+    document = {key: value for key, value in locals().items() if value is not None}
+    if _has_rules(document):
+        return _graphs().defined(_graphs().read_rules(document), {})
+    return ReactionModel(read_definition(document), {})
+
+
+def build(source: Source, values: Mapping[str, Any], base: Path | None = None) -> Model:
+    """A model that is fit to simulate or solve, with paths taken relative to `base`."""
+    built = _make(source, values, base)
+    built.check_start()
+    return built
+
+
+def rebuild(record: ModelRecord, parameters: Mapping[str, Value]) -> Model:
+    """The model of a stored result."""
+    kind = record.definition.get("kind")
+    if kind not in KINDS:
+        raise InputError(f"this version of qsmc knows no model of the kind {quoted(kind)}")
+    return KINDS[kind].load("reader").rebuild(record, parameters)
+
+
+def unswept(source: Source, base: Path | None = None) -> frozenset[str]:
+    """The parameters in whose text a comma does not separate the values of a sweep."""
+    if isinstance(source, Model):
+        states = getattr(source, "states", ())
+        return _graphs().unswept(states) if source.kind.has_nodes else frozenset(OVERRIDES)
+    _check_source(source)
+    if source in GRAPHS:
+        return _graphs().unswept(())
+    if source not in BUILT_IN and not isinstance(found := _from_file(source, base), Definition):
+        return _graphs().unswept(found.states)
+    may_be_sbml = isinstance(source, str) and not source.endswith(".toml")
+    return frozenset((*OVERRIDES, *(SBML_CHOICES if may_be_sbml else ())))
+
+
+def summaries() -> list[tuple[str, str, dict[str, Value | None]]]:
+    """Each built-in model's name, description and parameters, with their defaults or None."""
+    rows = [
+        (name, found.description, {key: entry.written for key, entry in found.parameters.items()})
+        for name in BUILT_IN
+        for found in [_built_in(name)]
+    ]
+    return [*rows, *_graphs().summaries()]
+
+
+def _make(source: Source, values: Mapping[str, Any], base: Path | None) -> Model:
+    if isinstance(source, Model):
+        return source.with_values(values) if values else source
+    _check_source(source)
+    if source in GRAPHS:
+        return _graphs().build(source, values, base)
+    if source in BUILT_IN:
+        return ReactionModel(_built_in(str(source)), values)
+    if isinstance(found := _from_file(source, base), Definition):
+        return ReactionModel(found, values).without_net_rates()
+    return _graphs().build(found, values, base)
+
+
+def _check_source(source: Any) -> None:
+    if isinstance(source, str | PathLike):
+        return
+    may_be_network = hasattr(source, "__len__") or hasattr(source, "tocoo")
+    what = f"a {type(source).__name__}" if may_be_network else quoted(source)
+    hint = (
+        "; a network goes with a model, as in ('sis_network', edges=...)" if may_be_network else ""
+    )
+    raise InputError(f"a model is a built-in name or a file's path, not {what}{hint}")
+
+
+def _from_file(source: str | PathLike[str], base: Path | None) -> Any:
+    """A file's reactions or rules."""
+    path = (base or Path()) / Path(source).expanduser()
+    if isinstance(source, str) and not set(source) & set("./\\") and not _is_file(path):
+        raise unknown("model", source, (*BUILT_IN, *GRAPHS))
+    return _from_text(read_text(path, MAX_FILE_BYTES), path)
+
+
+def _has_rules(document: Mapping[str, Any]) -> bool:
+    return "states" in document or "rules" in document
+
+
+def _is_file(path: Path) -> bool:
+    try:
+        return path.is_file()
+    except OSError:
+        return False
+
+
+@cache
+def _built_in(name: str) -> Definition:
+    text = (resources.files("qsmc.models") / "builtin" / f"{name}.toml").read_text("utf-8")
+    return read_definition(parse_toml(text, name))
+
+
+@lru_cache(maxsize=16)
+def _from_text(text: str, path: Path) -> Outline:
+    if not text.strip():
+        raise InputError(f"{path} is empty")
+    is_xml = text.lstrip().startswith("<")
+    document = {} if is_xml else parse_toml(text, str(path))
+    with within(str(path)):
+        if is_xml:
+            document = import_module("qsmc.formats.sbml").read_sbml(text)
+        elif _has_rules(document):
+            return _graphs().read_rules({"name": path.stem, **document})
+        else:
+            checked_table(document, "a model", FILE_KEYS)
+        return read_definition({"name": path.stem, **document})
+
+
+def _graphs() -> Any:
+    return import_module("qsmc.catalogue.graphs")

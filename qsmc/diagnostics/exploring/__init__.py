@@ -1,0 +1,1 @@
+"""Short test runs that look beyond the states that a run saw."""

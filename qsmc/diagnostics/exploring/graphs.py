@@ -1,0 +1,117 @@
+"""The `Explorer` of graphs. It tries a full graph, and small foci where a process lasts longest."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from qsmc.arrays import Floats, Ints
+from qsmc.diagnostics.exploring.interface import Box, ProcessRun, drawn_words
+from qsmc.engines.graphs.machines import entries_of
+from qsmc.engines.graphs.process import GraphProcess
+from qsmc.engines.interface import Reached
+from qsmc.models.graphs.model import GraphModel
+from qsmc.models.graphs.structure import SITE_MASK, Lattice
+
+_FOCI = 4
+_SURVIVED, _DIED = 1.0, math.log((1 - math.exp(-1)) / (1 - math.exp(-2)))
+"""The log likelihood ratio of a trial's two outcomes, for twice the run's lifetime against the
+run's own. A trial is survived with the chance 1 / e in the first case, and 1 / e² in the second."""
+_DISMISSED, _PROVEN = -3, 16
+"""The sums of those at which the sequential test stops."""
+_MOST_SITES = 10**6
+"""On a larger graph, a test run could not afford to leave its start."""
+
+
+def step_cost(model: GraphModel) -> float:
+    return 0.3
+
+
+def test_runs(
+    model: GraphModel, box: Box, states: Ints, random: np.random.Generator
+) -> Iterator[ProcessRun]:
+    is_even = _is_even(model)
+    is_linear = all(len(r.before) < 3 and r.is_constant for r in model.definition.rules)
+    if model.size > _MOST_SITES or (is_even and is_linear and model.is_irreducible):
+        return  # all parts of such a lattice are alike, and it has one mode
+    process = GraphProcess(model, drawn_words(random))
+
+    def begun(as_start: str | None, follows_run: bool) -> Iterator[ProcessRun]:
+        if process.system.is_alive and not box.holds(model, process.observe()):
+            describe = (lambda _: as_start) if as_start else lambda saved: _start(model, box, saved)
+            yield ProcessRun(model, box, process, random, follows_run, describe)
+
+    if not model.spreads:  # no other configuration is known to be within reach
+        yield from begun("the model's start with more events", False)
+        return
+    state = model.definition.counted_state
+    for sites in [*([] if is_even else _foci(model, box)), model.reachable_sites]:
+        process.system.place(entries_of(sites, state))
+        yield from begun(None, model.graph.connected)
+
+
+def long_lived_focus(model: GraphModel, box: Box, lifetime: float, events: float) -> str | None:
+    """The start of a focus that lasts twice the run's `lifetime` or more, if one is found.
+
+    It may hold as many individuals as the run did, and so lie within the box. Each trial lasts two
+    lifetimes, and begins where the last survivor ended. Wald's sequential test weighs the outcomes.
+    """
+    if _is_even(model) or not model.spreads or model.size > _MOST_SITES:
+        return None
+    process = GraphProcess(model, drawn_words(np.random.default_rng(0)))
+    for sites in _foci(model, box):
+        process.system.place(entries_of(sites, model.definition.counted_state))
+        saved, evidence = process.save(), 0.0
+        while _DISMISSED < evidence < _PROVEN:
+            process.load(saved)
+            process.clock, reached = 0.0, Reached.EVENTS
+            while reached == Reached.EVENTS:
+                if events < 1:
+                    return None
+                made, reached = process.advance(int(events), 2 * lifetime)
+                events -= max(made, 1)
+            if reached == Reached.TIME:
+                saved = process.save()
+            evidence += _SURVIVED if reached == Reached.TIME else _DIED
+        if evidence >= _PROVEN:
+            return _start(model, box, [saved])
+    return None
+
+
+def _is_even(model: GraphModel) -> bool:
+    return isinstance(model.graph, Lattice) and not model.site_arrays
+
+
+def _foci(model: GraphModel, box: Box) -> Iterator[Ints]:
+    """Neighbourhoods that do not overlap, around the sites where the population holds out best."""
+    adjacency, least = model.graph.adjacency, box.low[-1]
+    free = np.zeros(model.size, dtype=bool)
+    free[model.reachable_sites] = True
+    persistence, graph = _persistence(model), model.graph
+    for turn in range(2 * _FOCI):
+        if turn == _FOCI:  # as many again outside the largest component
+            labels = np.zeros(1, dtype=int) if isinstance(graph, Lattice) else graph.components
+            free &= labels != np.bincount(labels).argmax()
+        if free.any():
+            hub = int(np.where(free, persistence, -1).argmax())
+            near = adjacency.neighbours[adjacency.offsets[hub] : adjacency.offsets[hub + 1]]
+            focus = np.unique(np.append(near, hub)).astype(np.int64)
+            free[focus] = False
+            yield focus
+            if least > 8 and len(focus) >= least:
+                yield np.union1d(focus[: int(least) // 2], [hub])
+
+
+def _persistence(model: GraphModel) -> Floats:
+    """How long each site stays in the population's state, times one plus its offspring."""
+    rates, state = model.site_rates, model.definition.counted_state
+    own = [rule for rule in rates.active_rules if rule.is_constant and rule.before[0] == state]
+    ending, passing = (sum(rates.k(r) for r in own if len(r.before) == n) for n in (1, 2))
+    return ((1 + passing * rates.strengths / ending) / ending)[rates.profiles]
+
+
+def _start(model: GraphModel, box: Box, memory: list[Ints]) -> str:
+    sites = GraphProcess.occupied(memory[0]) & SITE_MASK
+    if len(sites) > box.high[-1] and len(sites) > len(model.reachable_sites) / 10:
+        return "start=full"
+    return f"start.node={model.nodes[sites[_persistence(model)[sites].argmax()]]}"

@@ -1,0 +1,377 @@
+"""The `Explorer` of reaction models."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from qsmc.arrays import Floats, Ints, Words
+from qsmc.compiling import bare_kernel, inline
+from qsmc.diagnostics.exploring.interface import (
+    MEMORY,
+    Box,
+    Round,
+    as_start,
+    drawn_words,
+    fading,
+    scattered,
+)
+from qsmc.engines.random import Generator, below, exponential, load, store, uniform
+from qsmc.models.bytecode import ABSORBING, FIRST_RATE, POPULATION, STACK_SIZE, Program
+from qsmc.models.fields import MAX_COUNT
+from qsmc.models.program import evaluate
+from qsmc.models.reactions import ReactionModel
+
+# The kernel of a reaction model's test runs: exact jumps at small counts, tau-leaps at large.
+#
+# Tau-leaping (Gillespie, J. Chem. Phys. 115, 1716) makes the cost of a relaxation independent of
+# the population. Its error of a few per cent never enters an estimate.
+
+_TURNOVER = 0.1
+"""The most that a leap adds to a count and takes from it, together, as a share of it."""
+_LEAST_EVENTS = 8
+"""A shorter leap would cost more than its events."""
+_PERIOD = 8
+"""One step in so many is a single jump, after which a leap is tried."""
+_FEW = 8
+"""A reaction is critical if it changes by s a count that is below s times this."""
+
+
+class Network(NamedTuple):
+    """A model's rates, each times its `speed`, and scratch space."""
+
+    program: Program
+    speed: Floats
+    first: Ints
+    """A channel adds `changes[entry]` to `changed[entry]`, for the entries from its `first` on."""
+    changed: Ints
+    changes: Ints
+    stack: Floats
+    rates: Floats
+    before: Ints
+    turnover: Floats
+
+
+@inline
+def fire(network: Network, state: Ints, channel: int, times: int) -> None:
+    for entry in range(network.first[channel], network.first[channel + 1]):
+        state[network.changed[entry]] += times * network.changes[entry]
+
+
+@inline
+def copy(source: Ints, target: Ints) -> None:
+    for variable in range(len(source)):
+        target[variable] = source[variable]
+
+
+@bare_kernel
+def total_rate(network: Network, state: Ints) -> float:
+    """Set the rates. Their sum is 0 in an absorbing state, and NaN where the model is wrong."""
+    for count in state:
+        if not 0 <= count <= MAX_COUNT:
+            return np.nan
+    if evaluate(network.program, ABSORBING, state, network.stack):
+        return 0.0
+    total = 0.0
+    for channel in range(len(network.rates)):
+        rate = evaluate(network.program, FIRST_RATE + channel, state, network.stack)
+        if not 0 <= rate < np.inf:
+            return np.nan
+        network.rates[channel] = rate * network.speed[channel]
+        total += network.rates[channel]
+    return total
+
+
+@inline
+def _is_inside(network: Network, box: Box, state: Ints) -> bool:
+    count = len(state)
+    for axis in range(count):
+        if not box.low[axis] <= state[axis] <= box.high[axis]:
+            return False
+    for axis in range(count + 1, len(box.low)):
+        value = 0
+        for variable in range(count):
+            value += box.sums[axis - count - 1, variable] * state[variable]
+        if not box.low[axis] <= value <= box.high[axis]:
+            return False
+    population = evaluate(network.program, POPULATION, state, network.stack)
+    return box.low[count] <= population <= box.high[count]
+
+
+@inline
+def _is_critical(network: Network, state: Ints, channel: int) -> bool:
+    """Whether it changes a count so small that one firing may rule out the next."""
+    for entry in range(network.first[channel], network.first[channel + 1]):
+        if state[network.changed[entry]] < _FEW * abs(network.changes[entry]):
+            return True
+    return False
+
+
+@inline
+def _longest_leap(network: Network, state: Ints) -> float:
+    for variable in range(len(state)):
+        network.turnover[variable] = 0.0
+    fastest = 0.0
+    for channel in range(len(network.rates)):
+        fastest += network.rates[channel] * _is_critical(network, state, channel)
+        for entry in range(network.first[channel], network.first[channel + 1]):
+            flow = network.rates[channel] * abs(network.changes[entry])
+            network.turnover[network.changed[entry]] += flow
+    fastest /= 2
+    for variable in range(len(state)):
+        fastest = max(fastest, network.turnover[variable] / max(state[variable], 1))
+    return _TURNOVER / fastest
+
+
+@inline
+def _poisson(mean: float, generator: Generator) -> tuple[int, Generator]:
+    """A Poisson draw. Past a mean of 4, only its mean and variance are right.
+
+    That is enough, since a sum of many such draws keeps nothing else.
+    """
+    draw, generator = uniform(generator)
+    if mean > 4:
+        rounding, generator = uniform(generator)
+        return int(mean + (draw - 0.5) * math.sqrt(12 * mean - 2) + rounding), generator
+    count, chance = 0, math.exp(-mean)
+    while draw > chance and count < 40:
+        count += 1
+        draw, chance = draw - chance, chance * mean / count
+    return count, generator
+
+
+@inline
+def _leap(network: Network, state: Ints, time: float, generator: Generator) -> Generator:
+    """One tau-leap of length `time`, in which at most one of the critical reactions fires."""
+    draw, generator = uniform(generator)
+    for channel in range(len(network.rates)):
+        mean = network.rates[channel] * time
+        if _is_critical(network, network.before, channel):
+            times, draw = int(0 <= draw < mean), draw - mean
+        else:
+            times, generator = _poisson(mean, generator)
+        fire(network, state, channel, times)
+    return generator
+
+
+@inline
+def _jump(network: Network, state: Ints, total: float, generator: Generator) -> Generator:
+    draw, generator = uniform(generator)
+    left, chosen = draw * total, 0
+    for channel in range(len(network.rates)):
+        if network.rates[channel] > 0 and left >= 0:
+            chosen = channel
+        left -= network.rates[channel]
+    fire(network, state, chosen, 1)
+    return generator
+
+
+@bare_kernel
+def advance(
+    network: Network,
+    box: Box,
+    state: Ints,
+    memory: Ints,
+    span: float,
+    fading: float,
+    words: Words,
+    steps: int,
+    lives: int,
+) -> tuple[int, int, float]:
+    """Returns the steps made, the lives ended and the time spent.
+
+    The `memory` stands for a time `span`, which is multiplied by `fading` at the end of each life.
+    """
+    generator, total = load(words), total_rate(network, state)
+    step, ended, time, may_leap, sensitivity = 0, 0, 0.0, False, 0.0
+    countdown, generator = exponential(generator)
+    while step < steps and ended < lives and total > 0:
+        step, old_total = step + 1, total
+        wait = _longest_leap(network, state) if may_leap and step % _PERIOD else 0.0
+        # Near a cap, a rate changes much faster than any count. So the leap is also bounded by
+        # `sensitivity`, the mean relative change of the total rate in recent single jumps.
+        wait = min(wait, _TURNOVER / ((sensitivity + 1e-18) * total))
+        copy(state, network.before)
+        leaps = wait * total >= _LEAST_EVENTS
+        if leaps:
+            generator = _leap(network, state, wait, generator)
+        else:
+            generator, wait = _jump(network, state, total, generator), 1 / total
+        total = total_rate(network, state)
+        may_leap = leaps or step % _PERIOD == 0
+        if leaps and not total >= 0:  # it leapt over an edge of the states
+            copy(network.before, state)
+            total, may_leap = total_rate(network, state), False
+            continue
+        if not leaps and total > 0:
+            sensitivity += (abs(total / old_total - 1) - sensitivity) / 4
+
+        time, span = time + wait, span + wait
+        # Reservoir sampling: each row takes this state with the chance wait / span.
+        countdown += len(memory) * math.log1p(-min(wait / span, 0.999))
+        while countdown < 0:
+            row, generator = below(len(memory), generator)
+            copy(network.before, memory[row])
+            gap, generator = exponential(generator)
+            countdown += gap
+        if not total > 0 or _is_inside(network, box, state):
+            ended, span = ended + 1, span * fading
+            row, generator = below(len(memory), generator)
+            copy(memory[row], state)
+            total = total_rate(network, state)
+    store(words, generator)
+    return step, ended, time
+
+
+# Far states of a reaction model, reached by firing possible reactions whatever their rates.
+#
+# So conservation laws, caps and parities hold in them, as they would not in states drawn at random.
+
+_MOST_MOVES, _MOST_DETOURS = 300, 40
+
+
+@inline
+def _fired(network: Network, state: Ints, channel: int, times: int) -> bool:
+    """Fire a channel if the last firing is possible too and is survived. The rates are then set."""
+    copy(state, network.before)
+    fire(network, state, channel, times - 1)
+    if times == 1 or (total_rate(network, state) > 0 and network.rates[channel] > 0):
+        fire(network, state, channel, 1)
+        if total_rate(network, state) > 0:
+            return True
+    copy(network.before, state)
+    total_rate(network, state)
+    return False
+
+
+@bare_kernel
+def push(network: Network, state: Ints, gains: Ints, wanted: int, words: Words) -> None:
+    """Gain at least `wanted` if that can be done, where each channel's firing has its gain.
+
+    If no reaction gains, any is fired, since it may make what a gainful one needs.
+    """
+    generator, times, detours, stalled = load(words), 1, 0, False
+    alive = total_rate(network, state) > 0
+    for _ in range(_MOST_MOVES):
+        if not alive or wanted <= 0 or detours == _MOST_DETOURS:
+            break
+        chosen, candidates, best = -1, 0, -1
+        for channel in range(len(gains)):
+            if network.rates[channel] > 0:
+                rank = 0 if gains[channel] < 0 else 1 if gains[channel] == 0 else 2
+                if stalled:
+                    rank = min(rank, 1)
+                if rank > best:
+                    candidates, best = 0, rank
+                if rank == best:
+                    candidates += 1
+                    draw, generator = below(candidates, generator)
+                    chosen = channel if draw == 0 else chosen
+        gain = gains[chosen]
+        count = max(min(times, (wanted + gain - 1) // max(gain, 1)) * (gain > 0), 1)
+        if _fired(network, state, chosen, count):
+            wanted -= count * gain
+            times, stalled = min(2 * count, MAX_COUNT), False
+        else:
+            times, stalled = max(count // 4, 1), count == 1
+        detours += stalled or gain <= 0
+    store(words, generator)
+
+
+_STIFF = 8
+"""A pair of conversions is slowed until it fires so many times as often as all other reactions."""
+
+
+def step_cost(model: ReactionModel) -> float:
+    return 0.5 + len(model.program.code) / 40
+
+
+def test_run(
+    model: ReactionModel, box: Box, states: Ints, start: Ints, random: np.random.Generator
+) -> "LeapingRun":
+    network = _network(model, _speeds(model, states))
+    return LeapingRun(model, network, box, drawn_words(random), start, start.copy(), True)
+
+
+def test_runs(
+    model: ReactionModel, box: Box, states: Ints, random: np.random.Generator
+) -> Iterator["LeapingRun"]:
+    network = _network(model, _speeds(model, states))
+    words = drawn_words(random)
+
+    def pushed(state: Ints, direction: Ints, amount: int) -> None:
+        push(network, state, model.jumps @ direction, amount, words)
+
+    for origin, state, follows_run in scattered(model, box, states, random, pushed):
+        yield LeapingRun(model, network, box, words, origin, state, follows_run)
+
+
+class LeapingRun:
+    """A `TestRun`."""
+
+    def __init__(
+        self,
+        model: ReactionModel,
+        network: Network,
+        box: Box,
+        words: Words,
+        origin: Ints,
+        state: Ints,
+        follows_run: bool,
+    ) -> None:
+        self._model, self._network, self._box, self._words = model, network, box, words
+        self._origin, self._state, self.follows_run = origin, state, follows_run
+        self._memory, self._span = np.tile(state, (MEMORY, 1)), 0.0
+
+    def advance(self, steps: int, lives: int) -> Round:
+        past = self._memory, self._span, fading(lives)
+        made, ended, time = advance(
+            self._network, self._box, self._state, *past, self._words, steps, lives
+        )
+        self._span = time / (ended + 1) / 4
+        return Round(made, ended, time, self._memory.copy())
+
+    def is_reachable(self) -> bool:
+        return not self._model.has_wall_between(self._origin, self._memory[0])
+
+    def as_start(self) -> str:
+        return as_start(self._model, self._memory)
+
+
+def _network(model: ReactionModel, speed: Floats) -> Network:
+    channels, variables = model.jumps.shape
+    rows, columns = model.jumps.nonzero()
+    return Network(
+        program=model.program,
+        speed=speed,
+        first=rows.searchsorted(np.arange(channels + 1)),
+        changed=np.ascontiguousarray(columns),
+        changes=model.jumps[rows, columns],
+        stack=np.zeros(STACK_SIZE),
+        rates=np.zeros(channels),
+        before=np.zeros(variables, dtype=np.int64),
+        turnover=np.zeros(variables),
+    )
+
+
+def _speeds(model: ReactionModel, states: Ints) -> Floats:
+    """Slow down pairs of opposite conversions that would take nearly every step.
+
+    They stay fast enough to be in balance, which is all that the other reactions see of them.
+    """
+    jumps, speed = model.jumps, model.definition.is_moving.astype(float)
+    if not len(states):
+        return speed
+    rates = model.channels(states).rates.mean(axis=0)
+    index = {jumps[channel].tobytes(): channel for channel in np.flatnonzero(rates > 0)}
+    converts = (jumps > 0).any(axis=1) & (jumps < 0).any(axis=1)
+    balanced = np.zeros(len(jumps))
+    for channel in np.flatnonzero(converts & (rates > 0)):
+        back = index.get((-jumps[channel]).tobytes())
+        if back is not None and max(rates[[channel, back]]) < 4 * min(rates[[channel, back]]):
+            balanced[channel] = rates[channel] + rates[back]
+    enough = _STIFF * rates[balanced == 0].sum()
+    if enough > 0:
+        speed[balanced > enough] = enough / balanced[balanced > enough]
+    return speed

@@ -1,0 +1,247 @@
+"""The window of a surviving-sample run: from when the survivors have forgotten their start."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from qsmc.arrays import Arrays, Floats
+from qsmc.diagnostics.window import (
+    ABSORPTIONS,
+    EXPOSURE,
+    FALSE_ALARM,
+    WEIGHT,
+    Window,
+    decay,
+    signals,
+    unused_start,
+)
+from qsmc.models.base import Model
+from qsmc.samplers.series import curves, exits, first_at_boundary
+from qsmc.samplers.surviving import DEATHS, OBSERVED, STRETCH_TERMS, TIME_ALIVE, SurvivingPlan
+from qsmc.tallies.histograms import Bins, joined, unpacked, with_labels
+from qsmc.tallies.jackknife import Measure, contrast, two_sided
+from qsmc.tallies.sample import Sample
+
+BOUNDARY = "cluster at the boundary"
+CURVES_HOLD = "the curves against time hold, and qsmc spreading analyses them"
+
+_CLEAR = 4.0
+"""A drift of this many errors is not noise."""
+_NEGLIGIBLE = 0.13
+"""The drift, in errors, that may be left in a window."""
+_ALWAYS_DROPPED = 0.25
+"""The share of the observations that is dropped even if no drift is seen."""
+_LEAST_SURVIVORS = 60
+_LEAST_OUTLIERS, _LONG_TAIL = 30, 40
+_LEAST_EVENTS = 10
+_DEATHS_TO_WATCH = 100
+
+
+def surviving_window(model: Model, plan: SurvivingPlan, tallies: Sequence[Arrays]) -> Window:
+    """The window starts where the drift, followed from where it is clear, becomes negligible."""
+    stored = np.concatenate([each["stretches"] for each in tallies])
+    columns = [OBSERVED, DEATHS, DEATHS, TIME_ALIVE, *range(STRETCH_TERMS, stored.shape[2])]
+    stretches = stored[..., columns]
+    tails = _tails(stretches)
+    starts = np.array(plan.edges[:-1])
+    trials = sum(int(each["trials"].sum()) for each in tallies)
+    survivors = trials - (tails[:, 0, ABSORPTIONS].sum() - tails[..., ABSORPTIONS].sum(axis=0))
+
+    drifts, quantities = _drifts(model, tails, tallies)
+    weights = tails.sum(axis=0)[:, WEIGHT]
+    cheap = min(int((weights > (1 - _ALWAYS_DROPPED) * weights[0]).sum()), len(starts) - 1)
+    wanted = max(cheap, int(starts.searchsorted(_relaxed_at(starts, drifts, weights))))
+    first = min(wanted, max(0, int((survivors >= _LEAST_SURVIVORS).sum()) - 1))
+    needed = _survivors_needed(model, tails[:, : first + 1].sum(axis=0))
+    drifting = two_sided(drifts[first], len(tails)) * quantities < FALSE_ALARM
+
+    histograms = _histograms(tallies, first, len(starts))
+    details = {
+        "trials": trials,
+        "window": [float(starts[first]), plan.t_max],
+        "survivors": int(survivors[first]),
+        **unused_start(model),
+    }
+    settled = survivors[min(wanted, len(starts) - 1)]
+    warnings = _few_survivors(plan, trials, settled, needed, histograms)
+    # Trials with hardly a jump show no drift because they show nothing.
+    events = sum(int(each["events"][0]) - plan.pilot_events for each in tallies)
+    unmoved = events < _LEAST_EVENTS * trials and 2 * tails[:, 0, ABSORPTIONS].sum() < trials
+    if trials and (drifting or unmoved or wanted >= len(starts)):
+        warnings.append(
+            f"window before relaxation: the survivors still change after t = {starts[first]:g};"
+            " raise events, and t_max if you set it, or use reinsertion"
+        )
+    if trials and model.site_geometry and model.site_geometry.has_seed:
+        warnings = _of_spreading(model, plan, tallies, warnings)
+    spent = events + plan.pilot_events * len(tallies)
+    series = curves(model, plan, tallies), exits(model, tallies)
+    sample = _sample(model, plan, tallies, first, tails[:, first].sum(axis=0))
+    return Window(tails[:, first], histograms, details, warnings, spent, sample, *series)
+
+
+def _histograms(tallies: Sequence[Arrays], first: int, stretches: int) -> list[dict[str, Bins]]:
+    """Each batch's histograms, from the stretch `first` on."""
+    histograms = []
+    for each in tallies:
+        stored = unpacked("histograms", each)
+        histograms += [
+            {
+                name: with_labels(bins, batch * stretches + first, (batch + 1) * stretches)
+                for name, bins in stored.items()
+            }
+            for batch in range(len(each["trials"]))
+        ]
+    return histograms
+
+
+def _few_survivors(
+    plan: SurvivingPlan,
+    trials: int,
+    settled: float,
+    needed: int,
+    histograms: Sequence[Mapping[str, Bins]],
+) -> list[str]:
+    """At most one warning. `settled` of the trials live until the start is forgotten."""
+    warnings = []
+    if not trials:
+        warnings.append(
+            f"too few survivors: no trial reached t_max = {plan.t_max:g} or ended within the"
+            " budget; raise events, or lower t_max"
+        )
+    elif settled < needed:
+        warnings.append(
+            f"too few survivors: of {trials} trials, fewer than {needed} live until the"
+            " start is forgotten; raise events, start nearer the quasi-stationary state, or use"
+            " reinsertion"
+        )
+    elif (outliers := _outliers(histograms)) < _LEAST_OUTLIERS:
+        warnings.append(
+            f"too few survivors: the population's variance rests on about {outliers:.0f} rare"
+            " observations; use reinsertion, or raise events"
+        )
+    return warnings
+
+
+def _of_spreading(
+    model: Model, plan: SurvivingPlan, tallies: Sequence[Arrays], of_window: list[str]
+) -> list[str]:
+    """The window's warnings, as they are put for trials that spread from a seed.
+
+    Clusters that have not met the boundary are not meant to be quasi-stationary, so the last
+    warning then says that and the others are dropped. If one has met it, a warning of that is
+    added.
+    """
+    if (first := first_at_boundary(tallies)) is not None:
+        assert model.site_geometry
+        remedy = "" if model.site_geometry.periodic else ", start in the middle with start.node"
+        return [
+            *of_window,
+            f"{BOUNDARY}: a cluster got there by t = {plan.times[first]:g}, so later curves are"
+            f" not those of an endless lattice; for spreading, raise side{remedy} or lower t_max",
+        ]
+    return [
+        f"{each.partition(':')[0]}: the clusters of a seed are not quasi-stationary yet, so the"
+        f" observables are not either; {CURVES_HOLD}"
+        for each in of_window[-1:]
+    ]
+
+
+def _sample(
+    model: Model, plan: SurvivingPlan, tallies: Sequence[Arrays], first: int, total: Floats
+) -> Sample:
+    """The window's states. What relaxes more slowly than its survivors are old has not settled."""
+    observed = np.concatenate([each["stretches"][..., OBSERVED] for each in tallies])
+    observed[:, :first] = 0
+    unknown = np.full((plan.batches * observed.shape[1], len(model.variables)), -1)
+    states = np.concatenate([each.get("sample", unknown) for each in tallies])
+    known = (states[:, 0] >= 0) & (observed.ravel() > 0) & (not model.kind.has_nodes)
+    edges, count = np.minimum(plan.edges, plan.horizon), max(total[WEIGHT], 1)
+    age = observed.sum(axis=0) @ (edges[:-1] + edges[1:]) / 2 / count
+    return Sample(states[known], observed.ravel()[known], age, total[EXPOSURE] / count)
+
+
+def _tails(stretches: Floats) -> Floats:
+    """The sums from each stretch to the end."""
+    return stretches[:, ::-1].cumsum(axis=1)[:, ::-1]
+
+
+def _variable_sums(model: Model, tallies: Arrays) -> Floats:
+    """One replica's `[batch, stretch, column]`: the observations, then their sum of each variable.
+
+    A replica has no histograms before its first trial ends, and its sums are then 0.
+    """
+    observations, histograms = tallies["stretches"][..., OBSERVED], unpacked("histograms", tallies)
+    sums = np.zeros((observations.size, len(model.influential)))
+    for column, variable in enumerate(model.influential):
+        if bins := histograms.get(f"marginal_{model.variables[variable]}"):
+            np.add.at(sums[:, column], bins.points[:, 0], bins.weights * bins.points[:, 1])
+    return np.dstack([observations, sums.reshape(*observations.shape, -1)])
+
+
+def _variable_means(sums: Floats) -> dict[str, Floats]:
+    return {f"variable {at}": sums[..., at] / sums[..., 0] for at in range(1, sums.shape[-1])}
+
+
+def _survivors_needed(model: Model, windows: Floats) -> int:
+    """More where the law is broad, for then a rare mode carries the moments and may go unseen."""
+    with np.errstate(all="ignore"):
+        breadth = np.nan_to_num(signals(model)(windows)["moment_ratio"]).max() - 1
+    return int(_LEAST_SURVIVORS * max(1.0, breadth))
+
+
+def _outliers(histograms: Sequence[Mapping[str, Bins]]) -> float:
+    """About how many observations carry the population's variance: their number over the kurtosis.
+
+    It is infinite unless the law has a long tail.
+    """
+    if not (parts := [each["population"] for each in histograms if "population" in each]):
+        return np.inf
+    points, counts, _ = joined(parts)
+    with np.errstate(all="ignore"):
+        squares = (points[:, 0] - counts @ points[:, 0] / counts.sum()) ** 2
+        kurtosis = counts.sum() * (counts @ squares**2) / (counts @ squares) ** 2
+    return float(counts.sum() / kurtosis) if kurtosis > _LONG_TAIL else np.inf
+
+
+def _drifts(model: Model, tails: Floats, tallies: Sequence[Arrays]) -> tuple[Floats, int]:
+    """The drift in the window from each stretch on, and the number of quantities compared.
+
+    A drift is the largest difference between the window's two halves, in errors. Each variable's
+    mean is compared too, for one type can replace another unseen by the observables.
+    """
+    weights = tails.sum(axis=0)[:, WEIGHT]
+    middles = np.maximum((-weights).searchsorted(-0.6 * weights), np.arange(len(weights)) + 1)
+
+    def between_halves(measure: Measure, sums: Floats) -> dict[str, Floats]:
+        late = np.concatenate([sums, np.zeros_like(sums[:, :1])], axis=1)[:, middles]
+        return contrast(measure, sums - late, late)
+
+    contrasts = between_halves(signals(model), tails)
+    if len(model.influential) > 1:
+        variables = np.concatenate([_variable_sums(model, each) for each in tallies])
+        contrasts |= between_halves(_variable_means, _tails(variables))
+    hazard = between_halves(decay, tails)
+    contrasts["rate"] = hazard["rate"] * (tails[..., ABSORPTIONS].sum(axis=0) >= _DEATHS_TO_WATCH)
+    return np.max(list(contrasts.values()), axis=0), len(contrasts)
+
+
+def _relaxed_at(starts: Floats, drifts: Floats, weights: Floats) -> float:
+    """When an exponential through the clear part of the drift falls to `_NEGLIGIBLE`.
+
+    Stopping where the drift is merely lost in the noise would leave a bias of several errors.
+    """
+    peak = last = int(drifts[: max(1, int((weights > 1e-6 * weights[0]).sum()))].argmax())
+    if peak and drifts[peak] < 2 * _CLEAR:
+        peak = last = 0  # among so many late windows, one reaches a few errors by chance
+    while last + 1 < len(starts) and drifts[last + 1] > _CLEAR:
+        last += 1
+    lost = starts[min(last + 1, len(starts) - 1)]
+    if drifts[last] <= _CLEAR:
+        return 0.0
+    larger = np.flatnonzero(drifts[: last + 1] >= min(4 * drifts[last], drifts[peak]))
+    earlier = int(larger[-1])
+    if drifts[earlier] < 2 * drifts[last]:
+        return float(2.5 * lost)
+    rate = np.log(drifts[earlier] / drifts[last]) / (starts[last] - starts[earlier])
+    return float(starts[last] + np.log(drifts[last] / _NEGLIGIBLE) / rate)

@@ -1,0 +1,76 @@
+"""The part of a run that counts: the same sums for every sampler, cut into independent units."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from qsmc.arrays import Floats
+from qsmc.models.base import Model
+from qsmc.quantities import Curve, Estimate
+from qsmc.tallies.histograms import Bins
+from qsmc.tallies.jackknife import Measure
+from qsmc.tallies.sample import Sample
+
+WEIGHT, ABSORPTIONS, FLUX, EXPOSURE, WINDOW_TERMS = range(5)
+"""The columns of a window's sums: the weight of the averages; absorptions counted; the best
+estimate of their expected number; the time spent alive; the sums of the averaged functions."""
+
+FALSE_ALARM = 0.005
+"""How often each test of a window objects to a sound run."""
+
+ENOUGH_ABSORPTIONS = 10
+"""With fewer, the error of a lifetime is far from normal, and a bound says more."""
+
+
+@dataclass(frozen=True)
+class Window:
+    """What is left of the tallies once the memory of the start has been cut off."""
+
+    sums: Floats
+    """`[unit, column]`."""
+    histograms: Sequence[Mapping[str, Bins]]
+    """Each unit's histograms. With very few replicas these units are not those of `sums`."""
+    details: Mapping[str, Any]
+    warnings: Sequence[str]
+    events: int
+    """All that the replicas made, within the window or before it."""
+    sample: Sample
+    series: Mapping[str, Curve] = field(default_factory=dict)
+    exits: Mapping[str, Estimate] = field(default_factory=dict)
+    log_scale: float = 0.0
+    """The flux is given times the exponential of this, so that any lifetime fits a double."""
+
+
+def unused_start(model: Model) -> dict[str, str]:
+    """The detail by which a sampler says that no replica began at the second start."""
+    return {"second_start": "only in test runs"} if model.has_second_start else {}
+
+
+def observables(model: Model) -> Measure:
+    """Every observable but the lifetime, as a function of a window's sums."""
+    return lambda sums: model.observe(sums[..., WINDOW_TERMS:] / sums[..., WEIGHT, None])
+
+
+def signals(model: Model) -> Measure:
+    """The quantities that are watched for drift, as a function of a window's sums."""
+
+    def measure(sums: Floats) -> dict[str, Floats]:
+        watched = dict(observables(model)(sums))
+        for repeats_another in ("density", "susceptibility"):
+            watched.pop(repeats_another, None)
+        return watched
+
+    return measure
+
+
+def decay(sums: Floats) -> dict[str, Floats]:
+    """The flux into absorption, which is one over the lifetime."""
+    return {"rate": sums[..., FLUX] / sums[..., EXPOSURE]}
+
+
+def largest_contrast(contrasts: Mapping[str, Floats]) -> tuple[str, float]:
+    """The quantity that differs by the most errors, and by how many."""
+    name = max(contrasts, key=lambda name: float(np.max(contrasts[name])))
+    return name, float(np.max(contrasts[name]))

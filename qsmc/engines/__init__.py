@@ -1,0 +1,1 @@
+"""The code that makes a model's jumps."""

@@ -1,0 +1,1 @@
+"""Gillespie's direct method, on several copies of a process at once."""

@@ -1,0 +1,1 @@
+"""Users' files and objects, read as networks, site tables and models."""

@@ -1,0 +1,268 @@
+"""Which way each SBML reaction runs: what the user settles, and the refusal that asks.
+
+A net rate has the right drift and the wrong noise, so it must never be taken for a propensity.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qsmc.arrays import Ints
+from qsmc.errors import InputError
+from qsmc.models.definition import Definition, Reaction
+from qsmc.models.expressions import unparse
+from qsmc.models.fields import ALL, chosen_names, listed
+from qsmc.models.kinetic_laws import KineticLaw, can_be_negative
+from qsmc.models.operations import Tree, chain, compute, names_in, nodes, substitute
+
+# The states nearest to a reaction model's start, by breadth-first search.
+
+MAX_SEARCHED = 1000
+
+
+class Reachable(NamedTuple):
+    """States that the process can reach, as `[row, variable]`, and whether those are all."""
+
+    states: Ints
+    is_complete: bool
+
+
+def reachable_states(model: Any, *, absorbs: bool) -> Reachable:
+    """Up to `MAX_SEARCHED` states of a `ReactionModel`; with `absorbs`, only living ones."""
+    states, seen = [model.start], {model.start.tobytes()}
+    for state in states:
+        if absorbs and model.is_absorbing(state)[0]:
+            continue
+        # NaN is the rate of a channel in which one reaction is negative, and another may fire.
+        targets = state + model.jumps[~(model.rates(state)[0] <= 0)]
+        for target in targets[(targets >= 0).all(axis=1)]:
+            if target.tobytes() not in seen and len(states) <= MAX_SEARCHED:
+                seen.add(target.tobytes())
+                states.append(target.copy())
+        if len(states) > MAX_SEARCHED:
+            break
+    rows = np.array(states)
+    return Reachable(
+        rows[~model.is_absorbing(rows)] if absorbs else rows, len(rows) <= MAX_SEARCHED
+    )
+
+
+# Placeholders such as Source and Sink, which a file should have marked as boundary species.
+
+
+def with_boundary(definition: Definition, names: Sequence[str]) -> dict[str, Any]:
+    """The model's tables with these species held at their starts, and out of the population."""
+    tables = definition.document
+    reactions = []
+    for reaction in tables["reactions"]:
+        jump = {name: change for name, change in reaction["jump"].items() if name not in names}
+        for total, weights in tables["sbml"]["totals"].items():
+            jump[total] = sum(weight * jump.get(name, 0) for name, weight in weights.items())
+        reactions.append({**reaction, "jump": jump})
+    population = [name for name in tables["population"] if name not in names]
+    return {**tables, "reactions": reactions, "population": population}
+
+
+def placeholder_advice(definition: Definition, among: Sequence[str] | None = None) -> str:
+    """Names the species that no rate reads, yet that can run out or keep the population up."""
+    if definition.sbml is None:
+        return ""
+    consumed = {
+        definition.variables[index]
+        for reaction in definition.reactions
+        for index, change in reaction.jump.items()
+        if change < 0
+    }
+    suspects = (consumed | names_in(definition.population)) & definition.changing_species
+    suspects -= definition.names_in_rates | definition.sbml["totals"].keys()
+    if not suspects.intersection(suspects if among is None else among):
+        return ""
+    names = [name for name in definition.variables if name in suspects]
+    return (
+        f"no rate depends on {listed(names)}: to hold a mere source or sink fixed,"
+        f" and leave it out of the population, set boundary_species={','.join(names[:5])}"
+    )
+
+
+DIRECTIONS = ("one_way", "two_way", "clipped")
+"""The parameters that name reactions."""
+
+
+@dataclass(frozen=True)
+class Directions:
+    """A model's reactions, as the user's parameters have them run."""
+
+    definition: Definition
+    parameters: dict[str, str]
+    open_laws: list[KineticLaw]
+    """The laws that can be negative, and that the user has said nothing about."""
+    remarks: list[str]
+
+
+def direct(
+    definition: Definition, given: Mapping[str, Any], values: Mapping[str, float]
+) -> Directions:
+    """Apply those of `DIRECTIONS` that are given. `values` holds the parameters and the start."""
+    ids = [reaction.sbml.id for reaction in definition.reactions if reaction.sbml]
+    chosen = {key: chosen_names(given[key], key, ids) for key in DIRECTIONS if key in given}
+    direction_of: dict[str, str] = {}
+    for key, names in chosen.items():
+        for name in names:
+            if (other := direction_of.setdefault(name, key)) != key:
+                raise InputError(f"{other} and {key} both name {name}; set one of them to none")
+    reactions, open_laws, remarks = [], [], []
+    for reaction, law in zip(definition.reactions, _laws(definition, values), strict=True):
+        direction = law and direction_of.get(law.reaction.id, direction_of.get(ALL))
+        if law and direction == "two_way" and law.reaction.id not in direction_of:
+            direction = direction if law.is_suspect else None
+        if law and direction == "two_way":
+            terms = _terms_to_split(law)
+            reactions += _forward_and_backward(reaction, terms)
+            shown = " | ".join(map(unparse, terms))
+            remarks.append(f"{law.reaction.id} is split into the terms {shown}")
+        elif direction == "clipped":
+            reactions.append(replace(reaction, rate=("max", 0.0, reaction.rate)))
+        else:
+            reactions.append(reaction)
+            if law and not direction:
+                open_laws.append(law)
+    if any(chosen.get(key) for key in ("two_way", "clipped")):
+        definition = replace(definition, reactions=tuple(reactions))
+    parameters = {key: ",".join(names) for key, names in chosen.items() if names}
+    return Directions(definition, parameters, open_laws, remarks)
+
+
+def _laws(definition: Definition, values: Mapping[str, float]) -> list[KineticLaw | None]:
+    """For each reaction, its law if that can be negative."""
+    if definition.sbml is None:
+        return [None] * len(definition.reactions)
+    constants = definition.parameters.keys() - set(definition.sbml["not_constants"])
+    tracked = definition.changing_species & definition.names_in_rates
+    sums: dict[str, Tree] = {
+        total: ("+", 0.0, *(("*", float(weight), name) for name, weight in weights.items()))
+        for total, weights in definition.sbml["totals"].items()
+    }
+    for name in definition.parameter_order:  # r = b - d hides a difference, unless r is set
+        default = definition.parameters[name].default
+        if isinstance(default, str | tuple) and compute(default, values) == values[name]:
+            written = list(nodes(default := substitute(default, sums)))
+            if len(written) < 100 and any(isinstance(x, tuple) and x[0] in "+-" for x in written):
+                sums[name] = default
+    trees = (substitute(reaction.rate, sums) for reaction in definition.reactions)
+    return [
+        KineticLaw(tree, reaction.sbml, values, constants, tracked)
+        if reaction.sbml and can_be_negative(tree, values)
+        else None
+        for reaction, tree in zip(definition.reactions, trees, strict=True)
+    ]
+
+
+def _terms_to_split(law: KineticLaw) -> list[Tree]:
+    if terms := law.net_terms or law.outer_terms:
+        return terms
+    raise InputError(
+        f"two_way cannot split {law.reaction.id}, whose law is no sum of forward and backward"
+        " terms; write it as two reactions"
+    )
+
+
+def _forward_and_backward(reaction: Reaction, terms: Sequence[Tree]) -> list[Reaction]:
+    """Each term drives the reaction the way that its sign says, so the drift stays the law."""
+    forward = chain("+", [("max", 0.0, term) for term in terms])
+    backward = chain("+", [("max", 0.0, ("negate", term)) for term in terms])
+    undo = {index: -change for index, change in reaction.jump.items()}
+    return [
+        replace(reaction, rate=forward),
+        replace(reaction, label=f"the reverse of {reaction.label}", jump=undo, rate=backward),
+    ]
+
+
+def refuse_net_rates(model: Any, laws: Sequence[KineticLaw], values: Mapping[str, float]) -> None:
+    """Raise if a law may be a net rate in the states that a `ReactionModel` can reach."""
+    search = cache(lambda absorbs: reachable_states(model, absorbs=absorbs))
+
+    def negative_at(tree: Tree, absorbs: bool) -> str | None:
+        states = search(absorbs).states
+        counts = dict(zip(model.variables, states.T.astype(float), strict=True))
+        rows = np.flatnonzero(compute(tree, {**values, **counts}) < np.zeros(len(states)))
+        return _words(model.variables, states[rows[0]], names_in(tree)) if len(rows) else None
+
+    def runs_backward(law: KineticLaw) -> bool:
+        # Sample paths pass through absorbing states, so the search does too.
+        if law.net_terms and search(False).is_complete:
+            return any(negative_at(term, False) is not None for term in law.net_terms)
+        return law.has_way_back
+
+    if doubtful := [law for law in laws if law.is_suspect and runs_backward(law)]:
+        raise _net_rate_error(doubtful, model.parameters)
+    for law in laws:
+        if law.reaction.reversible and (where := negative_at(law.tree, True)) is not None:
+            name = law.reaction.id
+            raise InputError(
+                f"the law of the reversible reaction {name} is negative{where}, which the process"
+                f" can reach; {negative_rate_advice(name)}"
+            )
+
+
+def _words(variables: Sequence[str], state: Any, names: set[str]) -> str:
+    counts = [f"{name}={n}" for name, n in zip(variables, state, strict=True) if name in names]
+    return f" at {' '.join(counts[:8])}" if counts else " in a state"
+
+
+def negative_rate_advice(name: str) -> str:
+    """The remedies for a kinetic law that is negative."""
+    return (
+        f"set two_way={name} if it is a net rate, or clipped={name} if the reaction just stops"
+        " there"
+    )
+
+
+def _net_rate_error(laws: Sequence[KineticLaw], parameters: Mapping[str, Any]) -> InputError:
+    ids = [law.reaction.id for law in laws]
+
+    def setting(key: str) -> str:
+        earlier = [parameters[key]] if parameters.get(key, ALL) != ALL else []
+        return f"{key}={ALL if len(ids) > 5 else ','.join([*earlier, *ids])}"
+
+    split = f"split it in two with {setting('two_way')}"
+    if not any(law.net_terms for law in laws):
+        split = "split it in two in the file"
+    return InputError(
+        f"a law looks like a net rate of forward less backward events ({listed(ids)}); {split},"
+        f" since a net rate has the wrong noise, or set {setting('one_way')} if it only runs"
+        " forward"
+    )
+
+
+def one_way_remarks(laws: Sequence[KineticLaw]) -> list[str]:
+    """Says which laws that are marked reversible were taken as one-way, and why."""
+    ids = [
+        law.reaction.id
+        for law in laws
+        if law.reaction.reversible and law.outer_terms and not law.net_terms
+    ]
+    if not ids:
+        return []
+    return [
+        f"the law of {listed(ids)} is taken as one-way, since its difference is a capacity, a count"
+        f" or a fraction; two_way={ids[0]} would split it"
+    ]
+
+
+def net_rate_warnings(laws: Sequence[KineticLaw]) -> tuple[str, ...]:
+    """The warning that results carry while only the file's word tells a law from a net rate."""
+    ids = [
+        law.reaction.id
+        for law in laws
+        if not law.reaction.reversible and law.net_terms and law.has_way_back
+    ]
+    if not ids:
+        return ()
+    return (
+        f"a law may be a net rate: that of {listed(ids)} has the form of one, but is taken as"
+        f" one-way, as the file says; set two_way={ids[0]} to split it, or one_way={ids[0]} to"
+        " confirm it",
+    )

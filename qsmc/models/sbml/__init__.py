@@ -1,1 +1,0 @@
-"""Models in SBML. Only `opening`, `mathml` and `reading` need libSBML."""

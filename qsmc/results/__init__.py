@@ -1,0 +1,1 @@
+"""Results: made from tallies, loaded, saved, merged and turned into tables."""

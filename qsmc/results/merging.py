@@ -1,0 +1,155 @@
+"""`qsmc merge`: join a run's shards, or pool runs with different seeds."""
+
+import logging
+import time
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from qsmc.catalogue.sources import rebuild
+from qsmc.errors import InputError
+from qsmc.models.base import ModelRecord
+from qsmc.results.estimation import concluded, estimated, is_complete, only_seed
+from qsmc.results.loading import open_existing, work_of
+from qsmc.results.status import Status, status_of
+from qsmc.samplers.options import checked
+from qsmc.store import claims, folders
+from qsmc.store.claims import Claim
+from qsmc.store.contents import Contents, Entry, differences
+from qsmc.store.disk import checked_output
+from qsmc.store.gathering import Gathered, gather, gather_run, latest
+from qsmc.store.snapshot import Snapshot
+from qsmc.store.writing import Draft, Work
+from qsmc.study.checkpoints import record_differences
+
+log = logging.getLogger("qsmc")
+
+
+def merge_shards(output: Path, check_stop: Callable[[], None] = lambda: None) -> Status:
+    """Write all that the shards have saved into `output`, and remove them if that is everything."""
+    output = checked_output(output)
+    if not (folders.shard_paths(output) or folders.exists(output)):
+        open_existing(output)  # says so, before a claim is made beside something that is no run
+    with Claim(output, "merge", check_stop) as claim:
+        files = open_existing(output, is_verified=lambda _: True)
+        shards = {path: file for path, file in files.items() if path != output}
+        points = gather_run(list(files.values()))
+        before = status_of(output, files, points)
+        if not shards:
+            return before
+        header = replace(latest(list(files.values())).contents, shard=None, seconds_left=None)
+        if _write(claim, header, points, check_stop).finished:
+            writers = claims.probable_writers(shards)
+            idle = [path for path in shards if path not in writers]
+            folders.remove_shards(output, [path for path in idle if shards[path].is_current()])
+        return before
+
+
+def pool(
+    output: Path,
+    inputs: Sequence[Path],
+    overwrite: bool = False,
+    check_stop: Callable[[], None] = lambda: None,
+) -> Contents:
+    """Write the replicas of several finished runs into `output`, each of them once."""
+    output = checked_output(output)
+    with Claim(output, "merge", check_stop) as claim:
+        is_input = any(path.resolve() == output.resolve() for path in inputs)
+        if folders.shard_paths(output):
+            raise InputError(f"{output} has shards of its own; merge those first")
+        if output.exists() and not (overwrite or is_input):
+            raise InputError(
+                f"{output} exists; list it among the inputs to add to it, or use --overwrite"
+            )
+        files = [_finished(path) for path in inputs]
+        _check_alike(files)
+        entries = {key: entry for file in files for key, entry in file.contents.entries.items()}
+        points = [_pooled(entry, files) for entry in entries.values()]
+        units = [unit for point in points for unit in point.entry.units]
+        offered = sum(len(e.units) for file in files for e in file.contents.entries.values())
+        if offered > len(units):
+            log.warning(
+                "%d replicas have the same seed as one in another file, and count once",
+                offered - len(units),
+            )
+        header = Contents(seed=only_seed(units), began=time.time())
+        return _write(claim, header, points, check_stop, is_pool=True)
+
+
+def _finished(path: Path) -> Snapshot:
+    file = folders.open_whole(path)
+    if file.contents.shard:
+        raise InputError(f"{path} is a shard; `qsmc merge OUT.h5` alone joins the shards of OUT.h5")
+    if not file.contents.finished:
+        raise InputError(f"{path} is unfinished; only finished runs can be pooled")
+    return file
+
+
+def _check_alike(files: Sequence[Snapshot]) -> None:
+    """Refuse points that look the same in two files and are not."""
+    seen: defaultdict[str, list[tuple[Snapshot, Entry]]] = defaultdict(list)
+    for file in files:
+        for entry in file.contents.entries.values():
+            for other, rival in seen[entry.label]:
+                if (
+                    rival.key not in file.contents.entries
+                    and entry.key not in other.contents.entries
+                ):
+                    found = differences(rival, entry) or record_differences(
+                        other.record(rival.record), file.record(entry.record)
+                    )
+                    raise InputError(
+                        f"{other.path} and {file.path} cannot be pooled: for {entry.label},"
+                        f" {', and '.join(found)}"
+                    )
+            seen[entry.label].append((file, entry))
+
+
+def _pooled(entry: Entry, files: Sequence[Snapshot]) -> Gathered:
+    point = gather(entry, files)
+    if point.entry.finished:
+        return point
+    units = point.entry.units
+    options = {name: value for name, value in entry.options.items() if name != "target_error"}
+    options.update(events=sum(unit.completed for unit in units), replicas=len(units))
+    return replace(point, entry=replace(point.entry, options=options, stage=options["events"]))
+
+
+def _write(
+    claim: Claim,
+    header: Contents,
+    points: Sequence[Gathered],
+    check_stop: Callable[[], None],
+    is_pool: bool = False,
+) -> Contents:
+    entries = {}
+    with Draft(claim) as draft:
+        for point in points:
+            check_stop()
+            entries[point.entry.key] = point.entry
+            if point.entry.started:
+                work, record = point.read(partial(_work, is_pool=is_pool))
+                draft.put_record(work.entry.record, record)
+                draft.put(work)
+                entries[point.entry.key] = work.entry
+        finished = all(entry.finished for entry in entries.values())
+        contents = replace(header, entries=entries, saved=time.time(), finished=finished)
+        draft.publish(contents, last=True)
+    return contents
+
+
+def _work(point: Gathered, is_pool: bool) -> tuple[Work, ModelRecord]:
+    """A point as it is stored, with estimates if its replicas are all there."""
+    assert point.record_file is not None
+    entry = replace(point.entry, record=point.record_file.contents.entries[point.entry.key].record)
+    work = work_of(point)._replace(entry=entry)
+    plan, replicas, record = work.plan, work.replicas, point.record()
+    if entry.finished or plan is None or not (is_pool or is_complete(entry)):
+        return work, record
+    model, tallies = rebuild(record, entry.parameters), [r.tallies for r in replicas]
+    result = estimated(model, entry.options, plan, entry.units, tallies, entry.seconds)
+    if "target_error" in entry.options:
+        result = concluded(result, checked(entry.options))
+    return Work(replace(entry, finished=True), plan, replicas, result), record

@@ -1,0 +1,142 @@
+"""The answer for one parameter point and one method, simulated or exact."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+from qsmc import display
+from qsmc.models.base import Model
+from qsmc.quantities import ResultData
+
+if TYPE_CHECKING:
+    import pandas
+
+
+class Provenance:
+    """How a result was made. A file needs this beside the estimates.
+
+    `model` is as it was run, since an average renames the parameters of the result's own model.
+    `units` has the `Unit` of each replica. For a loaded result, `read_work` reads its `Work`, with
+    the states from which the run could go on.
+
+    It is no dataclass, so that `dataclasses.asdict` of a result does not copy an open file.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        options: Mapping[str, Any],
+        units: Sequence[tuple[int, int, int, int]] = (),
+        read_work: Callable[[], Any] | None = None,
+    ) -> None:
+        self.model, self.options, self.units, self.read_work = model, options, units, read_work
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Provenance, (self.model, self.options, self.units)  # an open file cannot be pickled
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(ResultData):
+    """The answer for one model and one method, as `simulate` and `solve` return it.
+
+    It prints as a table. A result from `load` reads each part from its file on first use.
+
+    Attributes
+    ----------
+    model : Model
+        The one that was run.
+    parameters : Mapping
+        The model's parameters.
+    method : str
+        `exact`, `reinsertion`, `surviving` or `splitting`.
+    observables : Mapping[str, Estimate]
+        `mean`, `moment_ratio`, `susceptibility`, `lifetime` and `log10_lifetime`; `density` if the
+        model has a size; and the model's own.
+    histogram : Histogram
+        The distribution of the population, which is `histograms["population"]`.
+    histograms : Mapping[str, Histogram]
+        `population`, with the axis `n`. A model of two variables adds `joint`, and one of two or
+        more adds `marginal_VARIABLE`. On a graph there may be `occupancy`, which is each node's
+        chance not to be in the background state, and `occupancy_STATE`.
+    series : Mapping[str, Curve]
+        From surviving samples: `survival`; each observable among the survivors; and `absorbed`,
+        the share of all trials that ended since the previous time.
+    exits : Mapping[str, Estimate]
+        The chance to end in each absorbing state, such as `n=0`. For surviving samples, it is the
+        chance to have done so by the last time.
+    warnings : Sequence[str]
+        Each reads `what is wrong: the evidence; what to do`. Do not quote a result that has one
+        before you have read it.
+    events : int or None
+        How many were simulated.
+    seconds : float or None
+        The wall time of sampling or solving.
+    seed : int or None
+        With which the simulation can be repeated.
+    details : Mapping
+        The solver and its residual, or the sampler's settings and what it chose, as strict JSON.
+    tallies : Sequence[Mapping]
+        The raw sums of each replica, from which the estimates derive.
+
+    Examples
+    --------
+    >>> result = qsmc.solve(qsmc.model("contact", size=100, lam=1.2))
+    >>> result.method, f"{result.observables['mean']:.3f}", list(result.histograms)
+    ('exact', '14.303', ['population'])
+    """
+
+    provenance: Provenance | None = field(default=None, kw_only=True)
+
+    def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a result file, which `load` and every command can read.
+
+        Parameters
+        ----------
+        path
+            The HDF5 file to write.
+        overwrite
+            Whether to replace a result file that is there. No other file is ever replaced.
+
+        Examples
+        --------
+        >>> qsmc.solve(qsmc.model("contact", size=100, lam=1.2)).save("contact.h5")
+        >>> qsmc.load("contact.h5").one().parameters["lam"]
+        1.2
+        """
+        from qsmc.results.saving import save
+
+        save([self], path, overwrite)
+
+    def to_pandas(self, what: str = "observables") -> pandas.DataFrame:
+        """This result as a table, as `Results.to_pandas` gives it.
+
+        Parameters
+        ----------
+        what
+            `observables`, `histograms` or `series`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row of observables, or a row for each bin or time.
+
+        Examples
+        --------
+        >>> table = qsmc.solve(qsmc.model("voter", size=3)).to_pandas("histograms")
+        >>> table[["n", "probability"]]
+           n  probability
+        0  1          0.5
+        1  2          0.5
+        """
+        from qsmc.results.tables import frame
+
+        return frame([self], what)
+
+    def __repr__(self) -> str:
+        return display.text([self])
+
+    def _repr_html_(self) -> str:
+        return display.html([self])

@@ -1,0 +1,91 @@
+"""What surviving samples give beside the QS state: curves against time, and where trials ended."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qsmc.arrays import Arrays, Floats
+from qsmc.models.base import Model
+from qsmc.quantities import Curve, Estimate
+from qsmc.samplers.surviving import (
+    ABSORBED,
+    ACTIVE,
+    ALIVE,
+    AT_BOUNDARY,
+    GRID_TERMS,
+    SQUARES,
+    SurvivingPlan,
+)
+from qsmc.tallies.histograms import unpacked
+from qsmc.tallies.jackknife import reported
+
+_MOST_EXITS = 16
+
+
+def curves(model: Model, plan: SurvivingPlan, tallies: Sequence[Arrays]) -> dict[str, Curve]:
+    """Survival, the absorption times' histogram and the survivors' observables."""
+    times = np.array(plan.times)
+    grid = np.concatenate([each["grid"] for each in tallies])
+    trials = sum(int(each["trials"].sum()) for each in tallies)
+    series = {
+        name: Curve(times, *_share(grid[..., column].sum(axis=0), trials))
+        for name, column in (("survival", ALIVE), ("absorbed", ABSORBED))
+    }
+    estimates = reported(
+        lambda sums: model.observe(sums[..., GRID_TERMS:] / sums[..., ALIVE, None]), grid
+    )
+    if model.site_geometry:  # an observable of the user's keeps its name
+        estimates = reported(spreading_curves, spreading_sums(tallies)) | estimates
+    for name, (value, error) in estimates.items():
+        series.setdefault(name, Curve(times, np.array(value), error))
+    return series
+
+
+def spreading_sums(tallies: Sequence[Arrays]) -> Floats:
+    """`[unit, time, column]`: trials, survivors, their population, and any `spread`."""
+    grid = np.concatenate([each["grid"] for each in tallies])
+    trials = np.concatenate([each["trials"] for each in tallies])
+    columns = [trials[:, None] + 0 * grid[..., ALIVE], grid[..., ALIVE], grid[..., GRID_TERMS]]
+    if all("spread" in each for each in tallies):
+        columns.append(np.concatenate([each["spread"] for each in tallies]))
+    return np.dstack(columns)
+
+
+def spreading_curves(sums: Floats) -> dict[str, Floats]:
+    """P(t), N(t) and R²(t), from `spreading_sums`."""
+    trials, alive, population, *spread = np.moveaxis(sums, -1, 0)
+    distance = {"mean_square_distance": spread[SQUARES] / spread[ACTIVE]} if spread else {}
+    return {"survival": alive / trials, "mean_over_all": population / trials, **distance}
+
+
+def first_at_boundary(tallies: Sequence[Arrays]) -> int | None:
+    """The index of the first of the times at which a cluster was seen at the lattice's boundary."""
+    seen = sum(each["spread"][..., AT_BOUNDARY].sum(axis=0) for each in tallies if "spread" in each)
+    return next(iter(np.flatnonzero(seen).tolist()), None)
+
+
+def exits(model: Model, tallies: Sequence[Arrays]) -> dict[str, Estimate]:
+    """The share of all trials that ended in each absorbing state, where those are few."""
+    stored = [unpacked("exits", each).get("all") for each in tallies]
+    counts: dict[tuple[int, ...], float] = {}
+    for bins in stored:
+        if bins is None:
+            return {}
+        for point, weight in zip(bins.points[:, 1:].tolist(), bins.weights, strict=True):
+            counts[tuple(point)] = counts.get(tuple(point), 0) + weight
+    if len(counts) > _MOST_EXITS:
+        return {}
+    trials = sum(int(each["trials"].sum()) for each in tallies)
+    shares = {state: _share(count, trials) for state, count in sorted(counts.items())}
+    return {
+        model.describe_state(np.array(state)): Estimate(float(share), float(error))
+        for state, (share, error) in shares.items()
+    }
+
+
+def _share(count: Floats | float, trials: int) -> tuple[Floats, Floats]:
+    """A binomial share. Its error counts one more trial each way, so that it is never 0."""
+    cautious = (np.asarray(count) + 1) / (trials + 2)
+    if not trials:
+        return cautious * np.nan, cautious * np.nan
+    return np.asarray(count) / trials, np.sqrt(cautious * (1 - cautious) / trials)

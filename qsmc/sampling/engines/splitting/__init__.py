@@ -1,1 +1,0 @@
-"""Walkers that split into retrials on their way towards absorption."""

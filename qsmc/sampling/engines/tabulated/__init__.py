@@ -1,1 +1,0 @@
-"""Reinsertion where states are few and absorptions frequent: jumps are looked up in a table."""

@@ -1,1 +1,0 @@
-"""A folder to each method. `interface` says what it supplies, and `settings.METHODS` lists it."""

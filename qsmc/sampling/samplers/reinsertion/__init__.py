@@ -1,1 +1,0 @@
-"""Reinsertion: a walker that is absorbed restarts from a state in its own past."""

@@ -1,1 +1,0 @@
-"""Splitting: reinsertion with retrials on the way down, for very long lifetimes."""

@@ -1,1 +1,0 @@
-"""Surviving samples: independent trials in real time, averaged over those still alive."""

@@ -1,1 +1,0 @@
-"""Parts that samplers and engines share: random numbers, histograms, errors and checks."""

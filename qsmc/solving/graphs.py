@@ -1,0 +1,489 @@
+"""The `Solver` of graphs that have few enough states after symmetry."""
+
+import itertools
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import uint64
+from scipy import sparse
+
+import exact
+from qsmc.arrays import Floats, Ints
+from qsmc.compiling import bare_kernel, inline
+from qsmc.errors import InputError
+from qsmc.models.bytecode import ABSORBING, Program
+from qsmc.models.graphs.configuration import (
+    Configuration,
+    Counters,
+    background,
+    change_site,
+    counters_of,
+)
+from qsmc.models.graphs.model import GraphModel
+from qsmc.models.graphs.moves import (
+    AFTER,
+    CHANGES,
+    Moves,
+    move_rate,
+    moves_of,
+    pattern_of,
+    rate_fault,
+)
+from qsmc.models.graphs.structure import Lattice
+from qsmc.models.program import evaluate
+from qsmc.quantities import Curve, Histogram
+from qsmc.results.result import Result
+from qsmc.row_index import EMPTY, Slots, indexed, locate, padded, room_for
+from qsmc.solving.observables import qs_result, time_series
+from qsmc.solving.options import SolverOptions
+from qsmc.solving.state_space import StateSpace, too_large
+
+# The symmetries of a model on a graph. Configurations that they relate share their future.
+
+MOST_CLASSES = 62
+_LEAST_TO_FOLD = 2**20
+"""A network with no more configurations is solved as it is."""
+_MOST_IMAGES = 1024
+
+
+class Symmetry(NamedTuple):
+    """Sites of one class can be exchanged freely, as the leaves of a star can."""
+
+    classes: Ints
+    """Of each reachable site."""
+    images: Ints
+    """`[symmetry, class]`: a group of permutations of the classes."""
+
+    @property
+    def orbits(self) -> Ints:
+        """A label for each reachable site, which it shares with those that it can be taken to."""
+        return self.images.min(axis=0)[self.classes]
+
+
+def symmetry_of(model: GraphModel, most_states: int) -> Symmetry | None:
+    """Those that keep the rates and the start. None if it is plain that too many states remain."""
+    graph, count = model.graph, len(model.reachable_sites)
+    alone = np.arange(count)
+    if isinstance(graph, Lattice):
+        if count > MOST_CLASSES:
+            return None
+        images, colours = _lattice_images(graph), _colours(model)
+        return Symmetry(alone, images[(colours[images] == colours).all(axis=1)])
+    if len(model.states) ** count <= min(_LEAST_TO_FOLD, most_states):
+        return Symmetry(alone, alone[None])
+    weights, colours = _weights(model), _colours(model)
+    if (classes := _twins(weights, colours)) is None:
+        return None
+    return Symmetry(classes, _automorphisms(weights, colours, classes))
+
+
+def _lattice_images(lattice: Lattice) -> Ints:
+    axes = range(lattice.dim)
+    shifts = list(
+        itertools.product(range(lattice.side if lattice.periodic else 1), repeat=len(axes))
+    )
+    flips = [subset for n in range(len(axes) + 1) for subset in itertools.combinations(axes, n)]
+    images = [
+        np.roll(np.flip(lattice.grid.transpose(order), flip), shift, tuple(axes)).ravel()
+        for order, flip, shift in itertools.product(itertools.permutations(axes), flips, shifts)
+    ]
+    return np.unique(images, axis=0).astype(np.int64)
+
+
+def _colours(model: GraphModel) -> Ints:
+    """A label for each reachable site, which tells apart those that differ in more than edges."""
+    rates, graph, marks = model.site_rates, model.graph, np.zeros(model.size)
+    if not model.is_irreducible:  # else the limit does not depend on the start
+        for site, state in model.first_start.named:
+            marks[site] = state
+    # Edges from sites out of reach still count in `near` and `pairs`.
+    inflow = np.bincount(graph.adjacency.neighbours, graph.adjacency.weights, model.size)
+    sites = model.reachable_sites
+    own = [marks[sites], inflow[sites], graph.links.degrees[sites]]
+    rows = np.column_stack([*own, np.nan_to_num(rates.constants[rates.profiles[sites]])])
+    return np.unique(rows, axis=0, return_inverse=True)[1].ravel()
+
+
+def _weights(model: GraphModel) -> Floats:
+    """`[from, to]`, among the reachable sites."""
+    from scipy.sparse import csr_array
+
+    adjacency, sites = model.graph.adjacency, model.reachable_sites
+    weights = np.ones(len(adjacency.neighbours)) if adjacency.weights is None else adjacency.weights
+    whole = csr_array((weights, adjacency.neighbours, adjacency.offsets), shape=(model.size,) * 2)
+    return whole[sites][:, sites].toarray()
+
+
+def _twins(weights: Floats, colours: Ints) -> Ints | None:
+    """Classes of sites that have the same edges to all others."""
+    classes = np.full(len(colours), -1)
+    for label in range(MOST_CLASSES):
+        site = int(classes.argmin())
+        unlike = (weights != weights[site]) | (weights != weights[:, site, None]).T
+        unlike[:, site] = weights[site] != weights[:, site]
+        np.fill_diagonal(unlike, False)
+        classes[~unlike.any(axis=1) & (colours == colours[site])] = label
+        if classes.min() >= 0:
+            return classes
+    return None
+
+
+def _automorphisms(weights: Floats, colours: Ints, classes: Ints) -> Ints:
+    """Of the graph of the classes. Where there are very many, only the identity is used."""
+    from networkx import DiGraph, from_numpy_array
+    from networkx.algorithms.isomorphism import DiGraphMatcher
+
+    firsts = np.unique(classes, return_index=True)[1]
+    graph = from_numpy_array(weights[np.ix_(firsts, firsts)], create_using=DiGraph)
+    for label, site in enumerate(firsts):
+        members = classes == label
+        graph.nodes[label]["kind"] = colours[site], members.sum(), weights[site, members].max()
+    found = DiGraphMatcher(graph, graph, dict.__eq__, dict.__eq__).isomorphisms_iter()
+    images = [[image[at] for at in graph] for image in itertools.islice(found, _MOST_IMAGES + 1)]
+    return np.array(images if len(images) <= _MOST_IMAGES else [list(graph)])
+
+
+def configurations(symmetry: Symmetry, states: int) -> float:
+    """A lower bound on the orbits of the configurations with so many states to a site."""
+    sizes = np.bincount(symmetry.classes).tolist()
+    ways = math.prod(math.comb(size + states - 1, size) for size in sizes)
+    return min(ways, 10**300) / len(symmetry.images)
+
+
+# A configuration as one integer, which is the same for all its symmetric images.
+#
+# A lone site is a digit that holds its state. A class of several has a digit for each state but the
+# background, which holds its count. Either way each site adds a term of its own, so a change of a
+# few sites changes the number of every image at little cost. The key is the least of those numbers.
+
+LIMIT = 2**62
+
+
+class Keys(NamedTuple):
+    """Sites are numbered here as the reachable ones are."""
+
+    terms: Ints
+    """`[site, state, symmetry]`."""
+    members: Ints
+    """The sites, class by class."""
+    sizes: Ints
+    """Of each class."""
+
+
+def keys_of(symmetry: Symmetry, states: int) -> Keys | None:
+    """None if the numbers would pass `LIMIT`."""
+    sizes, place, rows = np.bincount(symmetry.classes), 1, []
+    for size in sizes.tolist():
+        digits = range(1, states) if size == 1 else [(size + 1) ** at for at in range(states - 1)]
+        rows.append([0, *(place * digit for digit in digits)])
+        place *= states if size == 1 else (size + 1) ** (states - 1)
+    if place > LIMIT:
+        return None
+    terms = np.array(rows)[symmetry.images[:, symmetry.classes]].transpose(1, 2, 0)
+    return Keys(np.ascontiguousarray(terms), np.argsort(symmetry.classes, kind="stable"), sizes)
+
+
+@inline
+def decode(keys: Keys, key: int, states: Ints) -> None:
+    """Set each site's state to that in one of the key's configurations."""
+    count, at, key = keys.terms.shape[1], 0, key % LIMIT
+    for size in keys.sizes:
+        end = at + size
+        if size == 1:
+            key, states[keys.members[at]] = divmod(key, count)
+        else:
+            for state in range(1, count):
+                key, number = divmod(key, size + 1)
+                for _ in range(number):
+                    states[keys.members[at]], at = state, at + 1
+            for rest in range(at, end):
+                states[keys.members[rest]] = 0
+        at = end
+
+
+@inline
+def add_change(keys: Keys, numbers: Ints, site: int, old: int, new: int, out: Ints) -> None:
+    """The number of each image after one site has changed."""
+    before, after = keys.terms[site, old], keys.terms[site, new]
+    for image in range(len(numbers)):
+        out[image] = numbers[image] + after[image] - before[image]
+
+
+@inline
+def least(numbers: Ints) -> int:
+    found = LIMIT
+    for image in range(len(numbers)):
+        found = min(found, numbers[image])
+    return found
+
+
+# The configurations that the start leads to, and the rates between them, found breadth first.
+
+_BATCH = 2**22
+"""The transitions that are found at a time."""
+_SOUND, _STUCK = -1, -2
+
+
+class Search(NamedTuple):
+    """The rules, and one working configuration, which is set to each key in turn."""
+
+    moves: Moves
+    counters: Counters
+    program: Program
+    now: Configuration
+    keys: Keys
+    sites: Ints
+    """The reachable ones."""
+    ranks: Ints
+    """Of each site among those."""
+    paths: Ints
+    """Those that lie within reach."""
+    decoded: Ints
+    numbers: Ints
+    """`[row, symmetry]`: of the configuration's images, and room for those after a move."""
+
+
+class Enumerated(NamedTuple):
+    keys: Ints
+    variables: Ints
+    rates: sparse.csr_array
+    start: Floats
+
+
+def new_search(model: GraphModel, keys: Keys) -> Search:
+    counters, sites = counters_of(model), model.reachable_sites
+    moves, ranks = moves_of(model, counters), np.full(model.size + 1, -1)
+    ranks[sites], ranks[-1] = range(len(sites)), 0
+    paths = np.flatnonzero((ranks[moves.paths.sites] >= 0).all(axis=1))
+    room = np.zeros_like(sites), np.zeros((2, keys.terms.shape[2]), dtype=np.int64)
+    now = background(model, counters)
+    return Search(moves, counters, model.program, now, keys, sites, ranks, paths, *room)
+
+
+def enumerate_states(model: GraphModel, search: Search, limit: int) -> Enumerated:
+    first, weights = _start(model, search, limit)
+    fan = 1 + len(search.paths) * int(np.diff(search.moves.firsts).max())
+    batch = max(1, min(_BATCH // fan, 2**16))
+    keys, slots, count, done = first[:, None], np.zeros(0, dtype=np.int32), len(first), 0
+    blocks, variables = [], []
+    while done < count:
+        if count > limit:
+            raise too_large(model, "it has too many states even after symmetry", limit)
+        rows = min(batch, count - done)
+        if count + rows * fan >= len(keys):
+            exact.require_memory(32 * (count + rows * fan))
+            keys = padded(keys[:count], room_for(count + rows * fan))
+            slots = indexed(keys, count)
+        exact.require_memory(24 * rows * fan)
+        out = np.empty(rows * fan), np.empty(rows * fan, np.int32), np.zeros(rows + 1, np.int32)
+        variables.append(np.zeros((rows, len(model.variables)), dtype=np.int64))
+        count, fault = _expand(search, keys, slots, count, done, variables[-1], *out)
+        if fault == _STUCK:
+            raise model.stuck_at(search.now.counts[1:])
+        if fault != _SOUND:
+            raise rate_fault(model, search.moves, search.now, fault)
+        block = sparse.csr_array(out, shape=(rows, 2**31 - 1))
+        block.sum_duplicates()
+        blocks.append(block.copy())
+        done += rows
+    exact.require_memory(24 * sum(block.nnz for block in blocks))
+    rates = sparse.vstack(blocks, format="csr")
+    rates.resize(count, count)
+    return Enumerated(keys[:count, 0].copy(), np.vstack(variables), rates, padded(weights, count))
+
+
+def _start(model: GraphModel, search: Search, limit: int) -> tuple[Ints, Floats]:
+    """The keys that the start may have, and their chances. Random sites are placed one by one."""
+    start, states = model.first_start, np.full(len(search.sites), model.first_start.fill)
+    for site, state in start.named:
+        states[search.ranks[site]] = state
+    keys = search.keys.terms[np.arange(len(states)), states].sum(axis=0).min(keepdims=True)
+    chances: Any = np.ones(1)
+    for state in [state for state, count in start.scattered for _ in range(count)]:
+        if len(keys) > limit:
+            raise too_large(model, "its random start alone has too many states", limit)
+        exact.require_memory(40 * len(keys) * len(states))
+        placed = np.full((len(keys), len(states)), -1)
+        _place(search, keys, state, placed)
+        keys, which = np.unique(placed[placed >= 0], return_inverse=True)
+        chances = np.bincount(which, np.repeat(chances, (placed >= 0).sum(axis=1)))
+        chances /= chances.sum()
+    return keys, chances
+
+
+@inline
+def _go_to(search: Search, key: int) -> None:
+    """Change the working configuration into one that has this key."""
+    decode(search.keys, key, search.decoded)
+    for rank in range(len(search.sites)):
+        site, state = search.sites[rank], search.decoded[rank]
+        if search.now.states[site] != state:
+            old, numbers = np.int64(search.now.states[site]), search.numbers[0]
+            add_change(search.keys, numbers, rank, old, state, numbers)
+            change_site(search.counters, search.now, uint64(site), uint64(state))
+
+
+@bare_kernel
+def _place(search: Search, keys: Ints, state: int, placed: Ints) -> None:
+    """Set `placed[row, site]` to the key after `state` is put on that site, if it is empty."""
+    for row in range(len(keys)):
+        _go_to(search, keys[row])
+        for rank in range(len(search.sites)):
+            if not search.decoded[rank]:
+                add_change(search.keys, search.numbers[0], rank, 0, state, search.numbers[1])
+                placed[row, rank] = least(search.numbers[1])
+
+
+@inline
+def _key_after(search: Search, path: uint64, move: uint64) -> int:
+    """The key that a move on a path would lead to. The working configuration stays as it is."""
+    row, numbers = search.moves.rows[move], search.numbers
+    for change in range(np.int64(row[CHANGES])):
+        site = search.moves.paths.sites[path, row[AFTER + 2 * change]]
+        old, new = np.int64(search.now.states[site]), np.int64(row[AFTER + 2 * change + 1])
+        add_change(search.keys, numbers[min(change, 1)], search.ranks[site], old, new, numbers[1])
+    return least(numbers[1])
+
+
+@inline
+def _number(keys: Ints, slots: Slots, count: int, key: int) -> tuple[int, int]:
+    """The key's state, which is added if it is new, and the count of the states."""
+    keys[count, 0] = key
+    slot = locate(slots, keys, keys[count])
+    if slots[slot] == EMPTY:
+        slots[slot], count = count, count + 1
+    return slots[slot], count
+
+
+@bare_kernel
+def _expand(
+    search: Search,
+    keys: Ints,
+    slots: Slots,
+    count: int,
+    first: int,
+    variables: Ints,
+    rates: Floats,
+    targets: Slots,
+    ends: Slots,
+) -> tuple[int, int]:
+    """Write the rows from `first` on. Returns the count of states, and a path with a wrong rate."""
+    moves, now, written = search.moves, search.now, 0
+    for row in range(len(variables)):
+        key, may_change = keys[first + row, 0], False
+        _go_to(search, key)
+        for variable in range(variables.shape[1]):
+            variables[row, variable] = now.counts[1 + variable]
+        ends[row + 1] = written
+        if evaluate(search.program, ABSORBING, now.counts[1:], now.stack):
+            continue
+        for path in search.paths:
+            pattern = pattern_of(moves.paths.sites, moves.base, now.states, uint64(path))
+            for move in range(moves.firsts[pattern], moves.firsts[pattern + uint64(1)]):
+                rate = move_rate(moves, now, uint64(path), uint64(move))
+                if math.isnan(rate):
+                    return count, path
+                if rate:
+                    after, may_change = _key_after(search, uint64(path), uint64(move)), True
+                    if after != key:
+                        targets[written], count = _number(keys, slots, count, after)
+                        rates[written], written = rate, written + 1
+        if not may_change:
+            return count, _STUCK
+        if written == ends[row]:
+            # It only moves among its own images. Swapping with a copy shows that it lives.
+            targets[written], count = _number(keys, slots, count, key + LIMIT)
+            rates[written], written = 1.0, written + 1
+        ends[row + 1] = written
+    return count, _SOUND
+
+
+@bare_kernel
+def add_occupancy(keys: Keys, found: Ints, chances: Floats, decoded: Ints, out: Floats) -> None:
+    """Add each key's chance to `out[site, state]`, for one of its configurations."""
+    for row in range(len(found)):
+        decode(keys, found[row], decoded)
+        for site in range(len(decoded)):
+            out[site, decoded[site]] += chances[row]
+
+
+MAX_STATES = 6 * 10**6
+MAX_SITES = 1024
+_BYTES_PER_STATE, _BYTES_PER_SITE = 100, 30
+"""The least that a state takes, and more for each site that can change."""
+
+
+def check(model: GraphModel, options: SolverOptions) -> None:
+    """Refuse what cannot be solved, before any work."""
+    options.refuse_one_step_methods(model.name)
+    _folding(model, options.max_states or MAX_STATES)
+
+
+def solve(model: GraphModel, options: SolverOptions) -> Result:
+    """The QS distribution, with each node's occupancy."""
+    options.refuse_one_step_methods(model.name)
+    symmetry, keys = _folding(model, limit := options.max_states or MAX_STATES)
+    space, found = _space(model, keys, limit)
+    result, solution = qs_result(model, space, options)
+
+    seen, orbits = np.zeros(keys.terms.shape[:2]), symmetry.orbits
+    add_occupancy(keys, found, solution.probability, np.zeros_like(orbits), seen)
+    chances = np.zeros((model.size, len(model.states)))
+    chances[:, 0] = 1
+    for state, column in enumerate(seen.T):
+        means = np.bincount(orbits, column)[orbits] / np.bincount(orbits)[orbits]
+        chances[model.reachable_sites, state] = means
+    axes, errors = {"node": np.arange(model.size)}, np.zeros(model.size)
+    histograms = {
+        name: Histogram(axes, chances[:, states].sum(axis=1), errors)
+        for name, states in model.occupancies.items()
+    }
+    return replace(result, histograms={**result.histograms, **histograms})
+
+
+def evolve(model: GraphModel, times: Floats, max_work: float | None) -> dict[str, Curve]:
+    """Survival and the survivors' observables against time."""
+    space, _ = _space(model, _folding(model, MAX_STATES)[1], MAX_STATES)
+    return time_series(model, space, times, max_work)
+
+
+def _folding(model: GraphModel, limit: int) -> tuple[Symmetry, Keys]:
+    """The model's symmetries, and keys that merge their images. Raises if it is too large."""
+    model.check_start()
+    sites = len(model.reachable_sites)
+    symmetry = symmetry_of(model, limit) if sites <= MAX_SITES else None
+    keys = keys_of(symmetry, len(model.states)) if symmetry else None
+    if symmetry is None or keys is None:
+        raise InputError(
+            f"{model!r} is too large to solve exactly: its {sites:,} sites have"
+            f" {len(model.states)}^{sites} configurations, and too little symmetry; simulate it"
+        )
+    if (least := _least_states(model, symmetry)) > limit:
+        raise too_large(model, f"it has at least {least:.3g} states after symmetry", limit)
+    exact.require_memory(least * (_BYTES_PER_STATE + _BYTES_PER_SITE * len(keys.sizes)))
+    return symmetry, keys
+
+
+def _least_states(model: GraphModel, symmetry: Symmetry) -> float:
+    """A lower bound on the number of states after symmetry, or 0 if none is known.
+
+    From a full graph, the rules of one site alone lead to every mixture of the states that they
+    reach.
+    """
+    state = model.definition.counted_state
+    if state is None or not (model.first_start.fill == state or model.is_irreducible):
+        return 0.0
+    reached, steps = {state}, [rule for rule in model.sure_rules if len(rule.before) == 1]
+    for _ in model.states:
+        reached |= {rule.after[0] for rule in steps if rule.before[0] in reached}
+    return configurations(symmetry, len(reached)) - configurations(symmetry, len(reached) - 1)
+
+
+def _space(model: GraphModel, keys: Keys, limit: int) -> tuple[StateSpace, Ints]:
+    found = enumerate_states(model, new_search(model, keys), limit)
+    if not found.rates.nnz:
+        raise InputError("the start is absorbing; start where the process is alive")
+    start = found.start if np.count_nonzero(found.start) > 1 else 0
+    return StateSpace(exact.from_generator(found.rates), found.variables, start), found.keys

@@ -1,1 +1,0 @@
-"""The exact solver of lattices and networks."""

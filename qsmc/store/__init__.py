@@ -1,0 +1,1 @@
+"""Result files, as plain data. Nothing else touches HDF5."""

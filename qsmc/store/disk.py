@@ -1,0 +1,181 @@
+"""File operations that stay safe under kill -9, on a full disk and without locks."""
+
+import errno
+import io
+import os
+import secrets
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+from qsmc.errors import Damaged, InputError, QsmcError
+
+# Shared file systems, on which a file vanishes under its readers when its writer saves.
+
+T = TypeVar("T")
+
+PAUSES = (0.0,) * 8 + (0.01, 0.03, 0.1, 0.3, 1.0, 1.0, 2.0, 5.0)
+"""Seconds before each further attempt."""
+
+
+class Replaced(InputError):
+    """A file that was replaced while it was open, or being opened."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(f"{path} was replaced while being read; try again")
+
+
+def is_stale(error: BaseException | None) -> bool:
+    """Whether opening the file again may help."""
+    return isinstance(error, Replaced) or getattr(error, "errno", None) == errno.ESTALE
+
+
+def retried(action: Callable[[], T]) -> T:
+    """Do something that opens its files anew each time, until none of them goes stale."""
+    for pause in PAUSES:
+        try:
+            return action()
+        except (Replaced, OSError) as error:
+            if not is_stale(error):
+                raise
+        time.sleep(pause)
+    return action()
+
+
+def beside(path: Path, suffix: str) -> Path:
+    """`path` with a further suffix."""
+    return path.with_name(f"{path.name}.{suffix}")
+
+
+def followed(path: Path) -> Path:
+    """Where a link leads. A rename would replace the link, and two names would get two claims."""
+    return Path(os.path.realpath(path)) if path.is_symlink() else path
+
+
+def checked_output(path: Path) -> Path:
+    """A path that a result file may be renamed onto."""
+    try:
+        if not path.name or (path.exists() and not path.is_file()):
+            raise InputError(f"the output {path} is a folder or a device, not a file")
+        if path.is_file():
+            _check_is_result(path)
+        return followed(path)
+    except OSError as error:
+        if is_stale(error):  # a writer on another machine has just saved it
+            return followed(path)
+        raise QsmcError(f"cannot write {path}: {error.strerror}") from None
+
+
+def _check_is_result(path: Path) -> None:
+    """Refuse to overwrite a file that is not a qsmc result, going by its content and not its name.
+
+    A damaged result, as a crash may leave it, counts as a result.
+    """
+    from qsmc.store.snapshot import Snapshot  # h5py is slow to import
+
+    try:
+        Snapshot(path).close()
+    except (Damaged, Replaced):
+        return
+    except InputError as error:
+        if "is not a qsmc result" in str(error):  # and not one of a newer format
+            raise InputError(f"{error}, and stays; choose another output") from None
+        if error.__cause__ and path.exists():  # unreadable, so there is no telling
+            raise
+
+
+def scratch_name(path: Path) -> Path:
+    """A name beside `path` that no other process uses."""
+    return beside(path, f"{secrets.token_hex(6)}.draft")
+
+
+def cannot_write(path: Path, error: OSError) -> QsmcError:
+    """The one line for a full disk, a spent quota or an unwritable folder."""
+    kept = "; what it held is intact, and the same command resumes" if path.is_file() else ""
+    return QsmcError(f"cannot write {path}: {error.strerror or error}{kept}")
+
+
+def make_parent_folder(path: Path) -> None:
+    """Create the folder that `path` is to be written in, unless it exists."""
+    try:
+        retried(partial(path.parent.mkdir, parents=True, exist_ok=True))
+    except OSError as error:
+        raise cannot_write(path, error) from None
+
+
+def create_once(path: Path, text: str) -> bool:
+    """Create `path` whole, unless it exists. Of several processes that try, one succeeds."""
+    scratch = scratch_name(path)
+    try:
+        with scratch.open("x", encoding="utf-8") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        try:
+            os.link(scratch, path)  # atomic even on NFS
+        except FileExistsError:
+            raise
+        except OSError:  # a file system without hard links
+            with path.open("x", encoding="utf-8") as file:
+                file.write(text)
+    except FileExistsError:
+        return False
+    finally:
+        with suppress(OSError):
+            scratch.unlink()
+    return True
+
+
+def sync(path: Path) -> None:
+    """Wait until a file, or a folder's list of names, is on the disk."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+class ForgivingFile(io.FileIO):
+    """A file whose writes never fail, but set `error`.
+
+    HDF5 cannot close a file after a failed write, and may crash at exit. So from the first failure
+    on, writes go to memory: the library sees a sound file until its user looks at `error`.
+    """
+
+    def __init__(self, path: Path, mode: str) -> None:
+        super().__init__(path, mode)
+        self.error: OSError | None = None
+        self._unwritten: list[tuple[int, bytes]] = []
+
+    def write(self, data: Any) -> int:
+        position, view = self.tell(), memoryview(data).cast("B")
+        try:
+            written = 0
+            while self.error is None and written < len(view):
+                written += super().write(view[written:])
+        except OSError as error:
+            self.error = error
+        if self.error is not None:
+            self._unwritten.append((position, bytes(view)))
+            self.seek(position + len(view))
+        return len(view)
+
+    def readinto(self, buffer: Any) -> int:
+        position, view = self.tell(), memoryview(buffer).cast("B")
+        count = super().readinto(view) or 0
+        view[count:] = bytes(len(view) - count)
+        for start, data in self._unwritten:
+            low, high = max(start, position), min(start + len(data), position + len(view))
+            if low < high:
+                view[low - position : high - position] = data[low - start : high - start]
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+            return size or 0

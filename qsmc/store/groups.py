@@ -1,0 +1,285 @@
+"""The groups of a result file: a model's record, a point's work and a point's estimates."""
+
+import json
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from qsmc.arrays import Arrays
+from qsmc.models.base import ModelRecord
+from qsmc.quantities import Curve, Estimate, Histogram
+from qsmc.results.result import Result
+from qsmc.store.contents import Entry, Replica
+
+# Text, arrays and replicas as HDF5 datasets.
+#
+# All strings have a fixed length, because HDF5 never reuses the space of variable-length ones.
+
+COMPRESSED_BYTES = range(2**11, 2**25)
+"""Smaller arrays gain nothing, and larger ones would hold up a run that has been told to stop."""
+_CHUNK_BYTES = 2**20
+ROWS, COLUMNS = ".rows", ".columns"
+ABSENT = -1
+TYPE_BYTES, BYTES_PER_COLUMN = 65_500, 15
+"""HDF5 holds a table's type in 64 kB, of which a column takes its name and this much."""
+
+
+def text(value: str) -> NDArray[Any]:
+    """A string as a scalar for an attribute or a dataset."""
+    return texts([value]).reshape(())
+
+
+def texts(values: Sequence[str]) -> NDArray[Any]:
+    """Strings as an array of UTF-8."""
+    encoded = [value.encode("utf-8", "backslashreplace") for value in values]
+    return np.array(encoded, dtype=h5py.string_dtype("utf-8", max([1, *map(len, encoded)])))
+
+
+def json_text(value: Any) -> NDArray[Any]:
+    """Strict JSON as a scalar."""
+    return text(json.dumps(value, allow_nan=False, ensure_ascii=False))
+
+
+def link_name(name: str) -> str:
+    """A name that HDF5 does not take for a path. No two names share one."""
+    return name.replace("%", "%25").replace(".", "%2E").replace("/", ".")
+
+
+def true_name(link: str) -> str:
+    """The inverse of `link_name`."""
+    return link.replace(".", "/").replace("%2E", ".").replace("%25", "%")
+
+
+def members(group: h5py.Group) -> list[tuple[str, Any]]:
+    """What a group holds, by true name.
+
+    Use this and not `group.items()`, which holds h5py's global lock while the loop's body runs. An
+    exception there keeps the lock as long as its traceback lives, and other threads then hang.
+    """
+    return [(true_name(link), group[link]) for link in group]
+
+
+def put(group: h5py.Group, name: str, array: NDArray[Any]) -> h5py.Dataset:
+    """Store an array, compressed where that pays."""
+    if array.ndim and array.nbytes in COMPRESSED_BYTES:
+        chunks = (max(1, min(len(array), _CHUNK_BYTES // array[:1].nbytes)), *array.shape[1:])
+        return group.create_dataset(name, data=array, chunks=chunks, shuffle=True, compression=1)
+    return group.create_dataset(name, data=array)
+
+
+def table(columns: Mapping[str, Any]) -> NDArray[Any]:
+    """Columns of equal length as one array of records."""
+    arrays = {name: np.asarray(column) for name, column in columns.items()}
+    rows = len(next(iter(arrays.values())))
+    records = np.empty(rows, dtype=[(name, array.dtype) for name, array in arrays.items()])
+    for name, array in arrays.items():
+        records[name] = array
+    return records
+
+
+def put_stacked(group: h5py.Group, replicas: Sequence[Arrays]) -> None:
+    """Store each key once, with the replicas end to end, and how many rows each replica has."""
+    keys = list(dict.fromkeys(key for arrays in replicas for key in arrays))
+    rows = {}
+    for key in keys:
+        name = link_name(key)
+        put(group, name, np.concatenate([arrays[key] for arrays in replicas if key in arrays]))
+        rows[name] = [len(arrays[key]) if key in arrays else ABSENT for arrays in replicas]
+    if sum(len(name.encode()) + BYTES_PER_COLUMN for name in rows) > TYPE_BYTES:
+        put(group, ROWS, np.array(list(rows.values())).T)
+        put(group, COLUMNS, texts(list(rows)))
+    elif rows:
+        put(group, ROWS, table(rows))
+
+
+def stacked(group: h5py.Group, count: int) -> list[Arrays]:
+    """The inverse of `put_stacked`, for the first `count` replicas."""
+    replicas: list[Arrays] = [{} for _ in range(count)]
+    for name, lengths in _lengths(group).items():
+        whole = group[name][()]
+        if lengths.min() < ABSENT or lengths.clip(0).sum() != len(whole):
+            raise ValueError(f"{ROWS} does not fit {name}")
+        for arrays, piece in zip(replicas, _pieces(whole, lengths[:count]), strict=True):
+            if piece is not None:
+                arrays[true_name(name)] = piece
+    return replicas
+
+
+def _lengths(group: h5py.Group) -> dict[str, NDArray[Any]]:
+    if not len(group):
+        return {}
+    rows = group[ROWS][()]
+    if rows.dtype.names:
+        return {name: rows[name] for name in rows.dtype.names}
+    return {name.decode(): each for name, each in zip(group[COLUMNS][()], rows.T, strict=True)}
+
+
+def _pieces(whole: NDArray[Any], lengths: NDArray[Any]) -> Iterator[NDArray[Any] | None]:
+    start = 0
+    for length in lengths.tolist():
+        if length == ABSENT:
+            yield None
+        else:
+            yield whole[start : start + length]
+            start += length
+
+
+def write_record(group: h5py.Group, record: ModelRecord) -> None:
+    """Store a model's definition."""
+    group["definition"] = json_text(record.definition)
+    arrays = group.create_group("arrays")
+    for name, array in record.arrays.items():
+        put(arrays, link_name(name), array)
+
+
+def read_record(group: h5py.Group) -> ModelRecord:
+    """The inverse of `write_record`."""
+    arrays = {name: dataset[()] for name, dataset in members(group["arrays"])}
+    return ModelRecord(json.loads(group["definition"][()]), arrays)
+
+
+def write_work(
+    group: h5py.Group, entry: Entry, plan: Mapping[str, Any] | None, replicas: Sequence[Replica]
+) -> None:
+    """Store what a point is, and its replicas in the order of `entry.units`."""
+    group.attrs["model"] = text(entry.model)
+    group.attrs["parameters"] = json_text(dict(entry.parameters))
+    group.attrs["method"] = text(entry.method)
+    if not replicas:
+        return
+    group["plan"] = json_text(plan)
+    names = ("seed", "replica", "events")
+    put(group, "replicas", table({n: [getattr(u, n) for u in entry.units] for n in names}))
+    put_stacked(group.create_group("tallies"), [each.tallies for each in replicas])
+    # qsmc 0.1.0 does not know that states have versions. The empty one at the end makes it stop
+    # with an error, where it would otherwise run or merge a state that it may misread.
+    put_stacked(group.create_group("states"), [*(each.state for each in replicas), {}])
+
+
+def check_entry(points: h5py.Group, entry: Entry) -> None:
+    """Raise an error unless the index and a point's group agree on what they both hold."""
+    fits = entry.method == "exact" or entry.options["events"] >= entry.options["replicas"] >= 1
+    if entry.started:
+        group = points[entry.key]
+        model, method = group.attrs["model"].decode(), group.attrs["method"].decode()
+        parameters = json.loads(group.attrs["parameters"].decode())
+        fits &= (model, method, parameters) == (entry.model, entry.method, entry.parameters)
+        replicas = group["replicas"][()].tolist() if entry.units else []
+        fits &= replicas == [unit[:3] for unit in entry.units]
+    if not fits:
+        raise ValueError(entry.key)
+
+
+def read_plan(group: h5py.Group) -> dict[str, Any]:
+    """What the sampler was told to do."""
+    return dict(json.loads(group["plan"][()]))
+
+
+def read_tallies(group: h5py.Group) -> list[Arrays]:
+    """Each replica's tallies."""
+    return stacked(group["tallies"], len(group["replicas"])) if "tallies" in group else []
+
+
+def read_replicas(group: h5py.Group, entry: Entry) -> list[Replica]:
+    """Each replica, ready to go on."""
+    states = stacked(group["states"], len(entry.units))
+    return [Replica(*parts) for parts in zip(entry.units, states, read_tallies(group), strict=True)]
+
+
+def has_states(group: h5py.Group) -> bool:
+    """False for a run that was made in memory and then saved."""
+    return len(group["states"]) > 0
+
+
+def write_estimates(group: h5py.Group, result: Result) -> None:
+    """Store all of a result that derives from the tallies or comes from a solver."""
+    group["details"] = json_text(dict(result.details))
+    group["warnings"] = texts(result.warnings)
+    _write_numbers(group, "observables", result.observables)
+    _write_numbers(group, "exits", result.exits)
+    histograms = group.create_group("histograms", track_order=True)
+    for name, histogram in result.histograms.items():
+        _write_histogram(histograms.create_group(link_name(name)), histogram)
+    if result.series:
+        series = group.create_group("series", track_order=True)
+        for name, curve in result.series.items():
+            columns = {"time": curve.times, "value": curve.value, "error": curve.error}
+            put(series, link_name(name), table(columns))
+
+
+def _write_numbers(group: h5py.Group, name: str, numbers: Mapping[str, Estimate]) -> None:
+    if not numbers:
+        return
+    estimates = numbers.values()
+    columns = {
+        "name": texts(list(numbers)),
+        "value": np.array([each.value for each in estimates], dtype=float),
+        "error": np.array([each.error for each in estimates], dtype=float),
+        "lower_bound": np.array([each.lower_bound for each in estimates], dtype=bool),
+        "effective_samples": np.array([each.effective_samples for each in estimates], dtype=float),
+    }
+    put(group, name, table(columns))
+
+
+def _read_numbers(group: h5py.Group, name: str) -> dict[str, Estimate]:
+    rows = group[name][()].tolist() if name in group else []
+    return {
+        label.decode(): Estimate(value, error, bound, None if math.isnan(samples) else samples)
+        for label, value, error, bound, samples in rows
+    }
+
+
+def _write_histogram(group: h5py.Group, histogram: Histogram) -> None:
+    group.attrs["width"] = histogram.width
+    grids = [put(group, name, getattr(histogram, name)) for name in ("probability", "error")]
+    for dimension, (name, values) in enumerate(histogram.axes.items()):
+        link = link_name(name)
+        scale = put(group, f"{link}.axis" if link in group else link, values)
+        scale.make_scale(name)
+        for grid in grids:
+            grid.dims[dimension].attach_scale(scale)
+
+
+def _read_histogram(group: h5py.Group) -> Histogram:
+    # Not through `dims`, which lies in HDF5's global heap. Format 1 has no checksum on that, and
+    # damage there can hang the library.
+    scales = [group[name] for name in group if name not in ("probability", "error")]
+    if len(scales) > 1:
+        scales.sort(key=lambda scale: scale.attrs["REFERENCE_LIST"][0][1])
+    axes = {scale.attrs["NAME"].decode(): scale[()] for scale in scales}
+    return Histogram(axes, group["probability"][()], group["error"][()], int(group.attrs["width"]))
+
+
+def _read_histograms(group: h5py.Group) -> dict[str, Histogram]:
+    return {name: _read_histogram(each) for name, each in members(group["histograms"])}
+
+
+def _read_series(group: h5py.Group) -> dict[str, Curve]:
+    if "series" not in group:
+        return {}
+    tables = {name: each[()] for name, each in members(group["series"])}
+    return {
+        name: Curve(*(rows[column].copy() for column in ("time", "value", "error")))
+        for name, rows in tables.items()
+    }
+
+
+READERS: dict[str, Callable[[h5py.Group], Any]] = {
+    "observables": lambda group: _read_numbers(group, "observables"),
+    "histograms": _read_histograms,
+    "series": _read_series,
+    "exits": lambda group: _read_numbers(group, "exits"),
+    "findings": lambda group: [line.decode() for line in group["warnings"][()]],
+    "details": lambda group: json.loads(group["details"][()]),
+    "tallies": read_tallies,
+}
+"""How to read each of a finished point's `Result` fields."""
+
+
+def read_estimates(group: h5py.Group) -> dict[str, Any]:
+    """The inverse of `write_estimates`, as fields of a `Result`."""
+    return {name: read(group) for name, read in READERS.items() if name != "tallies"}

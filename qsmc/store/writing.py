@@ -1,0 +1,261 @@
+"""The one way in which a result file is written: as a draft, then fsync, then rename.
+
+Finished points go into the draft as they come, and leave memory. To publish, the draft is copied
+byte for byte, takes the points under way and the index, and replaces the file; the copy becomes
+the next draft. So a checkpoint costs no HDF5 work for the points that are already done. Their
+checksums pass from draft to draft in memory, and each draft is checked before it is published.
+"""
+
+import logging
+import os
+import platform
+import shutil
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from glob import escape
+from importlib import import_module
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import h5py
+import numpy as np
+
+from qsmc.errors import QsmcError
+from qsmc.models.base import ModelRecord
+from qsmc.results.result import Result
+from qsmc.store import groups
+from qsmc.store.checksums import BLOCK, CheckedFile, Mismatch, stored_sums
+from qsmc.store.claims import Claim
+from qsmc.store.contents import FORMATS, Contents, Entry, Replica
+from qsmc.store.disk import ForgivingFile, beside, cannot_write, scratch_name, sync
+from qsmc.store.snapshot import KIND, Snapshot, limit_cache
+
+log = logging.getLogger("qsmc")
+T = TypeVar("T")
+
+LIBRARY = ("v110", "v110")
+"""HDF5 1.10's layout has checksums on all metadata, and remembers free space."""
+
+
+class Work(NamedTuple):
+    """What is stored of one point."""
+
+    entry: Entry
+    plan: Mapping[str, Any] | None = None
+    replicas: Sequence[Replica] = ()
+    result: Result | None = None
+
+
+class Draft:
+    """The next version of a claimed file, starting as a copy of `base` if that has checksums."""
+
+    def __init__(self, claim: Claim, base: Snapshot | None = None) -> None:
+        self._claim, self._path = claim, claim.path
+        self._scratch = scratch_name(self._path)
+        self._file: h5py.File | None = None
+        self._stream: ForgivingFile | None = None
+        self._follows_file = base is not None and base.path == self._path
+        self._follows_previous = base is not None and not self._follows_file
+        """Whether the base is the file itself, or the checkpoint before a damaged file."""
+        self._has_published = False
+        self._remove_drafts()
+        with self._writing():
+            sums = []
+            if base is not None and base.blocks:
+                sums = base.blocks.sums.copy()
+                base.stream.seek(0)
+                with self._scratch.open("xb") as copy:
+                    shutil.copyfileobj(base.stream, copy, 2**22)
+                    copy.truncate(len(sums) * BLOCK)
+            self._open(sums)
+
+    def __enter__(self) -> "Draft":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.discard()
+
+    @property
+    def is_open(self) -> bool:
+        """False after the last `publish`, and after a failure."""
+        return self._file is not None
+
+    def put_record(self, name: str, record: ModelRecord) -> None:
+        """Store a model's definition, unless it is there."""
+        with self._writing():
+            if name not in self._root["models"]:
+                groups.write_record(self._root["models"].create_group(name), record)
+
+    def keep_only(self, keys: Collection[str], records: Mapping[str, ModelRecord]) -> None:
+        """Remove all other points and records, and store the records that are new."""
+        with self._writing():
+            for group, kept in ((self._root["points"], keys), (self._root["models"], records)):
+                for name in [name for name in group if name not in kept]:
+                    del group[name]
+        for name, record in records.items():
+            self.put_record(name, record)
+
+    def read(self, key: str, reader: Callable[[h5py.Group], T]) -> T:
+        """Apply one of the readers in `groups` to a point."""
+        with self._writing():
+            return reader(self._root["points"][key])
+
+    def put(self, work: Work) -> None:
+        """Store a point, in place of what was there."""
+        self._drop(work.entry.key)
+        with self._writing():
+            group = self._root["points"].create_group(work.entry.key)
+            groups.write_work(group, work.entry, work.plan, work.replicas)
+            if work.result is not None:
+                groups.write_estimates(group, work.result)
+
+    def publish(self, contents: Contents, live: Sequence[Work] = (), *, last: bool) -> None:
+        """Replace the file. The `live` points go into it, but not into the next draft."""
+        with self._writing():
+            following = scratch_name(self._path)
+            for work in live:
+                self._drop(work.entry.key)
+            if not last:
+                self._close()
+                sums = self._blocks.sums.copy()
+                shutil.copyfile(self._scratch, following)
+                self._open(self._blocks.sums)
+            for work in live:
+                self.put(work)
+            self._write_index(contents)
+            self._close(is_final=True)
+            sync(self._scratch)
+            _verify(self._scratch)
+            self._claim.confirm()
+            self._rename(keep_previous=not contents.finished)
+            if not last:
+                self._scratch = following
+                self._open(sums)
+
+    def discard(self) -> None:
+        """Give up all that is unpublished."""
+        with suppress(Exception):
+            self._close()
+        with suppress(Exception):
+            self._claim.confirm()  # else the other drafts are a successor's
+            self._remove_drafts()
+        with suppress(OSError):
+            self._scratch.unlink()
+
+    @property
+    def _root(self) -> h5py.File:
+        assert self._file is not None
+        return self._file
+
+    def _drop(self, key: str) -> None:
+        with self._writing():
+            if key in self._root["points"]:
+                del self._root["points"][key]
+
+    def _open(self, sums: list[int]) -> None:
+        self._stream = ForgivingFile(self._scratch, "r+" if sums else "x+")
+        self._blocks = CheckedFile(self._stream, sums)
+        if sums:
+            self._file = h5py.File(self._blocks, "r+", libver=LIBRARY)
+            if "index" in self._file:
+                del self._file["index"]
+        else:
+            self._file = h5py.File(
+                self._blocks, "w", libver=LIBRARY, fs_strategy="fsm", fs_persist=True
+            )
+            self._file.create_group("models")
+            self._file.create_group("points")
+        limit_cache(self._file)
+
+    def _close(self, is_final: bool = False) -> None:
+        file, stream, self._file, self._stream = self._file, self._stream, None, None
+        if stream is None:
+            return
+        with stream:
+            if file is not None:
+                file.close()
+            if is_final:
+                self._blocks.append_sums()
+        if error := stream.error or self._blocks.error:
+            raise error
+
+    def _write_index(self, contents: Contents) -> None:
+        attributes = self._root.attrs
+        attributes["kind"] = groups.text(KIND)
+        attributes.update(FORMATS)
+        attributes["versions"] = groups.json_text(_versions())
+        index = np.frombuffer(contents.as_text().encode(), dtype=np.uint8)
+        groups.put(self._root, "index", index)
+
+    def _rename(self, keep_previous: bool) -> None:
+        """Put the draft in the file's place. With `keep_previous`, the old file stays as a
+        fallback."""
+        previous = beside(self._path, "previous")
+        if keep_previous and self._follows_file and self._is_intact():
+            with suppress(OSError):  # not every file system has hard links
+                link = scratch_name(self._path)
+                os.link(self._path, link)
+                link.replace(previous)
+        with suppress(OSError):
+            shutil.copymode(self._path, self._scratch)
+        self._scratch.replace(self._path)
+        with suppress(OSError):  # not every file system can sync a folder
+            sync(self._path.parent)
+        if not keep_previous or not (self._follows_file or self._follows_previous):
+            previous.unlink(missing_ok=True)
+        self._follows_file = self._has_published = True
+
+    def _is_intact(self) -> bool:
+        """Whether the file is sound enough to become `NAME.previous`.
+
+        One that this draft has not published is its base, which was verified when it was opened.
+        """
+        try:
+            if self._has_published:
+                _verify(self._path)
+        except OSError:
+            log.warning("%s was damaged on the disk; a new checkpoint replaces it", self._path)
+            return False
+        return True
+
+    def _remove_drafts(self) -> None:
+        name, token = escape(self._path.name), "[0-9a-f]" * 12
+        for pattern in (f"{name}.{token}.draft", f"{name}.claim.{token}.draft"):
+            with suppress(OSError):
+                for leftover in self._path.parent.glob(pattern):
+                    with suppress(OSError):
+                        leftover.unlink()
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        """On any failure in the block, discard the draft and raise a one-line error."""
+        try:
+            yield
+            if failure := self._failure():
+                raise failure
+        except QsmcError:
+            self.discard()
+            raise
+        except Exception as error:
+            cause = self._failure() or error
+            self.discard()
+            self._claim.confirm()  # a successor removes this process's draft
+            if not isinstance(cause, OSError):
+                cause = OSError(" ".join(f"{type(cause).__name__}: {cause}".split()))
+            raise cannot_write(self._path, cause) from None
+
+    def _failure(self) -> OSError | None:
+        return None if self._stream is None else self._stream.error or self._blocks.error
+
+
+def _verify(path: Path) -> None:
+    with path.open("rb") as stream:
+        if (sums := stored_sums(stream)) is None:
+            raise Mismatch
+        CheckedFile(stream, sums).verify()
+
+
+def _versions() -> dict[str, str]:
+    packages = ("qsmc", "numpy", "numba", "scipy", "h5py")
+    found = {name: import_module(name).__version__ for name in packages}
+    return {**found, "python": platform.python_version(), "hdf5": h5py.version.hdf5_version}

@@ -1,0 +1,213 @@
+"""Where tasks run: the interface, and threads on this machine."""
+
+import queue
+import threading
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+from qsmc.models.base import Model
+from qsmc.results.result import Result
+from qsmc.samplers import replica as replicas
+from qsmc.samplers.interface import Plan, Sampler
+from qsmc.samplers.options import Settings
+from qsmc.store.contents import Replica, Unit
+from qsmc.study.points import solver_arguments
+
+# What a worker does, in a thread here or on another machine. Each task takes the model.
+
+TURN_SECONDS = 4.0
+"""Replicas take turns, so that all have a share in a live result and all end together."""
+LONGEST_TURN = 60.0
+SECONDS_PER_WORKER = 0.03
+"""Turns last longer on a wide cluster, so that the one coordinator keeps up."""
+OVERHEAD = 0.005
+"""A turn lasts longer where restoring the replica would otherwise take more than this of it."""
+
+
+class Flag(Protocol):
+    """A signal from the coordinator to the workers."""
+
+    def set(self) -> None: ...
+
+    def is_set(self) -> bool: ...
+
+
+class TurnResult(NamedTuple):
+    """Replicas after a turn, and how long they sampled."""
+
+    replicas: list[Replica]
+    seconds: float
+
+
+class Assignment(NamedTuple):
+    """A replica's number, its budget, and what it was after its last turn."""
+
+    number: int
+    budget: int
+    before: Replica | None
+
+
+@dataclass(eq=False)
+class Turn:
+    """Advance replicas together until they have their budgets, time is up or `pause` is set."""
+
+    plan: Plan
+    seed: int
+    assignments: list[Assignment]
+    pause: Flag
+    workers: int
+    precompile: bool
+    keep_state: bool
+    """Whether the state is wanted even after the budget is spent."""
+    made: int = field(default=0, init=False)
+    """Events so far in this turn, for a progress bar in the same process."""
+
+    def __call__(self, model: Model) -> TurnResult | None:
+        if self.pause.is_set():
+            return None
+        if self.precompile:
+            replicas.precompile(model, self.plan)
+        began = time.perf_counter()
+        samplers = [self._sampler(model, each) for each in self.assignments]
+        first = sum(sampler.events for sampler in samplers)
+        restoring = time.perf_counter() - began
+        length = max(TURN_SECONDS, restoring / OVERHEAD, self.workers * SECONDS_PER_WORKER)
+        deadline = began + min(length, LONGEST_TURN)
+        advance = replicas.method_named(self.plan.method).advance_together
+        while not all(done := advance(samplers, [each.budget for each in self.assignments])):
+            self.made = sum(sampler.events for sampler in samplers) - first
+            if self.pause.is_set() or time.perf_counter() > deadline:
+                break
+        after = list(map(self._replica, samplers, self.assignments, done))
+        return TurnResult(after, time.perf_counter() - began)
+
+    def _sampler(self, model: Model, assignment: Assignment) -> Sampler:
+        if (before := assignment.before) is None:
+            return replicas.start(model, self.plan, self.seed, assignment.number)
+        return replicas.restore(model, self.plan, before.tallies | before.state)
+
+    def _replica(self, sampler: Sampler, assignment: Assignment, done: bool) -> Replica:
+        number, budget, before = assignment
+        completed = budget if done else before.unit.completed if before else 0
+        return replica_of(sampler, self.seed, number, completed, self.keep_state or not done)
+
+
+def replica_of(
+    sampler: Sampler, seed: int, number: int, completed: int, with_state: bool = True
+) -> Replica:
+    """A sampler as plain arrays."""
+    tallies, whole = sampler.tallies(), sampler.state() if with_state else {}
+    state = {key: array for key, array in whole.items() if key not in tallies}
+    return Replica(Unit(seed, number, int(sampler.events), completed), state, tallies)
+
+
+def prepare(model: Model, *, settings: Settings, plan: Plan | None, halt: Flag) -> Plan:
+    """The point's plan, unless it has one, with its kernels made ready."""
+    if plan is None:
+        plan = replicas.prepare(model, settings, halt.is_set)
+    replicas.precompile(model, plan)
+    return plan
+
+
+def solve(model: Model, *, options: Mapping[str, Any]) -> Result:
+    """An exact point."""
+    from qsmc.solving import api  # SciPy's solvers are slow to import
+
+    return api.solve(model, **solver_arguments(options))
+
+
+class Runner(Protocol):
+    """Runs tasks, and reports each one's value or exception to its callback, from any thread."""
+
+    remote: bool
+    stop_timeout: float
+    """How long a stop waits for the workers to hand in their replicas, before it saves."""
+
+    def workers(self) -> int:
+        """How many tasks can run at once just now."""
+
+    def solvers(self) -> int:
+        """How many exact points to hand out at once. Each may take most of a machine's memory."""
+
+    def flag(self) -> Flag:
+        """A new flag that the workers can see."""
+
+    def share(self, model: Model) -> Any:
+        """What to pass to `submit` for this model, so that it travels only once."""
+
+    def submit(
+        self,
+        task: Callable[[Model], Any],
+        model: Any,
+        done: Callable[[Any], None],
+        exact: bool = False,
+    ) -> None:
+        """Queue a task. No process runs two `exact` ones at once."""
+
+    def poll(self) -> None:
+        """Attend to workers that came or went. This is called many times a second."""
+
+    def close(self) -> None:
+        """Drop what is queued, without waiting for what runs."""
+
+
+class Threads:
+    """Threads of this process; the kernels release the GIL.
+
+    They are daemons, unlike those of `concurrent.futures`, because a compilation or a sparse
+    factorisation cannot be interrupted and must not keep a stopped run from exiting.
+    """
+
+    remote = False
+    stop_timeout = 0.7
+
+    def __init__(self, count: int) -> None:
+        self._count = count
+        self._started = 0
+        self._closed = False
+        self._queue: queue.SimpleQueue[Any] = queue.SimpleQueue()
+
+    def workers(self) -> int:
+        return self._count
+
+    def solvers(self) -> int:
+        return 1
+
+    def flag(self) -> Flag:
+        return threading.Event()
+
+    def share(self, model: Model) -> Model:
+        return model
+
+    def submit(
+        self,
+        task: Callable[[Model], Any],
+        model: Any,
+        done: Callable[[Any], None],
+        exact: bool = False,
+    ) -> None:
+        self._queue.put((task, model, done))
+        if self._started < self._count:
+            self._started += 1
+            threading.Thread(target=self._work, name="qsmc-worker", daemon=True).start()
+
+    def poll(self) -> None:
+        """Threads stay."""
+
+    def close(self) -> None:
+        self._closed = True
+        for _ in range(self._started):
+            self._queue.put(None)
+
+    def _work(self) -> None:
+        while (item := self._queue.get()) and not self._closed:
+            task, model, done = item
+            try:
+                returned = task(model)
+            except BaseException as error:
+                returned = error
+            done(returned)
+            # An idle thread must not keep a large state alive.
+            del item, task, model, done, returned

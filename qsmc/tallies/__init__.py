@@ -1,0 +1,1 @@
+"""What samplers add up: named arrays, sums and histograms, and their errors."""

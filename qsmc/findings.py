@@ -44,7 +44,8 @@ class Finding:
 
     def __str__(self) -> str:
         statement, *advice = self._sentences()
-        return f"{self.kind}: {statement}" + (f"; {', or '.join(advice)}" if advice else "")
+        text = f"{self.kind}: {statement}" if statement else self.kind
+        return f"{text}; {', or '.join(advice)}" if advice else text
 
     def is_mended_by(self, *actions: Action) -> bool:
         return any(remedy.action in actions for remedy in self.remedies)

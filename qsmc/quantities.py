@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from qsmc.arrays import Arrays, Floats, Ints
-from qsmc.models.base import Model, Value
 from qsmc.findings import Finding
+from qsmc.models.base import Model, Value
 
 MAX_DENSE_CELLS = 2**22
 

@@ -11,7 +11,7 @@ from scipy import special
 
 from qsmc.arrays import Floats
 from qsmc.diagnostics.checks import window_of
-from qsmc.diagnostics.window import ABSORPTIONS, EXPOSURE, Window
+from qsmc.diagnostics.window import Window
 from qsmc.display.numbers import TABLE_DIGITS, observable_text, plain, with_error
 from qsmc.display.points import grouped, method_text, point_of, point_text
 from qsmc.display.records import identity, strict_json
@@ -21,10 +21,10 @@ from qsmc.models.base import Model
 from qsmc.quantities import Curve, Histogram
 from qsmc.results.result import Result
 from qsmc.samplers.replica import plan_from
-from qsmc.samplers.surviving import ALIVE, GRID_TERMS
 from qsmc.tallies.distributions import nonempty_units
 from qsmc.tallies.histograms import Bins
 from qsmc.tallies.jackknife import in_errors, student_factor, two_sided
+from qsmc.tallies.sums import Sums
 
 # The single tests that a comparison is made of, each with its p-value.
 
@@ -101,7 +101,7 @@ def _observables(run: Result, truth: Result, window: Window) -> Iterator[Check]:
         exact = truth.observables[name].value
         if estimate.lower_bound:
             total = window.sums.sum(axis=0)
-            p_value = _poisson_test(total[ABSORPTIONS], total[EXPOSURE] * 10.0 ** -min(exact, 300))
+            p_value = _poisson_test(total.absorptions, total.time * 10.0 ** -min(exact, 300))
         elif math.isnan(estimate.error):
             continue
         else:
@@ -179,9 +179,9 @@ def _bin_residuals(exact: Histogram, units: Sequence[Bins]) -> Floats:
 
 def _curves(run: Result, exact: Mapping[str, Curve]) -> Iterator[Check]:
     """Test the survival and the survivors' mean, at the times with enough trials to be normal."""
-    grid = np.concatenate([each["grid"] for each in run.tallies])
+    grid = Sums.concatenate(Sums.of(each["grid"]) for each in run.tallies)
     trials = np.concatenate([each["trials"] for each in run.tallies])
-    alive, survival = grid[..., ALIVE], exact["survival"].value
+    alive, survival = grid.alive, exact["survival"].value
     many_live = trials.sum() * survival >= _ENOUGH_TRIALS
     at = many_live & (trials.sum() * (1 - survival) >= _ENOUGH_TRIALS)
     binomial_variance = survival * (1 - survival)
@@ -191,7 +191,7 @@ def _curves(run: Result, exact: Mapping[str, Curve]) -> Iterator[Check]:
     mean = exact["mean"].value
     variance = mean * exact["susceptibility"].value
     at = many_live & (trials.sum() * variance >= _ENOUGH_TRIALS)
-    residuals = (grid[..., GRID_TERMS] - alive * mean)[:, at] / np.sqrt((survival * variance)[at])
+    residuals = (grid.terms[..., 0] - alive * mean)[:, at] / np.sqrt((survival * variance)[at])
     yield Check("mean curve", _zero_mean_test(residuals))
 
 

@@ -10,7 +10,7 @@ from qsmc.cli import arguments
 from qsmc.cli.arguments import NUMBER, PATH, Numbers
 from qsmc.cli.printing import MOST_PRINTED, print_json, print_report, print_results
 from qsmc.errors import InputError
-from qsmc.samplers.options import METHODS, checked, own_options
+from qsmc.samplers.options import OPTIONS, checked, own_options
 
 # `qsmc models`.
 
@@ -185,7 +185,7 @@ def solve(**given: Any) -> None:
 @click.command()
 @model_name
 @arguments.assignments
-@click.option("--method", default=METHODS[0], metavar="M", help=f"One of {', '.join(METHODS)}.")
+@click.option("--method", default=OPTIONS[0], metavar="M", help=f"One of {', '.join(OPTIONS)}.")
 @click.option("--events", type=NUMBER, help="The budget of each point. Default: 1e8.")
 @click.option("--replicas", type=NUMBER, metavar="R", help="They share the budget. Default: 16.")
 @click.option(

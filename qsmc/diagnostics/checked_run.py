@@ -10,7 +10,7 @@ import numpy as np
 from qsmc.arrays import Floats, Ints
 from qsmc.diagnostics.slow_variables import damping_time
 from qsmc.diagnostics.visited import RARE, Visited
-from qsmc.diagnostics.window import WEIGHT, WINDOW_TERMS, Window
+from qsmc.diagnostics.window import Window
 from qsmc.models.base import Model
 from qsmc.quantities import Estimate
 
@@ -107,7 +107,7 @@ class CheckedRun:
         """
         total = self.window.sums.sum(axis=0)
         with np.errstate(all="ignore"):
-            mixed = (total[WINDOW_TERMS:] / total[WEIGHT] + share * terms) / (1 + share)
+            mixed = (total.terms / total.weight + share * terms) / (1 + share)
             moved = self.model.observe(mixed)
         return share > 0.5 or any(
             abs(moved[name] - known.value) > _TOLERATED * known.error + 1e-9 * abs(known.value)

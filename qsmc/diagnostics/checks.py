@@ -1,7 +1,6 @@
 """The way into the diagnostics."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 from qsmc.arrays import Arrays
@@ -10,14 +9,10 @@ from qsmc.diagnostics.splitting import splitting_window
 from qsmc.diagnostics.surviving import surviving_window
 from qsmc.diagnostics.window import Window
 from qsmc.models.base import Model
-from qsmc.samplers.splitting import PLAIN
 
 
 def window_of(model: Model, plan: Any, tallies: Sequence[Arrays]) -> Window:
     """The part of some replicas' tallies that counts."""
-    if plan.method == "splitting" and not plan.heights:
-        window = reinsertion_window(model, PLAIN, tallies)
-        return replace(window, details={**window.details, "levels": 0})
     windows: Any = {
         "reinsertion": reinsertion_window,
         "surviving": surviving_window,

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,23 +10,21 @@ from scipy import special
 
 from qsmc.arrays import Arrays, Floats
 from qsmc.diagnostics.window import (
-    ABSORPTIONS,
     ENOUGH_ABSORPTIONS,
-    EXPOSURE,
     FALSE_ALARM,
+    Sample,
     Window,
     largest_contrast,
     observables,
     signals,
 )
-from qsmc.engines import interface as engine
 from qsmc.models.base import Model
 from qsmc.models.channels import POPULATION
 from qsmc.samplers import reinsertion as schedule
 from qsmc.samplers.reinsertion import ReinsertionPlan
 from qsmc.tallies.histograms import unpacked, with_labels
 from qsmc.tallies.jackknife import Measure, contrast, in_errors, jackknife, two_sided
-from qsmc.tallies.sample import Sample
+from qsmc.tallies.sums import Sums
 
 # Signs that a reinsertion run is wrong by more than its errors, as warnings in plain words.
 
@@ -44,17 +43,17 @@ def of_reinsertion(
     model: Model,
     plan: ReinsertionPlan,
     tallies: Sequence[Arrays],
-    parts: Floats,
+    parts: Sums,
     step: tuple[str, float],
 ) -> list[str]:
-    """The warnings for a window of `parts[replica, part, column]`.
+    """The warnings for a window of `parts[replica, part]`.
 
     `step` is what differs most from the octave before the window, and by how many errors.
     """
     if len(parts) < LEAST_REPLICAS:
         return [too_few_replicas(len(parts)), *filter(None, [_collapse(model, tallies)])]
-    second = np.array([each["facts"][0] for each in tallies], dtype=bool)
-    limit = max(int(each["facts"][1]) for each in tallies)
+    second = np.array([each["second_start"][0] for each in tallies], dtype=bool)
+    limit = max(int(each["memory_limit"][0]) for each in tallies)
     found = [
         _collapse(model, tallies),
         drift(signals(model), parts, step),
@@ -79,7 +78,7 @@ def _collapse(model: Model, tallies: Sequence[Arrays]) -> str | None:
 
     if not (frozen := list(filter(is_frozen, tallies))):
         return None
-    lost = sorted({at for each in frozen for at in each.get("lost", np.zeros(0)).tolist()})
+    lost = sorted({at for each in frozen for at in each["lost"].tolist()})
     names = [model.variables[at] for at in lost if at != POPULATION][:4]
     what = " or ".join(names) or ("the population" if lost else "a variable")
     return (
@@ -90,9 +89,9 @@ def _collapse(model: Model, tallies: Sequence[Arrays]) -> str | None:
     )
 
 
-def drift(measure: Measure, parts: Floats, step: tuple[str, float] = ("", 0.0)) -> str | None:
+def drift(measure: Measure, parts: Sums, step: tuple[str, float] = ("", 0.0)) -> str | None:
     """A warning if the two halves of the window differ, or if `step` is large."""
-    half = parts.shape[1] // 2
+    half = parts.time.shape[1] // 2
     contrasts = contrast(measure, parts[:, :half].sum(axis=1), parts[:, half:].sum(axis=1))
     name, size = max(largest_contrast(contrasts), step, key=lambda found: found[1])
     if two_sided(size, len(parts)) * len(contrasts) > FALSE_ALARM:
@@ -103,7 +102,7 @@ def drift(measure: Measure, parts: Floats, step: tuple[str, float] = ("", 0.0)) 
     )
 
 
-def _starts(model: Model, sums: Floats, second: NDArray[np.bool_]) -> str | None:
+def _starts(model: Model, sums: Sums, second: NDArray[np.bool_]) -> str | None:
     fewer = int(min(second.sum(), (~second).sum()))
     if fewer < 2:
         return None
@@ -121,15 +120,15 @@ def _starts(model: Model, sums: Floats, second: NDArray[np.bool_]) -> str | None
     )
 
 
-def _block_errors(measure: Measure, parts: Floats) -> dict[str, Floats]:
+def _block_errors(measure: Measure, parts: Sums) -> dict[str, Floats]:
     """The errors that the scatter within each replica implies for the pooled estimates."""
-    within = jackknife(measure, parts.swapaxes(0, 1))
+    within = jackknife(measure, parts.map(lambda each: each.swapaxes(0, 1)))
     return {name: np.sqrt(np.mean(error**2) / len(parts)) for name, (_, error) in within.items()}
 
 
-def disagreement(measure: Measure, parts: Floats) -> str | None:
+def disagreement(measure: Measure, parts: Sums) -> str | None:
     """A warning if replicas differ by more than the scatter within them allows, by an F test."""
-    replicas, count = parts.shape[:2]
+    replicas, count = parts.time.shape
     within = _block_errors(measure, parts)
     ratios = {
         name: in_errors(error, within[name], value)
@@ -145,7 +144,7 @@ def disagreement(measure: Measure, parts: Floats) -> str | None:
     )
 
 
-def _samples(model: Model, parts: Floats) -> float:
+def _samples(model: Model, parts: Sums) -> float:
     """The independent samples of the population in each replica."""
     with np.errstate(all="ignore"):
         pooled = observables(model)(parts.sum(axis=(0, 1)))
@@ -154,8 +153,8 @@ def _samples(model: Model, parts: Floats) -> float:
         return float(variance / _block_errors(signals(model), parts)["mean"] ** 2 / len(parts))
 
 
-def _thin_memory(model: Model, parts: Floats) -> str | None:
-    absorptions = parts[..., ABSORPTIONS].sum() / len(parts)
+def _thin_memory(model: Model, parts: Sums) -> str | None:
+    absorptions = parts.absorptions.sum() / len(parts)
     if 1 <= absorptions < _LEAST_ABSORPTIONS and not _samples(model, parts) > _AMPLE_SAMPLES:
         return (
             f"too few absorptions per memory: each replica rebuilt its memory from about"
@@ -165,8 +164,8 @@ def _thin_memory(model: Model, parts: Floats) -> str | None:
     return few_samples(model, parts)
 
 
-def few_samples(model: Model, parts: Floats) -> str | None:
-    if _samples(model, parts) < _LEAST_SAMPLES or not (parts[..., EXPOSURE] > 0).all():
+def few_samples(model: Model, parts: Sums) -> str | None:
+    if _samples(model, parts) < _LEAST_SAMPLES or not (parts.time > 0).all():
         return (
             "too few independent samples: each replica is only a few correlation times long;"
             " raise events, or use fewer replicas"
@@ -174,22 +173,22 @@ def few_samples(model: Model, parts: Floats) -> str | None:
     return None
 
 
-def _short_list(model: Model, plan: ReinsertionPlan, sums: Floats, limit: int) -> str | None:
+def _short_list(model: Model, plan: ReinsertionPlan, sums: Sums, limit: int) -> str | None:
     """A list of M independent entries biases the mean by about 2 χ / M, with χ = variance /
     mean."""
     total = sums.sum(axis=0)
-    if not limit or not total[ABSORPTIONS]:
+    if not limit or not total.absorptions:
         return None
     entries = float(limit)
     if plan.refresh_rate:
-        entries /= 1 + plan.refresh_rate * total[EXPOSURE] / total[ABSORPTIONS]
+        entries /= 1 + plan.refresh_rate * total.time / total.absorptions
     estimates = jackknife(observables(model), sums)
     mean, error = estimates["mean"]
     susceptibility = estimates["susceptibility"][0]
     bias = susceptibility / entries * 2
     if not plan.refresh_rate:  # a restart is forgotten in about the time of an independent sample
         with np.errstate(all="ignore"):
-            bias *= min(1.0, _RESTARTS * total[ABSORPTIONS] * error**2 / (susceptibility * mean))
+            bias *= min(1.0, _RESTARTS * total.absorptions * error**2 / (susceptibility * mean))
     if not bias > error / 2:
         return None
     advice = (
@@ -218,24 +217,25 @@ _RELAXATIONS = 6
 @dataclass(frozen=True)
 class _Replica:
     edges: Floats
-    running: Floats
+    running: Sums
     """A window's sums from the first edge to each."""
     octave: int
 
     @classmethod
     def of(cls, tallies: Arrays) -> "_Replica":
-        sums, edges = window_columns(tallies["blocks"]), tallies["block_edges"]
-        running = np.concatenate([np.zeros((1, sums.shape[1])), sums.cumsum(axis=0)])
+        sums, edges = weighted_by_time(tallies["blocks"]), tallies["block_edges"]
+        running = sums.map(lambda each: np.insert(each.cumsum(axis=0), 0, 0, axis=0))
         return cls(edges, running, schedule.octave(int(edges[-1])))
 
     def edge(self, octaves: int) -> int:
         """The index of the edge that leaves so many finished octaves after it."""
         return int(self.edges.searchsorted(schedule.octave_start(self.octave - octaves)))
 
-    def parts(self, octaves: int, count: int) -> Floats:
+    def parts(self, octaves: int, count: int) -> Sums:
         """The sums after that edge, in `count` runs of blocks of about equal length."""
         marks = np.linspace(self.edges[self.edge(octaves)], self.edges[-1], count + 1)
-        return np.diff(self.running[np.abs(self.edges - marks[:, None]).argmin(axis=1)], axis=0)
+        ends = self.running[np.abs(self.edges - marks[:, None]).argmin(axis=1)]
+        return ends[1:] - ends[:-1]
 
 
 def reinsertion_window(model: Model, plan: ReinsertionPlan, tallies: Sequence[Arrays]) -> Window:
@@ -247,7 +247,7 @@ def reinsertion_window(model: Model, plan: ReinsertionPlan, tallies: Sequence[Ar
         if unsettled[1] < _SETTLED and _memory_is_mature(replicas, octaves):
             break
 
-    parts = np.array([each.parts(octaves, _PARTS if enough else _LEAST_PARTS) for each in replicas])
+    parts = Sums.stack(each.parts(octaves, _PARTS if enough else _LEAST_PARTS) for each in replicas)
     histograms = []
     for each, replica in zip(tallies, replicas, strict=True):
         stored, first, end = unpacked("histograms", each), replica.octave - octaves, replica.octave
@@ -256,28 +256,26 @@ def reinsertion_window(model: Model, plan: ReinsertionPlan, tallies: Sequence[Ar
             {name: with_labels(bins, *span) for name, bins in stored.items()} for span in spans
         ]
     dropped = sum(int(each.edges[each.edge(octaves)]) for each in replicas)
-    walkers = sum(int(each.get("clones", [1])[0]) for each in tallies)
-    duration = float(parts[..., EXPOSURE].sum()) / walkers
+    walkers = sum(int(each["clones"][0]) for each in tallies)
+    duration = float(parts.time.sum()) / walkers
     return Window(
-        sums=parts.sum(axis=1) if enough else parts.reshape(-1, parts.shape[-1]),
+        sums=parts.sum(axis=1) if enough else Sums.concatenate(parts),
         histograms=histograms,
         details={"warm_up_events": dropped},
         warnings=of_reinsertion(model, plan, tallies, parts, unsettled),
         events=sum(int(each.edges[-1]) for each in replicas),
-        sample=pooled_sample(model, tallies, duration),
+        sample=pooled_sample(tallies, duration),
     )
 
 
-def window_columns(blocks: Floats) -> Floats:
-    """An engine's `blocks[block, column]` in the columns of a window. The weight is the time."""
-    columns = [engine.TIME, engine.ABSORPTIONS, engine.FLUX, engine.TIME]
-    return blocks[:, [*columns, *range(engine.BLOCK_TERMS, blocks.shape[1])]]
+def weighted_by_time(blocks: NDArray[Any]) -> Sums:
+    """A walk's blocks as the sums of a window."""
+    return Sums(weight=blocks["time"], **vars(Sums.of(blocks)))
 
 
-def pooled_sample(model: Model, tallies: Sequence[Arrays], duration: float) -> Sample:
+def pooled_sample(tallies: Sequence[Arrays], duration: float) -> Sample:
     """All the replicas' sampled states, for a window in which each walker spent `duration`."""
-    empty = np.zeros((0, len(model.variables)), dtype=np.int64)
-    states = np.concatenate([empty, *(each["sample"] for each in tallies if "sample" in each)])
+    states = np.concatenate([each["sample"] for each in tallies])
     return Sample(states, np.ones(len(states)), duration / _RELAXATIONS, 0.0)
 
 
@@ -289,7 +287,7 @@ def _memory_is_mature(replicas: Sequence[_Replica], octaves: int) -> bool:
     absorptions = warm_up = events = 0.0
     for each in replicas:
         first = each.edge(octaves)
-        absorptions += (each.running[-1] - each.running[first])[ABSORPTIONS] / len(replicas)
+        absorptions += (each.running[-1] - each.running[first]).absorptions / len(replicas)
         warm_up, events = warm_up + each.edges[first], events + each.edges[-1]
     return absorptions < ENOUGH_ABSORPTIONS or absorptions * warm_up >= _MATURE * (events - warm_up)
 
@@ -305,7 +303,8 @@ def _step_into_window(
     """
     marks = [[each.edge(octaves + 1), each.edge(octaves), -1] for each in replicas]
     pairs = list(zip(replicas, marks, strict=True))
-    sums = np.diff([each.running[at] for each, at in pairs], axis=1)
+    ends = Sums.stack(each.running[at] for each, at in pairs)
+    sums = ends[:, 1:] - ends[:, :-1]
     lengths = np.diff([each.edges[at] for each, at in pairs], axis=1).sum(axis=0)
     before, after = jackknife(signals(model), sums[:, 0]), jackknife(signals(model), sums[:, 1])
     scale = np.sqrt(1 + lengths[1] / max(lengths[0], 1))

@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from qsmc.arrays import Arrays, Floats, Ints
+from qsmc.arrays import Arrays, Floats
 from qsmc.diagnostics import reinsertion as diagnostics
-from qsmc.diagnostics.reinsertion import pooled_sample, window_columns
+from qsmc.diagnostics.reinsertion import pooled_sample, weighted_by_time
 from qsmc.diagnostics.window import (
-    ABSORPTIONS,
     ENOUGH_ABSORPTIONS,
-    EXPOSURE,
     Window,
     decay,
     signals,
@@ -20,6 +20,7 @@ from qsmc.diagnostics.window import (
 from qsmc.models.base import Model
 from qsmc.samplers.splitting import SplittingPlan
 from qsmc.tallies.histograms import unpacked
+from qsmc.tallies.sums import Sums
 
 _PARTS = 4
 _LEAST_TREES = 30
@@ -29,46 +30,48 @@ _BURSTS = 1.0
 
 def splitting_window(model: Model, plan: SplittingPlan, tallies: Sequence[Arrays]) -> Window:
     enough = len(tallies) >= diagnostics.LEAST_REPLICAS
-    parts = np.array([_parts(each["blocks"], _PARTS if enough else 8) for each in tallies])
-    total, progress = parts.sum(axis=(0, 1)), np.array([each["progress"] for each in tallies])
-    flux, square = np.sum([each["fluxes"] for each in tallies], axis=0)
-    trees = flux * (flux / square) if square else 0.0
-    events = int(progress[:, 0].sum())
+    parts = Sums.stack(_parts(each["blocks"], _PARTS if enough else 8) for each in tallies)
+    total = parts.sum(axis=(0, 1))
+    fluxes = Sums.concatenate(Sums.of(each["trees"]) for each in tallies).sum(axis=0)
+    trees = fluxes.flux * (fluxes.flux / fluxes.square) if fluxes.square else 0.0
+    events = sum(int(each["events"][0]) for each in tallies)
 
-    def watched(sums: Floats) -> dict[str, Floats]:
+    def watched(sums: Sums) -> dict[str, Floats]:
         return {**signals(model)(sums), "the rate of absorption": decay(sums)["rate"]}
 
-    has_reached = total[ABSORPTIONS] >= ENOUGH_ABSORPTIONS and (
+    has_reached = total.absorptions >= ENOUGH_ABSORPTIONS and (
         plan.has_reached or trees >= _LEAST_TREES
     )
     found = [
         _few_trees(trees, events) if has_reached else _not_reached(plan, events),
-        _cut(progress),
+        _cut(tallies),
         _long_jumps(plan, tallies, trees),
     ]
     if not enough:
         found.append(diagnostics.too_few_replicas(len(tallies)))
-    elif (idle := int((progress[:, 1] < 0).sum())) or not (parts[..., EXPOSURE] > 0).all():
+    elif (idle := sum(int(each["first_split"][0] < 0) for each in tallies)) or not (
+        parts.time > 0
+    ).all():
         found.append(_too_short(idle))
     else:
         found.append(diagnostics.drift(watched, parts))
         found.append(diagnostics.disagreement(watched, parts))
         found.append(diagnostics.few_samples(model, parts))
-    duration = total[EXPOSURE] / len(tallies)
+    duration = total.time / len(tallies)
     return Window(
-        sums=parts.sum(axis=1) if enough else parts.reshape(-1, parts.shape[-1]),
+        sums=parts.sum(axis=1) if enough else Sums.concatenate(parts),
         histograms=[unpacked("histograms", each) for each in tallies],
         details={"levels": len(plan.heights), "trees": round(trees), **unused_start(model)},
         warnings=[warning for warning in found if warning],
         events=events,
-        sample=pooled_sample(model, tallies, duration),
+        sample=pooled_sample(tallies, duration),
         log_scale=plan.scale * math.log(2),
     )
 
 
-def _parts(blocks: Floats, count: int) -> Floats:
+def _parts(blocks: NDArray[Any], count: int) -> Sums:
     """A window's sums, in `count` runs of blocks."""
-    return np.array([run.sum(axis=0) for run in np.array_split(window_columns(blocks), count)])
+    return Sums.stack(weighted_by_time(run).sum(axis=0) for run in np.array_split(blocks, count))
 
 
 def _not_reached(plan: SplittingPlan, events: int) -> str:
@@ -96,7 +99,8 @@ def _long_jumps(plan: SplittingPlan, tallies: Sequence[Arrays], trees: float) ->
     if not visits.any():
         return None
     variance = (
-        sum(float(each["bursts"][0]) for each in tallies) / np.median(visits[visits > 0]) ** 2
+        sum(float(each["bursts"]["square"][0]) for each in tallies)
+        / np.median(visits[visits > 0]) ** 2
     )
     if variance * max(trees, _LEAST_TREES) < _BURSTS:
         return None
@@ -106,11 +110,11 @@ def _long_jumps(plan: SplittingPlan, tallies: Sequence[Arrays], trees: float) ->
     )
 
 
-def _cut(progress: Ints) -> str | None:
-    if not (count := int(progress[:, 3].sum())):
+def _cut(tallies: Sequence[Arrays]) -> str | None:
+    if not (count := sum(int(each["within_tree"][0]) for each in tallies)):
         return None
     return (
-        f"unfinished tree: {count} of {len(progress)} replicas stopped within a tree of retrials,"
+        f"unfinished tree: {count} of {len(tallies)} replicas stopped within a tree of retrials,"
         " which may make the lifetime too long; let the run finish, or raise events"
     )
 

@@ -6,10 +6,8 @@ import numpy as np
 
 from qsmc.arrays import Arrays, Floats
 from qsmc.diagnostics.window import (
-    ABSORPTIONS,
-    EXPOSURE,
     FALSE_ALARM,
-    WEIGHT,
+    Sample,
     Window,
     decay,
     signals,
@@ -17,10 +15,10 @@ from qsmc.diagnostics.window import (
 )
 from qsmc.models.base import Model
 from qsmc.samplers.series import curves, exits, first_at_boundary
-from qsmc.samplers.surviving import DEATHS, OBSERVED, STRETCH_TERMS, TIME_ALIVE, SurvivingPlan
+from qsmc.samplers.surviving import SurvivingPlan
 from qsmc.tallies.histograms import Bins, joined, unpacked, with_labels
 from qsmc.tallies.jackknife import Measure, contrast, two_sided
-from qsmc.tallies.sample import Sample
+from qsmc.tallies.sums import Sums
 
 BOUNDARY = "cluster at the boundary"
 CURVES_HOLD = "the curves against time hold, and qsmc spreading analyses them"
@@ -39,16 +37,21 @@ _DEATHS_TO_WATCH = 100
 
 def surviving_window(model: Model, plan: SurvivingPlan, tallies: Sequence[Arrays]) -> Window:
     """The window starts where the drift, followed from where it is clear, becomes negligible."""
-    stored = np.concatenate([each["stretches"] for each in tallies])
-    columns = [OBSERVED, DEATHS, DEATHS, TIME_ALIVE, *range(STRETCH_TERMS, stored.shape[2])]
-    stretches = stored[..., columns]
+    seen = Sums.concatenate(Sums.of(each["stretches"]) for each in tallies)
+    stretches = Sums(
+        weight=seen.observed,
+        terms=seen.terms,
+        time=seen.time_alive,
+        absorptions=seen.deaths,
+        flux=seen.deaths,
+    )
     tails = _tails(stretches)
     starts = np.array(plan.edges[:-1])
     trials = sum(int(each["trials"].sum()) for each in tallies)
-    survivors = trials - (tails[:, 0, ABSORPTIONS].sum() - tails[..., ABSORPTIONS].sum(axis=0))
+    survivors = trials - (tails.absorptions[:, 0].sum() - tails.absorptions.sum(axis=0))
 
     drifts, quantities = _drifts(model, tails, tallies)
-    weights = tails.sum(axis=0)[:, WEIGHT]
+    weights = tails.sum(axis=0).weight
     cheap = min(int((weights > (1 - _ALWAYS_DROPPED) * weights[0]).sum()), len(starts) - 1)
     wanted = max(cheap, int(starts.searchsorted(_relaxed_at(starts, drifts, weights))))
     first = min(wanted, max(0, int((survivors >= _LEAST_SURVIVORS).sum()) - 1))
@@ -66,7 +69,7 @@ def surviving_window(model: Model, plan: SurvivingPlan, tallies: Sequence[Arrays
     warnings = _few_survivors(plan, trials, settled, needed, histograms)
     # Trials with hardly a jump show no drift because they show nothing.
     events = sum(int(each["events"][0]) - plan.pilot_events for each in tallies)
-    unmoved = events < _LEAST_EVENTS * trials and 2 * tails[:, 0, ABSORPTIONS].sum() < trials
+    unmoved = events < _LEAST_EVENTS * trials and 2 * tails.absorptions[:, 0].sum() < trials
     if trials and (drifting or unmoved or wanted >= len(starts)):
         warnings.append(
             f"window before relaxation: the survivors still change after t = {starts[first]:g};"
@@ -148,42 +151,42 @@ def _of_spreading(
 
 
 def _sample(
-    model: Model, plan: SurvivingPlan, tallies: Sequence[Arrays], first: int, total: Floats
+    model: Model, plan: SurvivingPlan, tallies: Sequence[Arrays], first: int, total: Sums
 ) -> Sample:
     """The window's states. What relaxes more slowly than its survivors are old has not settled."""
-    observed = np.concatenate([each["stretches"][..., OBSERVED] for each in tallies])
+    observed = np.concatenate([each["stretches"]["observed"] for each in tallies])
     observed[:, :first] = 0
-    unknown = np.full((plan.batches * observed.shape[1], len(model.variables)), -1)
-    states = np.concatenate([each.get("sample", unknown) for each in tallies])
+    states = np.concatenate([each["sample"] for each in tallies])
     known = (states[:, 0] >= 0) & (observed.ravel() > 0) & (not model.kind.has_nodes)
-    edges, count = np.minimum(plan.edges, plan.horizon), max(total[WEIGHT], 1)
+    edges, count = np.minimum(plan.edges, plan.horizon), max(total.weight, 1)
     age = observed.sum(axis=0) @ (edges[:-1] + edges[1:]) / 2 / count
-    return Sample(states[known], observed.ravel()[known], age, total[EXPOSURE] / count)
+    return Sample(states[known], observed.ravel()[known], age, total.time / count)
 
 
-def _tails(stretches: Floats) -> Floats:
+def _tails(stretches: Sums) -> Sums:
     """The sums from each stretch to the end."""
-    return stretches[:, ::-1].cumsum(axis=1)[:, ::-1]
+    return stretches.map(lambda each: each[:, ::-1].cumsum(axis=1)[:, ::-1])
 
 
-def _variable_sums(model: Model, tallies: Arrays) -> Floats:
-    """One replica's `[batch, stretch, column]`: the observations, then their sum of each variable.
+def _variable_sums(model: Model, tallies: Arrays) -> Sums:
+    """One replica's `[batch, stretch]`: the observations, and their sum of each variable.
 
     A replica has no histograms before its first trial ends, and its sums are then 0.
     """
-    observations, histograms = tallies["stretches"][..., OBSERVED], unpacked("histograms", tallies)
+    observations, histograms = tallies["stretches"]["observed"], unpacked("histograms", tallies)
     sums = np.zeros((observations.size, len(model.influential)))
     for column, variable in enumerate(model.influential):
         if bins := histograms.get(f"marginal_{model.variables[variable]}"):
             np.add.at(sums[:, column], bins.points[:, 0], bins.weights * bins.points[:, 1])
-    return np.dstack([observations, sums.reshape(*observations.shape, -1)])
+    return Sums(weight=observations, variables=sums.reshape(*observations.shape, -1))
 
 
-def _variable_means(sums: Floats) -> dict[str, Floats]:
-    return {f"variable {at}": sums[..., at] / sums[..., 0] for at in range(1, sums.shape[-1])}
+def _variable_means(sums: Sums) -> dict[str, Floats]:
+    means = np.moveaxis(sums.variables, -1, 0) / sums.weight
+    return {f"variable {at}": mean for at, mean in enumerate(means)}
 
 
-def _survivors_needed(model: Model, windows: Floats) -> int:
+def _survivors_needed(model: Model, windows: Sums) -> int:
     """More where the law is broad, for then a rare mode carries the moments and may go unseen."""
     with np.errstate(all="ignore"):
         breadth = np.nan_to_num(signals(model)(windows)["moment_ratio"]).max() - 1
@@ -204,25 +207,25 @@ def _outliers(histograms: Sequence[Mapping[str, Bins]]) -> float:
     return float(counts.sum() / kurtosis) if kurtosis > _LONG_TAIL else np.inf
 
 
-def _drifts(model: Model, tails: Floats, tallies: Sequence[Arrays]) -> tuple[Floats, int]:
+def _drifts(model: Model, tails: Sums, tallies: Sequence[Arrays]) -> tuple[Floats, int]:
     """The drift in the window from each stretch on, and the number of quantities compared.
 
     A drift is the largest difference between the window's two halves, in errors. Each variable's
     mean is compared too, for one type can replace another unseen by the observables.
     """
-    weights = tails.sum(axis=0)[:, WEIGHT]
+    weights = tails.sum(axis=0).weight
     middles = np.maximum((-weights).searchsorted(-0.6 * weights), np.arange(len(weights)) + 1)
 
-    def between_halves(measure: Measure, sums: Floats) -> dict[str, Floats]:
-        late = np.concatenate([sums, np.zeros_like(sums[:, :1])], axis=1)[:, middles]
+    def between_halves(measure: Measure, sums: Sums) -> dict[str, Floats]:
+        late = Sums.concatenate([sums, sums[:, :1].map(np.zeros_like)], axis=1)[:, middles]
         return contrast(measure, sums - late, late)
 
     contrasts = between_halves(signals(model), tails)
     if len(model.influential) > 1:
-        variables = np.concatenate([_variable_sums(model, each) for each in tallies])
+        variables = Sums.concatenate(_variable_sums(model, each) for each in tallies)
         contrasts |= between_halves(_variable_means, _tails(variables))
     hazard = between_halves(decay, tails)
-    contrasts["rate"] = hazard["rate"] * (tails[..., ABSORPTIONS].sum(axis=0) >= _DEATHS_TO_WATCH)
+    contrasts["rate"] = hazard["rate"] * (tails.absorptions.sum(axis=0) >= _DEATHS_TO_WATCH)
     return np.max(list(contrasts.values()), axis=0), len(contrasts)
 
 

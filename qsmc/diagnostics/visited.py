@@ -10,10 +10,11 @@ from scipy import linalg, special
 
 from qsmc.arrays import Floats, Ints
 from qsmc.diagnostics.exploring.interface import Box
-from qsmc.diagnostics.window import EXPOSURE, FLUX, Window
+from qsmc.diagnostics.window import Window
 from qsmc.models.base import Model
 from qsmc.tallies.distributions import nonempty_units
 from qsmc.tallies.histograms import Bins
+from qsmc.tallies.sums import Sums
 
 # What a typical replica saw along one axis.
 #
@@ -123,11 +124,11 @@ class Visited:
     def of(cls, model: Model, window: Window) -> Self | None:
         """None if the window is too empty to tell."""
         total, units = window.sums.sum(axis=0), nonempty_units(window.histograms)
-        if len(units) < 2 or not total[EXPOSURE] > 0:
+        if len(units) < 2 or not total.time > 0:
             return None
         stride = len(window.sample.states) // _MOST_STATES + 1 | 1  # made odd
         states, weights = window.sample.states[::stride], window.sample.weights[::stride]
-        weights, time = weights / max(weights.sum(), 1e-300), float(total[EXPOSURE])
+        weights, time = weights / max(weights.sum(), 1e-300), float(total.time)
         jumps, rates = model.channels(states) if len(states) else (states, np.zeros((0, 0)))
         sums = _frozen_sums(model, jumps, weights @ rates * time)
 
@@ -146,7 +147,7 @@ class Visited:
             means=means,
             spreads=spreads,
             time=time,
-            decay_rate=float(total[FLUX] / time * np.exp(-window.log_scale)),
+            decay_rate=float(total.flux / time * np.exp(-window.log_scale)),
             correlation_times=shares * time / len(units),
         )
 
@@ -170,7 +171,7 @@ class Visited:
 
 
 def _ranges(
-    model: Model, units: Sequence[Mapping[str, Bins]], states: Ints, sums: Ints, tails: Floats
+    model: Model, units: Sequence[Mapping[str, Bins]], states: Ints, sums: Ints, tails: Sums
 ) -> Floats:
     """`[axis, field of a Range]`."""
     count = len(model.variables)

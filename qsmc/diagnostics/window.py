@@ -2,20 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from qsmc.arrays import Floats
+from qsmc.arrays import Floats, Ints
 from qsmc.models.base import Model
 from qsmc.quantities import Curve, Estimate
 from qsmc.tallies.histograms import Bins
 from qsmc.tallies.jackknife import Measure
-from qsmc.tallies.sample import Sample
-
-WEIGHT, ABSORPTIONS, FLUX, EXPOSURE, WINDOW_TERMS = range(5)
-"""The columns of a window's sums: the weight of the averages; absorptions counted; the best
-estimate of their expected number; the time spent alive; the sums of the averaged functions."""
+from qsmc.tallies.sums import Sums
 
 FALSE_ALARM = 0.005
 """How often each test of a window objects to a sound run."""
@@ -24,12 +20,25 @@ ENOUGH_ABSORPTIONS = 10
 """With fewer, the error of a lifetime is far from normal, and a bound says more."""
 
 
+class Sample(NamedTuple):
+    """States from a window. There may be none, as on a graph."""
+
+    states: Ints
+    weights: Floats
+    longest_relaxation: float
+    """A mode whose relaxation time is longer than this has not settled."""
+    resolution: float
+    """The time that one observation stands for, or 0 if every event is seen."""
+
+
 @dataclass(frozen=True)
 class Window:
     """What is left of the tallies once the memory of the start has been cut off."""
 
-    sums: Floats
-    """`[unit, column]`."""
+    sums: Sums
+    """For each unit: the `weight` of the averages, the sums of the averaged functions as `terms`,
+    the `time` spent alive, the `absorptions` counted, and `flux`, the best estimate of their
+    expected number."""
     histograms: Sequence[Mapping[str, Bins]]
     """Each unit's histograms. With very few replicas these units are not those of `sums`."""
     details: Mapping[str, Any]
@@ -50,13 +59,13 @@ def unused_start(model: Model) -> dict[str, str]:
 
 def observables(model: Model) -> Measure:
     """Every observable but the lifetime, as a function of a window's sums."""
-    return lambda sums: model.observe(sums[..., WINDOW_TERMS:] / sums[..., WEIGHT, None])
+    return lambda sums: model.observe(sums.terms / sums.weight[..., None])
 
 
 def signals(model: Model) -> Measure:
     """The quantities that are watched for drift, as a function of a window's sums."""
 
-    def measure(sums: Floats) -> dict[str, Floats]:
+    def measure(sums: Sums) -> dict[str, Floats]:
         watched = dict(observables(model)(sums))
         for repeats_another in ("density", "susceptibility"):
             watched.pop(repeats_another, None)
@@ -65,9 +74,9 @@ def signals(model: Model) -> Measure:
     return measure
 
 
-def decay(sums: Floats) -> dict[str, Floats]:
+def decay(sums: Sums) -> dict[str, Floats]:
     """The flux into absorption, which is one over the lifetime."""
-    return {"rate": sums[..., FLUX] / sums[..., EXPOSURE]}
+    return {"rate": sums.flux / sums.time}
 
 
 def largest_contrast(contrasts: Mapping[str, Floats]) -> tuple[str, float]:

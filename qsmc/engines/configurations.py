@@ -33,3 +33,17 @@ def checked_entries(model: Any, state: Stored, key: str) -> Any:
     entries = state.array(key, np.uint32, (None,), 0, 2**32 - 1)
     state.require(are_distinct_entries(model, entries), key)
     return entries
+
+
+def checked_configurations(model: Any, state: Stored) -> list[Ints]:
+    """At least one configuration, from their `values` end to end and their `lengths`."""
+    lengths = state.ints("lengths", None, most=2**32)
+    state.require(len(lengths), "lengths")
+    values = state.ints("values", int(lengths.sum()))
+    configurations = np.split(values, lengths.cumsum()[:-1])
+    if model.kind.has_nodes:
+        state.require([are_distinct_entries(model, each) for each in configurations], "values")
+    else:
+        state.require(lengths == len(model.variables), "lengths")
+        state.require(not model.is_absorbing(np.array(configurations)).any(), "values")
+    return configurations

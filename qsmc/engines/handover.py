@@ -1,28 +1,31 @@
-"""A walker and trials that outlast a change of engine, in mid-run or between versions of qsmc.
+"""A walker and trials that outlast a change of engine.
 
 In mid-run, the change comes at an event that does not depend on how the work was cut into calls.
+A stored state is either an engine's own, under the name of its version, or an `Origin`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Self
 
 import numpy as np
 
 from qsmc.arrays import Arrays, Floats, Ints, Words
+from qsmc.engines.configurations import checked_configurations
 from qsmc.engines.interface import (
     Observations,
     Origin,
     Resumable,
     Trials,
+    Version,
     Walker,
     WalkOptions,
     WatchedTrials,
     engine_of,
 )
-from qsmc.engines.versions import origin_of, version_of
 from qsmc.models.base import Model
 from qsmc.tallies.histograms import Bins, histogram_axes, joined, packed
 from qsmc.tallies.schema import Stored
+from qsmc.tallies.sums import Sums, block_type
 
 
 class AnyWalker:
@@ -44,21 +47,24 @@ class AnyWalker:
         model: Model,
         options: WalkOptions,
         state: Stored,
-        sums: Floats,
+        sums: Sums,
         histograms: dict[str, Bins],
     ) -> Self:
         """The walker that gave `state`, when it also gave these `sums` and `histograms`."""
-        engine, version = engine_of(model), version_of(model, state)
-        reader = engine.restore_walker.get(version)
-        if reader and (same := reader(model, options, state)):
-            walker, carried = cls(model, options, same), state.under("carried")
-            if "sums" in carried:
-                walker._sums = carried.floats("sums", len(sums), signed=True)
-            walker._histograms = carried.histograms(histogram_axes(model))
-        else:
-            origin = origin_of(model, version, state)
+        engine = engine_of(model)
+        if origin := stored_origin(model, state):
             walker = cls(model, options, engine.walker(model, options, origin))
-            walker._sums, walker._histograms = sums, histograms
+            walker._sums = sums[None].records(block_type(model)).view(np.float64)
+            walker._histograms = histograms
+            return walker
+        restore = engine.restore_walker[_version(state, engine.restore_walker)]
+        walker, carried = (
+            cls(model, options, restore(model, options, state)),
+            state.under("carried"),
+        )
+        if "sums" in carried:
+            walker._sums = carried.floats("sums", len(walker.engine.sums()), signed=True)
+        walker._histograms = carried.histograms(histogram_axes(model))
         return walker
 
     @staticmethod
@@ -71,10 +77,13 @@ class AnyWalker:
 
     def _hand_over_if_due(self) -> None:
         if successor := self._kind.successor(self._model, self._options, self.engine):
-            self._sums, self._histograms = self.sums(), self.histograms()
+            self._sums, self._histograms = self._total(), self.histograms()
             self.engine = successor
 
-    def sums(self) -> Floats:
+    def sums(self) -> Sums:
+        return Sums.of(self._total().copy().view(block_type(self._model)))[0]
+
+    def _total(self) -> Floats:
         return self.engine.sums() if self._sums is None else self.engine.sums() + self._sums
 
     def end_block(self, keep: float) -> None:
@@ -109,12 +118,12 @@ class AnyTrials:
 
     @classmethod
     def restore(cls, model: Model, times: Floats, state: Stored) -> Self:
-        engine, version = engine_of(model), version_of(model, state)
-        origin = origin_of(model, version, state)
-        state.require(origin.tick < len(times) and origin.clock <= times[origin.tick], "clock")
-        if version in engine.restore_trials:
-            return cls(engine.restore_trials[version](model, times, state))
-        return cls(engine.trials(model, times, origin))
+        engine = engine_of(model)
+        if origin := stored_origin(model, state):
+            check_clock(state, origin, times)
+            return cls(engine.trials(model, times, origin))
+        restore = engine.restore_trials[_version(state, engine.restore_trials)]
+        return cls(restore(model, times, state))
 
     def watch(self, ticks: Ints) -> None:
         assert isinstance(self._engine, WatchedTrials)
@@ -130,3 +139,39 @@ class AnyTrials:
 def _versioned(engine: Resumable) -> Arrays:
     name, number = engine.version
     return engine.state() | {f"version/{name}": np.array([number])}
+
+
+def _version(state: Stored, known: Collection[Version]) -> Version:
+    names = state.under("version").keys()
+    state.require(len(names) == 1, "version")
+    version = names[0], state.under("version").integer(names[0])
+    state.require(version in known, "version")
+    return version
+
+
+def check_clock(state: Stored, origin: Origin, times: Floats) -> None:
+    state.require(origin.tick < len(times) and origin.clock <= times[origin.tick], "clock")
+
+
+def origin_state(origin: Origin) -> Arrays:
+    """An origin as arrays. Its configuration comes first among those of the memory."""
+    assert origin.configuration is not None
+    configurations = [origin.configuration, *origin.memory]
+    return {
+        "origin/generator": origin.generator,
+        "origin/lengths": np.array([len(each) for each in configurations]),
+        "origin/values": np.concatenate(configurations).astype(np.int64),
+        "origin/weights": origin.weights,
+        "origin/clock": np.array([float(origin.clock)]),
+        "origin/tick": np.array([origin.tick]),
+    }
+
+
+def stored_origin(model: Model, state: Stored) -> Origin | None:
+    """The inverse of `origin_state`, or None if the state is an engine's own."""
+    own = state.under("origin")
+    if "generator" not in own:
+        return None
+    here, *memory = checked_configurations(model, own)
+    weights, clock = own.floats("weights", len(memory)), float(own.floats("clock", 1)[0])
+    return Origin(own.words("generator"), here, memory, weights, clock, own.integer("tick"))

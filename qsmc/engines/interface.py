@@ -203,9 +203,9 @@ class Engine:
     trials: Callable[[Any, Floats, Origin], Trials]
     splitter: Callable[[Any, str | None, Words], Any]
     """A `splitting.tree.Splitter`, for a user's level or the default."""
-    restore_walker: Mapping[Version, Callable[[Any, WalkOptions, Stored], Walker | None]]
+    restore_walker: Mapping[Version, Callable[[Any, WalkOptions, Stored], Walker]]
     restore_trials: Mapping[Version, Callable[[Any, Floats, Stored], Trials]]
-    """A state of any other released version, or one that gives None, is handed over instead."""
+    """The store turns a state of any other version into an `Origin`."""
     successor: Callable[[Any, WalkOptions, Walker], Walker | None] = lambda *_: None
     """The walker of another engine that takes over, if the moment for that has come. It is asked
     after each block, and after a walk that made no event."""

@@ -47,13 +47,8 @@ def _suits_a_table(model: ReactionModel, walker: DirectWalker) -> bool:
     return dies_often and _SPREAD * memory.likely_states() <= table.most_rows(model)
 
 
-def _restore_table(model: ReactionModel, options: WalkOptions, state: Stored) -> Walker | None:
-    """Earlier releases ran lists on a table too. Those give None, and go to the direct engine."""
-    return TableWalker(model, options, state) if options.list_size is None else None
-
-
 ENGINE = replace(
     _DIRECT,
-    restore_walker={**_DIRECT.restore_walker, table.VERSION: _restore_table},
+    restore_walker={**_DIRECT.restore_walker, table.VERSION: TableWalker},
     successor=_successor,
 )

@@ -13,13 +13,13 @@ from qsmc.display.numbers import plain
 from qsmc.display.points import names_in, swept
 from qsmc.errors import InputError, unknown
 from qsmc.results.result import Result
-from qsmc.samplers import options as settings
+from qsmc.samplers.options import OPTIONS
 
 if TYPE_CHECKING:
     import pandas
     import xarray
 
-METHODS = ("exact", *settings.METHODS)
+METHODS = ("exact", *OPTIONS)
 MOST_PRINTED = 60
 MOST_LISTED = 8
 

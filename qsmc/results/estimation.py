@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from qsmc.arrays import Arrays, Floats
+from qsmc.arrays import Arrays
 from qsmc.diagnostics.checks import window_of
 from qsmc.diagnostics.mixing import model_warnings
 from qsmc.diagnostics.surviving import BOUNDARY
-from qsmc.diagnostics.window import ABSORPTIONS, ENOUGH_ABSORPTIONS, EXPOSURE, decay, observables
+from qsmc.diagnostics.window import ENOUGH_ABSORPTIONS, decay, observables
 from qsmc.display.numbers import plain
 from qsmc.models.base import Model
 from qsmc.quantities import Estimate, Histogram
@@ -23,6 +23,7 @@ from qsmc.samplers.replica import plan_from, share
 from qsmc.store.contents import Entry, Unit
 from qsmc.tallies.distributions import pooled_histograms
 from qsmc.tallies.jackknife import Z95, reported
+from qsmc.tallies.sums import Sums
 
 # From a point's tallies to its result, in the same way wherever and whenever that is done.
 
@@ -107,7 +108,7 @@ def estimate(
         details={
             "plan": plan.as_json(),
             "replicas": len(tallies),
-            "absorptions": int(window.sums[:, ABSORPTIONS].sum()),
+            "absorptions": int(window.sums.absorptions.sum()),
             **window.details,
             **(details or {}),
         },
@@ -168,15 +169,15 @@ def _estimate(value: float, error: float, variance: float | None) -> Estimate:
     return Estimate(value, error, effective_samples=None)
 
 
-def _lifetimes(sums: Floats, log_scale: float) -> dict[str, Estimate]:
+def _lifetimes(sums: Sums, log_scale: float) -> dict[str, Estimate]:
     """The lifetime and its logarithm; or lower bounds on them, if absorptions were too few.
 
     The decay rate in `sums` is `exp(log_scale)` times the true one, which may be below any double.
     """
     total = sums.sum(axis=0)
-    if total[ABSORPTIONS] < ENOUGH_ABSORPTIONS:
-        most_expected = special.gammaincinv(total[ABSORPTIONS] + 1, 0.975)  # Poisson's upper limit
-        bound = float(total[EXPOSURE] / most_expected) or math.nan
+    if total.absorptions < ENOUGH_ABSORPTIONS:
+        most_expected = special.gammaincinv(total.absorptions + 1, 0.975)  # Poisson's upper limit
+        bound = float(total.time / most_expected) or math.nan
         return {
             "lifetime": Estimate(bound, math.nan, lower_bound=True),
             "log10_lifetime": Estimate(math.log10(bound), math.nan, lower_bound=True),

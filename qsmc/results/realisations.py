@@ -13,6 +13,7 @@ from qsmc.quantities import Curve, Estimate, Histogram, dense_grid
 from qsmc.results.collection import METHODS
 from qsmc.results.result import Result
 from qsmc.tallies.jackknife import reported
+from qsmc.tallies.sums import Sums
 
 _NEAR, _WIDEST = 1.05, 1.2
 """A generated network may lose a few nodes. Counts are of one size if each is within the first of
@@ -95,8 +96,8 @@ def _mean(values: Floats, errors: Floats) -> tuple[Floats, Floats]:
     The error comes from their scatter, which includes their sampling noise. So the `errors` are not
     added to it, but only set a floor under it.
     """
-    sums = np.stack([np.ones_like(values), values], axis=-1)
-    value, scatter = reported(lambda sums: {"": sums[..., 1] / sums[..., 0]}, sums)[""]
+    sums = Sums(count=np.ones_like(values), total=values)
+    value, scatter = reported(lambda sums: {"": sums.total / sums.count}, sums)[""]
     return value, np.maximum(scatter, np.sqrt(np.sum(errors**2, axis=0)) / len(values))
 
 

@@ -1,23 +1,22 @@
-"""What a method of sampling supplies."""
+"""What a method of sampling is: a plan that all replicas share, and a sampler for each replica."""
 
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, Generic, Protocol, Self, TypeVar
+from typing import Any, ClassVar, Self
 
 from qsmc.arrays import Arrays, Words
 from qsmc.errors import Damaged
+from qsmc.findings import Finding
 from qsmc.models.base import Model
-from qsmc.samplers.options import Settings
-from qsmc.tallies.schema import Stored
-
-# Cutting work into slices short enough for signals and checkpoints to get a turn.
+from qsmc.tallies.schema import Schema, Stored
 
 SLICE_SECONDS = 0.1
 
 
 class Pacer:
-    """Learns how many events fit in a call. The cuts never change a result."""
+    """Cuts work into slices short enough for signals and checkpoints. No cut changes a result."""
 
     def __init__(self) -> None:
         self._events = 2**14
@@ -59,44 +58,54 @@ class Plan:
         return self
 
 
-class Sampler(Protocol):
-    """One replica of one method at one point."""
+class Sampler(ABC):
+    """One replica of one method at one point. Its module names the class as `SAMPLER`."""
 
+    stream: ClassVar[int]
+    """Sets its random streams apart from other methods'. The number 2 is the pilots'."""
+    plan_type: ClassVar[type[Plan]]
     events: int
 
+    @staticmethod
+    @abstractmethod
+    def prepare(
+        model: Model, settings: Any, generator: Words, should_stop: Callable[[], bool]
+    ) -> Plan | Finding:
+        """The plan, or why another method suits better. The generator is blind to the seed."""
+
+    @staticmethod
+    @abstractmethod
+    def schema(model: Model, plan: Any) -> Schema:
+        """Its tallies."""
+
+    @classmethod
+    @abstractmethod
+    def start(cls, model: Model, plan: Any, generator: Words, replica: int) -> Self:
+        """A replica that has made no event yet."""
+
+    @classmethod
+    @abstractmethod
+    def restore(cls, model: Model, plan: Any, state: Stored) -> Self:
+        """The replica whose `tallies` and `state` these are."""
+
+    @abstractmethod
     def advance(self, budget: int) -> bool:
-        """Work for about 0.1 s towards `budget` events in all, and say whether that is done."""
+        """Work for one slice towards `budget` events in all, and say whether that is done."""
 
+    @abstractmethod
     def tallies(self) -> Arrays:
-        """What the analysis needs."""
+        """What the estimates derive from: the arrays of its schema, and its histograms."""
 
+    @abstractmethod
     def state(self) -> Arrays:
-        """The tallies under the same keys, and all else that is needed to go on."""
+        """All else that is needed to go on."""
 
+    @staticmethod
+    def side_by_side(model: Model) -> int:
+        """How many of a point's replicas it pays to give to `advance_together`."""
+        return 1
 
-def _one_by_one(samplers: Sequence[Sampler], budgets: Sequence[int]) -> list[bool]:
-    return [sampler.advance(budget) for sampler, budget in zip(samplers, budgets, strict=True)]
-
-
-S = TypeVar("S", bound=Settings)
-P = TypeVar("P", bound=Plan)
-
-
-@dataclass(frozen=True)
-class Method(Generic[S, P]):
-    """The `METHOD` of the module `method` in a sampler's folder."""
-
-    options: type[S]
-    plan: type[P]
-    stream: int
-    """Sets its random streams apart from other methods'. The number 2 is the pilots'."""
-    prepare: Callable[[Model, S, Words, Callable[[], bool]], P]
-    """The plan. It gets a generator for a pilot, which is blind to the seed, and `should_stop`."""
-    start: Callable[[Model, P, Words, int], Sampler]
-    """A replica that has made no event yet, from its generator and its number."""
-    restore: Callable[[Model, P, Stored], Sampler]
-    """The replica that returned a state."""
-    side_by_side: Callable[[Model], int] = lambda model: 1
-    """How many of a point's replicas it pays to give to `advance_together`."""
-    advance_together: Callable[[Sequence[Any], Sequence[int]], list[bool]] = _one_by_one
-    """`advance` for each of several replicas, with the same bits as if it were alone."""
+    @staticmethod
+    def advance_together(replicas: Sequence[Any], budgets: Sequence[int]) -> list[bool]:
+        """`advance` for each of several replicas, with the same bits as if it were alone."""
+        return [each.advance(budget) for each, budget in zip(replicas, budgets, strict=True)]

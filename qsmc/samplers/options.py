@@ -1,4 +1,4 @@
-"""What a user may choose about splitting."""
+"""What a user may choose about a simulation, checked once for every way in. It loads no numba."""
 
 import math
 from collections.abc import Mapping, Sized
@@ -9,11 +9,6 @@ from typing import Any, ClassVar, Literal, cast
 from qsmc.errors import InputError, unknown
 from qsmc.numeric import number, positive_number, whole_number
 
-# The methods of sampling, and what a user may choose about a simulation, for every way in.
-
-METHODS = ("reinsertion", "surviving", "splitting")
-"""Each is a folder under `samplers`, with the modules `options` and `method`."""
-
 MAX_EVENTS = 10**18
 MAX_REPLICAS = 10_000
 
@@ -23,9 +18,9 @@ EFFORT = ("events", "replicas", "target_error")
 
 @dataclass(frozen=True)
 class Settings:
-    """The options that all methods share. Each method's `Options` adds its own; use `checked`."""
+    """The options that all methods share. Each method adds its own; use `checked`."""
 
-    method: str = METHODS[0]
+    method: str = "reinsertion"
     events: int = 10**8
     """The budget of one point over all its replicas, warm-up included."""
     replicas: int = 16
@@ -47,71 +42,25 @@ class Settings:
         return 0
 
     def as_json(self) -> dict[str, Any]:
-        """The options in force, in the form that `checked` takes."""
+        """The options in force, in the form that `checked` takes.
+
+        A method's own are left out while they are at their defaults. A point's key derives from
+        the rest, so an option that is added later leaves the keys of stored runs as they are.
+        """
+        values = ((each, getattr(self, each.name)) for each in fields(self))
         return {
-            name: list(value) if isinstance(value, tuple) else value
-            for name, value in vars(self).items()
-            if value is not None
+            each.name: list(value) if isinstance(value, tuple) else value
+            for each, value in values
+            if value is not None and not (each.metadata and value == each.default)
         }
 
 
 def option(
     form: Literal["number", "numbers", "name", "expression", "flag"], help: str, default: Any = None
 ) -> Any:
-    """A field of a method's `Options`, with what the command line needs to know of it."""
+    """A field of a method's options, with what the command line needs to know of it."""
     return field(default=default, metadata={"form": form, "help": help})
 
-
-def options_of(method: str) -> type[Settings]:
-    """A method's options. Unlike the rest of it, they load without numba."""
-    return {
-        "reinsertion": ReinsertionOptions,
-        "surviving": SurvivingOptions,
-        "splitting": SplittingOptions,
-    }[method]
-
-
-def own_options() -> dict[str, tuple[Field[Any], list[str]]]:
-    """Each option that is not common to all methods, with the methods that read it."""
-    found: dict[str, tuple[Field[Any], list[str]]] = {}
-    for method in METHODS:
-        for own in fields(options_of(method)):
-            if own.metadata:
-                found.setdefault(own.name, (own, []))[1].append(method)
-    return found
-
-
-def checked(options: Mapping[str, Any]) -> Settings:
-    """Settings from a user's options, in which None stands for the default."""
-    given = {name: value for name, value in options.items() if value is not None}
-    method = given.pop("method", Settings.method)
-    if method not in METHODS:
-        raise unknown("method", str(method), METHODS)
-    effort, own = {name: given.pop(name) for name in EFFORT if name in given}, own_options()
-    for name in given:
-        if name not in own:
-            raise unknown("option", name, ["method", *EFFORT, *own])
-        if method not in (readers := own[name][1]):
-            raise InputError(
-                f"{name} belongs to the method {' or '.join(readers)}, not to {method}"
-            )
-
-    for name, most in (("events", MAX_EVENTS), ("replicas", MAX_REPLICAS)):
-        if name in effort:
-            effort[name] = whole_number(effort[name], name, 1, most)
-    if "target_error" in effort:
-        effort["target_error"] = positive_number(effort["target_error"], "target_error")
-    kind = options_of(method)
-    settings = kind(method, **effort, **kind.checked_own(given))
-    if settings.events < settings.replicas:
-        raise InputError(
-            f"events ({settings.events}) must be at least the number of replicas"
-            f" ({settings.replicas})"
-        )
-    return settings
-
-
-# What a user may choose about reinsertion.
 
 SCHEMES = ("history", "oliveira-dickman")
 MAX_LIST = 10**7
@@ -147,8 +96,6 @@ class ReinsertionOptions(Settings):
         if self.occupancy and not model.kind.has_nodes:
             raise InputError("occupancy needs a model on a lattice or a network")
 
-
-# What a user may choose about surviving samples.
 
 MAX_TIMES = 10_000
 _PER_DECADE = 10
@@ -224,3 +171,51 @@ class SplittingOptions(Settings):
     def check_model(self, model: Any) -> None:
         if self.level is not None:
             model.level(self.level)
+
+
+OPTIONS: dict[str, type[Settings]] = {
+    "reinsertion": ReinsertionOptions,
+    "surviving": SurvivingOptions,
+    "splitting": SplittingOptions,
+}
+"""The methods of sampling. Each has a module of its name in this package."""
+
+
+def own_options() -> dict[str, tuple[Field[Any], list[str]]]:
+    """Each option that is not common to all methods, with the methods that read it."""
+    found: dict[str, tuple[Field[Any], list[str]]] = {}
+    for method, options in OPTIONS.items():
+        for own in fields(options):
+            if own.metadata:
+                found.setdefault(own.name, (own, []))[1].append(method)
+    return found
+
+
+def checked(options: Mapping[str, Any]) -> Settings:
+    """Settings from a user's options, in which None stands for the default."""
+    given = {name: value for name, value in options.items() if value is not None}
+    method = given.pop("method", Settings.method)
+    if not isinstance(method, str) or method not in OPTIONS:
+        raise unknown("method", str(method), OPTIONS)
+    effort, own = {name: given.pop(name) for name in EFFORT if name in given}, own_options()
+    for name in given:
+        if name not in own:
+            raise unknown("option", name, ["method", *EFFORT, *own])
+        if method not in (readers := own[name][1]):
+            raise InputError(
+                f"{name} belongs to the method {' or '.join(readers)}, not to {method}"
+            )
+
+    for name, most in (("events", MAX_EVENTS), ("replicas", MAX_REPLICAS)):
+        if name in effort:
+            effort[name] = whole_number(effort[name], name, 1, most)
+    if "target_error" in effort:
+        effort["target_error"] = positive_number(effort["target_error"], "target_error")
+    kind = OPTIONS[method]
+    settings = kind(method, **effort, **kind.checked_own(given))
+    if settings.events < settings.replicas:
+        raise InputError(
+            f"events ({settings.events}) must be at least the number of replicas"
+            f" ({settings.replicas})"
+        )
+    return settings

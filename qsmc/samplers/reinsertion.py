@@ -1,28 +1,35 @@
-"""The record of reinsertion."""
+"""Reinsertion: a walker that is absorbed restarts from a memory of its own past.
+
+A replica's events are cut into blocks, and blocks are grouped into octaves, each of which doubles
+the events made. The memory fades after each block, and after each octave the replica looks for a
+mode that it is losing. None of this depends on the budget, so a run that is extended equals one
+that was long from the start.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from qsmc.arrays import Arrays, Floats, Ints, Words
 from qsmc.engines.handover import AnyWalker
-from qsmc.engines.interface import ABSORPTIONS, BLOCK_TERMS, TIME, WalkOptions, engine_of
+from qsmc.engines.interface import WalkOptions, engine_of
 from qsmc.models.base import Model
 from qsmc.models.channels import POPULATION, slowest_fall, trapped
-from qsmc.samplers.interface import Method, Pacer, Plan
+from qsmc.samplers.interface import Pacer, Plan, Sampler
 from qsmc.samplers.options import EFFORT, ReinsertionOptions
 from qsmc.tallies.histograms import Bins, histogram_axes, joined, labelled, packed, with_labels
 from qsmc.tallies.sample import systematic_sample
-from qsmc.tallies.schema import Stored
-
-# What the replicas of a reinsertion run share, which is no more than the user chose.
+from qsmc.tallies.schema import Schema, Stored, Tally, under
+from qsmc.tallies.sums import Sums, block_type
 
 
 @dataclass(frozen=True, kw_only=True)
 class ReinsertionPlan(Plan):
+    """No more than the user chose."""
+
     scheme: str
     list_size: int | None = None
     refresh_rate: float | None = None
@@ -41,11 +48,6 @@ class ReinsertionPlan(Plan):
     def walk_options(self, second_start: bool) -> WalkOptions:
         return WalkOptions(self.list_size, self.refresh_rate, self.occupancy, second_start)
 
-
-# Where a reinsertion replica's blocks and octaves end, and how fast its memory fades.
-#
-# None of it depends on the budget, so a run that is extended equals one that was long from the
-# start.
 
 FIRST_BLOCK = 256
 BLOCKS_PER_OCTAVE = 8
@@ -115,11 +117,11 @@ def watched(model: Model) -> dict[int, str]:
     return {POPULATION: "population"} | {at: f"marginal_{name}" for at, name in enumerate(names)}
 
 
-def changes(octave: Histograms, name: str) -> bool:
+def _changes(octave: Histograms, name: str) -> bool:
     return name in octave and len(octave[name].points) > 1
 
 
-def is_dying_out(octave: Histograms, earlier: Sequence[Histograms], name: str) -> bool:
+def _is_dying_out(octave: Histograms, earlier: Sequence[Histograms], name: str) -> bool:
     """Whether a variable leaves its commonest value far less than it did in earlier octaves.
 
     The last traces of a lost mode take many octaves to go, and this shows the loss long before.
@@ -128,7 +130,7 @@ def is_dying_out(octave: Histograms, earlier: Sequence[Histograms], name: str) -
     return name in octave and _DECLINE * _share_away([octave[name]]) < before
 
 
-def really_lost(
+def _really_lost(
     model: Model,
     memory: tuple[Ints, Floats] | None,
     octave: Histograms,
@@ -181,30 +183,40 @@ def _share_away(histograms: Sequence[Bins]) -> float:
     return 1 - math.fsum(each.max() for each in times) / total if total else 0.0
 
 
-# The reinsertion sampler: one replica's blocks, histograms and fading memory.
-#
-# Its tallies are:
-#
-# `blocks` [block, column]
-#     The sums, in the columns of `engines.interface`. The last block is the open one.
-# `block_edges` [block + 1]
-#     The events made when each block began, and then all the events made.
-# `histograms/NAME/points` [row, 1 + axis], `weights` [row], `width` [1]
-#     Time spent in each bin. The first column is the octave.
-# `frozen` [row]
-#     The octaves in which a variable that used to change was trapped at one value, or nearly so.
-# `lost` [row]
-#     The variables of the last such octave, with -1 for the population. Older replicas have none.
-# `clones` [1]
-#     The walkers that share the events by now. Older replicas have none.
-# `sample` [row, variable]
-#     States drawn from the memory. Graphs and older replicas have none.
-# `facts` [2]
-#     Whether the replica began at the second start, and the most states its memory holds.
+class Reinsertion(Sampler):
+    """The scheme `history` has a fading memory, and de Oliveira and Dickman's has a list."""
 
+    stream, plan_type = 0, ReinsertionPlan
 
-class Reinsertion:
-    """A `Sampler`."""
+    @staticmethod
+    def prepare(model: Model, settings: ReinsertionOptions, *_: Any, **__: Any) -> ReinsertionPlan:
+        return ReinsertionPlan(**{n: x for n, x in vars(settings).items() if n not in EFFORT})
+
+    @staticmethod
+    def schema(model: Model, plan: ReinsertionPlan) -> Schema:
+        """Its histograms hold the time in each bin, and their first column is the octave."""
+        return {
+            # The last block is the open one.
+            "blocks": Tally(block_type(model), (None,)),
+            # The events made when each block began, and then all the events made.
+            "block_edges": Tally(np.int64, (None,)),
+            # The octaves in which a variable that used to change was trapped, or nearly so.
+            "frozen": Tally(np.int64, (None,)),
+            # The variables of the last such octave.
+            "lost": Tally(np.int64, (None,), POPULATION, len(model.variables) - 1),
+            # The walkers that share the events by now.
+            "clones": Tally(np.int64, least=1),
+            # States drawn from the memory, if the variables are the whole state.
+            "sample": Tally(np.int64, (None, len(model.variables))),
+            # Whether the replica began at the model's second start.
+            "second_start": Tally(np.int64, most=int(model.has_second_start)),
+            # The most states that the memory holds, or 0 if it is an exact histogram.
+            "memory_limit": Tally(np.int64),
+        }
+
+    @staticmethod
+    def side_by_side(model: Model) -> int:
+        return engine_of(model).side_by_side(model)
 
     def __init__(
         self, model: Model, walker: AnyWalker, plan: ReinsertionPlan, second_start: bool
@@ -215,7 +227,7 @@ class Reinsertion:
         self.events = 0
         self._absorptions = 0.0
         self._edges = [0]
-        self._blocks: list[np.ndarray] = []
+        self._blocks: list[Sums] = []
         self._octaves: dict[int, dict[str, Bins]] = {}
         self._frozen: list[int] = []
         self._lost: set[int] = set()
@@ -229,42 +241,31 @@ class Reinsertion:
 
     @classmethod
     def restore(cls, model: Model, plan: ReinsertionPlan, state: Stored) -> Self:
-        edges = state.ints("block_edges", None).tolist()
+        tallies = state.read(cls.schema(model, plan))
+        edges, sums = tallies["block_edges"].tolist(), Sums.of(tallies["blocks"])
         state.require(edges and edges == block_edges(edges[-1]), "block_edges")
-        columns = BLOCK_TERMS + len(model.averaged)
-        sums = state.floats("blocks", len(edges) - 1, columns, signed=True)
-        state.require(sums[:, :BLOCK_TERMS] >= 0, "blocks")
-        state.require(sums[:, ABSORPTIONS] <= np.diff(edges), "blocks")
+        state.require(len(sums) == len(edges) - 1 and sums.absorptions <= np.diff(edges), "blocks")
         *blocks, open_block = sums
-        second = int(state.ints("facts", 2)[0])
-        state.require(second <= model.has_second_start, "facts")
         histograms = state.under("histograms").histograms(histogram_axes(model), labels=1)
-        current = octave(edges[-1])
+        current, second = octave(edges[-1]), bool(tallies["second_start"][0])
         octaves = {
             at: {name: with_labels(bins, at, at + 1) for name, bins in histograms.items()}
             for at in range(max(0, current - KEPT_OCTAVES), current + 1)
         }
-        options, engine = plan.walk_options(bool(second)), state.under("engine")
+        options, engine = plan.walk_options(second), state.under("engine")
         walker = AnyWalker.restore(model, options, engine, open_block, octaves.pop(current))
-        state.require(np.isclose(walker.sums(), open_block, rtol=1e-6), "blocks")
-
-        sampler = cls(model, walker, plan, bool(second))
+        for name, own in vars(walker.sums()).items():
+            state.require(np.isclose(own, getattr(open_block, name), rtol=1e-6), "blocks")
+        sampler = cls(model, walker, plan, second)
         *sampler._edges, sampler.events = edges
         sampler._blocks, sampler._octaves = blocks, octaves
-        sampler._frozen = state.ints("frozen", None).tolist()
-        absorptions, varied = state.ints("progress", 2, most=2**61).tolist()
-        sampler._absorptions, names = float(absorptions), set(watched(model))
-        if "varied" in state:
-            sampler._lost, sampler._varied = (
-                set(state.ints(key, None, least=-1).tolist()) for key in ("lost", "varied")
-            )
-            state.require(sampler._lost | sampler._varied <= names, "varied")
-        elif varied == len(names):  # an older replica knows only how many there were
-            sampler._varied = names
+        sampler._frozen, sampler._lost = tallies["frozen"].tolist(), set(tallies["lost"].tolist())
+        sampler._absorptions = float(state.integer("absorptions", most=2**61))
+        sampler._varied = set(state.ints("varied", None, least=POPULATION).tolist())
+        state.require(sampler._lost | sampler._varied <= set(watched(model)), "varied")
         return sampler
 
     def advance(self, budget: int) -> bool:
-        """Work for one slice towards `budget` events in all, and say whether it is reached."""
         return self.advance_together([self], [budget])[0]
 
     @staticmethod
@@ -296,29 +297,29 @@ class Reinsertion:
             name: joined([labelled(at, kept[name]) for at, kept in octaves.items() if name in kept])
             for name in sorted(set().union(*octaves.values()))
         }
+        nothing = np.zeros((0, len(self._model.variables)), dtype=np.int64)
+        blocks = Sums.stack([*self._blocks, self._walker.sums()])
         return {
-            "blocks": np.array([*self._blocks, self._walker.sums()]),
+            "blocks": blocks.records(block_type(self._model)),
             "block_edges": np.array([*self._edges, self.events]),
             "frozen": np.array(self._frozen, dtype=np.int64),
-            "clones": np.array([self._walker.engine.clones]),
             "lost": np.array(sorted(self._lost), dtype=np.int64),
-            **({"sample": systematic_sample(*memory)} if memory else {}),
-            "facts": np.array(
-                [self._second_start, self._walker.engine.memory_limit()], dtype=np.int64
-            ),
+            "clones": np.array([self._walker.engine.clones]),
+            "sample": systematic_sample(*memory) if memory else nothing,
+            "second_start": np.array([int(self._second_start)]),
+            "memory_limit": np.array([self._walker.engine.memory_limit()]),
             **packed("histograms", histograms),
         }
 
     def state(self) -> Arrays:
-        """The tallies, and all else that is needed to go on."""
-        progress = np.array([self._absorptions, len(self._varied)], dtype=np.int64)
-        engine = {f"engine/{key}": array for key, array in self._walker.state().items()}
-        varied = np.array(sorted(self._varied), dtype=np.int64)
-        return self.tallies() | engine | {"progress": progress, "varied": varied}
+        return under("engine", self._walker.state()) | {
+            "absorptions": np.array([int(self._absorptions)]),
+            "varied": np.array(sorted(self._varied), dtype=np.int64),
+        }
 
     def _end_block(self) -> None:
         sums = self._walker.sums()
-        before, self._absorptions = self._absorptions, self._absorptions + sums[ABSORPTIONS]
+        before, self._absorptions = self._absorptions, self._absorptions + sums.absorptions
         self._walker.end_block(fading((self._edges[-1], self.events), (before, self._absorptions)))
         self._blocks.append(sums)
         self._edges.append(self.events)
@@ -336,14 +337,14 @@ class Reinsertion:
         # A variable that is trapped has fallen into a class of states that it cannot leave.
         # The rest may have been lost by chance, so it gets a new trial in every such octave.
         last, names = self._octaves[octave], watched(self._model)
-        varied = {variable for variable, name in names.items() if changes(last, name)}
+        varied = {variable for variable, name in names.items() if _changes(last, name)}
         self._varied |= varied
         if octave < FIRST_OCTAVE:
             return
         suspects = (self._varied - varied) | self._dying_out(octave)
-        memory, sums = self._walker.engine.remembered(), np.sum(self._blocks, axis=0)
-        decay_rate = (sums[ABSORPTIONS] + 1) / sums[TIME]
-        if lost := really_lost(self._model, memory, last, suspects, decay_rate):
+        memory, sums = self._walker.engine.remembered(), Sums.stack(self._blocks).sum(axis=0)
+        decay_rate = (sums.absorptions + 1) / sums.time
+        if lost := _really_lost(self._model, memory, last, suspects, decay_rate):
             self._frozen.append(octave)
             self._lost = lost
             if self._reseeding:
@@ -351,27 +352,14 @@ class Reinsertion:
 
     def _dying_out(self, octave: int) -> set[int]:
         blocks = self._blocks[: self._edges.index(octave_start(octave))]
-        if sum(block[ABSORPTIONS] for block in blocks) < LEAST_ABSORPTIONS:
+        if sum(block.absorptions for block in blocks) < LEAST_ABSORPTIONS:
             return set()
         earlier = [kept for at, kept in self._octaves.items() if at < octave]
         return {
             variable
             for variable, name in watched(self._model).items()
-            if is_dying_out(self._octaves[octave], earlier, name)
+            if _is_dying_out(self._octaves[octave], earlier, name)
         }
 
 
-def _prepare(model: Model, options: ReinsertionOptions, *_: object) -> ReinsertionPlan:
-    return ReinsertionPlan(**{n: value for n, value in vars(options).items() if n not in EFFORT})
-
-
-METHOD = Method(
-    options=ReinsertionOptions,
-    plan=ReinsertionPlan,
-    stream=0,
-    prepare=_prepare,
-    start=Reinsertion.start,
-    restore=Reinsertion.restore,
-    side_by_side=lambda model: engine_of(model).side_by_side(model),
-    advance_together=Reinsertion.advance_together,
-)
+SAMPLER = Reinsertion

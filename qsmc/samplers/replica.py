@@ -9,36 +9,38 @@ import numpy as np
 from qsmc.arrays import Arrays, Words
 from qsmc.engines.random import seeded
 from qsmc.errors import Damaged
+from qsmc.findings import Finding
 from qsmc.models.base import Model
-from qsmc.samplers import options as sampling
-from qsmc.samplers.interface import Method, Plan, Sampler
-from qsmc.samplers.options import Settings
+from qsmc.samplers.interface import Plan, Sampler
+from qsmc.samplers.options import OPTIONS, Settings
 from qsmc.tallies.schema import Stored
 
 _PILOT_STREAM = 2
 
 
-def method_named(name: str) -> Method[Any, Any]:
-    return import_module(f"qsmc.samplers.{name}").METHOD
+def sampler_type(method: str) -> type[Sampler]:
+    return import_module(f"qsmc.samplers.{method}").SAMPLER
 
 
 def prepare(
     model: Model, settings: Settings, should_stop: Callable[[], bool] = lambda: False
-) -> Plan:
-    """What all replicas of a point must share. It does not depend on the seed."""
-    method = method_named(settings.method)
-    assert isinstance(settings, method.options)
+) -> Plan | Finding:
+    """What all replicas of a point must share, or else why another method suits it better.
+
+    Neither depends on the seed.
+    """
     model.check_start()
     model.check_growth()
     settings.check_model(model)
-    return method.prepare(model, settings, _stream(model, 0, _PILOT_STREAM, 0), should_stop)
+    generator = _stream(model, 0, _PILOT_STREAM, 0)
+    return sampler_type(settings.method).prepare(model, settings, generator, should_stop)
 
 
 def plan_from(stored: Mapping[str, Any]) -> Plan:
     """The inverse of `Plan.as_json`."""
-    if stored.get("method") not in sampling.METHODS:
+    if stored.get("method") not in OPTIONS:
         raise Damaged("a stored plan names no method that this qsmc knows")
-    return method_named(stored["method"]).plan.from_json(stored)
+    return sampler_type(stored["method"]).plan_type.from_json(stored)
 
 
 def share(events: int, replicas: int, replica: int) -> int:
@@ -48,18 +50,13 @@ def share(events: int, replicas: int, replica: int) -> int:
 
 def start(model: Model, plan: Plan, seed: int, replica: int) -> Sampler:
     """A replica that has made no event yet."""
-    method = method_named(plan.method)
-    return method.start(model, plan, _stream(model, seed, method.stream, replica), replica)
+    sampler = sampler_type(plan.method)
+    return sampler.start(model, plan, _stream(model, seed, sampler.stream, replica), replica)
 
 
 def restore(model: Model, plan: Plan, state: Arrays) -> Sampler:
-    """The replica that returned `state`, in this or an earlier version. It may be `Damaged`."""
-    return method_named(plan.method).restore(model, plan, Stored(state))
-
-
-def check_state(model: Model, stored_plan: Mapping[str, Any], state: Arrays) -> None:
-    """Raise `Damaged` unless a stored replica can go on."""
-    restore(model, plan_from(stored_plan), state)
+    """The replica that gave these tallies and this state, which may be `Damaged`."""
+    return sampler_type(plan.method).restore(model, plan, Stored(state))
 
 
 def precompile(model: Model, plan: Plan) -> None:

@@ -8,16 +8,11 @@ from qsmc.arrays import Arrays, Floats
 from qsmc.models.base import Model
 from qsmc.quantities import Curve, Estimate
 from qsmc.samplers.surviving import (
-    ABSORBED,
-    ACTIVE,
-    ALIVE,
-    AT_BOUNDARY,
-    GRID_TERMS,
-    SQUARES,
     SurvivingPlan,
 )
 from qsmc.tallies.histograms import unpacked
 from qsmc.tallies.jackknife import reported
+from qsmc.tallies.sums import Sums
 
 _MOST_EXITS = 16
 
@@ -25,15 +20,13 @@ _MOST_EXITS = 16
 def curves(model: Model, plan: SurvivingPlan, tallies: Sequence[Arrays]) -> dict[str, Curve]:
     """Survival, the absorption times' histogram and the survivors' observables."""
     times = np.array(plan.times)
-    grid = np.concatenate([each["grid"] for each in tallies])
+    grid = _of_all(tallies, "grid")
     trials = sum(int(each["trials"].sum()) for each in tallies)
     series = {
-        name: Curve(times, *_share(grid[..., column].sum(axis=0), trials))
-        for name, column in (("survival", ALIVE), ("absorbed", ABSORBED))
+        name: Curve(times, *_share(counts.sum(axis=0), trials))
+        for name, counts in (("survival", grid.alive), ("absorbed", grid.absorbed))
     }
-    estimates = reported(
-        lambda sums: model.observe(sums[..., GRID_TERMS:] / sums[..., ALIVE, None]), grid
-    )
+    estimates = reported(lambda sums: model.observe(sums.terms / sums.alive[..., None]), grid)
     if model.site_geometry:  # an observable of the user's keeps its name
         estimates = reported(spreading_curves, spreading_sums(tallies)) | estimates
     for name, (value, error) in estimates.items():
@@ -41,26 +34,29 @@ def curves(model: Model, plan: SurvivingPlan, tallies: Sequence[Arrays]) -> dict
     return series
 
 
-def spreading_sums(tallies: Sequence[Arrays]) -> Floats:
-    """`[unit, time, column]`: trials, survivors, their population, and any `spread`."""
-    grid = np.concatenate([each["grid"] for each in tallies])
+def spreading_sums(tallies: Sequence[Arrays]) -> Sums:
+    """`[unit, time]`: the `trials`, those `alive`, their `population`, and the tally `spread`."""
+    grid = _of_all(tallies, "grid")
     trials = np.concatenate([each["trials"] for each in tallies])
-    columns = [trials[:, None] + 0 * grid[..., ALIVE], grid[..., ALIVE], grid[..., GRID_TERMS]]
-    if all("spread" in each for each in tallies):
-        columns.append(np.concatenate([each["spread"] for each in tallies]))
-    return np.dstack(columns)
+    return Sums(
+        trials=trials[:, None] + np.zeros_like(grid.alive),
+        alive=grid.alive,
+        population=grid.terms[..., 0],
+        **vars(_of_all(tallies, "spread")) if "spread" in tallies[0] else {},
+    )
 
 
-def spreading_curves(sums: Floats) -> dict[str, Floats]:
-    """P(t), N(t) and R²(t), from `spreading_sums`."""
-    trials, alive, population, *spread = np.moveaxis(sums, -1, 0)
-    distance = {"mean_square_distance": spread[SQUARES] / spread[ACTIVE]} if spread else {}
-    return {"survival": alive / trials, "mean_over_all": population / trials, **distance}
+def spreading_curves(sums: Sums) -> dict[str, Floats]:
+    """P(t), N(t), and R²(t) if distances were measured, from `spreading_sums`."""
+    curves = {"survival": sums.alive / sums.trials, "mean_over_all": sums.population / sums.trials}
+    if np.any(getattr(sums, "active", 0)):
+        curves["mean_square_distance"] = sums.squares / sums.active
+    return curves
 
 
 def first_at_boundary(tallies: Sequence[Arrays]) -> int | None:
     """The index of the first of the times at which a cluster was seen at the lattice's boundary."""
-    seen = sum(each["spread"][..., AT_BOUNDARY].sum(axis=0) for each in tallies if "spread" in each)
+    seen = _of_all(tallies, "spread").at_boundary.sum(axis=0) if "spread" in tallies[0] else []
     return next(iter(np.flatnonzero(seen).tolist()), None)
 
 
@@ -89,3 +85,7 @@ def _share(count: Floats | float, trials: int) -> tuple[Floats, Floats]:
     if not trials:
         return cautious * np.nan, cautious * np.nan
     return np.asarray(count) / trials, np.sqrt(cautious * (1 - cautious) / trials)
+
+
+def _of_all(tallies: Sequence[Arrays], name: str) -> Sums:
+    return Sums.concatenate(Sums.of(each[name]) for each in tallies)

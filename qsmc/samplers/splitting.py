@@ -1,50 +1,45 @@
-"""The record of splitting. Where its pilot finds absorptions common, reinsertion does the work."""
+"""Splitting by the RESTART method, for lifetimes that are too long to wait for.
+
+A pilot learns the height of each level. Each replica then warms up without splitting, and tallies
+its trees of retrials in blocks. `qsmc.engines.trees` has the rules of a tree.
+"""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from qsmc.arrays import Arrays, Floats, Ints, Words
-from qsmc.engines.interface import ABSORPTIONS, BLOCK_TERMS, FLUX, TIME, engine_of
-from qsmc.engines.random import python_uniform, seeded
+from qsmc.engines.retrials import FLAT, Walk
 from qsmc.engines.trees import (
-    COUNTDOWN,
-    DEPTH,
-    LOGGED,
     MOST_HEIGHT,
-    Splitter,
     Tree,
-    new_tree,
-    restore_tree,
-    tree_state,
 )
 from qsmc.errors import Interrupted
+from qsmc.findings import Finding, Remedy
 from qsmc.models.base import Model
 from qsmc.models.bytecode import STACK_SIZE
 from qsmc.models.program import evaluate_rows
-from qsmc.samplers.interface import Method, Pacer, Plan, Sampler
-from qsmc.samplers.options import SplittingOptions
-from qsmc.samplers.reinsertion import METHOD as REINSERTION
-from qsmc.samplers.reinsertion import Reinsertion, ReinsertionPlan
+from qsmc.samplers.interface import Pacer, Plan, Sampler
+from qsmc.samplers.options import ReinsertionOptions, SplittingOptions
+from qsmc.samplers.reinsertion import Reinsertion
 from qsmc.tallies.histograms import Bins, SparseHistogram, histogram_axes, packed, projections
 from qsmc.tallies.sample import systematic_sample
-from qsmc.tallies.schema import Stored
-
-# The weights that the replicas of a splitting run share.
+from qsmc.tallies.schema import Schema, Stored, Tally, blank, under
+from qsmc.tallies.sums import Sums, block_type, sums_type
 
 MOST_LEVELS = 2**14
-PLAIN = ReinsertionPlan(method="reinsertion", scheme="history", occupancy=False)
-"""The plan that stands in where absorptions are common."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class SplittingPlan(Plan):
+    """The weights that the replicas share."""
+
     level: str | None = None
     heights: list[int]
-    """A level's weight is 2 to minus its height. With none, the run is one of reinsertion."""
+    """A level's weight is 2 to minus its height."""
     step: float = 1.0
     """The width of a level."""
     scale: int = 0
@@ -61,7 +56,7 @@ class SplittingPlan(Plan):
     def __post_init__(self) -> None:
         counts = [*self.heights, abs(self.scale), self.warm_up, self.pilot_events]
         is_whole = all(isinstance(count, int) and count >= 0 for count in counts)
-        fits = len(self.heights) <= MOST_LEVELS and max(counts[:-2]) < MOST_HEIGHT
+        fits = 0 < len(self.heights) <= MOST_LEVELS and max(counts[:-2]) < MOST_HEIGHT
         if not (is_whole and fits and 0 < self.step < math.inf and 0 < self.interval < math.inf):
             raise ValueError("the plan's weights are not valid")
         if not isinstance(self.level, str | None):
@@ -69,113 +64,6 @@ class SplittingPlan(Plan):
 
     def brief(self) -> Self:
         return replace(self, warm_up=0, pilot_events=0, heights=[0] * len(self.heights))
-
-
-# The main walker of splitting, which is reinserted from a short list of its past states.
-#
-# A list is enough, since splitting is used only where a life lasts many relaxation times.
-
-_MOST_SNAPSHOTS, _LEAST_SNAPSHOTS, _MOST_WORDS = 256, 8, 2**16
-_LOW = 3
-"""Splitting may begin at a lower height than this."""
-FLAT = np.zeros(1, dtype=np.int64)
-"""Heights under which nothing splits."""
-
-
-class Walk:
-    """The main walker and its trees. It does not split until `use` gives it heights.
-
-    `observe` gets the rows of the log.
-    """
-
-    def __init__(
-        self, model: Model, level: str | None, generator: Words, observe: Callable[[Floats], None]
-    ) -> None:
-        self._model, self._observe, self.interval = model, observe, np.inf
-        first, second, third = map(seeded, np.random.SeedSequence(generator.tolist()).spawn(3))
-        self.splitter: Splitter = engine_of(model).splitter(model, level, first)
-        self._words: list[int] = second.tolist()
-        self.memory: list[Ints] = [self.splitter.save()]
-        self.tree = self._new_tree(FLAT, 1.0, 0, third)
-
-    @property
-    def is_at_root(self) -> bool:
-        """Whether the main walker is running, so that no tree is under way."""
-        return not self.tree.ints[DEPTH]
-
-    def is_low(self, heights: Ints, step: float) -> bool:
-        """Whether these weights could be taken up here, without a burst of retrials."""
-        scaled = self.splitter.level() / step
-        return bool(heights[int(min(scaled, len(heights) - 1))] < _LOW)
-
-    def use(self, heights: Ints, step: float, scale: int = 0) -> None:
-        """Begin new sums under other weights. A tree under way is dropped."""
-        if not self.is_at_root:
-            self.splitter.load(self.memory[-1])
-        self.tree = self._new_tree(heights, step, scale, self.tree.words)
-        self.tree.reals[COUNTDOWN] = self.interval
-
-    def forget(self) -> None:
-        """Drop the way in from the start, whose states may lie far too high to restart from."""
-        self.memory = [self.splitter.save()]
-
-    def enter(self) -> None:
-        """Make the retrials that are due where the main walker stands."""
-        self.splitter.walk(self.tree, 0, False, True)
-
-    def advance(self, events: int, to_root: bool = False) -> int:
-        """Make so many events, or with `to_root` fewer if the tree ends. Returns how many."""
-        tree, left = self.tree, events
-        while left and not (to_root and self.is_at_root):
-            made, absorbed = self.splitter.walk(tree, left, to_root, False)
-            left -= made
-            if absorbed:
-                # The newest states are those of the way down, and would make a burst of retrials.
-                self.splitter.load(self.memory[self._below((len(self.memory) + 1) // 2)])
-                self.enter()
-            if self.is_at_root and tree.reals[COUNTDOWN] < 0:
-                self._take_snapshots()
-            if tree.ints[LOGGED] == len(tree.log):
-                self.flush()
-        return events - left
-
-    def flush(self) -> None:
-        self._observe(self.tree.log[: self.tree.ints[LOGGED]])
-        self.tree.ints[LOGGED] = 0
-
-    def state(self) -> Arrays:
-        self.flush()
-        parts = {"tree": tree_state(self.tree), "splitter": self.splitter.state(self.tree)}
-        return {f"{name}/{key}": part[key] for name, part in parts.items() for key in part} | {
-            "memory/lengths": np.array(list(map(len, self.memory))),
-            "memory/values": np.concatenate(self.memory),
-            "memory/words": np.array(self._words, dtype=np.uint64),
-        }
-
-    def restore(self, state: Stored) -> None:
-        """Go on from a `state`, under the weights that it had."""
-        restore_tree(self.tree, state.under("tree"))
-        self.splitter.restore(self.tree, state.under("splitter"))
-        lengths = state.ints("memory/lengths", None, most=2**32)
-        state.require(len(lengths), "memory/lengths")
-        values = np.split(state.ints("memory/values", int(lengths.sum())), lengths.cumsum()[:-1])
-        self.memory = [self.splitter.checked(state, "memory/values", each) for each in values]
-        self._words = state.words("memory/words").tolist()
-
-    def _take_snapshots(self) -> None:
-        saved, countdown = self.splitter.save(), self.tree.reals[COUNTDOWN]
-        room = min(max(_MOST_WORDS // max(len(saved), 1), _LEAST_SNAPSHOTS), _MOST_SNAPSHOTS)
-        if len(self.memory) >= room:
-            self.memory.pop(self._below(len(self.memory)))
-        self.memory.append(saved)
-        self.tree.reals[COUNTDOWN] = countdown % self.interval
-
-    def _below(self, count: int) -> int:
-        return int(python_uniform(self._words) * count)
-
-    def _new_tree(self, heights: Ints, step: float, scale: int, words: Words) -> Tree:
-        shape = len(self._model.variables), len(self._model.averaged)
-        return new_tree(heights, step, scale, *shape, words)
 
 
 # Weights under which all the levels below the commonest one get equally many visits.
@@ -236,17 +124,16 @@ _ENOUGH_EVENTS = 2 * 10**7
 _CHUNK = 2**18
 
 
-def plan_from_pilot(
+def _plan_from_pilot(
     model: Model, settings: SplittingOptions, generator: Words, should_stop: Callable[[], bool]
-) -> SplittingPlan:
-    plain = SplittingPlan(method=settings.method, level=settings.level, heights=[])
+) -> SplittingPlan | Finding:
     pilot = _Pilot(model, settings, generator, should_stop)
     if pilot.dies_often():
-        return plain
+        return _needless("a life lasts fewer than {events} events", events=_SHORT_LIFE)
     step = pilot.settle()
     heights, scale, has_reached = pilot.learn(step)
     if has_reached and heights.max() < _LEAST_HEIGHT:
-        return plain
+        return _needless("no level is {factor} times rarer than the bulk", factor=2**_LEAST_HEIGHT)
     return SplittingPlan(
         method=settings.method,
         level=settings.level,
@@ -258,6 +145,11 @@ def plan_from_pilot(
         warm_up=min(settings.events // settings.replicas // 16, pilot.events // 32),
         pilot_events=pilot.events // settings.replicas,
     )
+
+
+def _needless(wording: str, **evidence: int) -> Finding:
+    remedy = Remedy("method", "use {value}", "reinsertion")
+    return Finding("splitting gains nothing", wording, evidence, (remedy,), touches=())
 
 
 class _Pilot:
@@ -278,12 +170,13 @@ class _Pilot:
 
     def dies_often(self) -> bool:
         """Whether reinsertion sees short lives, once it has left its start."""
-        sampler = Reinsertion.start(self._model, PLAIN, self._generator.copy(), 0)
+        plan = Reinsertion.prepare(self._model, ReinsertionOptions())
+        sampler = Reinsertion.start(self._model, plan, self._generator.copy(), 0)
         while not sampler.advance(self._settling):
             self._check_stop()
         tallies, self.events = sampler.tallies(), self._settling
         late = tallies["block_edges"][:-1] >= self._settling // 4
-        absorptions = tallies["blocks"][late, ABSORPTIONS].sum()
+        absorptions = tallies["blocks"]["absorptions"][late].sum()
         return absorptions >= max(_LEAST_ABSORPTIONS, 0.75 * self._settling / _SHORT_LIFE)
 
     def settle(self) -> float:
@@ -294,8 +187,7 @@ class _Pilot:
             self._advance(stride)
             values.append(walk.splitter.level())
             work = max(_EVENTS_PER_SNAPSHOT, 8 * len(walk.splitter.save()))
-            walk.interval = walk.tree.sums[TIME] * min(work / stride, 1.0)
-            walk.tree.reals[COUNTDOWN] = 0.0
+            walk.snapshot_every(walk.sums.time[0] * min(work / stride, 1.0))
         walk.forget()
         highest = 1.5 * max(values[_LOOKS // 2 :])
         if all(value == round(value) for value in values):
@@ -315,13 +207,13 @@ class _Pilot:
             self._begin_round(heights, step)
             self._advance(length)
             self._advance(length, to_root=True)
-            tree = self.walk.tree
+            tree, sums = self.walk.tree, self.walk.sums[0]
             rounds.append(Round(heights, tree.visits))
-            if tree.sums[FLUX] and tree.sums[TIME]:
-                scale = tree.scale + round(math.log2(tree.sums[TIME] / tree.sums[FLUX]))
+            if sums.flux and sums.time:
+                scale = tree.scale + round(math.log2(sums.time / sums.flux))
             heights, known = learned_heights(rounds), known_levels(rounds)
             stalled, front = (stalled + 1) * (known[0] >= front), known[0]
-            absorbed += tree.sums[ABSORPTIONS]
+            absorbed += sums.absorptions
             if absorbed >= _TO_REACH and stalled and not has_reached:
                 has_reached, end = True, min(end, max(2 * self.events, _ENOUGH_EVENTS))
             # A tree that crosses L levels has about L^2 events, and few trees do.
@@ -387,37 +279,39 @@ def bursts(model: Model, level: str | None, tree: Tree, states: Ints, times: Flo
     return found
 
 
-# The splitting sampler: one replica's warm-up, and then its trees in blocks.
-#
-# Its tallies are:
-#
-# `blocks` [block, column]
-#     The weighted sums, in the columns of `engines.interface`. The flux is multiplied by 2 to the
-#     power of the plan's `scale`, and absorptions are counted without their weights. The
-#     last block is the open one.
-# `fluxes` [2]
-#     The sum of each tree's flux, and of its square.
-# `visits` [level]
-#     The visits of all walkers to each level, without their weights.
-# `bursts` [1]
-#     The expected sum of squares of the walkers that long jumps make.
-# `histograms/NAME/points` [row, axis], `weights` [row], `width` [1]
-#     Weighted time in each bin, from a sample of the visits.
-# `sample` [row, variable]
-#     States of the main walker. Graphs have none.
-# `progress` [4]
-#     The events made, with the pilot's share; those before the first split, or -1; the events at
-#     which the open block may end; and whether a tree is under way.
+# The sampler.
 
-_VERSION = 1
 _LOOK, _FIRST_BLOCK, _MOST_BLOCKS = 256, 1024, 32
 _CELLS = {"population": 2**15, "joint": 2**13, "marginal": 2**12}
+_TREES, _BURSTS = sums_type("flux", "square"), sums_type("square")
 _OVERRUN = 3
 """The last tree is finished, since a cut one lacks its deepest part, up to this many budgets."""
 
 
-class Splitting:
-    """A `Sampler`."""
+class Splitting(Sampler):
+    stream, plan_type = 3, SplittingPlan
+    prepare = staticmethod(_plan_from_pilot)
+
+    @staticmethod
+    def schema(model: Model, plan: SplittingPlan) -> Schema:
+        """Its histograms hold the weighted time in each bin, from a sample of the visits."""
+        return {
+            # The weighted sums; the last block is the open one. The flux is multiplied by 2 to the
+            # power of the plan's `scale`, and absorptions are counted without their weights.
+            "blocks": Tally(block_type(model), (None,)),
+            # The sum of each finished tree's flux, and of its square.
+            "trees": Tally(_TREES),
+            # The visits of all walkers to each level, without their weights.
+            "visits": Tally(np.int64, (len(plan.heights),)),
+            # The expected sum of squares of the walkers that long jumps make.
+            "bursts": Tally(_BURSTS),
+            # States of the main walker, if the variables are the whole state.
+            "sample": Tally(np.int64, (None, len(model.variables))),
+            # The events made, with the pilot's share, and those before the first split or else -1.
+            "events": Tally(np.int64, least=plan.pilot_events),
+            "first_split": Tally(np.int64, least=-1),
+            "within_tree": Tally(np.int64, most=1),
+        }
 
     def __init__(self, model: Model, plan: SplittingPlan, generator: Words) -> None:
         self._model, self._plan, self._pacer = model, plan, Pacer()
@@ -427,37 +321,38 @@ class Splitting:
         self._walk.use(FLAT, 1.0)
         self.events, self._first_split, self._block_end = plan.pilot_events, -1, 0
         self._bursts = 0.0
-        self._blocks: list[Floats] = []
+        self._blocks: list[Sums] = []
         self._histograms: dict[str, SparseHistogram] = {}
 
     @classmethod
+    def start(cls, model: Model, plan: SplittingPlan, generator: Words, replica: int) -> Self:
+        return cls(model, plan, generator)
+
+    @classmethod
     def restore(cls, model: Model, plan: SplittingPlan, state: Stored) -> Self:
-        state.integer("version", _VERSION, _VERSION)
         sampler = cls(model, plan, np.zeros(4, dtype=np.uint64))
-        progress = state.ints("progress", 4, least=-1).tolist()
-        sampler.events, sampler._first_split, sampler._block_end, _ = progress
-        state.require(max(plan.pilot_events, sampler._first_split) <= sampler.events, "progress")
+        tallies, walk = state.read(cls.schema(model, plan)), sampler._walk
+        sampler.events, sampler._block_end = int(tallies["events"][0]), state.integer("block_end")
+        sampler._first_split = state.integer("first_split", -1, sampler.events)
         if sampler._is_splitting:
-            sampler._walk.use(sampler._heights, plan.step, plan.scale)
-            tree = sampler._walk.tree
-            blocks = state.floats("blocks", None, len(tree.sums), signed=True)
+            blocks = tallies["blocks"]
             state.require(0 < len(blocks) <= _MOST_BLOCKS, "blocks")
-            state.require(blocks[:, :BLOCK_TERMS] >= 0, "blocks")
-            *sampler._blocks, tree.sums[:] = blocks
-            tree.fluxes[:] = state.floats("fluxes", 2)
-            sampler._bursts = float(state.floats("bursts", 1)[0])
-            tree.visits[:] = state.ints("visits", len(tree.visits))
+            walk.use(sampler._heights, plan.step, plan.scale)
+            sampler._blocks = list(Sums.of(blocks[:-1]))
+            walk.tree.sums[:] = blocks[-1:].view(np.float64)
+            walk.tree.fluxes[:] = tallies["trees"].view(np.float64)
+            walk.tree.visits[:] = tallies["visits"]
+            sampler._bursts = float(tallies["bursts"]["square"][0])
             for name, bins in state.under("histograms").histograms(histogram_axes(model)).items():
                 sampler._histograms[name] = _histogram(name, bins.points.shape[1], bins)
-        sampler._walk.restore(state.under("engine"))
+        walk.restore(state.under("engine"))
         return sampler
 
     def advance(self, budget: int) -> bool:
-        """Work for one slice towards about `budget` events in all, and say whether that is done."""
         budget = self._raised(budget)
 
         def step(most: int) -> bool:
-            if self.is_done(budget):
+            if self._is_done(budget):
                 return True
             is_late = self.events >= budget
             most = min(most, (_OVERRUN * budget if is_late else budget) - self.events)
@@ -469,30 +364,33 @@ class Splitting:
 
         return self._pacer.slice(step)
 
-    def is_done(self, budget: int) -> bool:
+    def _is_done(self, budget: int) -> bool:
         budget = self._raised(budget)
         return self.events >= (budget if self._walk.is_at_root else _OVERRUN * budget)
 
     def tallies(self) -> Arrays:
-        walk, counts = self._walk, self._is_splitting
+        model, walk = self._model, self._walk
         walk.flush()
-        progress = [self.events, self._first_split, self._block_end, not walk.is_at_root]
-        tallies = {
-            "blocks": np.array([*self._blocks, walk.tree.sums * counts]),
-            "fluxes": walk.tree.fluxes * counts,
-            "visits": walk.tree.visits.copy() if counts else np.zeros(len(self._heights), np.int64),
-            "bursts": np.array([self._bursts]),
-            "progress": np.array(progress, dtype=np.int64),
+        tallies = blank(self.schema(model, self._plan)) | {
+            "blocks": np.zeros(1, block_type(model)),
+            "events": np.array([self.events]),
+            "first_split": np.array([self._first_split]),
+            "within_tree": np.array([int(not walk.is_at_root)]),
+        }
+        if not self._is_splitting:
+            return tallies
+        if not model.kind.has_nodes:
+            tallies["sample"] = systematic_sample(np.array(walk.memory), np.ones(len(walk.memory)))
+        return tallies | {
+            "blocks": Sums.stack([*self._blocks, walk.sums[0]]).records(block_type(model)),
+            "trees": walk.tree.fluxes.copy().view(_TREES),
+            "visits": walk.tree.visits.copy(),
+            "bursts": np.array([self._bursts]).view(_BURSTS),
             **packed("histograms", {name: each.bins() for name, each in self._histograms.items()}),
         }
-        if counts and not self._model.kind.has_nodes:
-            tallies["sample"] = systematic_sample(np.array(walk.memory), np.ones(len(walk.memory)))
-        return tallies
 
     def state(self) -> Arrays:
-        """The tallies, and all else that is needed to go on."""
-        engine = {f"engine/{key}": array for key, array in self._walk.state().items()}
-        return self.tallies() | engine | {"version": np.array([_VERSION])}
+        return under("engine", self._walk.state()) | {"block_end": np.array([self._block_end])}
 
     @property
     def _is_splitting(self) -> bool:
@@ -525,10 +423,10 @@ class Splitting:
         self.events += walk.advance(min(most, left) if left > 0 else most, to_root or left <= 0)
         if self.events < self._block_end or not walk.is_at_root:
             return
-        self._blocks.append(walk.tree.sums.copy())
+        self._blocks.append(walk.sums.map(np.array)[0])
         walk.tree.sums[:] = 0
         if len(self._blocks) == _MOST_BLOCKS:
-            self._blocks = list(np.add(self._blocks[::2], self._blocks[1::2]))
+            self._blocks = list(Sums.stack(self._blocks[::2]) + Sums.stack(self._blocks[1::2]))
         length = (self.events - self._first_split) // len(self._blocks)
         self._block_end = self.events + length
 
@@ -550,37 +448,4 @@ def _histogram(name: str, axes: int, bins: Bins | None = None) -> SparseHistogra
     return SparseHistogram(axes, 0, _CELLS[name.split("_")[0]], bins)
 
 
-def _start(model: Model, plan: SplittingPlan, generator: Words, replica: int) -> Sampler:
-    if plan.heights:
-        return Splitting(model, plan, generator)
-    return REINSERTION.start(model, PLAIN, generator, replica)
-
-
-def _restore(model: Model, plan: SplittingPlan, state: Stored) -> Sampler:
-    if plan.heights:
-        return Splitting.restore(model, plan, state)
-    return REINSERTION.restore(model, PLAIN, state)
-
-
-def _advance_together(replicas: Sequence[Any], budgets: Sequence[int]) -> list[bool]:
-    """Replicas that split gain nothing from running together, so only the one that lags most
-    runs."""
-    if not isinstance(replicas[0], Splitting):
-        return REINSERTION.advance_together(replicas, budgets)
-    pairs = list(zip(replicas, budgets, strict=True))
-    if due := [(each, budget) for each, budget in pairs if not each.is_done(budget)]:
-        each, budget = min(due, key=lambda pair: pair[0].events)
-        each.advance(budget)
-    return [each.is_done(budget) for each, budget in pairs]
-
-
-METHOD = Method(
-    options=SplittingOptions,
-    plan=SplittingPlan,
-    stream=3,
-    prepare=plan_from_pilot,
-    start=_start,
-    restore=_restore,
-    side_by_side=REINSERTION.side_by_side,
-    advance_together=_advance_together,
-)
+SAMPLER = Splitting

@@ -1,10 +1,13 @@
-"""The record of surviving samples."""
+"""Surviving samples: independent trials from the start, of which the survivors are averaged.
+
+A pilot chooses how long the trials last. A trial that is under way counts in no tally yet.
+"""
 
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,53 +17,22 @@ from qsmc.compiling import bare_kernel
 from qsmc.engines.handover import AnyTrials
 from qsmc.engines.interface import Observations
 from qsmc.errors import Interrupted
-from qsmc.models.base import Model
+from qsmc.models.base import Geometry, Model
 from qsmc.models.graphs.structure import SITE_BITS, SITE_MASK, Sites
 from qsmc.row_index import room_for
-from qsmc.samplers.interface import Method, Pacer, Plan
+from qsmc.samplers.interface import Pacer, Plan, Sampler
 from qsmc.samplers.options import SurvivingOptions
 from qsmc.tallies.histograms import Bins, SparseHistogram, histogram_axes, packed, projections
-from qsmc.tallies.schema import Stored
-
-# The tallies of surviving samples. A trial that is under way counts nowhere yet.
-#
-# `trials` [batch]
-#     Finished trials.
-# `grid` [batch, time, column]
-#     At each of the plan's `times`: survivors, trials absorbed since the time before, and the
-#     survivors' sum of each averaged function.
-# `stretches` [batch, stretch, column]
-#     Observations of survivors, absorptions, time spent alive, and the observations' sums.
-# `histograms/NAME/points` [row, 1 + axis], `weights` [row], `width` [1]
-#     Observations in each bin. The first column is batch * stretches + stretch.
-# `exits/all/points` [row, 1 + variable], `weights` [row], `width` [1]
-#     Trials that ended in each absorbing state, after the batch. Absent if the states are many.
-# `sample` [batch * stretches + stretch, variable]
-#     One state that was observed in each stretch, or -1. Older replicas have none.
-# `spread` [batch, time, column]
-#     Of trials from a seed on a lattice, at each of the `times`: the survivors' active sites, sum
-#     of those sites' squared distances from the seed, and the survivors that are at the boundary.
-#     Older replicas have none.
-# `events` [1]
-#     The events made, with the replica's share of the pilot.
-
-ALIVE, ABSORBED, GRID_TERMS = range(3)
-"""The columns of `grid`."""
-
-OBSERVED, DEATHS, TIME_ALIVE, STRETCH_TERMS = range(4)
-"""The columns of `stretches`."""
-
-ACTIVE, SQUARES, AT_BOUNDARY = range(3)
-"""The columns of `spread`."""
-
-
-# How long surviving-sample trials last, and when they are observed.
+from qsmc.tallies.schema import Schema, Stored, Tally, blank, under
+from qsmc.tallies.sums import Sums, sums_type
 
 MOST_PROBES = 64_000
 
 
 @dataclass(frozen=True)
 class SurvivingPlan(Plan):
+    """How long the trials last, and when they are observed."""
+
     t_max: float
     times: list[float]
     """The grid of the time series."""
@@ -103,7 +75,7 @@ def tidy(times: Floats) -> Floats:
     return np.array([float(f"{time:.10g}") for time in times.tolist()])
 
 
-# The plan of surviving samples, chosen from a short pilot run.
+# The pilot.
 
 _PILOT_SHARE = 0.03
 _PILOT_EVENTS = 10**8
@@ -122,7 +94,7 @@ class _Pilot(NamedTuple):
     deaths: Floats
 
 
-def plan_from_pilot(
+def _plan_from_pilot(
     model: Model, settings: SurvivingOptions, generator: Words, should_stop: Callable[[], bool]
 ) -> SurvivingPlan:
     t_max = settings.t_max or (settings.times[-1] if settings.times else None)
@@ -265,67 +237,61 @@ def _stored_histograms(
 
 # How far the trials from a seed on a lattice have spread.
 
-_COLUMNS = 3
+_SPREAD = sums_type("active", "squares", "at_boundary")
+UNKNOWN_SEED = -1.0
+"""The seed's place until a trial is seen at time 0. Nothing is measured without it."""
 _REACH = 0.9
 """A site counts as at the boundary from this share of the way there, since clusters are seen only
 at the times of the grid, and may have been farther out between them."""
 
 
-class Spread:
+class _Spread:
     """The tally `spread`, with the seed and the observations of the trial under way."""
 
-    def __init__(self, model: Model, plan: SurvivingPlan, state: Stored, pending: int) -> None:
-        geometry = model.site_geometry
-        state.require(geometry and geometry.has_seed, "spread")
-        assert geometry
-        self._side, self._periodic = geometry.side, geometry.periodic
-        self._is_active = np.isin(np.arange(256), geometry.active)
-        self._sums = state.floats("spread", plan.batches, len(plan.times), _COLUMNS)
-        self._seed = state.floats("pending/seed", geometry.dim)
-        self._pending = state.floats("pending/spread", pending, _COLUMNS)
+    def __init__(self, geometry: Geometry, sums: NDArray[Any], pending: Stored, count: int) -> None:
+        self._lattice = geometry.side, geometry.periodic, np.isin(np.arange(256), geometry.active)
+        self.sums = sums
+        self._seed = pending.floats("seed", geometry.dim, signed=True)
+        self._pending = pending.read({"spread": Tally(_SPREAD, (count,))})["spread"]
 
     @staticmethod
-    def blank(model: Model, plan: SurvivingPlan) -> Arrays:
-        """The state before any trial, which is empty for a model that has no seed."""
-        if not (model.site_geometry and model.site_geometry.has_seed):
-            return {}
-        return {
-            "spread": np.zeros((plan.batches, len(plan.times), _COLUMNS)),
-            "pending/seed": np.zeros(model.site_geometry.dim),
-            "pending/spread": np.zeros((0, _COLUMNS)),
-        }
+    def blank(geometry: Geometry) -> Arrays:
+        return {"seed": np.full(geometry.dim, UNKNOWN_SEED), "spread": np.zeros(0, _SPREAD)}
 
     def see(self, seen: Observations) -> None:
         """Measure each of the observations, and hold them back."""
         assert seen.site_lists
-        rows = np.zeros((len(seen.ticks), _COLUMNS))
-        lattice = self._side, self._periodic, self._is_active
-        _measure(rows, self._seed, seen.ticks, *seen.site_lists, *lattice)
+        rows = np.zeros(len(seen.ticks), _SPREAD)
+        _measure(rows, self._seed, seen.ticks, *seen.site_lists, *self._lattice)
         self._pending = np.concatenate([self._pending, rows])
 
     def tally(self, batches: Ints, at_grid: Ints) -> None:
         """Add the oldest observations, one for each of `batches`, since their trials have ended."""
-        _add(self._sums, batches, at_grid, self._pending)
+        _add_spread(self.sums, batches, at_grid, self._pending)
         self._pending = self._pending[len(batches) :]
 
-    def tallies(self) -> Arrays:
-        return {"spread": self._sums.copy()}
-
     def state(self) -> Arrays:
-        return {"pending/seed": self._seed.copy(), "pending/spread": self._pending.copy()}
+        return {"seed": self._seed.copy(), "spread": self._pending.copy()}
+
+
+def _seeded_lattice(model: Model) -> Geometry | None:
+    geometry = model.site_geometry
+    return geometry if geometry and geometry.has_seed else None
 
 
 @bare_kernel
-def _add(sums: Floats, batches: Ints, at_grid: Ints, rows: Floats) -> None:
+def _add_spread(sums: NDArray[Any], batches: Ints, at_grid: Ints, rows: NDArray[Any]) -> None:
     for row in range(len(batches)):
         if at_grid[row] >= 0:
-            for column in range(_COLUMNS):
-                sums[batches[row], at_grid[row], column] += rows[row, column]
+            total = sums[batches[row], at_grid[row]]
+            total.active += rows[row].active
+            total.squares += rows[row].squares
+            total.at_boundary += rows[row].at_boundary
 
 
 @bare_kernel
 def _measure(
-    rows: Floats,
+    rows: NDArray[Any],
     seed: Floats,
     ticks: Ints,
     spans: Ints,
@@ -338,6 +304,8 @@ def _measure(
         cluster = entries[spans[row, 0] : spans[row, 1]]
         if ticks[row] == 0:
             _find_centre(seed, cluster, side, periodic, is_active)
+        if seed[0] == UNKNOWN_SEED:
+            continue
         count, squares, is_out = 0, 0.0, False
         for entry in cluster:
             if not is_active[entry >> SITE_BITS ^ 1]:
@@ -350,7 +318,7 @@ def _measure(
                 room = side // 2 if periodic else seed[axis] if step < 0 else side - 1 - seed[axis]
                 squares += distance * distance
                 is_out |= distance >= _REACH * room > 0  # a seed may be put on a wall on purpose
-        rows[row, ACTIVE], rows[row, SQUARES], rows[row, AT_BOUNDARY] = count, squares, is_out
+        rows[row].active, rows[row].squares, rows[row].at_boundary = count, squares, is_out
 
 
 @bare_kernel
@@ -370,7 +338,7 @@ def _find_centre(
         centre[axis] = (first + total / max(count, 1)) % side
 
 
-# The surviving-sample sampler: one replica's finished trials, tallied against time.
+# The sampler.
 
 _MOST_EXITS, _EXIT_CELLS = 64, 2**18
 _OVERRUN = 1.5
@@ -379,48 +347,75 @@ _OVERRUN = 1.5
 
 @bare_kernel
 def _add_observations(
-    grid: Floats,
-    stretches: Floats,
-    sample: Ints,
-    batches: Ints,
-    at_grid: Ints,
-    at_stretch: Ints,
-    states: Ints,
-    terms: Floats,
+    counts: Floats, sums: Floats, batches: Ints, cells: Ints, terms: Floats
 ) -> None:
+    """Count each observation, and sum its terms, at `[batch, cell]` unless its cell is -1."""
     for row in range(len(terms)):
-        batch, time, stretch = batches[row], at_grid[row], at_stretch[row]
-        stretches[batch, stretch, OBSERVED] += 1
-        # The sample is the latest observation whose number is a power of two. Simply the latest
-        # would be the last of a trial, which tends to be near its death.
-        number, label = (
-            int(stretches[batch, stretch, OBSERVED]),
-            batch * stretches.shape[1] + stretch,
-        )
-        if number & (number - 1) == 0 or sample[label, 0] < 0:
-            for variable in range(states.shape[1]):
-                sample[label, variable] = states[row, variable]
-        for term in range(terms.shape[1]):
-            stretches[batch, stretch, STRETCH_TERMS + term] += terms[row, term]
-        if time >= 0:
-            grid[batch, time, ALIVE] += 1
+        if cells[row] >= 0:
+            counts[batches[row], cells[row]] += 1
             for term in range(terms.shape[1]):
-                grid[batch, time, GRID_TERMS + term] += terms[row, term]
+                sums[batches[row], cells[row], term] += terms[row, term]
 
 
 @bare_kernel
-def _add_lives(stretches: Floats, edges: Floats, batches: Ints, end_times: Floats) -> None:
+def _keep_sample(sample: Ints, counts: Floats, labels: Ints, states: Ints) -> None:
+    """Keep under each label the latest state whose number is a power of two, counting on.
+
+    Simply the latest would be the last of a trial, which tends to be near its death.
+    """
+    for row, label in enumerate(labels):
+        counts[label] += 1
+        number = int(counts[label])
+        if number & (number - 1) == 0 or sample[label, 0] < 0:
+            for variable in range(states.shape[1]):
+                sample[label, variable] = states[row, variable]
+
+
+@bare_kernel
+def _add_lives(
+    time_alive: Floats, deaths: Floats, edges: Floats, batches: Ints, end_times: Floats
+) -> None:
     for trial in range(len(end_times)):
         batch, end = batches[trial], end_times[trial]
         for stretch in range(len(edges) - 1):
-            stretches[batch, stretch, TIME_ALIVE] += min(end, edges[stretch + 1]) - edges[stretch]
+            time_alive[batch, stretch] += min(end, edges[stretch + 1]) - edges[stretch]
             if end <= edges[stretch + 1]:
-                stretches[batch, stretch, DEATHS] += 1
+                deaths[batch, stretch] += 1
                 break
 
 
-class Surviving:
-    """A `Sampler`."""
+class Surviving(Sampler):
+    stream, plan_type = 1, SurvivingPlan
+    prepare = staticmethod(_plan_from_pilot)
+
+    @staticmethod
+    def schema(model: Model, plan: SurvivingPlan) -> Schema:
+        """Its histograms count observations, and their first column is batch * stretches + stretch.
+
+        While the absorbing states are few, the histogram `exits/all` counts the trials that ended
+        in each, by batch.
+        """
+        terms, stretches = len(model.averaged), len(plan.edges) - 1
+        on_grid = plan.batches, len(plan.times)
+        schema = {
+            # The events made, with the replica's share of the pilot.
+            "events": Tally(np.int64),
+            # Finished trials.
+            "trials": Tally(np.int64, (plan.batches,)),
+            # At each of the plan's times: the survivors, and those absorbed since the time before.
+            "grid": Tally(sums_type("alive", "absorbed", terms=terms), on_grid),
+            "stretches": Tally(
+                sums_type("observed", "deaths", "time_alive", terms=terms),
+                (plan.batches, stretches),
+            ),
+            # One state that was observed in each batch and stretch, or -1.
+            "sample": Tally(np.int64, (plan.batches * stretches, len(model.variables)), least=-1),
+        }
+        if _seeded_lattice(model):
+            # The survivors' active sites, the sum of those sites' squared distances from the seed,
+            # and the survivors that are at the boundary.
+            schema["spread"] = Tally(_SPREAD, on_grid)
+        return schema
 
     def __init__(
         self, model: Model, plan: SurvivingPlan, ticks: Floats, trials: AnyTrials, state: Stored
@@ -432,10 +427,12 @@ class Surviving:
         self._grid_of[np.searchsorted(ticks, self._times)] = np.arange(len(self._times))
         self._stretch_of = np.searchsorted(self._edges[1:-1], ticks, side="right")
 
-        self.events, self._trials = state.integer("events"), state.ints("trials", plan.batches)
-        self._grid, self._stretches = (
-            state.floats(key, *shape, signed=True) for key, shape in _shapes(model, plan).items()
-        )
+        self._schema = self.schema(model, plan)
+        tallies = state.read(self._schema)
+        self.events, self._trials = int(tallies["events"][0]), tallies["trials"]
+        self._grid = Sums.of(tallies["grid"]).map(np.array)
+        self._stretches = Sums.of(tallies["stretches"]).map(np.array)
+        self._sample = tallies["sample"]
         stretches, exits = len(plan.edges) - 1, {"all": model.variables}
         self._histograms = _BatchHistograms(
             model, plan.batches, stretches, state.under("histograms")
@@ -444,30 +441,28 @@ class Surviving:
             name: SparseHistogram(bins.points.shape[1], 1, _EXIT_CELLS, bins)
             for name, bins in _stored_histograms(state.under("exits"), exits, plan.batches).items()
         }
-        self._sample = np.full((plan.batches * stretches, len(model.variables)), -1)
-        if "sample" in state:
-            self._sample = state.ints("sample", *self._sample.shape, least=-1)
         self._ticks = state.ints("pending/ticks", None, most=len(ticks) - 1)
         self._states = state.ints("pending/states", len(self._ticks), len(model.variables))
         self._terms = model.terms(self._states)
         self._spread = None
-        if "spread" in state:
-            self._spread = Spread(model, plan, state, len(self._ticks))
+        if geometry := _seeded_lattice(model):
+            pending = state.under("pending")
+            self._spread = _Spread(geometry, tallies["spread"], pending, len(self._ticks))
             trials.watch(np.append(0, np.flatnonzero(self._grid_of >= 0)))
 
     @classmethod
     def start(cls, model: Model, plan: SurvivingPlan, generator: Words, replica: int) -> Self:
         ticks, variables = plan.observation_times, len(model.variables)
-        blank: Arrays = {
+        geometry = _seeded_lattice(model)
+        arrays: Arrays = {
+            **blank(cls.schema(model, plan)),
             "events": np.array([plan.pilot_events]),
-            "trials": np.zeros(plan.batches, dtype=np.int64),
-            **{key: np.zeros(shape) for key, shape in _shapes(model, plan).items()},
             "pending/ticks": np.zeros(0, dtype=np.int64),
             "pending/states": np.zeros((0, variables), dtype=np.int64),
+            **(under("pending", _Spread.blank(geometry)) if geometry else {}),
             **packed("exits", {"all": SparseHistogram(1 + variables, 1, _EXIT_CELLS).bins()}),
-            **Spread.blank(model, plan),
         }
-        return cls(model, plan, ticks, AnyTrials.begin(model, ticks, generator), Stored(blank))
+        return cls(model, plan, ticks, AnyTrials.begin(model, ticks, generator), Stored(arrays))
 
     @classmethod
     def restore(cls, model: Model, plan: SurvivingPlan, state: Stored) -> Self:
@@ -477,7 +472,6 @@ class Surviving:
         )
 
     def advance(self, budget: int) -> bool:
-        """Work for one slice towards about `budget` events in all, and say whether that is done."""
         last_call = max(budget - self._plan.trial_events // 2, self._plan.pilot_events + 1)
 
         def step(most: int) -> bool:
@@ -498,19 +492,18 @@ class Surviving:
         return {
             "events": np.array([self.events]),
             "trials": self._trials.copy(),
-            "grid": self._grid.copy(),
-            "stretches": self._stretches.copy(),
+            "grid": self._grid.records(self._schema["grid"].dtype),
+            "stretches": self._stretches.records(self._schema["stretches"].dtype),
             "sample": self._sample.copy(),
             **packed("histograms", self._histograms.bins()),
             **packed("exits", {name: each.bins() for name, each in self._exits.items()}),
-            **(self._spread.tallies() if self._spread else {}),
+            **({"spread": self._spread.sums.copy()} if self._spread else {}),
         }
 
     def state(self) -> Arrays:
-        """The tallies, and all else that is needed to go on."""
-        pending = {"pending/ticks": self._ticks.copy(), "pending/states": self._states.copy()}
-        engine = {f"engine/{key}": array for key, array in self._engine.state().items()}
-        return self.tallies() | pending | engine | (self._spread.state() if self._spread else {})
+        pending = {"ticks": self._ticks.copy(), "states": self._states.copy()}
+        pending |= self._spread.state() if self._spread else {}
+        return under("pending", pending) | under("engine", self._engine.state())
 
     def _likely_trials(self, events: int, finished: int) -> int:
         """How many trials, with the one under way, so many more events will reach into."""
@@ -538,10 +531,17 @@ class Surviving:
             self._take_observations(batches, ticks[:finished], states[:finished], terms[:finished])
 
     def _take_ends(self, batches: Ints, end_times: Floats, end_states: Ints) -> None:
-        _add_lives(self._stretches, self._edges, batches, np.ascontiguousarray(end_times))
+        stretches = self._stretches
+        _add_lives(
+            stretches.time_alive,
+            stretches.deaths,
+            self._edges,
+            batches,
+            np.ascontiguousarray(end_times),
+        )
         on_grid = end_times <= self._times[-1]
         cells = batches[on_grid] * len(self._times) + self._times.searchsorted(end_times[on_grid])
-        absorbed = self._grid[..., ABSORBED]
+        absorbed = self._grid.absorbed
         absorbed += np.bincount(cells, minlength=absorbed.size).reshape(absorbed.shape)
         if exits := self._exits.get("all"):
             died = end_times < np.inf
@@ -550,28 +550,15 @@ class Surviving:
                 self._exits = {}
 
     def _take_observations(self, batches: Ints, ticks: Ints, states: Ints, terms: Floats) -> None:
-        stretches = self._stretch_of[ticks]
-        tallies = self._grid, self._stretches, self._sample
-        _add_observations(*tallies, batches, self._grid_of[ticks], stretches, states, terms)
-        labels = batches * self._stretches.shape[1] + stretches
+        grid, stretches = self._grid, self._stretches
+        at_grid, at_stretch = self._grid_of[ticks], self._stretch_of[ticks]
+        labels = batches * stretches.observed.shape[1] + at_stretch
+        _keep_sample(self._sample, stretches.observed.flatten(), labels, states)
+        _add_observations(stretches.observed, stretches.terms, batches, at_stretch, terms)
+        _add_observations(grid.alive, grid.terms, batches, at_grid, terms)
         self._histograms.add(labels, states, terms[:, 0].astype(np.int64))
         if self._spread:
-            self._spread.tally(batches, self._grid_of[ticks])
+            self._spread.tally(batches, at_grid)
 
 
-def _shapes(model: Model, plan: SurvivingPlan) -> dict[str, tuple[int, int, int]]:
-    terms = len(model.averaged)
-    return {
-        "grid": (plan.batches, len(plan.times), GRID_TERMS + terms),
-        "stretches": (plan.batches, len(plan.edges) - 1, STRETCH_TERMS + terms),
-    }
-
-
-METHOD = Method(
-    options=SurvivingOptions,
-    plan=SurvivingPlan,
-    stream=1,
-    prepare=plan_from_pilot,
-    start=Surviving.start,
-    restore=Surviving.restore,
-)
+SAMPLER = Surviving

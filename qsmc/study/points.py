@@ -62,7 +62,7 @@ def _files(value: Any, base: Path | None) -> Sequence[Any]:
 
 log = logging.getLogger("qsmc")
 
-METHODS = ("exact", *sampling.METHODS)
+METHODS = ("exact", *sampling.OPTIONS)
 SOLVER_OPTIONS = ("solver", "a", "max_states", "dynamics")
 SAMPLER_OPTIONS = (*EFFORT, *sampling.own_options())
 MAX_POINTS = 100_000

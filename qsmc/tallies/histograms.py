@@ -1,4 +1,4 @@
-"""Sparse histograms of bounded size, and the ones that a model's states are sorted into."""
+"""Sparse histograms: as values, as plain arrays, and as tallies of bounded size."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,8 +9,6 @@ from qsmc.arrays import Arrays, Floats, Ints
 from qsmc.compiling import bare_kernel
 from qsmc.models.base import Model
 from qsmc.row_index import EMPTY, Slots, indexed, locate, padded, room_for
-
-# Sparse histograms as values: joined, and turned into plain arrays and back.
 
 
 class Bins(NamedTuple):

@@ -7,11 +7,12 @@ import numpy as np
 from scipy import special
 
 from qsmc.arrays import Floats
+from qsmc.tallies.sums import Sums
 
 Z95 = float(special.ndtri(0.975))
 
-Measure = Callable[[Floats], Mapping[str, Floats]]
-"""Named quantities from `sums[..., column]`."""
+Measure = Callable[[Sums], Mapping[str, Floats]]
+"""Named quantities, each with the sums' own leading axes."""
 
 
 @cache
@@ -25,8 +26,8 @@ def two_sided(t: Floats | float, units: int) -> Floats:
     return 2 * special.stdtr(units - 1, -np.abs(t))
 
 
-def jackknife(measure: Measure, sums: Floats) -> dict[str, tuple[Floats, Floats]]:
-    """Each quantity's value and plain standard error, from `sums[unit, ..., column]`.
+def jackknife(measure: Measure, sums: Sums) -> dict[str, tuple[Floats, Floats]]:
+    """Each quantity's value and plain standard error, from sums whose first axis is the unit.
 
     Leaving out one unit at a time carries the errors through ratios, and allows for any
     correlation within a unit.
@@ -38,7 +39,7 @@ def jackknife(measure: Measure, sums: Floats) -> dict[str, tuple[Floats, Floats]
         }
 
 
-def reported(measure: Measure, sums: Floats) -> dict[str, tuple[Floats, Floats]]:
+def reported(measure: Measure, sums: Sums) -> dict[str, tuple[Floats, Floats]]:
     """`jackknife` with the errors that are published: widened so that ±1.96 of them cover 95%.
 
     They allow for the small number n of units, by Student's t, and for skew. Rare excursions give
@@ -57,26 +58,22 @@ def reported(measure: Measure, sums: Floats) -> dict[str, tuple[Floats, Floats]]
     return estimates
 
 
-def _leave_one_out(measure: Measure, sums: Floats) -> Iterator[tuple[str, Floats, Floats]]:
-    total = sums.sum(axis=0)
-    for name, values in measure(np.concatenate([total[None], total - sums])).items():
-        values = np.broadcast_to(values, (len(sums) + 1, *total.shape[:-1]))
+def _leave_one_out(measure: Measure, sums: Sums) -> Iterator[tuple[str, Floats, Floats]]:
+    total = sums.sum(axis=0)[None]
+    measured = measure(Sums.concatenate([total, total - sums]))
+    for name, values in zip(measured, np.broadcast_arrays(*measured.values()), strict=True):
         yield name, values[0], values[1:]
 
 
-def contrast(measure: Measure, first: Floats, second: Floats) -> dict[str, Floats]:
+def contrast(measure: Measure, first: Sums, second: Sums) -> dict[str, Floats]:
     """Each quantity's difference between two sets of sums from the same units, in errors."""
-
-    def difference(both: Floats) -> dict[str, Floats]:
-        one, other = map(measure, np.split(both, 2, axis=-1))
-        return {name: one[name] - other[name] for name in one}
-
-    scales = jackknife(measure, first + second)
-    differences = jackknife(difference, np.concatenate([first, second], axis=-1))
-    return {
-        name: in_errors(value, error, scales[name][0])
-        for name, (value, error) in differences.items()
-    }
+    scales, contrasts = jackknife(measure, first + second), {}
+    with np.errstate(all="ignore"):
+        both = zip(_leave_one_out(measure, first), _leave_one_out(measure, second), strict=True)
+        for (name, one, one_without), (_, other, other_without) in both:
+            error = np.sqrt((len(first) - 1) * (one_without - other_without).var(axis=0))
+            contrasts[name] = in_errors(one - other, error, scales[name][0])
+    return contrasts
 
 
 def in_errors(difference: Floats | float, error: Floats | float, scale: Floats | float) -> Floats:

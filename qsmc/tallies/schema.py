@@ -1,6 +1,7 @@
-"""Taking arrays out of a stored state. Kernels check no index, so each array is checked here."""
+"""The form of a replica's arrays. Kernels check no index, so each is checked when it is read."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,29 @@ from qsmc.errors import Damaged
 from qsmc.tallies.histograms import Bins
 
 LARGEST = 2**62
+
+
+@dataclass(frozen=True)
+class Tally:
+    """The form of one named array. In the shape, None allows any length."""
+
+    dtype: Any
+    shape: tuple[int | None, ...] = (1,)
+    least: int = 0
+    """The least value, but for the sums of averaged functions, which may have any sign."""
+    most: int = LARGEST
+
+    def blank(self) -> NDArray[Any]:
+        """The array before anything is tallied."""
+        return np.full([length or 0 for length in self.shape], self.least, self.dtype)
+
+
+Schema = dict[str, Tally]
+"""All of a sampler's tallies but its histograms, whose names and axes the model gives."""
+
+
+def blank(schema: Schema) -> Arrays:
+    return {name: tally.blank() for name, tally in schema.items()}
 
 
 class Stored:
@@ -35,17 +59,32 @@ class Stored:
                 f"a stored replica is damaged: its array {self._prefix}{key} is not valid"
             )
 
+    def read(self, schema: Schema) -> Arrays:
+        return {name: self._tally(name, tally) for name, tally in schema.items()}
+
+    def _tally(self, key: str, tally: Tally) -> NDArray[Any]:
+        if not (names := np.dtype(tally.dtype).names):
+            return self.array(key, tally.dtype, tally.shape, tally.least, tally.most)
+        records = self._shaped(key, tally.dtype, tally.shape)
+        for name in names:
+            self.require(np.isfinite(records[name]), key)
+            self.require(name == "terms" or records[name] >= tally.least, key)
+        return records
+
     def array(
         self, key: str, dtype: Any, shape: tuple[int | None, ...], least: float, most: float
     ) -> NDArray[Any]:
         """An array with values from `least` to `most`. None in the shape allows any length."""
+        array = self._shaped(key, dtype, shape)
+        self.require(not array.size or least <= array.min() <= array.max() <= most, key)
+        return array
+
+    def _shaped(self, key: str, dtype: Any, shape: tuple[int | None, ...]) -> NDArray[Any]:
         self.require(key in self, key)
         array = self._arrays[self._prefix + key]
         self.require(array.dtype == dtype and array.ndim == len(shape), key)
-        self.require(
-            [want in (None, has) for want, has in zip(shape, array.shape, strict=True)], key
-        )
-        self.require(not array.size or least <= array.min() <= array.max() <= most, key)
+        lengths = zip(shape, array.shape, strict=True)
+        self.require([wanted in (None, length) for wanted, length in lengths], key)
         return np.array(array, order="C")
 
     def ints(self, key: str, *shape: int | None, least: int = 0, most: int = LARGEST) -> Ints:
@@ -75,3 +114,8 @@ class Stored:
             for name in sorted(axes)
             if f"{name}/points" in self
         }
+
+
+def under(name: str, arrays: Arrays) -> Arrays:
+    """The arrays with the prefix that `Stored.under(name)` takes off."""
+    return {f"{name}/{key}": array for key, array in arrays.items()}

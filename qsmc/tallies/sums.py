@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qsmc.arrays import Floats
+from qsmc.models.base import Model
 
 
 class Sums:
@@ -72,3 +73,18 @@ class Sums:
 def _combined(function: Callable[..., Floats], *parts: Sums) -> Sums:
     names = vars(parts[0])
     return Sums(**{name: function(*(vars(part)[name] for part in parts)) for name in names})
+
+
+def sums_type(*names: str, terms: int | None = None) -> np.dtype[Any]:
+    """How sums are stored. `terms` adds the sum of each of a model's `averaged` functions."""
+    scalars: list[Any] = [(name, np.float64) for name in names]
+    return np.dtype(scalars if terms is None else [*scalars, ("terms", np.float64, (terms,))])
+
+
+def block_type(model: Model) -> np.dtype[Any]:
+    """The sums over a stretch of a walk.
+
+    They are the time spent, the absorptions counted, the time integral of the rate into the
+    absorbing set, and the time integrals of the averaged functions.
+    """
+    return sums_type("time", "absorptions", "flux", terms=len(model.averaged))

@@ -21,6 +21,7 @@ from qsmc.results.realisations import average, by_size, members_of
 from qsmc.results.result import Result
 from qsmc.samplers.series import first_at_boundary, spreading_curves, spreading_sums
 from qsmc.tallies.jackknife import student_factor
+from qsmc.tallies.sums import Sums
 
 # The runs from a seed among some results, in the order of their rate.
 
@@ -155,7 +156,7 @@ def growth_of(
     if not all(np.array_equal(each.series[SURVIVAL].times, times) for each in members):
         raise InputError("the realisations of one rate must share their time grid")
     parts = [spreading_sums(each.tallies) for each in members]
-    survivors = sum(part[..., 1].sum(axis=0) for part in parts)
+    survivors = sum(part.alive.sum(axis=0) for part in parts)
     reached = [at for each in members if (at := first_at_boundary(each.tallies)) is not None]
     kept = (times > 0) & (survivors >= _LEAST_SURVIVORS)
     kept[min(reached, default=len(times)) :] = False
@@ -176,14 +177,13 @@ def curve_of(times: Floats, draws: Floats) -> Curve:
     return Curve(times, draws[0], np.sqrt(np.mean((draws[1:] - draws[0]) ** 2, axis=0)))
 
 
-def _by_realisation(parts: Sequence[Floats]) -> Floats:
+def _by_realisation(parts: Sequence[Sums]) -> Sums:
     """One unit for each, with equal weights, since a richer one makes fewer trials."""
-    columns = min(part.shape[-1] for part in parts)
-    totals = np.array([part.sum(axis=0)[:, :columns] for part in parts])
-    return totals / np.maximum(totals[..., :1], 1)
+    totals = Sums.stack(part.sum(axis=0) for part in parts)
+    return totals.map(lambda each: each / np.maximum(totals.trials, 1))
 
 
-def _logarithms(units: Floats, draws: Floats) -> dict[str, Floats]:
+def _logarithms(units: Sums, draws: Floats) -> dict[str, Floats]:
     """Draws of each curve's logarithm, from the jackknife over the units.
 
     A draw adds up the effects of leaving out each unit, each times one of the normal
@@ -192,7 +192,7 @@ def _logarithms(units: Floats, draws: Floats) -> dict[str, Floats]:
     total, count = units.sum(axis=0), len(units)
     scale = student_factor(count) * math.sqrt((count - 1) / count)
     with np.errstate(all="ignore"):
-        whole, without = spreading_curves(total), spreading_curves(total - units)
+        whole, without = spreading_curves(total), spreading_curves(total[None] - units)
         effects = {name: np.log(without[name] / whole[name]) for name in whole}
         return {name: np.log(whole[name]) + scale * draws @ effects[name] for name in whole}
 

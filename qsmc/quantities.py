@@ -1,6 +1,6 @@
 """What an answer is made of: estimates, histograms and curves."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -136,9 +136,32 @@ class Curve:
     error: Floats
 
 
+class Provenance:
+    """How a result was made. A file needs this beside the estimates.
+
+    `model` is as it was run, since an average renames the parameters of the result's own model.
+    `units` has the `Unit` of each replica. For a loaded result, `read_work` reads its `Work`, with
+    the states from which the run could go on.
+
+    It is no dataclass, so that `dataclasses.asdict` of a result does not copy an open file.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        options: Mapping[str, Any],
+        units: Sequence[tuple[int, int, int, int]] = (),
+        read_work: Callable[[], Any] | None = None,
+    ) -> None:
+        self.model, self.options, self.units, self.read_work = model, options, units, read_work
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Provenance, (self.model, self.options, self.units)  # an open file cannot be pickled
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class ResultData:
-    """The fields of a `Result`, which is all that printing one needs."""
+    """The fields of a `Result`, which is all that printing, saving and tabulating need."""
 
     model: Model
     method: str
@@ -152,6 +175,9 @@ class ResultData:
     seed: int | None = None
     details: Mapping[str, Any] = field(default_factory=dict)
     tallies: Sequence[Arrays] = ()
+    provenance: Provenance | None = field(default=None, kw_only=True)
+    members: Sequence[Any] = field(default=(), kw_only=True)
+    """Of an average, the result of each realisation. The model is that of the first."""
 
     @property
     def warnings(self) -> tuple[str, ...]:

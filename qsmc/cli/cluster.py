@@ -32,7 +32,7 @@ def submit(study: Path, output: Path | None, dry_run: bool, **given: Any) -> Non
     the shards. Once the array has ended, submitting again resumes.
     """
     from qsmc.study import slurm
-    from qsmc.study.options import output_beside
+    from qsmc.study.points import output_beside
 
     request = slurm.checked_request(study, output or output_beside(study), **given)
     if dry_run:

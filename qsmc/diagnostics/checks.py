@@ -19,3 +19,18 @@ def window_of(model: Model, plan: Any, tallies: Sequence[Arrays]) -> Window:
         "splitting": splitting_window,
     }
     return windows[plan.method](model, plan, tallies)
+
+
+def findings_of(model: Model, plan: Any, tallies: Any, window: Window, estimates: Any) -> list[Any]:
+    from qsmc.diagnostics.mixing import model_warnings
+    from qsmc.findings import Finding, literal
+
+    found = [
+        *model_warnings(model, plan.method, window, estimates),
+        *window.warnings,
+        *model.caveats,
+    ]
+    return [
+        Finding(x.partition(": ")[0], literal(x.partition(": ")[2])) if isinstance(x, str) else x
+        for x in found
+    ]

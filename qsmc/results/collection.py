@@ -12,14 +12,16 @@ from qsmc import display
 from qsmc.display.numbers import plain
 from qsmc.display.points import names_in, swept
 from qsmc.errors import InputError, unknown
+from qsmc.results.datasets import dataset
+from qsmc.results.realisations import averages
 from qsmc.results.result import Result
-from qsmc.samplers.options import OPTIONS
+from qsmc.results.tables import frame
+from qsmc.samplers.options import METHODS
 
 if TYPE_CHECKING:
     import pandas
     import xarray
 
-METHODS = ("exact", *OPTIONS)
 MOST_PRINTED = 60
 MOST_LISTED = 8
 
@@ -140,8 +142,6 @@ class Results(Sequence[Result]):
         >>> mean.parameters["nodes"], mean.details["realisations"]
         (4, 2)
         """
-        from qsmc.results.realisations import averages
-
         return Results(averages(self))
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
@@ -166,7 +166,7 @@ class Results(Sequence[Result]):
         >>> len(qsmc.load("large.h5"))
         2
         """
-        from qsmc.results.saving import save
+        from qsmc.results.saving import save  # h5py is slow to import
 
         save(self, path, overwrite)
 
@@ -196,8 +196,6 @@ class Results(Sequence[Result]):
         1.0   5.07   7.03
         1.2   8.04  14.30
         """
-        from qsmc.results.tables import frame
-
         return frame(self, what)
 
     def to_xarray(self, what: str = "observables") -> xarray.Dataset:
@@ -220,8 +218,6 @@ class Results(Sequence[Result]):
         >>> results.to_xarray()["mean"].dims
         ('method', 'size', 'lam')
         """
-        from qsmc.results.datasets import dataset
-
         return dataset(self, what)
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""From the tallies of any set of replicas to a result."""
+"""From the tallies of any set of replicas to a result, in the same way wherever that is done."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -9,83 +9,29 @@ import numpy as np
 from scipy import special
 
 from qsmc.arrays import Arrays
-from qsmc.diagnostics.checks import window_of
-from qsmc.diagnostics.mixing import model_warnings
-from qsmc.diagnostics.surviving import BOUNDARY
+from qsmc.diagnostics.checks import findings_of, window_of
+from qsmc.diagnostics.target import missed_target
 from qsmc.diagnostics.window import ENOUGH_ABSORPTIONS, decay, observables
-from qsmc.display.numbers import plain
 from qsmc.models.base import Model
-from qsmc.quantities import Estimate, Histogram
-from qsmc.results.result import Provenance, Result
+from qsmc.quantities import Estimate, Histogram, Provenance
+from qsmc.results.result import Result
 from qsmc.samplers.interface import Plan
 from qsmc.samplers.options import Settings
-from qsmc.samplers.replica import plan_from, share
-from qsmc.store.contents import Entry, Unit
+from qsmc.store.contents import Unit, only_seed
 from qsmc.tallies.distributions import pooled_histograms
 from qsmc.tallies.jackknife import Z95, reported
 from qsmc.tallies.sums import Sums
 
-# From a point's tallies to its result, in the same way wherever and whenever that is done.
-
-
-def estimated(
-    model: Model,
-    options: Mapping[str, Any],
-    plan: Mapping[str, Any],
-    units: Sequence[Unit],
-    tallies: Sequence[Arrays],
-    seconds: float,
-) -> Result:
-    """The result of the replicas so far."""
-    seeds = sorted({unit.seed for unit in units})
-    details = {"budget": options["events"], "replicas": len(units)}
-    if "target_error" in options:
-        details["target_error"] = options["target_error"]
-    if len(seeds) > 1:
-        details["seeds"] = seeds
-    result = estimate(
-        model, plan_from(plan), tallies, seed=only_seed(units), seconds=seconds, details=details
-    )
-    return replace(result, provenance=Provenance(model, options, tuple(units)))
-
-
-def concluded(result: Result, settings: Settings) -> Result:
-    """A result on which no more will be spent, with a warning if it missed its target."""
-    missed = missed_target(settings, result)
-    return replace(result, findings=[*result.findings, *missed]) if missed else result
-
-
-def only_seed(units: Sequence[Unit]) -> int | None:
-    """The replicas' seed, if they have just one."""
-    seeds = {unit.seed for unit in units}
-    return seeds.pop() if len(seeds) == 1 else None
-
-
-def unfinished_replicas(entry: Entry) -> list[int]:
-    """The numbers of the replicas that are short of their share of the whole budget."""
-    events, count = entry.options["events"], entry.options["replicas"]
-    completed = {unit.replica: unit.completed for unit in entry.units}
-    return [r for r in range(count) if completed.get(r, 0) < share(events, count, r)]
-
-
-def is_complete(entry: Entry) -> bool:
-    """Whether a point needs no more work, although its estimates may not be stored yet."""
-    return entry.finished or (entry.method != "exact" and not unfinished_replicas(entry))
-
-
-_FIRST_STAGE_PER_REPLICA = 2**16
-
 
 def estimate(
     model: Model,
+    options: Mapping[str, Any],
     plan: Plan,
+    units: Sequence[Unit],
     tallies: Sequence[Arrays],
-    *,
-    seed: int | None = None,
     seconds: float | None = None,
-    details: Mapping[str, Any] | None = None,
 ) -> Result:
-    """Estimates, errors and warnings. The replicas may be unfinished or of unequal length."""
+    """Estimates, errors and findings. The replicas may be unfinished or of unequal length."""
     window = window_of(model, plan, tallies)
     histograms = pooled_histograms(model, window.histograms)
     variances = _variances(model, histograms)
@@ -93,74 +39,39 @@ def estimate(
         name: _estimate(float(value), float(error), variances.get(name))
         for name, (value, error) in reported(observables(model), window.sums).items()
     }
-    from_model = model_warnings(model, plan.method, window, estimates)
+    details = {
+        "plan": plan.as_json(),
+        "replicas": len(units),
+        "absorptions": int(window.sums.absorptions.sum()),
+        **window.details,
+    }
+    if options["method"] == "splitting":  # which may have left the work to reinsertion
+        details.setdefault("levels", 0)
+    details["budget"] = options["events"]
+    if "target_error" in options:
+        details["target_error"] = options["target_error"]
+    if len(seeds := sorted({unit.seed for unit in units})) > 1:
+        details["seeds"] = seeds
     return Result(
         model=model,
-        method=plan.method,
+        method=options["method"],
         observables=estimates | _lifetimes(window.sums, window.log_scale),
         histograms=histograms,
         series=window.series,
         exits=window.exits,
-        findings=(*from_model, *window.warnings, *model.caveats),
+        findings=tuple(findings_of(model, plan, tallies, window, estimates)),
         events=window.events,
         seconds=seconds,
-        seed=seed,
-        details={
-            "plan": plan.as_json(),
-            "replicas": len(tallies),
-            "absorptions": int(window.sums.absorptions.sum()),
-            **window.details,
-            **(details or {}),
-        },
+        seed=only_seed(units),
+        details=details,
         tallies=tallies,
+        provenance=Provenance(model, options, tuple(units)),
     )
 
 
-def next_budget(settings: Settings, budget: int | None, result: Result | None) -> int | None:
-    """The events of the next stage of a run, after a stage of `budget`; None when it is done."""
-    if settings.target_error is None:
-        return settings.events if budget is None or budget < settings.events else None
-    if budget is None or result is None:
-        first = max(settings.least_stage, _FIRST_STAGE_PER_REPLICA * settings.replicas)
-        return min(settings.events, first)
-    excess = _relative_error(result, settings.target) / settings.target_error
-    if budget >= settings.events or (excess <= 1 and not _is_in_doubt(result)):
-        return None
-    # The error falls as one over the root of the events. The budget grows by that with a margin,
-    # and at least doubles: checking often would stop runs whose error is small by chance.
-    factor = min(max(1.3 * excess**2, 2), 30) if excess > 0 else 4
-    return min(settings.events, int(budget * factor))
-
-
-def missed_target(settings: Settings, result: Result) -> list[str]:
-    """The warning for a run whose budget ended before its target was reached."""
-    error = _relative_error(result, settings.target)
-    if settings.target_error is None:
-        return []
-    if error <= settings.target_error:
-        doubt = (
-            "target error not reached: the other warnings put the error in doubt; mend them first"
-        )
-        return [doubt] if _is_in_doubt(result) else []
-    needed = (result.events or 0) * (error / settings.target_error) ** 2
-    advice = f"raise events to about {1.3 * needed:.1g}" if needed > 0 else "raise events"
-    return [
-        f"target error not reached: the {settings.target}'s relative error is {plain(error, 2)},"
-        f" not {settings.target_error:g}; {advice}"
-    ]
-
-
-def _is_in_doubt(result: Result) -> bool:
-    """Whether it has a warning that more events may mend."""
-    own = set(result.warnings) - set(result.model.caveats)
-    return any(not warning.startswith(BOUNDARY) for warning in own)
-
-
-def _relative_error(result: Result, target: str) -> float:
-    if target == "lifetime":  # which may be beyond a double
-        return result.observables["log10_lifetime"].error * math.log(10)
-    mean = result.observables["mean"]
-    return mean.error / abs(mean.value) if mean.value else math.nan
+def concluded(result: Result, settings: Settings) -> Result:
+    """A result on which no more will be spent, with a finding if it missed its target error."""
+    return replace(result, findings=(*result.findings, *missed_target(result, settings)))
 
 
 def _estimate(value: float, error: float, variance: float | None) -> Estimate:

@@ -1,7 +1,7 @@
 """`qsmc.load`: a file's results, read as they are used."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from contextlib import nullcontext
 from functools import cache, cached_property, partial
 from os import PathLike
 from pathlib import Path
@@ -9,21 +9,25 @@ from typing import Any
 
 from qsmc.catalogue.sources import rebuild
 from qsmc.errors import InputError
+from qsmc.findings import EVERYTHING, Finding, Remedy
 from qsmc.models.base import Model
+from qsmc.quantities import Provenance
 from qsmc.results.collection import Results, some
-from qsmc.results.estimation import estimated, is_complete, only_seed
-from qsmc.results.result import Provenance, Result
-from qsmc.store import groups
+from qsmc.results.estimation import estimate
+from qsmc.results.result import Result
+from qsmc.samplers.replica import plan_from
+from qsmc.store.contents import (
+    Entry,
+    only_seed,
+)
 from qsmc.store.disk import followed, retried
-from qsmc.store.folders import has_previous, open_run, shard_paths
+from qsmc.store.folders import open_existing
 from qsmc.store.gathering import Gathered, gather_run
-from qsmc.store.snapshot import Snapshot
-from qsmc.store.writing import Work
-
-# A mapping and a sequence that are read on first use. They pickle as plain dicts and lists.
 
 
 class _Lazy:
+    """Is read on first use, and pickles as a plain dict or list."""
+
     def __init__(self, read: Callable[[], Any]) -> None:
         self._read = read
 
@@ -44,18 +48,18 @@ class _Lazy:
         return repr(self._value)
 
 
-class LazyMapping(_Lazy, Mapping[str, Any]):
+class _LazyMapping(_Lazy, Mapping[str, Any]):
     """Stands for the mapping that `read` returns."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return dict, (dict(self._value),)
 
 
-class LazySequence(_Lazy, Sequence[Any]):
+class _LazySequence(_Lazy, Sequence[Any]):
     """Stands for the sequence that `read` returns."""
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, list | tuple | LazySequence) and list(self) == list(other)
+        return isinstance(other, list | tuple | _LazySequence) and list(self) == list(other)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return list, (list(self._value),)
@@ -98,17 +102,6 @@ def load(path: str | PathLike[str], /, **selection: Any) -> Results:
     return some(results, **selection) if selection else results
 
 
-def open_existing(
-    output: Path, is_verified: Callable[[Path], bool] = has_previous
-) -> dict[Path, Snapshot]:
-    """The files of a run that must exist."""
-    files = open_run(output, is_verified)
-    if not files:
-        why = "its shards have saved nothing yet" if shard_paths(output) else "no such file"
-        raise InputError(f"cannot read {output}: {why}")
-    return files
-
-
 def result_of(point: Gathered) -> Result:
     """A started point's result: stored if the point is finished, and else derived on first use."""
     entry, record_file = point.entry, point.record_file
@@ -123,47 +116,46 @@ def result_of(point: Gathered) -> Result:
 
     def field(name: str) -> Callable[[], Any]:
         if entry.finished:
-            return partial(point.read, partial(_stored, reader=groups.READERS[name]))
+            return partial(point.read, lambda each: each.stored(name))
         return lambda: getattr(derived(), name)
 
-    def warnings() -> list[str]:
-        if is_complete(entry):
+    def findings() -> list[Finding]:
+        if entry.is_complete:
             return list(field("findings")())
-        progress = f"{entry.events:.3g} of {entry.options['events']:.3g} events are done"
-        return [f"unfinished: {progress}; let the run end, or resume it", *derived().warnings]
+        return [_unfinished(entry), *derived().findings]
 
     return Result(
         model=model,
         method=entry.method,
-        observables=LazyMapping(field("observables")),
-        histograms=LazyMapping(field("histograms")),
-        series=LazyMapping(field("series")),
-        exits=LazyMapping(field("exits")),
-        findings=LazySequence(warnings),
+        observables=_LazyMapping(field("observables")),
+        histograms=_LazyMapping(field("histograms")),
+        series=_LazyMapping(field("series")),
+        exits=_LazyMapping(field("exits")),
+        findings=_LazySequence(findings),
         events=entry.events if entry.units else None,
         seconds=entry.seconds,
         seed=only_seed(entry.units),
-        details=LazyMapping(field("details")),
-        tallies=LazySequence(field("tallies")),
-        provenance=Provenance(model, entry.options, entry.units, partial(point.read, work_of)),
+        details=_LazyMapping(field("details")),
+        tallies=_LazySequence(field("tallies")),
+        provenance=Provenance(
+            model, entry.options, entry.units, partial(point.read, Gathered.work)
+        ),
     )
 
 
-def work_of(point: Gathered) -> Work:
-    """All of a started point, in memory, to be written to another file."""
-    entry, result = point.entry, None
-    if entry.finished:
-        result = replace(result_of(point), **_stored(point, groups.read_estimates))
-    return Work(entry, point.plan() if entry.units else None, point.replicas(), result)
-
-
-def _stored(point: Gathered, reader: Callable[[Any], Any]) -> Any:
-    assert point.record_file is not None
-    return point.record_file.read(point.entry.key, reader)
-
-
 def _derive(point: Gathered, model: Model) -> Result:
-    entry = point.entry
-    return estimated(
-        model, entry.options, point.plan(), entry.units, point.tallies(), entry.seconds
+    entry, plan, file = point.entry, plan_from(point.plan()), point.record_file
+    assert file is not None
+    # Without checksums, tallies that cannot be analysed are the only sign of some damage.
+    with nullcontext() if file.blocks else file.reading():
+        return estimate(model, entry.options, plan, entry.units, point.tallies(), entry.seconds)
+
+
+def _unfinished(entry: Entry) -> Finding:
+    return Finding(
+        "unfinished",
+        "{done:.3g} of {budget:.3g} events are done",
+        {"done": entry.events, "budget": entry.options["events"]},
+        (Remedy("wait", "let the run end, or resume it"),),
+        EVERYTHING,
     )

@@ -11,18 +11,25 @@ from pathlib import Path
 from qsmc.catalogue.sources import rebuild
 from qsmc.errors import InputError
 from qsmc.models.base import ModelRecord
-from qsmc.results.estimation import concluded, estimated, is_complete, only_seed
-from qsmc.results.loading import open_existing, work_of
+from qsmc.results.estimation import concluded, estimate
 from qsmc.results.status import Status, status_of
 from qsmc.samplers.options import checked
+from qsmc.samplers.replica import plan_from
 from qsmc.store import claims, folders
 from qsmc.store.claims import Claim
-from qsmc.store.contents import Contents, Entry, differences
-from qsmc.store.disk import checked_output
+from qsmc.store.contents import (
+    Contents,
+    Entry,
+    Work,
+    differences,
+    estimates_of,
+    only_seed,
+    record_differences,
+)
+from qsmc.store.folders import checked_output, open_existing
 from qsmc.store.gathering import Gathered, gather, gather_run, latest
 from qsmc.store.snapshot import Snapshot
-from qsmc.store.writing import Draft, Work
-from qsmc.study.checkpoints import record_differences
+from qsmc.store.writing import Draft
 
 log = logging.getLogger("qsmc")
 
@@ -144,12 +151,12 @@ def _work(point: Gathered, is_pool: bool) -> tuple[Work, ModelRecord]:
     """A point as it is stored, with estimates if its replicas are all there."""
     assert point.record_file is not None
     entry = replace(point.entry, record=point.record_file.contents.entries[point.entry.key].record)
-    work = work_of(point)._replace(entry=entry)
+    work = point.work()._replace(entry=entry)
     plan, replicas, record = work.plan, work.replicas, point.record()
-    if entry.finished or plan is None or not (is_pool or is_complete(entry)):
+    if entry.finished or plan is None or not (is_pool or entry.is_complete):
         return work, record
     model, tallies = rebuild(record, entry.parameters), [r.tallies for r in replicas]
-    result = estimated(model, entry.options, plan, entry.units, tallies, entry.seconds)
+    result = estimate(model, entry.options, plan_from(plan), entry.units, tallies, entry.seconds)
     if "target_error" in entry.options:
         result = concluded(result, checked(entry.options))
-    return Work(replace(entry, finished=True), plan, replicas, result), record
+    return Work(replace(entry, finished=True), plan, replicas, estimates_of(result)), record

@@ -2,29 +2,23 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
 from qsmc.arrays import Floats
 from qsmc.display.points import grouped, method_text, point_of
+from qsmc.findings import Finding
 from qsmc.quantities import Curve, Estimate, Histogram, dense_grid
-from qsmc.results.collection import METHODS
 from qsmc.results.result import Result
+from qsmc.samplers.options import METHODS
 from qsmc.tallies.jackknife import reported
 from qsmc.tallies.sums import Sums
 
 _NEAR, _WIDEST = 1.05, 1.2
 """A generated network may lose a few nodes. Counts are of one size if each is within the first of
 these factors of the next, and all are within the second."""
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Average(Result):
-    """Its model is that of the first of the `members`, one for each realisation."""
-
-    members: Sequence[Result] = ()
 
 
 def averages(results: Iterable[Result]) -> list[Result]:
@@ -34,7 +28,7 @@ def averages(results: Iterable[Result]) -> list[Result]:
 
 
 def members_of(result: Result) -> Sequence[Result]:
-    return result.members if isinstance(result, Average) else [result]
+    return result.members or [result]
 
 
 def by_size(results: Iterable[Result]) -> list[Result]:
@@ -55,13 +49,13 @@ def average(results: Sequence[Result]) -> Result:
         return members[0]
     first = max(members, key=_imprecision)
     events = [each.events for each in members if each.events is not None]
-    return Average(
+    return Result(
         model=members[0].model,
         method=first.method,
         observables=_observables(members),
         histograms=_population(members),
         series=_series(members),
-        findings=_warnings(members),
+        findings=_findings(members),
         events=sum(events) if events else None,
         details={"realisations": len(members)} | _variant(first),
         members=members,
@@ -148,10 +142,12 @@ def _series(members: Sequence[Result]) -> dict[str, Curve]:
     return found
 
 
-def _warnings(members: Sequence[Result]) -> list[str]:
+def _findings(members: Sequence[Result]) -> list[Finding]:
     """The first of each kind, with the number of realisations that have that kind."""
-    warned = [(at, warning) for at, each in enumerate(members) for warning in each.warnings]
-    return [
-        f"{same[0][1]} (in {len(dict(same))} of {len(members)} realisations)"
-        for same in grouped(warned, lambda pair: pair[1].partition(":")[0]).values()
-    ]
+    found = [(at, finding) for at, each in enumerate(members) for finding in each.findings]
+    merged = []
+    for same in grouped(found, lambda pair: pair[1].kind).values():
+        first, counts = same[0][1], {"affected": len(dict(same)), "realisations": len(members)}
+        wording = first.wording + " (in {affected} of {realisations} realisations)"
+        merged.append(replace(first, wording=wording, evidence={**first.evidence, **counts}))
+    return merged

@@ -2,40 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from qsmc import display
-from qsmc.models.base import Model
 from qsmc.quantities import ResultData
+from qsmc.results.tables import frame
 
 if TYPE_CHECKING:
     import pandas
-
-
-class Provenance:
-    """How a result was made. A file needs this beside the estimates.
-
-    `model` is as it was run, since an average renames the parameters of the result's own model.
-    `units` has the `Unit` of each replica. For a loaded result, `read_work` reads its `Work`, with
-    the states from which the run could go on.
-
-    It is no dataclass, so that `dataclasses.asdict` of a result does not copy an open file.
-    """
-
-    def __init__(
-        self,
-        model: Model,
-        options: Mapping[str, Any],
-        units: Sequence[tuple[int, int, int, int]] = (),
-        read_work: Callable[[], Any] | None = None,
-    ) -> None:
-        self.model, self.options, self.units, self.read_work = model, options, units, read_work
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Provenance, (self.model, self.options, self.units)  # an open file cannot be pickled
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,6 +46,9 @@ class Result(ResultData):
     warnings : Sequence[str]
         Each reads `what is wrong: the evidence; what to do`. Do not quote a result that has one
         before you have read it.
+    findings : Sequence
+        The warnings as values, each with its `kind`, its `evidence`, the groups of estimates that
+        it `touches`, and its `remedies`.
     events : int or None
         How many were simulated.
     seconds : float or None
@@ -88,8 +67,6 @@ class Result(ResultData):
     ('exact', '14.303', ['population'])
     """
 
-    provenance: Provenance | None = field(default=None, kw_only=True)
-
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write a result file, which `load` and every command can read.
 
@@ -106,7 +83,7 @@ class Result(ResultData):
         >>> qsmc.load("contact.h5").one().parameters["lam"]
         1.2
         """
-        from qsmc.results.saving import save
+        from qsmc.results.saving import save  # h5py is slow to import
 
         save([self], path, overwrite)
 
@@ -131,8 +108,6 @@ class Result(ResultData):
         0  1          0.5
         1  2          0.5
         """
-        from qsmc.results.tables import frame
-
         return frame([self], what)
 
     def __repr__(self) -> str:

@@ -11,10 +11,10 @@ from typing import Any
 from qsmc.display.numbers import with_error
 from qsmc.display.tables import Table, printable
 from qsmc.quantities import Estimate
-from qsmc.results.estimation import is_complete, unfinished_replicas
-from qsmc.results.loading import open_existing, result_of
+from qsmc.results.loading import result_of
 from qsmc.store import claims, folders
 from qsmc.store.disk import followed
+from qsmc.store.folders import open_existing
 from qsmc.store.gathering import Gathered, gather_run
 from qsmc.store.snapshot import Snapshot
 
@@ -41,7 +41,7 @@ class Status:
     @property
     def missing(self) -> list[Gathered]:
         """The points that need more work."""
-        return [point for point in self.points if not is_complete(point.entry)]
+        return [point for point in self.points if not point.entry.is_complete]
 
     @property
     def state(self) -> str:
@@ -54,7 +54,7 @@ class Status:
     def events(self) -> tuple[int, int]:
         """How many are made, and how many there will be at most."""
         entries = [point.entry for point in self.points]
-        ends = (e.events if is_complete(e) else e.options.get("events", 0) for e in entries)
+        ends = (e.events if e.is_complete else e.options.get("events", 0) for e in entries)
         return sum(entry.events for entry in entries), sum(ends)
 
 
@@ -111,7 +111,7 @@ def status_text(run: Status) -> str:
 
     shown = list(run.points)
     if len(shown) > MOST_ROWS:
-        shown.sort(key=lambda point: (not point.entry.started, is_complete(point.entry)))
+        shown.sort(key=lambda point: (not point.entry.started, point.entry.is_complete))
     rows = [_row(point) for point in shown[:MOST_ROWS]]
     if len(shown) > MOST_ROWS:
         rows.append([f"  ... and {len(shown) - MOST_ROWS} more"])
@@ -136,7 +136,7 @@ def missing_lines(run: Status) -> list[str]:
     lines = _shard_lines(run)
     for point in run.missing[:MOST_MISSING]:
         entry = point.entry
-        numbers = unfinished_replicas(entry) if entry.units else []
+        numbers = entry.unfinished_replicas if entry.units else []
         what = f"replicas {_spans(numbers)} are unfinished" if numbers else "not started"
         lines.append(f"missing: {entry.label}: {what}")
     if len(run.missing) > MOST_MISSING:
@@ -171,7 +171,7 @@ def _mean(point: Gathered) -> Estimate:
 
 def _row(point: Gathered) -> list[str]:
     entry, mean = point.entry, _mean(point)
-    if is_complete(entry):
+    if entry.is_complete:
         progress = "done"
     elif entry.started:
         progress = "failed" if entry.failed else f"{entry.events / entry.options['events']:.0%}"
@@ -188,7 +188,7 @@ def _point_record(point: Gathered) -> dict[str, Any]:
         "model": entry.model,
         "parameters": entry.parameters,
         "method": entry.method,
-        "finished": is_complete(entry),
+        "finished": entry.is_complete,
         "events": None if entry.method == "exact" else entry.events,
         "budget": entry.options.get("events"),
         "mean": {name: x if math.isfinite(x) else None for name, x in numbers.items()},

@@ -12,7 +12,7 @@ import numpy as np
 from qsmc.display.points import names_in, unnamed_realisations
 from qsmc.errors import InputError, QsmcError, unknown
 from qsmc.models.base import Value
-from qsmc.results.result import Result
+from qsmc.quantities import ResultData
 
 # Results as pandas tables.
 
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _RUN_COLUMNS = ("model", "method", "events", "seed", "seconds", "warnings", "realisations")
 
 
-def frame(results: Sequence[Result], what: str) -> pandas.DataFrame:
+def frame(results: Sequence[ResultData], what: str) -> pandas.DataFrame:
     """A row of observables for each result, or the rows of `qsmc export` for any other table."""
     try:
         import pandas
@@ -42,7 +42,7 @@ def frame(results: Sequence[Result], what: str) -> pandas.DataFrame:
     return pandas.DataFrame(columns)
 
 
-def _columns(results: Sequence[Result]) -> dict[str, Any]:
+def _columns(results: Sequence[ResultData]) -> dict[str, Any]:
     """A user's name that is taken gets a prefix."""
     observables = _observable_columns(results)
     points, parameters = parameters_of(results), {}
@@ -63,7 +63,7 @@ def _columns(results: Sequence[Result]) -> dict[str, Any]:
     }
 
 
-def _observable_columns(results: Sequence[Result]) -> dict[str, list[Any]]:
+def _observable_columns(results: Sequence[ResultData]) -> dict[str, list[Any]]:
     columns: dict[str, list[Any]] = {}
     names = names_in(result.observables for result in results)
     taken = {*_RUN_COLUMNS, *(f"{x}_{part}" for x in names for part in ("error", "lower_bound"))}
@@ -96,7 +96,7 @@ COLUMNS = {
 FORMULA_SIGNS = tuple("=+-@＝＋－＠")
 
 
-def check_table(results: Sequence[Result], table: str) -> None:
+def check_table(results: Sequence[ResultData], table: str) -> None:
     """Refuse a table that does not exist, or that would be empty."""
     if table not in COLUMNS:
         raise unknown("table", table, COLUMNS)
@@ -105,14 +105,14 @@ def check_table(results: Sequence[Result], table: str) -> None:
         raise InputError(f"these results have no {table}{advice}")
 
 
-def write_csv(results: Sequence[Result], table: str, stream: TextIO) -> None:
+def write_csv(results: Sequence[ResultData], table: str, stream: TextIO) -> None:
     """Write the `observables`, `histograms` or `series`. Numbers keep all their digits."""
     writer = csv.writer(stream, lineterminator="\r\n")
     writer.writerows(tidy_rows(results, table, _cell))
 
 
 def tidy_rows(
-    results: Sequence[Result], table: str, cell: Callable[[Any], Any] = lambda value: value
+    results: Sequence[ResultData], table: str, cell: Callable[[Any], Any] = lambda value: value
 ) -> Iterator[Sequence[Any]]:
     """The header, and then the rows, with each value passed through `cell`."""
     check_table(results, table)
@@ -133,7 +133,7 @@ def tidy_rows(
         yield from ([*prefix, *map(cell, row)] for row in rows)
 
 
-def parameters_of(results: Sequence[Result]) -> list[dict[str, Value]]:
+def parameters_of(results: Sequence[ResultData]) -> list[dict[str, Value]]:
     """Each result's parameters, with a `realisation` if they alone do not tell networks apart."""
     numbers = unnamed_realisations(results)
     return [
@@ -153,14 +153,16 @@ def _header(parameters: Sequence[str], axes: Sequence[str], own: Sequence[str]) 
     return ["model", *parameters, "method", own[0], *axes, *own[1:]]
 
 
-def _observables(result: Result) -> Iterator[Sequence[Any]]:
+def _observables(result: ResultData) -> Iterator[Sequence[Any]]:
     run = (result.events, result.seed, " | ".join(result.warnings))
     for name, each in result.observables.items():
         error = each.error if math.isfinite(each.value) else None
         yield name, each.value, error, each.lower_bound, each.effective_samples, *run
 
 
-def _histograms(result: Result, axes: Sequence[str], has_nodes: bool) -> Iterator[Sequence[Any]]:
+def _histograms(
+    result: ResultData, axes: Sequence[str], has_nodes: bool
+) -> Iterator[Sequence[Any]]:
     for name, histogram in result.histograms.items():
         probability = histogram.probability
         # Most of a joint distribution's grid is empty, so only there are the zeros left out.
@@ -179,7 +181,7 @@ def _histograms(result: Result, axes: Sequence[str], has_nodes: bool) -> Iterato
         yield from ((name, *row) for row in zip(*columns, strict=True))
 
 
-def _series(result: Result) -> Iterator[Sequence[Any]]:
+def _series(result: ResultData) -> Iterator[Sequence[Any]]:
     for name, curve in result.series.items():
         for row in np.column_stack([curve.times, curve.value, curve.error]).tolist():
             yield name, *row

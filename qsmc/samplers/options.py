@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sized
 from dataclasses import Field, dataclass, field, fields
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, ClassVar, Literal, cast
 
@@ -41,7 +42,8 @@ class Settings:
         """The fewest events after which a run may stop at its target error."""
         return 0
 
-    def as_json(self) -> dict[str, Any]:
+    @cached_property
+    def in_force(self) -> dict[str, Any]:
         """The options in force, in the form that `checked` takes.
 
         A method's own are left out while they are at their defaults. A point's key derives from
@@ -180,6 +182,8 @@ OPTIONS: dict[str, type[Settings]] = {
 }
 """The methods of sampling. Each has a module of its name in this package."""
 
+METHODS = ("exact", *OPTIONS)
+
 
 def own_options() -> dict[str, tuple[Field[Any], list[str]]]:
     """Each option that is not common to all methods, with the methods that read it."""
@@ -219,3 +223,8 @@ def checked(options: Mapping[str, Any]) -> Settings:
             f" ({settings.replicas})"
         )
     return settings
+
+
+def share(events: int, replicas: int, replica: int) -> int:
+    """One replica's part of a point's budget."""
+    return events // replicas + (replica < events % replicas)

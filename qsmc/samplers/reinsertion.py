@@ -8,7 +8,7 @@ that was long from the start.
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, Self
 
 import numpy as np
@@ -19,7 +19,7 @@ from qsmc.engines.interface import WalkOptions, engine_of
 from qsmc.models.base import Model
 from qsmc.models.channels import POPULATION, slowest_fall, trapped
 from qsmc.samplers.interface import Pacer, Plan, Sampler
-from qsmc.samplers.options import EFFORT, ReinsertionOptions
+from qsmc.samplers.options import ReinsertionOptions
 from qsmc.tallies.histograms import Bins, histogram_axes, joined, labelled, packed, with_labels
 from qsmc.tallies.sample import systematic_sample
 from qsmc.tallies.schema import Schema, Stored, Tally, under
@@ -190,7 +190,8 @@ class Reinsertion(Sampler):
 
     @staticmethod
     def prepare(model: Model, settings: ReinsertionOptions, *_: Any, **__: Any) -> ReinsertionPlan:
-        return ReinsertionPlan(**{n: x for n, x in vars(settings).items() if n not in EFFORT})
+        names = [each.name for each in fields(ReinsertionPlan)]
+        return ReinsertionPlan(**{name: getattr(settings, name) for name in names})
 
     @staticmethod
     def schema(model: Model, plan: ReinsertionPlan) -> Schema:

@@ -43,11 +43,6 @@ def plan_from(stored: Mapping[str, Any]) -> Plan:
     return sampler_type(stored["method"]).plan_type.from_json(stored)
 
 
-def share(events: int, replicas: int, replica: int) -> int:
-    """One replica's part of a point's budget."""
-    return events // replicas + (replica < events % replicas)
-
-
 def start(model: Model, plan: Plan, seed: int, replica: int) -> Sampler:
     """A replica that has made no event yet."""
     sampler = sampler_type(plan.method)

@@ -15,9 +15,9 @@ from qsmc.arrays import Floats
 from qsmc.errors import InputError, QsmcError
 from qsmc.models.base import Model
 from qsmc.numeric import positive_number
-from qsmc.quantities import Curve
+from qsmc.quantities import Curve, Provenance
 from qsmc.resources import memory_limit
-from qsmc.results.result import Provenance, Result
+from qsmc.results.result import Result
 from qsmc.solving.options import METHODS, SolverOptions, checked
 
 __all__ = ["METHODS", "Solver", "check_solvable", "evolve", "solve"]

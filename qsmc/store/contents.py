@@ -2,15 +2,16 @@
 
 import hashlib
 import json
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Container, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from qsmc.arrays import Arrays
-from qsmc.models.base import ModelRecord, Value
-from qsmc.samplers.options import EFFORT
+from qsmc.models.base import Model, ModelRecord, Value
+from qsmc.quantities import ResultData
+from qsmc.samplers.options import EFFORT, own_options, share
 
-FORMATS = {"format": 1, "file_format": 2}
+FORMATS = {"format": 1, "file_format": 3}
 """The root's attributes: the version of the layout of results, and of the file as a whole."""
 
 
@@ -29,7 +30,7 @@ class Replica(NamedTuple):
 
     unit: Unit
     state: Arrays
-    """The sampler's state less the tallies, which are part of it."""
+    """Empty in a run that was made in memory."""
     tallies: Arrays
 
 
@@ -69,14 +70,22 @@ class Entry:
         """The point as a message names it."""
         return label(self.model, self.parameters, self.method)
 
+    @property
+    def unfinished_replicas(self) -> list[int]:
+        """The numbers of the replicas that are short of their share of the whole budget."""
+        events, count = self.options["events"], self.options["replicas"]
+        completed = {unit.replica: unit.completed for unit in self.units}
+        return [r for r in range(count) if completed.get(r, 0) < share(events, count, r)]
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether the point needs no more work, although its estimates may not be stored yet."""
+        return self.finished or (self.method != "exact" and not self.unfinished_replicas)
+
 
 @dataclass(frozen=True)
 class Contents:
-    """The index of one file.
-
-    qsmc 0.1.0 takes a file with any further key here or in `Entry` for damaged, and would redo
-    and overwrite such a shard. What is new belongs in an attribute.
-    """
+    """The index of one file."""
 
     entries: Mapping[str, Entry] = field(default_factory=dict)
     seed: int | None = None
@@ -109,6 +118,55 @@ class Contents:
         return cls(entries, shard=shard and tuple(shard), **header)
 
 
+class Work(NamedTuple):
+    """What is stored of one point."""
+
+    entry: Entry
+    plan: Mapping[str, Any] | None = None
+    replicas: Sequence[Replica] = ()
+    estimates: Mapping[str, Any] | None = None
+    """Of a finished point, the fields of its result that are named in `ESTIMATES`."""
+
+
+ESTIMATES = ("observables", "histograms", "series", "exits", "findings", "details")
+
+
+def estimates_of(result: ResultData) -> dict[str, Any]:
+    return {name: getattr(result, name) for name in ESTIMATES}
+
+
+def entry_of(model: Model, method: str, options: Mapping[str, Any], record: str = "") -> Entry:
+    """The entry of a point that has not started."""
+    entry = Entry(
+        "", model.name, dict(model.parameters), method, options, model.fingerprint, record
+    )
+    return replace(entry, key=point_key(entry, model.variables))
+
+
+def point_key(entry: Entry, variables: Sequence[str]) -> str:
+    """A hash of all that must stay the same for stored work to go on.
+
+    Parameters that are text count through the fingerprint alone, so an input file may move.
+    """
+    numbers = {n: float(v) for n, v in entry.parameters.items() if not isinstance(v, str)}
+    fixed = _fixed(entry.options)
+    identity = [entry.model, entry.fingerprint, variables, numbers, entry.method, fixed]
+    return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def unused_key(key: str, taken: Container[str]) -> str:
+    """Runs of one point with other seeds or budgets share a key, and each needs its own group."""
+    while key in taken:
+        key = hashlib.sha256(key.encode()).hexdigest()[: len(key)]
+    return key
+
+
+def only_seed(units: Sequence[Unit]) -> int | None:
+    """The replicas' seed, if they have just one."""
+    seeds = {unit.seed for unit in units}
+    return seeds.pop() if len(seeds) == 1 else None
+
+
 def record_name(record: ModelRecord, digests: dict[int, tuple[Any, bytes]] | None = None) -> str:
     """A hash of a record. With `digests`, an array that many records share is hashed once."""
     digests = {} if digests is None else digests
@@ -135,7 +193,8 @@ def differences(old: Entry, new: Entry) -> list[str]:
     found = _changes(old.parameters, new.parameters)
     if old.method != new.method:
         return [*found, f"method was {old.method} and is now {new.method}"]
-    return found + _changes(_fixed(old.options), _fixed(new.options))
+    defaults = {name: own.default for name, (own, _) in own_options().items()}
+    return found + _changes(defaults | _fixed(old.options), defaults | _fixed(new.options))
 
 
 def _fixed(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -154,3 +213,30 @@ def brief(value: Any) -> str:
     """A JSON value, cut to fit into a message."""
     text = "unset" if value is None else " ".join(str(value).split())
     return text if len(text) <= 70 else f"{text[:45]} ... {text[-20:]}"
+
+
+def record_differences(old: ModelRecord, new: ModelRecord) -> list[str]:
+    """The first few places in which two definitions of a model differ."""
+    found = list(_walk("", old.definition, new.definition))[:3]
+    for name in {**old.arrays, **new.arrays}:
+        before, after = old.arrays.get(name), new.arrays.get(name)
+        if before is None or after is None or before.tobytes() != after.tobytes():
+            return ["the network has changed", *found]
+    return found or ["the model's rates or start have changed"]
+
+
+def _walk(path: str, old: Any, new: Any) -> Iterator[str]:
+    if isinstance(old, Mapping) and isinstance(new, Mapping):
+        for key in {**old, **new}:
+            yield from _walk(f"{path} {key}", old.get(key), new.get(key))
+    elif _is_list(old) and _is_list(new) and len(old) == len(new):
+        for number, pair in enumerate(zip(old, new, strict=True), 1):
+            yield from _walk(f"{path} {number}", *pair)
+    elif _is_list(old) and _is_list(new):
+        yield f"the model had {len(old)}{path} and now has {len(new)}"
+    elif old != new:
+        yield f"the model's{path} was {brief(old)} and is now {brief(new)}"
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, Sequence) and not isinstance(value, str)

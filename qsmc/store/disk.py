@@ -1,4 +1,4 @@
-"""File operations that stay safe under kill -9, on a full disk and without locks."""
+"""File operations that stay safe under kill -9, on a full disk, on NFS and without locks."""
 
 import errno
 import io
@@ -11,9 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from qsmc.errors import Damaged, InputError, QsmcError
-
-# Shared file systems, on which a file vanishes under its readers when its writer saves.
+from qsmc.errors import InputError, QsmcError
 
 T = TypeVar("T")
 
@@ -22,7 +20,7 @@ PAUSES = (0.0,) * 8 + (0.01, 0.03, 0.1, 0.3, 1.0, 1.0, 2.0, 5.0)
 
 
 class Replaced(InputError):
-    """A file that was replaced while it was open, or being opened."""
+    """A file that vanished under its reader, as on a shared file system when its writer saves."""
 
     def __init__(self, path: Path) -> None:
         super().__init__(f"{path} was replaced while being read; try again")
@@ -53,38 +51,6 @@ def beside(path: Path, suffix: str) -> Path:
 def followed(path: Path) -> Path:
     """Where a link leads. A rename would replace the link, and two names would get two claims."""
     return Path(os.path.realpath(path)) if path.is_symlink() else path
-
-
-def checked_output(path: Path) -> Path:
-    """A path that a result file may be renamed onto."""
-    try:
-        if not path.name or (path.exists() and not path.is_file()):
-            raise InputError(f"the output {path} is a folder or a device, not a file")
-        if path.is_file():
-            _check_is_result(path)
-        return followed(path)
-    except OSError as error:
-        if is_stale(error):  # a writer on another machine has just saved it
-            return followed(path)
-        raise QsmcError(f"cannot write {path}: {error.strerror}") from None
-
-
-def _check_is_result(path: Path) -> None:
-    """Refuse to overwrite a file that is not a qsmc result, going by its content and not its name.
-
-    A damaged result, as a crash may leave it, counts as a result.
-    """
-    from qsmc.store.snapshot import Snapshot  # h5py is slow to import
-
-    try:
-        Snapshot(path).close()
-    except (Damaged, Replaced):
-        return
-    except InputError as error:
-        if "is not a qsmc result" in str(error):  # and not one of a newer format
-            raise InputError(f"{error}, and stays; choose another output") from None
-        if error.__cause__ and path.exists():  # unreadable, so there is no telling
-            raise
 
 
 def scratch_name(path: Path) -> Path:

@@ -9,13 +9,42 @@ from functools import partial
 from pathlib import Path
 
 from qsmc.errors import Damaged, InputError, QsmcError
-from qsmc.store.disk import Replaced, beside, cannot_write, create_once, retried
-from qsmc.store.snapshot import Snapshot
-from qsmc.store.verifying import verify
+from qsmc.store.disk import Replaced, beside, cannot_write, create_once, followed, is_stale, retried
+from qsmc.store.snapshot import NotAResult, Snapshot
 
 log = logging.getLogger("qsmc")
 
 _SHARD_FILE = re.compile(r"(\d+)-of-(\d+)\.h5(\.claim)?")
+
+
+def checked_output(path: Path) -> Path:
+    """A path that a result file may be renamed onto."""
+    try:
+        if not path.name or (path.exists() and not path.is_file()):
+            raise InputError(f"the output {path} is a folder or a device, not a file")
+        if path.is_file():
+            _check_is_result(path)
+        return followed(path)
+    except OSError as error:
+        if is_stale(error):  # a writer on another machine has just saved it
+            return followed(path)
+        raise QsmcError(f"cannot write {path}: {error.strerror}") from None
+
+
+def _check_is_result(path: Path) -> None:
+    """Refuse to overwrite a file that is not a qsmc result, going by its content and not its name.
+
+    A damaged result, as a crash may leave it, counts as a result.
+    """
+    try:
+        Snapshot(path).close()
+    except NotAResult as error:
+        raise InputError(f"{error}, and stays; choose another output") from None
+    except (Damaged, Replaced):
+        return
+    except InputError as error:
+        if error.__cause__ and path.exists():  # unreadable, so there is no telling
+            raise
 
 
 def shard_folder(output: Path) -> Path:
@@ -54,7 +83,7 @@ def open_whole(path: Path, is_verified: bool = True) -> Snapshot:
     def attempt() -> Snapshot:
         file = Snapshot(path)
         if is_verified:
-            verify(file)
+            file.verify()
         return file
 
     file = retried(attempt)
@@ -104,6 +133,17 @@ def open_run(
     if exists(output):
         found[output] = open_latest(output, is_verified(output))
     return found
+
+
+def open_existing(
+    output: Path, is_verified: Callable[[Path], bool] = has_previous
+) -> dict[Path, Snapshot]:
+    """The files of a run that must exist."""
+    files = open_run(output, is_verified)
+    if not files:
+        why = "its shards have saved nothing yet" if shard_paths(output) else "no such file"
+        raise InputError(f"cannot read {output}: {why}")
+    return files
 
 
 def successor(file: Snapshot) -> Snapshot:

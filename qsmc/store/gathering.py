@@ -6,17 +6,15 @@ Resuming, merging, pooling and reading a sharded run all rest on this one rule.
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, TypeVar
 
 from qsmc.arrays import Arrays
 from qsmc.errors import InputError
 from qsmc.models.base import ModelRecord
-from qsmc.store import folders, groups
-from qsmc.store.contents import Entry, Replica, Unit, brief
+from qsmc.store import folders
+from qsmc.store.contents import Entry, Replica, Unit, Work, brief
 from qsmc.store.disk import Replaced, retried
 from qsmc.store.snapshot import Snapshot
-from qsmc.store.verifying import check_point
 
 T = TypeVar("T")
 
@@ -43,9 +41,9 @@ class Gathered:
     def plan(self) -> dict[str, Any]:
         """The plan, which all the replicas must have followed."""
         first, *others = self._files()
-        plan = first.read(self.entry.key, groups.read_plan)
+        plan = first.read(self.entry.key, "plan")
         for other in others:
-            rival = other.read(self.entry.key, groups.read_plan)
+            rival = other.read(self.entry.key, "plan")
             for name in {**plan, **rival}:
                 if plan.get(name) != rival.get(name) and name not in _COSTS:
                     raise InputError(
@@ -61,16 +59,26 @@ class Gathered:
         found: dict[Unit, Arrays] = {}
         for file in self._files():
             units = file.contents.entries[self.entry.key].units
-            found.update(zip(units, file.read(self.entry.key, groups.read_tallies), strict=True))
+            found.update(zip(units, file.read(self.entry.key, "tallies"), strict=True))
         return [found[unit] for unit in self.entry.units]
 
     def replicas(self) -> list[Replica]:
         """The replicas, in the order of `entry.units`."""
         found = {}
         for file in self._files(with_states=True):
-            reader = partial(groups.read_replicas, entry=file.contents.entries[self.entry.key])
-            found.update({each.unit: each for each in file.read(self.entry.key, reader)})
+            found.update({each.unit: each for each in file.read(self.entry.key, "replicas")})
         return [found[unit] for unit in self.entry.units]
+
+    def stored(self, part: str) -> Any:
+        """A part of a finished point, as `Snapshot.read` names it."""
+        assert self.record_file is not None
+        return self.record_file.read(self.entry.key, part)
+
+    def work(self) -> Work:
+        """All of a started point, in memory, to be written to another file."""
+        plan = self.plan() if self.entry.units else None
+        estimates = self.stored("estimates") if self.entry.finished else None
+        return Work(self.entry, plan, self.replicas(), estimates)
 
     def read(self, reader: Callable[["Gathered"], T]) -> T:
         """Apply `reader` to this point, or to a later checkpoint of it if a file has gone stale."""
@@ -97,7 +105,7 @@ class Gathered:
     def _files(self, with_states: bool = False) -> list[Snapshot]:
         files = list(dict.fromkeys(self.sources.values()))
         for file in files:
-            check_point(file, self.entry.key, with_states)
+            file.check(self.entry.key, with_states)
         return files
 
 

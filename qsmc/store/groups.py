@@ -1,8 +1,11 @@
-"""The groups of a result file: a model's record, a point's work and a point's estimates."""
+"""A model's record, a point's work and a point's estimates, as HDF5 groups and datasets.
+
+All strings have a fixed length, because HDF5 never reuses the space of variable-length ones.
+"""
 
 import json
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import h5py
@@ -10,14 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qsmc.arrays import Arrays
+from qsmc.display.records import strict_json
+from qsmc.findings import Finding
 from qsmc.models.base import ModelRecord
 from qsmc.quantities import Curve, Estimate, Histogram
-from qsmc.results.result import Result
-from qsmc.store.contents import Entry, Replica
-
-# Text, arrays and replicas as HDF5 datasets.
-#
-# All strings have a fixed length, because HDF5 never reuses the space of variable-length ones.
+from qsmc.store.contents import ESTIMATES, Entry, Replica
 
 COMPRESSED_BYTES = range(2**11, 2**25)
 """Smaller arrays gain nothing, and larger ones would hold up a run that has been told to stop."""
@@ -155,9 +155,7 @@ def write_work(
     names = ("seed", "replica", "events")
     put(group, "replicas", table({n: [getattr(u, n) for u in entry.units] for n in names}))
     put_stacked(group.create_group("tallies"), [each.tallies for each in replicas])
-    # qsmc 0.1.0 does not know that states have versions. The empty one at the end makes it stop
-    # with an error, where it would otherwise run or merge a state that it may misread.
-    put_stacked(group.create_group("states"), [*(each.state for each in replicas), {}])
+    put_stacked(group.create_group("states"), [each.state for each in replicas])
 
 
 def check_entry(points: h5py.Group, entry: Entry) -> None:
@@ -174,39 +172,22 @@ def check_entry(points: h5py.Group, entry: Entry) -> None:
         raise ValueError(entry.key)
 
 
-def read_plan(group: h5py.Group) -> dict[str, Any]:
-    """What the sampler was told to do."""
-    return dict(json.loads(group["plan"][()]))
-
-
-def read_tallies(group: h5py.Group) -> list[Arrays]:
-    """Each replica's tallies."""
-    return stacked(group["tallies"], len(group["replicas"])) if "tallies" in group else []
-
-
-def read_replicas(group: h5py.Group, entry: Entry) -> list[Replica]:
-    """Each replica, ready to go on."""
-    states = stacked(group["states"], len(entry.units))
-    return [Replica(*parts) for parts in zip(entry.units, states, read_tallies(group), strict=True)]
-
-
-def has_states(group: h5py.Group) -> bool:
-    """False for a run that was made in memory and then saved."""
-    return len(group["states"]) > 0
-
-
-def write_estimates(group: h5py.Group, result: Result) -> None:
-    """Store all of a result that derives from the tallies or comes from a solver."""
-    group["details"] = json_text(dict(result.details))
-    group["warnings"] = texts(result.warnings)
-    _write_numbers(group, "observables", result.observables)
-    _write_numbers(group, "exits", result.exits)
+def write_estimates(group: h5py.Group, estimates: Mapping[str, Any]) -> None:
+    """Store what derives from the tallies or comes from a solver. Only people read `warnings`."""
+    findings = estimates["findings"]
+    group["details"] = json_text(dict(estimates["details"]))
+    group["warnings"] = texts([str(each) for each in findings])
+    if findings:
+        findings = [Finding(x, "") if isinstance(x, str) else x for x in findings]  # TEMP
+        group["findings"] = json_text(strict_json([each.as_json() for each in findings]))
+    _write_numbers(group, "observables", estimates["observables"])
+    _write_numbers(group, "exits", estimates["exits"])
     histograms = group.create_group("histograms", track_order=True)
-    for name, histogram in result.histograms.items():
+    for name, histogram in estimates["histograms"].items():
         _write_histogram(histograms.create_group(link_name(name)), histogram)
-    if result.series:
+    if estimates["series"]:
         series = group.create_group("series", track_order=True)
-        for name, curve in result.series.items():
+        for name, curve in estimates["series"].items():
             columns = {"time": curve.times, "value": curve.value, "error": curve.error}
             put(series, link_name(name), table(columns))
 
@@ -245,7 +226,7 @@ def _write_histogram(group: h5py.Group, histogram: Histogram) -> None:
 
 
 def _read_histogram(group: h5py.Group) -> Histogram:
-    # Not through `dims`, which lies in HDF5's global heap. Format 1 has no checksum on that, and
+    # Not through `dims`, which lies in HDF5's global heap. In a file without checksums,
     # damage there can hang the library.
     scales = [group[name] for name in group if name not in ("probability", "error")]
     if len(scales) > 1:
@@ -254,32 +235,53 @@ def _read_histogram(group: h5py.Group) -> Histogram:
     return Histogram(axes, group["probability"][()], group["error"][()], int(group.attrs["width"]))
 
 
-def _read_histograms(group: h5py.Group) -> dict[str, Histogram]:
-    return {name: _read_histogram(each) for name, each in members(group["histograms"])}
+class StoredPoint:
+    """Reads a point's group. It has a method for each of the `ESTIMATES`."""
 
+    def __init__(self, group: h5py.Group, entry: Entry) -> None:
+        self.group, self.entry = group, entry
 
-def _read_series(group: h5py.Group) -> dict[str, Curve]:
-    if "series" not in group:
-        return {}
-    tables = {name: each[()] for name, each in members(group["series"])}
-    return {
-        name: Curve(*(rows[column].copy() for column in ("time", "value", "error")))
-        for name, rows in tables.items()
-    }
+    def plan(self) -> dict[str, Any]:
+        return dict(json.loads(self.group["plan"][()]))
 
+    def tallies(self) -> list[Arrays]:
+        return self._stacked("tallies")
 
-READERS: dict[str, Callable[[h5py.Group], Any]] = {
-    "observables": lambda group: _read_numbers(group, "observables"),
-    "histograms": _read_histograms,
-    "series": _read_series,
-    "exits": lambda group: _read_numbers(group, "exits"),
-    "findings": lambda group: [line.decode() for line in group["warnings"][()]],
-    "details": lambda group: json.loads(group["details"][()]),
-    "tallies": read_tallies,
-}
-"""How to read each of a finished point's `Result` fields."""
+    def replicas(self) -> list[Replica]:
+        parts = zip(self.entry.units, self._stacked("states"), self.tallies(), strict=True)
+        return [Replica(*each) for each in parts]
 
+    def has_states(self) -> bool:
+        """False for a run that was made in memory and then saved."""
+        return len(self.group["states"]) > 0
 
-def read_estimates(group: h5py.Group) -> dict[str, Any]:
-    """The inverse of `write_estimates`, as fields of a `Result`."""
-    return {name: read(group) for name, read in READERS.items() if name != "tallies"}
+    def estimates(self) -> dict[str, Any]:
+        return {name: getattr(self, name)() for name in ESTIMATES}
+
+    def observables(self) -> dict[str, Estimate]:
+        return _read_numbers(self.group, "observables")
+
+    def exits(self) -> dict[str, Estimate]:
+        return _read_numbers(self.group, "exits")
+
+    def histograms(self) -> dict[str, Histogram]:
+        return {name: _read_histogram(each) for name, each in members(self.group["histograms"])}
+
+    def series(self) -> dict[str, Curve]:
+        if "series" not in self.group:
+            return {}
+        tables = {name: each[()] for name, each in members(self.group["series"])}
+        return {
+            name: Curve(*(rows[column].copy() for column in ("time", "value", "error")))
+            for name, rows in tables.items()
+        }
+
+    def findings(self) -> list[Finding]:
+        stored = json.loads(self.group["findings"][()]) if "findings" in self.group else []
+        return [Finding.from_json(each) for each in stored]
+
+    def details(self) -> dict[str, Any]:
+        return json.loads(self.group["details"][()])
+
+    def _stacked(self, name: str) -> list[Arrays]:
+        return stacked(self.group[name], len(self.entry.units)) if self.entry.units else []

@@ -2,26 +2,32 @@
 
 import os
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import TypeVar
+from typing import Any
 
 import h5py
 
+from qsmc.catalogue.sources import rebuild
 from qsmc.errors import Damaged, InputError
 from qsmc.models.base import ModelRecord
+from qsmc.samplers.replica import plan_from, restore, sampler_type
 from qsmc.store import groups
 from qsmc.store.checksums import CheckedFile, stored_sums
 from qsmc.store.contents import FORMATS, Contents, record_name
 from qsmc.store.disk import Replaced, is_stale
-from qsmc.store.groups import text
-
-T = TypeVar("T")
+from qsmc.store.groups import StoredPoint, text
+from qsmc.store.migration import OldPoint, current_index
+from qsmc.tallies.schema import Stored
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 KIND = "qsmc result"
 CACHE_BYTES = 2**20
+
+
+class NotAResult(InputError):
+    """A file of some other kind, which nothing may replace."""
 
 
 class Snapshot:
@@ -30,12 +36,14 @@ class Snapshot:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.blocks: CheckedFile | None = None
-        """None for a file without checksums: one of format 1, or that another program wrote."""
-        self.plausible: set[tuple[str, bool]] = set()
-        """The checks that such a file's points have passed, as `check_point` was asked."""
+        """None for a file without checksums, such as one that another program has written to."""
+        self._plausible: set[tuple[str, bool]] = set()
+        """The checks that such a file's points have passed, as `check` was asked."""
         self.is_lost = False
         """Whether the file system has dropped this version. `successor` then leads to a later."""
         self.successor: Snapshot | None = None
+        self._old_groups: dict[str, str] | None = None
+        """In a file of an earlier format, the group that holds each key's point."""
         self._records: dict[str, ModelRecord] = {}
         with ExitStack() as stack:
             try:
@@ -48,10 +56,20 @@ class Snapshot:
                 self._open(stack)
             self.close = weakref.finalize(self, _close, stack.pop_all())
 
-    def read(self, key: str, reader: Callable[[h5py.Group], T]) -> T:
-        """Apply one of the readers in `groups` to a point."""
+    def read(self, key: str, part: str) -> Any:
+        """A part of a point, named as the method of `StoredPoint` that reads it."""
         with self.reading():
-            return reader(self._file["points"][key])
+            entry, points = self.contents.entries[key], self._file["points"]
+            if self._old_groups is None:
+                point = StoredPoint(points[key], entry)
+            else:
+                point = OldPoint(points[self._old_groups[key]], entry, self.record(entry.record))
+            return getattr(point, part)()
+
+    @property
+    def can_be_copied(self) -> bool:
+        """Whether a new version may begin as a copy of its bytes."""
+        return self.blocks is not None and self._old_groups is None
 
     def record(self, name: str) -> ModelRecord:
         """A model's definition, read once for all the points that share it."""
@@ -62,6 +80,36 @@ class Snapshot:
                     raise ValueError(name)
             self._records[name] = record
         return self._records[name]
+
+    def verify(self) -> None:
+        """Raise `Damaged` now if any later reading would."""
+        if self.blocks:
+            with self.reading():
+                self.blocks.verify()
+        for entry in self.contents.entries.values():
+            if entry.started:
+                self.check(entry.key, with_states=True)
+
+    def check(self, key: str, with_states: bool = False) -> None:
+        """In a file without checksums, raise `Damaged` unless a point can be read.
+
+        `with_states` also checks that its replicas could go on. Each check is made only once.
+        """
+        if self.blocks or {(key, True), (key, with_states)} & self._plausible:
+            return
+        entry = self.contents.entries[key]
+        with self.reading():
+            model = rebuild(self.record(entry.record), entry.parameters)
+            if entry.finished:
+                self.read(key, "estimates")
+            if entry.units:
+                plan = plan_from(self.read(key, "plan"))
+                for tallies in self.read(key, "tallies"):
+                    Stored(tallies).read(sampler_type(plan.method).schema(model, plan))
+                for each in self.read(key, "replicas") if with_states and model.has_rates else ():
+                    if each.state:
+                        restore(model, plan, each.tallies | each.state)
+        self._plausible.add((key, with_states))
 
     def is_current(self) -> bool:
         """Whether the path still leads to this very file."""
@@ -77,9 +125,9 @@ class Snapshot:
             yield
             if self.blocks and self.blocks.error:
                 raise self.blocks.error
-        except (InputError, MemoryError):
-            raise
         except Exception as error:
+            if isinstance(error, InputError | MemoryError) and not isinstance(error, Damaged):
+                raise
             cause = self.blocks and self.blocks.error
             if is_stale(cause or error) or not self.is_current():
                 self.is_lost = True
@@ -94,10 +142,11 @@ class Snapshot:
         if (sums := stored_sums(self.stream)) is not None:
             self.blocks = CheckedFile(self.stream, sums)
         elif not _may_be_hdf5(head, self.path):
-            raise InputError(f"{self.path} is not a qsmc result: it is not an HDF5 file")
+            raise NotAResult(f"{self.path} is not a qsmc result: it is not an HDF5 file")
         self._file = stack.enter_context(h5py.File(self.blocks or self.stream, "r"))
         limit_cache(self._file)
-        self.is_rewritten = self._checked_format() > 1 and self.blocks is None
+        version = self._checked_format()
+        self.is_rewritten = version > 1 and self.blocks is None
         """Whether another program has written to the file, which drops its checksums."""
         if self.is_rewritten and self.stream.seek(0, os.SEEK_END) != _end_of_hdf5(head):
             raise ValueError("the checksums are cut off or overwritten")
@@ -106,12 +155,17 @@ class Snapshot:
         if self.blocks is None and not index.compression:  # gzip has a checksum
             for entry in self.contents.entries.values():
                 groups.check_entry(self._file["points"], entry)
+        if version < FORMATS["file_format"]:
+            models = self._file["models"]
+            self.contents, self._old_groups = current_index(
+                self.contents, lambda name: self.record(name) if name in models else None
+            )
 
     def _checked_format(self) -> int:
         attributes = self._file.attrs
         stored = {name: attributes[name] for name in ("kind", *FORMATS) if name in attributes}
         if not isinstance(stored.get("kind"), bytes) or stored["kind"] != text(KIND):
-            raise InputError(f"{self.path} is not a qsmc result: it is some other HDF5 file")
+            raise NotAResult(f"{self.path} is not a qsmc result: it is some other HDF5 file")
         for name, known in FORMATS.items():
             if (version := int(stored.get(name, 1))) > known:
                 raise InputError(

@@ -10,44 +10,33 @@ import logging
 import os
 import platform
 import shutil
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from glob import escape
 from importlib import import_module
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
 
 import h5py
 import numpy as np
 
 from qsmc.errors import QsmcError
 from qsmc.models.base import ModelRecord
-from qsmc.results.result import Result
 from qsmc.store import groups
 from qsmc.store.checksums import BLOCK, CheckedFile, Mismatch, stored_sums
 from qsmc.store.claims import Claim
-from qsmc.store.contents import FORMATS, Contents, Entry, Replica
+from qsmc.store.contents import FORMATS, Contents, Entry, Work
 from qsmc.store.disk import ForgivingFile, beside, cannot_write, scratch_name, sync
+from qsmc.store.groups import StoredPoint
 from qsmc.store.snapshot import KIND, Snapshot, limit_cache
 
 log = logging.getLogger("qsmc")
-T = TypeVar("T")
 
 LIBRARY = ("v110", "v110")
 """HDF5 1.10's layout has checksums on all metadata, and remembers free space."""
 
 
-class Work(NamedTuple):
-    """What is stored of one point."""
-
-    entry: Entry
-    plan: Mapping[str, Any] | None = None
-    replicas: Sequence[Replica] = ()
-    result: Result | None = None
-
-
 class Draft:
-    """The next version of a claimed file, starting as a copy of `base` if that has checksums."""
+    """The next version of a claimed file, starting as a copy of `base` where that can be."""
 
     def __init__(self, claim: Claim, base: Snapshot | None = None) -> None:
         self._claim, self._path = claim, claim.path
@@ -61,7 +50,7 @@ class Draft:
         self._remove_drafts()
         with self._writing():
             sums = []
-            if base is not None and base.blocks:
+            if base is not None and base.blocks and base.can_be_copied:
                 sums = base.blocks.sums.copy()
                 base.stream.seek(0)
                 with self._scratch.open("xb") as copy:
@@ -95,10 +84,11 @@ class Draft:
         for name, record in records.items():
             self.put_record(name, record)
 
-    def read(self, key: str, reader: Callable[[h5py.Group], T]) -> T:
-        """Apply one of the readers in `groups` to a point."""
+    def read(self, entry: Entry) -> Work:
+        """A simulated point, less its estimates."""
         with self._writing():
-            return reader(self._root["points"][key])
+            point = StoredPoint(self._root["points"][entry.key], entry)
+            return Work(entry, point.plan(), point.replicas())
 
     def put(self, work: Work) -> None:
         """Store a point, in place of what was there."""
@@ -106,8 +96,8 @@ class Draft:
         with self._writing():
             group = self._root["points"].create_group(work.entry.key)
             groups.write_work(group, work.entry, work.plan, work.replicas)
-            if work.result is not None:
-                groups.write_estimates(group, work.result)
+            if work.estimates is not None:
+                groups.write_estimates(group, work.estimates)
 
     def publish(self, contents: Contents, live: Sequence[Work] = (), *, last: bool) -> None:
         """Replace the file. The `live` points go into it, but not into the next draft."""

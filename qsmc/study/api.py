@@ -1,87 +1,36 @@
-"""`qsmc.simulate` and `qsmc.run`."""
+"""`qsmc.simulate` and `qsmc.run`, and how a checked study is carried out."""
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from qsmc.errors import InputError, Interrupted
 from qsmc.models.base import Model
 from qsmc.resources import default_workers
+from qsmc.results.collection import Results
 from qsmc.results.result import Result
 from qsmc.samplers.options import checked
 from qsmc.study import memory
-from qsmc.study.checkpoints import Keeper, MemoryKeeper
-from qsmc.study.options import Execution, output_beside
-from qsmc.study.points import Study, checked_seed, checked_shard, share_of, simulated_point
-from qsmc.study.scheduler import Coordinator
+from qsmc.study.jobs import Output
+from qsmc.study.points import (
+    Execution,
+    Study,
+    checked_seed,
+    checked_shard,
+    drawn_seed,
+    output_beside,
+    share_of,
+    simulated_point,
+)
+from qsmc.study.policies import Policy
+from qsmc.study.scheduler import Scheduler
 from qsmc.study.stopping import Stop
 from qsmc.study.workers import Runner, Threads
 
-# Carry out a checked study.
-
 log = logging.getLogger("qsmc")
-
-
-def in_memory(
-    study: Study, how: Execution, check_stop: Callable[[], None] = lambda: None
-) -> list[Result]:
-    """Run without a file."""
-    keeper = MemoryKeeper(study)
-    try:
-        with closing(_runner(how)) as runner:
-            _coordinate(keeper, runner, how, check_stop)
-    except Interrupted as stop:
-        raise Interrupted(f"{stop}; there is no output file, so nothing is saved") from None
-    return keeper.results()
-
-
-def to_file(study: Study, how: Execution, check_stop: Callable[[], None]) -> None:
-    """Run or resume, with checkpoints."""
-    from qsmc.study.checkpoints import opened  # h5py is slow to import
-
-    if how.overwrite or not (how.output and how.output.exists()):  # before a file is touched
-        memory.check(
-            share_of(study.points, how.shard), _threads(how), keeps_states=True, warn=False
-        )
-    try:
-        with closing(_runner(how)) as runner, opened(study, how, check_stop) as keeper:
-            if keeper is not None:
-                _coordinate(keeper, runner, how, check_stop)
-    except Interrupted as stop:
-        raise Interrupted(f"{stop}; the work is saved, and the same command resumes") from None
-
-
-def _threads(how: Execution) -> int:
-    return (how.workers or default_workers()) if how.client is None else 0
-
-
-def _runner(how: Execution) -> Runner:
-    if how.client is None:
-        return Threads(_threads(how))
-    from qsmc.study.dask import Dask
-
-    return Dask(how.client)
-
-
-def _coordinate(
-    keeper: Keeper, runner: Runner, how: Execution, check_stop: Callable[[], None]
-) -> None:
-    memory.check(keeper.todo, _threads(how), keeper.keeps_states)
-    units = sum(len(numbers) for point, numbers in keeper.todo.items() if point.settings)
-    if 0 < units < runner.workers():
-        log.info(
-            "only %d of the %d workers have a replica to run; raise replicas to use them all",
-            units,
-            runner.workers(),
-        )
-    Coordinator(keeper, runner, check_stop, how.progress).run()
-
-
-if TYPE_CHECKING:
-    from qsmc.results.collection import Results
 
 
 def simulate(
@@ -179,12 +128,12 @@ def simulate(
             **options,
         }
     )
-    study = Study([simulated_point(model, settings, settings.as_json())], checked_seed(seed))
+    study = Study([simulated_point(model, settings)], checked_seed(seed))
     how = Execution(
         output_path(output), overwrite, workers=workers, client=client, progress=progress
     )
     if how.output is None:
-        return in_memory(study, how)[0]
+        return _in_memory(study, how, lambda: None)[0]
     with Stop() as stop:
         return carry_out(study, how, stop)[0]
 
@@ -200,7 +149,7 @@ def run(
     checkpoint_every: float | None = None,
     time_limit: float | str | None = None,
     progress: bool | None = None,
-) -> "Results":
+) -> Results:
     """Carry out a run file, or resume it.
 
     Parameters
@@ -267,18 +216,62 @@ def run(
         return carry_out(points, how, stop)
 
 
-def carry_out(study: Study, how: Execution, stop: Stop) -> "Results":
-    """Run a checked study, and return its results from memory or from its file."""
-    from qsmc.results.collection import Results
-
+def carry_out(study: Study, how: Execution, stop: Stop, policy: Policy | None = None) -> Results:
+    """Run or resume a study, and whatever its policy adds. Returns the results of all that."""
     if how.output is None:
-        return Results(in_memory(study, how, stop.check))
-
-    from qsmc.results.loading import load
+        return Results(_in_memory(study, how, stop.check, policy))
+    from qsmc.results.loading import load  # h5py is slow to import
     from qsmc.store.folders import shard_path
+    from qsmc.study.checkpoints import opened
 
-    to_file(study, how, stop.check)
+    if how.overwrite or not how.output.exists():  # before a file is touched
+        todo = share_of(study.points, how.shard)
+        memory.check(todo, _threads(how), keeps_states=True, warn=False)
+    try:
+        with closing(_runner(how)) as runner, opened(study, policy, how, stop.check) as output:
+            if output is not None:
+                _schedule(output, runner, how, stop.check)
+    except Interrupted as cause:
+        raise Interrupted(f"{cause}; the work is saved, and the same command resumes") from None
     return load(how.output if how.shard is None else shard_path(how.output, how.shard))
+
+
+def _in_memory(
+    study: Study, how: Execution, check_stop: Callable[[], None], policy: Policy | None = None
+) -> list[Result]:
+    output = Output(study.points, drawn_seed() if study.seed is None else study.seed, policy)
+    try:
+        with closing(_runner(how)) as runner:
+            _schedule(output, runner, how, check_stop)
+    except Interrupted as cause:
+        raise Interrupted(f"{cause}; there is no output file, so nothing is saved") from None
+    return [output.results[point.key] for point in output.points]
+
+
+def _threads(how: Execution) -> int:
+    return (how.workers or default_workers()) if how.client is None else 0
+
+
+def _runner(how: Execution) -> Runner:
+    if how.client is None:
+        return Threads(_threads(how))
+    from qsmc.study.dask import Dask
+
+    return Dask(how.client)
+
+
+def _schedule(
+    output: Output, runner: Runner, how: Execution, check_stop: Callable[[], None]
+) -> None:
+    memory.check(output.todo, _threads(how), output.keeps_states)
+    replicas = sum(len(numbers) for point, numbers in output.todo.items() if point.settings)
+    if 0 < replicas < runner.workers():
+        log.info(
+            "only %d of the %d workers have a replica to run; raise replicas to use them all",
+            replicas,
+            runner.workers(),
+        )
+    Scheduler(output, runner, check_stop, how.progress).run()
 
 
 def output_path(output: str | PathLike[str] | None) -> Path | None:

@@ -1,4 +1,4 @@
-"""Claim an output, and take up the work that it and its shards hold."""
+"""A study that has a file: taking up the work that the file holds, and saving checkpoints."""
 
 import logging
 import math
@@ -10,127 +10,81 @@ from dataclasses import replace
 from functools import partial
 from itertools import product
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 from qsmc.errors import Damaged, InputError, QsmcError
 from qsmc.models.base import ModelRecord
-from qsmc.results.estimation import unfinished_replicas
-from qsmc.results.loading import work_of
+from qsmc.results.loading import result_of
 from qsmc.results.result import Result
 from qsmc.samplers.replica import plan_from
-from qsmc.store import claims, folders, groups
+from qsmc.store import claims, folders
 from qsmc.store.claims import Claim
-from qsmc.store.contents import Contents, Entry, brief, differences, record_name
+from qsmc.store.contents import (
+    Contents,
+    Entry,
+    Work,
+    differences,
+    entry_of,
+    estimates_of,
+    record_differences,
+    record_name,
+)
 from qsmc.store.disk import make_parent_folder
 from qsmc.store.gathering import Gathered, gather
 from qsmc.store.snapshot import Snapshot
-from qsmc.store.writing import Draft, Work
-from qsmc.study.jobs import Job
-from qsmc.study.options import Execution
-from qsmc.study.points import Point, Share, Study, drawn_seed, share_of, units
+from qsmc.store.writing import Draft
+from qsmc.study.jobs import Job, Output, outcomes_of
+from qsmc.study.points import Execution, Point, Share, Study, drawn_seed, replica_numbers, share_of
+from qsmc.study.policies import Policy
 
-# The storage backend of a running study, which `FileKeeper` and `MemoryKeeper` implement.
-
-
-class Keeper(Protocol):
-    """Where a study's work comes from and goes to: a file, or memory."""
-
-    seed: int | None
-    todo: Share
-    """The points that this process is to work on, with the numbers of their replicas."""
-    keeps_states: bool
-    """Whether the samplers' states are saved, so that the run can be resumed."""
-
-    def events_done(self, point: Point) -> int:
-        """How many events this process's replicas of a point had made at the start."""
-
-    def open(self, point: Point) -> Job:
-        """A point with the work that it already has."""
-
-    def finish(self, job: Job, result: Result | None) -> None:
-        """Take a point that needs no more work here. A part of a point has no result."""
-
-    def is_due(self) -> bool:
-        """Whether it is time for a checkpoint."""
-
-    def checkpoint(self, live: Iterable[Job], seconds_left: float | None) -> None:
-        """Save, and go on."""
-
-    def close(self, live: Iterable[Job], seconds_left: float | None, failed: Job | None) -> None:
-        """Save for the last time."""
-
-
-# The keeper of a study that has no file.
-
-
-class MemoryKeeper:
-    """Starts every point afresh, and holds the results."""
-
-    keeps_states = False
-
-    def __init__(self, study: Study) -> None:
-        self.seed: int | None = drawn_seed() if study.seed is None else study.seed
-        self.todo = share_of(study.points, None)
-        self._results: dict[Point, Result] = {}
-
-    def results(self) -> list[Result]:
-        """In the study's order."""
-        return [self._results[point] for point in self.todo]
-
-    def events_done(self, point: Point) -> int:
-        return 0
-
-    def open(self, point: Point) -> Job:
-        return Job(point, self.todo[point])
-
-    def finish(self, job: Job, result: Result | None) -> None:
-        assert result is not None
-        self._results[job.point] = result
-
-    def is_due(self) -> bool:
-        return False
-
-    def checkpoint(self, live: Iterable[Job], seconds_left: float | None) -> None:
-        """There is nowhere to save to."""
-
-    def close(self, live: Iterable[Job], seconds_left: float | None, failed: Job | None) -> None:
-        """There is nowhere to save to."""
-
-
-# The keeper of a study that has a file, which is both its checkpoint and its result.
+log = logging.getLogger("qsmc")
 
 FIRST_INTERVAL = 10.0
 INTERVAL = 60.0
 """By default checkpoints come this many seconds apart, after an early one for `qsmc status`."""
+
 SHARE_OF_TIME = 0.01
 """The default interval also grows until saving takes no more than this."""
+
 STALL_SECONDS = 30.0
 """A run has stalled if it is stopped after this long with no progress to save."""
+
 MOST_STALLS = 3
 """So many stalls in a row are an error. A solver has no checkpoints, so a job that is too short for
 it would otherwise be requeued for ever."""
 
 
-class FileKeeper:
+class FileOutput(Output):
     """Writes each point to the draft as it ends, and publishes at intervals."""
-
-    keeps_states = True
 
     def __init__(
         self,
+        study: Study,
+        policy: Policy | None,
         draft: Draft,
         contents: Contents,
         todo: Share,
         plans: Mapping[str, dict[str, Any]],
         interval: float | None,
     ) -> None:
-        self._plans = plans
-        self.seed, self.todo = contents.seed, todo
+        super().__init__(study.points, contents.seed, policy)
+        self.todo, self.keeps_states, self._plans = todo, True, plans
         self._draft, self._contents, self._interval = draft, contents, interval
         self._entries = dict(contents.entries)
         self._left = len(todo)
         self._began = time.monotonic()
         self._due = self._began + (interval or FIRST_INTERVAL)
+
+    def ask_for(self, points: Sequence[Point]) -> None:
+        super().ask_for(points)
+        wanted, records = wanted_entries(points)
+        for name, record in records.items():
+            self._draft.put_record(name, record)
+        self._entries = {key: self._entries.get(key, entry) for key, entry in wanted.items()}
+        for point in self.todo:
+            entry = self._entries[point.key]
+            self._entries[point.key] = replace(entry, options=point.options, finished=False)
+        self._left = len(self.todo)
 
     def events_done(self, point: Point) -> int:
         mine = self.todo[point]
@@ -141,8 +95,8 @@ class FileKeeper:
         plan = self._plans.get(point.key)
         job = Job(point, self.todo[point], stage=entry.stage, seconds=entry.seconds)
         if entry.units:
-            plan = self._draft.read(entry.key, groups.read_plan)
-            replicas = self._draft.read(entry.key, partial(groups.read_replicas, entry=entry))
+            _, stored, replicas, _ = self._draft.read(entry)
+            plan = dict(stored or {})
             job.replicas = {each.unit.replica: each for each in replicas}
         job.plan = None if plan is None else plan_from(plan)
         return job
@@ -150,6 +104,8 @@ class FileKeeper:
     def finish(self, job: Job, result: Result | None) -> None:
         self._draft.put(self._work(job, result))
         self._left -= 1
+        if result and self.policy:
+            self.results[job.point.key] = result
 
     def is_due(self) -> bool:
         return time.monotonic() >= self._due
@@ -201,7 +157,8 @@ class FileKeeper:
             seconds=job.seconds,
             finished=result is not None,
         )
-        return Work(entry, job.plan.as_json() if job.plan else None, replicas, result)
+        plan = job.plan.as_json() if job.plan else None
+        return Work(entry, plan, replicas, estimates_of(result) if result else None)
 
 
 @contextmanager
@@ -218,29 +175,19 @@ def _eager_switching() -> Iterator[None]:
         sys.setswitchinterval(usual)
 
 
-# Whether stored work belongs to the study that is asked for, and which seed it goes on with.
-
 WAY_OUT = "undo that, choose another output, or start afresh with --overwrite"
 
 
-def wanted_entries(study: Study) -> tuple[dict[str, Entry], dict[str, ModelRecord]]:
-    """The study's points as a file lists them, and the records that they share, by name."""
+def wanted_entries(points: Sequence[Point]) -> tuple[dict[str, Entry], dict[str, ModelRecord]]:
+    """The points as a file lists them, and the records that they share, by name."""
     entries: dict[str, Entry] = {}
     records: dict[str, ModelRecord] = {}
     digests: dict[int, tuple[Any, bytes]] = {}
-    for point in study.points:
-        model, record = point.model, point.model.record()
+    for point in points:
+        record = point.model.record()
         name = record_name(record, digests)
         records.setdefault(name, record)
-        entries[point.key] = Entry(
-            point.key,
-            model.name,
-            dict(model.parameters),
-            point.method,
-            point.options,
-            model.fingerprint,
-            name,
-        )
+        entries[point.key] = entry_of(point.model, point.method, point.options, name)
     return entries, records
 
 
@@ -272,7 +219,7 @@ def stored_seed(
                 )
             seed = file.contents.seed
             is_extended = entry.options != wanted[entry.key].options
-            if is_extended and not file.read(entry.key, groups.has_states):
+            if is_extended and not file.read(entry.key, "has_states"):
                 raise InputError(
                     f"{file.path} holds {entry.label}, but it was saved from memory and cannot go"
                     " on; run with another seed and output and pool the two with qsmc merge, or"
@@ -301,40 +248,10 @@ def _change(
     )
 
 
-def record_differences(old: ModelRecord, new: ModelRecord) -> list[str]:
-    """The first few places in which two definitions of a model differ."""
-    found = list(_walk("", old.definition, new.definition))[:3]
-    for name in {**old.arrays, **new.arrays}:
-        before, after = old.arrays.get(name), new.arrays.get(name)
-        if before is None or after is None or before.tobytes() != after.tobytes():
-            return ["the network has changed", *found]
-    return found or ["the model's rates or start have changed"]
-
-
-def _walk(path: str, old: Any, new: Any) -> Iterator[str]:
-    if isinstance(old, Mapping) and isinstance(new, Mapping):
-        for key in {**old, **new}:
-            yield from _walk(f"{path} {key}", old.get(key), new.get(key))
-    elif _is_list(old) and _is_list(new) and len(old) == len(new):
-        for number, pair in enumerate(zip(old, new, strict=True), 1):
-            yield from _walk(f"{path} {number}", *pair)
-    elif _is_list(old) and _is_list(new):
-        yield f"the model had {len(old)}{path} and now has {len(new)}"
-    elif old != new:
-        yield f"the model's{path} was {brief(old)} and is now {brief(new)}"
-
-
-def _is_list(value: Any) -> bool:
-    return isinstance(value, Sequence) and not isinstance(value, str)
-
-
-log = logging.getLogger("qsmc")
-
-
 @contextmanager
 def opened(
-    study: Study, how: Execution, check_stop: Callable[[], None]
-) -> Iterator[FileKeeper | None]:
+    study: Study, policy: Policy | None, how: Execution, check_stop: Callable[[], None]
+) -> Iterator[FileOutput | None]:
     """Claim the output and take up the work so far. None means that the file is as it should be."""
     assert how.output is not None
     output = how.output
@@ -346,45 +263,51 @@ def opened(
         for rival, holder in claims.writers(rivals, check_stop).items():
             if holder.task == "run":
                 raise claims.busy(rival, holder)
-        take_up = partial(_take_up, study, how, claim, stack, check_stop)
+        take_up = partial(_take_up, study, policy, how, claim, stack, check_stop)
         # A shard needs little of its neighbours, and reads them whole only if that is damaged.
         files = _existing(how, lambda each: how.shard is None or each == path)
         try:
-            keeper = take_up(files)
+            taken = take_up(files)
         except Damaged:
             stack.close()
-            keeper = take_up(files := _existing(how, lambda _: True))
+            taken = take_up(files := _existing(how, lambda _: True))
         for file in files.values():
             file.close()
-        if keeper and how.shard is None:
+        if taken and how.shard is None:
             damaged = [] if how.overwrite else [each for each in rivals if each not in files]
             for shard in damaged:
                 folders.set_aside(shard)
             folders.remove_shards(output, [each for each in rivals if each not in damaged])
-        yield keeper
+        yield taken
 
 
 def _take_up(
     study: Study,
+    policy: Policy | None,
     how: Execution,
     claim: Claim,
     stack: ExitStack,
     check_stop: Callable[[], None],
     files: Mapping[Path, Snapshot],
-) -> FileKeeper | None:
+) -> FileOutput | None:
     """Publish a first checkpoint with all of this process's work so far."""
     path, own = claim.path, files.get(claim.path)
-    wanted, records = wanted_entries(study)
+    wanted, records = wanted_entries(study.points)
     seed = _seed(study, how, stored_seed(files.values(), wanted, records, study.seed))
     mine = share_of(study.points, how.shard)
     held = {p.key: _held(wanted[p.key], p, mine, own, files) for p in study.points}
     entries = {key: point.entry for key, point in held.items()}
-    note = log.debug if how.is_round else log.info
+    finished = {
+        key: result_of(each) for key, each in held.items() if policy and each.entry.finished
+    }
     if own and own.path == path and not _todo(mine, entries) and _is_up_to_date(own, entries):
-        note("%s is complete; there is nothing to do", path)
-        return None
+        if not policy or not (steps := policy(outcomes_of(study.points, [*finished.values()]))):
+            log.info("%s is complete; there is nothing to do", path)
+            return None
+        further = replace(study, points=[step.point for step in steps])
+        return _take_up(further, policy, how, claim, stack, check_stop, files)
     if any(entry.started for entry in entries.values()):
-        note("resuming %s", path)
+        log.info("resuming %s", path)
 
     plans = _plans_elsewhere([p.key for p in mine if not entries[p.key].units], files)
     draft = stack.enter_context(Draft(claim, own))
@@ -392,7 +315,7 @@ def _take_up(
     for key, point in held.items():
         if _is_missing_from_draft(point, own):
             check_stop()
-            draft.put(work := point.read(work_of))
+            draft.put(work := point.read(Gathered.work))
             entries[key] = work.entry
     if how.shard and own is None:
         folders.set_aside(path)
@@ -400,7 +323,12 @@ def _take_up(
     began = max([now, *(math.nextafter(file.contents.began, math.inf) for file in files.values())])
     contents = Contents(entries, seed, how.shard, began=began, saved=now, stalls=stalls)
     draft.publish(contents, last=False)
-    return FileKeeper(draft, contents, _todo(mine, entries), plans, how.checkpoint_every)
+    todo = _todo(mine, entries)
+    output = FileOutput(study, policy, draft, contents, todo, plans, how.checkpoint_every)
+    for key, result in finished.items():  # in memory, since the files are about to be closed
+        estimates = held[key].stored("estimates")
+        output.results[key] = replace(result, tallies=held[key].tallies(), **estimates)
+    return output
 
 
 def _existing(how: Execution, is_verified: Callable[[Path], bool]) -> dict[Path, Snapshot]:
@@ -465,9 +393,9 @@ def _todo(mine: Share, entries: Mapping[str, Entry]) -> Share:
 
 def _is_due(entry: Entry, point: Point, mine: Share) -> bool:
     """Whether this process has work left on a point: any at all if the whole point is its own."""
-    if entry.finished or len(mine[point]) == len(units(point)):
+    if entry.finished or len(mine[point]) == len(replica_numbers(point)):
         return not entry.finished
-    return not set(mine[point]).isdisjoint(unfinished_replicas(entry))
+    return not set(mine[point]).isdisjoint(entry.unfinished_replicas)
 
 
 def _is_up_to_date(own: Snapshot, entries: Mapping[str, Entry]) -> bool:
@@ -480,8 +408,8 @@ def _is_up_to_date(own: Snapshot, entries: Mapping[str, Entry]) -> bool:
 def _is_missing_from_draft(point: Gathered, own: Snapshot | None) -> bool:
     """Whether some of a point's work must still be written into the draft.
 
-    The draft starts as a copy of `own`, unless that has no checksums. Then all is written anew.
+    The draft starts as a copy of `own`, where that can be. Otherwise all is written anew.
     """
-    copied = own if own and own.blocks else None
+    copied = own if own and own.can_be_copied else None
     files = (point.record_file, *point.sources.values())
     return point.entry.started and any(file is not copied for file in files)

@@ -1,6 +1,6 @@
 """Tasks on a Dask cluster.
 
-A turn carries its replica's state with it, so it can be repeated on another worker if one is lost.
+A task carries its replica's state with it, so it can be repeated on another worker if one is lost.
 Workers write no files: the states come back to the one process that holds the claim.
 """
 
@@ -98,8 +98,8 @@ _solving = threading.Lock()
 class RemoteFlag:
     """A Dask event that a worker asks about at most every `POLL_SECONDS`.
 
-    A worker's first look finds it clear, so every turn does some work. Otherwise the retries of a
-    turn that kills its worker could be paused before they began, and the turn would never be
+    A worker's first look finds it clear, so every task does some work. Otherwise the retries of a
+    task that kills its worker could be paused before they began, and the task would never be
     blamed.
     """
 

@@ -1,17 +1,17 @@
-"""A point while it is being worked on."""
+"""A point while it is being worked on, and where its work comes from and goes to."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from qsmc.models.base import Model
-from qsmc.results.estimation import estimated, next_budget
+from qsmc.results.estimation import estimate
 from qsmc.results.result import Result
 from qsmc.samplers.interface import Plan
-from qsmc.samplers.options import Settings
-from qsmc.samplers.replica import share
+from qsmc.samplers.options import Settings, share
 from qsmc.store.contents import Replica
-from qsmc.study.points import Point
+from qsmc.study.points import Point, share_of
+from qsmc.study.policies import Outcome, Policy, first_step
 
 
 @dataclass(eq=False)
@@ -27,7 +27,7 @@ class Job:
     seconds: float = 0.0
     """Wall time in which at least one of the replicas was sampling."""
     busy: set[int] = field(default_factory=set)
-    """The numbers of the replicas that are in a turn just now."""
+    """The numbers of the replicas that are in a task just now."""
     shared: Any = None
     """The model as the runner passes it."""
     _spans: list[tuple[float, float]] = field(default_factory=list)
@@ -42,14 +42,6 @@ class Job:
     def is_whole(self) -> bool:
         """Whether all of the point is done here, so that it can be estimated here."""
         return len(self.numbers) == self.settings.replicas
-
-    def begin(self, plan: Plan) -> None:
-        """Take the plan, and enter the first stage or the one that was under way."""
-        self.plan = plan
-        if self.settings.target_error is None or self.stage is None:
-            self.stage = next_budget(self.settings, None, None)
-        else:
-            self.stage = min(self.stage, self.settings.events)
 
     def budget(self, number: int) -> int:
         """A replica's share of the stage."""
@@ -66,7 +58,7 @@ class Job:
         return [self.replicas[number] for number in sorted(self.replicas)]
 
     def clock(self, began: float, ended: float) -> None:
-        """Add a turn's time to `seconds`, less its overlap with the turns counted before."""
+        """Add a task's time to `seconds`, less its overlap with the tasks counted before."""
         self.seconds += ended - began
         low, high = began, ended
         while self._spans and self._spans[-1][1] > began:
@@ -79,6 +71,59 @@ class Job:
         """The result so far. No replica may be busy."""
         assert self.plan is not None
         units, _, tallies = zip(*self.ordered(), strict=True)
-        return estimated(
-            model, self.point.options, self.plan.as_json(), units, tallies, self.seconds
-        )
+        return estimate(model, self.point.options, self.plan, units, tallies, self.seconds)
+
+
+class Output:
+    """Holds the results in memory. Every point starts afresh."""
+
+    def __init__(self, points: Sequence[Point], seed: int | None, policy: Policy | None) -> None:
+        self.points, self.seed, self.policy = points, seed, policy
+        self.todo = share_of(points, None)
+        """The points that this process is to work on, with the numbers of their replicas."""
+        self.keeps_states = policy is not None
+        """Whether the samplers' states are kept, so that a finished point can go on."""
+        self.results: dict[str, Result] = {}
+        self._finished: dict[str, Job] = {}
+
+    def outcomes(self) -> list[Outcome]:
+        """Of all the points, once they are finished."""
+        results = [self.results[point.key] for point in self.points]
+        return outcomes_of(self.points, results)
+
+    def ask_for(self, points: Sequence[Point]) -> None:
+        """Make these the study's points. They include the old ones, perhaps with more events."""
+        done = {point.key: point.options for point in self.points}
+        self.points = points
+        self.todo = share_of([each for each in points if each.options != done.get(each.key)], None)
+
+    def events_done(self, point: Point) -> int:
+        """How many events this process's replicas of a point have made, before it is opened."""
+        return (self.results[point.key].events or 0) if point.key in self.results else 0
+
+    def open(self, point: Point) -> Job:
+        """A point with the work that it already has."""
+        before = self._finished.pop(point.key, None)
+        return replace(before, point=point) if before else Job(point, self.todo[point])
+
+    def finish(self, job: Job, result: Result | None) -> None:
+        """Take a point that needs no more work here. A part of a point has no result."""
+        assert result is not None
+        self.results[job.point.key] = result
+        if self.keeps_states:
+            self._finished[job.point.key] = job
+
+    def is_due(self) -> bool:
+        """Whether it is time for a checkpoint."""
+        return False
+
+    def checkpoint(self, live: Iterable[Job], seconds_left: float | None) -> None:
+        """Save, and go on."""
+
+    def close(self, live: Iterable[Job], seconds_left: float | None, failed: Job | None) -> None:
+        """Save for the last time."""
+
+
+def outcomes_of(points: Sequence[Point], results: Sequence[Result]) -> list[Outcome]:
+    pairs = zip(points, results, strict=True)
+    return [Outcome(first_step(point), result.findings, result) for point, result in pairs]

@@ -2,7 +2,7 @@
 
 Most of a large run's memory follows the population, which only the run can tell. So there are two
 checks: of what is sure to be needed, before the start, and of the replicas' real size, as they come
-back from their turns. The sizes below are rounded down from measured peaks.
+back from their tasks. The sizes below are rounded down from measured peaks.
 """
 
 import logging
@@ -99,7 +99,7 @@ def _parts(point: Point, replicas: int, threads: int, keeps_states: bool) -> dic
 
 
 class Growth:
-    """Predicts the memory after a round of turns, since the replicas of a point grow alike.
+    """Predicts the memory after a round of tasks, since the replicas of a point grow alike.
 
     The growth of each is taken as the smaller of the last two that were seen.
     """

@@ -1,8 +1,6 @@
-"""Which units of work belong to which shard."""
+"""A study as a list of checked points, each one model with one method, and how it is to run."""
 
 import glob
-import hashlib
-import json
 import logging
 import os
 import secrets
@@ -21,9 +19,10 @@ from qsmc.errors import InputError, unknown
 from qsmc.formats.networks.sources import shared_readings
 from qsmc.models.base import Model
 from qsmc.numeric import whole_number
-from qsmc.samplers import options as sampling
-from qsmc.samplers.options import EFFORT, Settings
-from qsmc.store.contents import label
+from qsmc.resources import MAX_WORKERS
+from qsmc.samplers.options import EFFORT, METHODS, Settings, checked, own_options
+from qsmc.store.contents import entry_of, label
+from qsmc.study.stopping import check_seconds
 
 # Patterns such as `nets/*.txt`, by which a sweep names many networks or site tables.
 
@@ -58,13 +57,10 @@ def _files(value: Any, base: Path | None) -> Sequence[Any]:
     return files
 
 
-# A study as a list of checked points, each one model with one method.
-
 log = logging.getLogger("qsmc")
 
-METHODS = ("exact", *sampling.OPTIONS)
 SOLVER_OPTIONS = ("solver", "a", "max_states", "dynamics")
-SAMPLER_OPTIONS = (*EFFORT, *sampling.own_options())
+SAMPLER_OPTIONS = (*EFFORT, *own_options())
 MAX_POINTS = 100_000
 MAX_SEED = 2**63 - 1
 
@@ -90,18 +86,7 @@ class Point:
     @cached_property
     def key(self) -> str:
         """The name of the point's group in a file."""
-        return point_key(self.model, self.method, self.options)
-
-
-def point_key(model: Model, method: str, options: Mapping[str, Any]) -> str:
-    """A hash of all that must stay the same for stored work to go on.
-
-    Parameters that are text count through the fingerprint alone, so an input file may move.
-    """
-    numbers = {n: float(v) for n, v in model.parameters.items() if not isinstance(v, str)}
-    fixed = {name: value for name, value in options.items() if name not in EFFORT}
-    identity = [model.name, model.fingerprint, model.variables, numbers, method, fixed]
-    return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:16]
+        return entry_of(self.model, self.method, self.options).key
 
 
 @dataclass(frozen=True)
@@ -166,7 +151,7 @@ def reads(method: str, option: str) -> bool:
     """Whether an option means anything to a method."""
     if method == "exact" or option in SOLVER_OPTIONS:
         return method == "exact" and option in SOLVER_OPTIONS
-    own = sampling.own_options()
+    own = own_options()
     return option not in own or method in own[option][1]
 
 
@@ -185,16 +170,15 @@ def _maker(method: str, options: Mapping[str, Any]) -> Callable[[Model], Point]:
     own = {name: value for name, value in given.items() if reads(method, name)}
     if method == "exact":
         return lambda model: _exact_point(model, own)
-    settings = sampling.checked({**own, "method": method})
-    in_force = settings.as_json()
-    return lambda model: simulated_point(model, settings, in_force)
+    settings = checked({**own, "method": method})
+    return lambda model: simulated_point(model, settings)
 
 
-def simulated_point(model: Model, settings: Settings, options: Mapping[str, Any]) -> Point:
-    """A point whose model can be sampled. `options` is `settings` as JSON."""
+def simulated_point(model: Model, settings: Settings) -> Point:
+    """A point whose model can be sampled."""
     model.check_start()
     settings.check_model(model)
-    return Point(model, options, settings)
+    return Point(model, settings.in_force, settings)
 
 
 def _exact_point(model: Model, options: Mapping[str, Any]) -> Point:
@@ -226,8 +210,8 @@ def checked_shard(shard: Any) -> tuple[int, int]:
     return index, count
 
 
-def units(point: Point) -> range:
-    """The numbers of all of a point's units."""
+def replica_numbers(point: Point) -> range:
+    """Of all its replicas. An exact point has just the number 0."""
     return range(point.settings.replicas if point.settings else 1)
 
 
@@ -237,24 +221,63 @@ def share_of(points: Sequence[Point], shard: tuple[int, int] | None) -> Share:
     A point with a target error stays whole, because all its replicas are needed after every stage.
     """
     if shard is None:
-        return {point: units(point) for point in points}
+        return {point: replica_numbers(point) for point in points}
     index, count = shard
     sizes = Counter(point.method for point in points)
     dealt = {method: sum(list(sizes.values())[:n]) for n, method in enumerate(sizes)}
     mine: Share = {}
     for point in points:
         first = (index - dealt[point.method]) % count
-        if is_split(point) and sizes[point.method] < WHOLE_POINTS_PER_SHARD * count:
-            numbers = units(point)[first::count]
-            dealt[point.method] += len(units(point))
+        if _is_split(point) and sizes[point.method] < WHOLE_POINTS_PER_SHARD * count:
+            numbers = replica_numbers(point)[first::count]
+            dealt[point.method] += len(replica_numbers(point))
         else:
-            numbers = units(point) if first == 0 else range(0)
+            numbers = replica_numbers(point) if first == 0 else range(0)
             dealt[point.method] += 1
         if numbers:
             mine[point] = numbers
     return mine
 
 
-def is_split(point: Point) -> bool:
+def _is_split(point: Point) -> bool:
     """Whether a point's replicas may go to different shards."""
     return point.settings is not None and point.settings.target_error is None
+
+
+@dataclass(frozen=True)
+class Execution:
+    """Where and how a study runs. None of this changes a bit of its result."""
+
+    output: Path | None = None
+    overwrite: bool = False
+    extend: bool = False
+    """Whether a finished output may be added to. An unfinished one is always resumed."""
+    workers: int | None = None
+    client: Any = None
+    shard: tuple[int, int] | None = None
+    checkpoint_every: float | None = None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.workers is not None:
+            workers = whole_number(self.workers, "workers", 1, MAX_WORKERS)
+            object.__setattr__(self, "workers", workers)
+            if self.client is not None:
+                raise InputError("a Dask cluster has its own workers; leave out workers")
+        check_seconds("checkpoint_every", self.checkpoint_every)
+        if self.output is None and (self.shard or self.checkpoint_every):
+            raise InputError("shards and checkpoints need an output file")
+        if self.output is not None:
+            from qsmc.store.folders import checked_output  # h5py is slow to import
+
+            object.__setattr__(self, "output", checked_output(self.output))
+        if self.shard and self.overwrite:
+            raise InputError(
+                "a shard cannot overwrite, because it would undo the others' work; remove"
+                f" {self.output} and {self.output}.shards first"
+            )
+
+
+def output_beside(run_file: Path) -> Path:
+    """The default output."""
+    return run_file.parent / f"{run_file.stem}.h5"

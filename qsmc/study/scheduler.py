@@ -1,62 +1,70 @@
-"""The loop that hands out tasks, takes in their results and saves.
+"""The loop that hands out tasks, takes in their results, follows the policies and saves.
 
 It runs in the caller's thread and does nothing slow itself, so it sees a signal at once. It opens
 points in order and only as the workers need them, so memory does not grow with the study.
 
-An exact point is one task. A simulated point is prepared, and then goes through *stages*, each with
-a larger budget of events; without a target error there is just one. Within a stage, the replicas
-advance in *turns* of a few seconds. When all have spent their share, the point is estimated, and
-that decides whether another stage follows.
+An exact point is one task. A simulated point goes through the steps that its policies ask for. A
+step begins with a plan, and then the replicas advance in tasks of a few seconds. When all have
+spent their share, the point is estimated, and that outcome decides the next step.
 """
 
 import queue
+import sys
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
 from qsmc.errors import InputError, Interrupted, QsmcError
+from qsmc.findings import Finding
 from qsmc.models.base import Model
-from qsmc.results.estimation import concluded, next_budget
+from qsmc.results.estimation import concluded
 from qsmc.results.result import Result
-from qsmc.samplers.replica import method_named, share
+from qsmc.samplers.interface import Plan
+from qsmc.samplers.options import EFFORT, checked, share
+from qsmc.samplers.replica import sampler_type
 from qsmc.study import memory, workers
-from qsmc.study.checkpoints import Keeper
-from qsmc.study.jobs import Job
+from qsmc.study.jobs import Job, Output
 from qsmc.study.points import Point
-from qsmc.study.progress import Progress
-from qsmc.study.workers import Assignment, Runner, Threads, Turn, TurnResult
+from qsmc.study.policies import POINT_POLICIES, Outcome, Policy, Step, first_step
+from qsmc.study.workers import Advance, Advanced, Assignment, Runner, Threads
 
 TICK = 0.05
 CHECKPOINT_TIMEOUT = 5.0
-"""Seconds that a checkpoint waits for the turns under way. It can wait longer than a stop, since
+"""Seconds that a checkpoint waits for the tasks under way. It can wait longer than a stop, since
 the workers that have answered go on meanwhile."""
 
 
-class Coordinator:
-    """One pass over a keeper's points."""
+class Scheduler:
+    """One pass over a study's points."""
 
     def __init__(
-        self, keeper: Keeper, runner: Runner, check_stop: Callable[[], None], progress: bool | None
+        self, output: Output, runner: Runner, check_stop: Callable[[], None], progress: bool | None
     ) -> None:
-        self._keeper, self._runner, self._check_stop = keeper, runner, check_stop
+        self._output, self._runner, self._check_stop = output, runner, check_stop
+        self._shows_progress = progress
         self._estimator = Threads(1)
-        self._exact = deque(point for point in keeper.todo if point.settings is None)
-        self._simulated = deque(point for point in keeper.todo if point.settings is not None)
         self._live: dict[Job, deque[int]] = {}
-        """The open points, oldest first, each with the replicas that wait for a turn."""
-        self._turns: set[Turn] = set()
+        """The open points, oldest first, each with the replicas that wait for a task."""
+        self._tasks: set[Advance] = set()
         self._pending = self._solving = 0
         self._inbox: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._pause, self._halt = runner.flag(), runner.flag()
-        """The first ends the turns that were given it, and the second the preparing of points."""
+        """The first ends the tasks that were given it, and the second the preparing of points."""
         self._growth = memory.Growth()
         self._stopping = False
         self._failed: Job | None = None
+        self._steps: dict[Job, Step] = {}
+        self._queue_points()
+
+    def _queue_points(self) -> None:
+        todo = self._output.todo
+        self._exact = deque(point for point in todo if point.settings is None)
+        self._simulated = deque(point for point in todo if point.settings is not None)
         budget = sum(map(self._budget, self._simulated))
-        done = sum(map(keeper.events_done, self._simulated))
-        self._progress = Progress(budget, done, len(keeper.todo), progress)
+        done = sum(map(self._output.events_done, self._simulated))
+        self._progress = _Progress(budget, done, len(todo), self._shows_progress)
 
     def run(self) -> None:
         """Work until all is done, or save and raise."""
@@ -66,36 +74,54 @@ class Coordinator:
             except BaseException:
                 self._stopping = True
                 self._halt.set()
-                self._pause_turns(self._runner.stop_timeout)
+                self._pause_tasks(self._runner.stop_timeout)
                 raise
             finally:
                 self._progress.close()
-                self._keeper.close(self._live, self._progress.seconds_left(), self._failed)
+                self._output.close(self._live, self._progress.seconds_left(), self._failed)
         finally:
             self._estimator.close()
 
     def _work(self) -> None:
-        while self._live or self._exact or self._simulated:
+        while self._live or self._exact or self._simulated or self._goes_on():
             self._check_stop()
             self._dispatch()
             self._handle_result()
-            self._progress.show(sum(turn.made for turn in self._turns))
-            if self._keeper.is_due():
-                self._pause_turns(CHECKPOINT_TIMEOUT)
+            self._progress.show(sum(task.made for task in self._tasks))
+            if self._output.is_due():
+                self._pause_tasks(CHECKPOINT_TIMEOUT)
                 self._check_stop()
-                self._keeper.checkpoint(self._live, self._progress.seconds_left())
+                self._output.checkpoint(self._live, self._progress.seconds_left())
 
-    def _pause_turns(self, timeout: float) -> None:
-        """Ask the running turns to end, and wait up to `timeout` seconds for their replicas.
+    def _goes_on(self) -> bool:
+        """Whether the study's own policy asks for more, now that all its points are finished."""
+        self._progress.close()
+        policy = self._output.policy
+        return policy is not None and self._follow([policy], self._output.outcomes())
 
-        Turns that start meanwhile get a new flag. One that ends too late goes into the next
+    def _follow(self, policies: Iterable[Policy], outcomes: Sequence[Outcome]) -> bool:
+        """Begin the steps that the first willing policy asks for. False if there are none."""
+        steps = next(filter(None, (policy(outcomes) for policy in policies)), ())
+        jobs = {job.point: job for job in self._live}
+        for step in steps:
+            if step.point in jobs:
+                self._begin(jobs[step.point], step)
+        if points := [step.point for step in steps if step.point not in jobs]:
+            self._output.ask_for(points)
+            self._queue_points()
+        return bool(steps)
+
+    def _pause_tasks(self, timeout: float) -> None:
+        """Ask the running tasks to end, and wait up to `timeout` seconds for their replicas.
+
+        Tasks that start meanwhile get a new flag. One that ends too late goes into the next
         checkpoint.
         """
         old_pause, self._pause = self._pause, self._runner.flag()
         old_pause.set()
         deadline = time.monotonic() + timeout
-        while self._keeper.keeps_states and time.monotonic() < deadline:
-            if all(turn.pause is self._pause for turn in self._turns):
+        while self._output.keeps_states and time.monotonic() < deadline:
+            if all(task.pause is self._pause for task in self._tasks):
                 return
             if not self._stopping:
                 self._check_stop()
@@ -103,7 +129,7 @@ class Coordinator:
             self._dispatch()
 
     def _dispatch(self) -> None:
-        """Fill the runner's queue: with exact points, then turns, then newly opened points."""
+        """Fill the runner's queue: with exact points, then tasks, then newly opened points."""
         if self._stopping:
             return
         self._runner.poll()
@@ -113,14 +139,14 @@ class Coordinator:
             if self._exact and self._solving < self._runner.solvers():
                 self._open(self._exact.popleft())
             elif job := next((job for job, waiting in self._live.items() if waiting), None):
-                self._give_turn(job)
+                self._hand_out(job)
             elif self._simulated:
                 self._open(self._simulated.popleft())
             else:
                 return
         for job, waiting in self._live.items():
             while waiting and self._pending < room:
-                self._give_turn(job)
+                self._hand_out(job)
 
     def _handle_result(self) -> None:
         """Process one task that has ended, or return after a `TICK` if none has."""
@@ -138,8 +164,8 @@ class Coordinator:
 
         def handle(returned: Any, ended: float) -> None:
             self._pending -= 1
-            self._turns.discard(task)  # type: ignore[arg-type]
-            if self._stopping and not isinstance(returned, TurnResult):
+            self._tasks.discard(task)  # type: ignore[arg-type]
+            if self._stopping and not isinstance(returned, Advanced):
                 return
             if isinstance(returned, BaseException):
                 self._failed = job if isinstance(returned, InputError | MemoryError) else None
@@ -153,55 +179,62 @@ class Coordinator:
         self._pending += 1
 
     def _open(self, point: Point) -> None:
-        job = self._keeper.open(point)
+        job = self._output.open(point)
         self._live[job] = deque()
         job.shared = self._runner.share(point.model)
         if point.settings is None:
             self._solving += 1
             self._submit(job, partial(workers.solve, options=point.options), self._solved)
         else:
-            task = partial(workers.prepare, settings=point.settings, plan=job.plan, halt=self._halt)
-            self._submit(job, task, self._prepared)
+            self._begin(job, first_step(point, job.stage))
 
     def _solved(self, job: Job, result: Result, _: float) -> None:
         self._solving -= 1
         job.seconds = result.seconds or 0.0
         self._finish(job, result)
 
-    def _prepared(self, job: Job, plan: Any, _: float) -> None:
-        job.begin(plan)
-        self._begin_stage(job)
+    def _begin(self, job: Job, step: Step) -> None:
+        self._steps[job], job.stage, settings = step, step.events, job.settings
+        if step.method != settings.method:
+            settings = checked({"method": step.method, **{n: getattr(settings, n) for n in EFFORT}})
+        task = partial(workers.prepare, settings=settings, plan=job.plan, halt=self._halt)
+        self._submit(job, task, self._prepared)
 
-    def _begin_stage(self, job: Job) -> None:
+    def _prepared(self, job: Job, plan: Plan | Finding, _: float) -> None:
+        if isinstance(plan, Finding):
+            self._follow(POINT_POLICIES, [Outcome(self._steps[job], [plan])])
+            return
+        job.plan = plan
         self._live[job].extend(filter(job.is_due, job.numbers))
-        self._end_stage_if_done(job)
+        self._end_step_if_done(job)
 
-    def _give_turn(self, job: Job) -> None:
-        assert job.plan is not None and self._keeper.seed is not None
+    def _hand_out(self, job: Job) -> None:
+        assert job.plan is not None and self._output.seed is not None
         waiting = self._live[job]
-        numbers = [waiting.popleft() for _ in range(min(len(waiting), self._turn_size(job)))]
-        turn = Turn(
+        numbers = [waiting.popleft() for _ in range(min(len(waiting), self._task_size(job)))]
+        task = Advance(
             plan=job.plan,
-            seed=self._keeper.seed,
+            seed=self._output.seed,
             assignments=[Assignment(n, job.budget(n), job.replicas.get(n)) for n in numbers],
             pause=self._pause,
             workers=self._runner.workers(),
             precompile=self._runner.remote,
-            keep_state=self._keeper.keeps_states or job.settings.target_error is not None,
+            keep_state=self._output.keeps_states or job.settings.target_error is not None,
         )
-        self._submit(job, turn, partial(self._turn_ended, numbers))
+        self._submit(job, task, partial(self._advanced, numbers))
         job.busy.update(numbers)
-        self._turns.add(turn)
+        self._tasks.add(task)
 
-    def _turn_size(self, job: Job) -> int:
+    def _task_size(self, job: Job) -> int:
         """As many replicas as fill the engine's lanes, unless that would leave a worker idle."""
+        assert job.plan is not None
         points = len(self._simulated) + sum(each.plan is not None for each in self._live)
-        turns = -(-max(1, self._runner.workers()) // points)
-        lanes = method_named(job.settings.method).side_by_side(job.point.model)
-        return max(1, min(lanes, len(job.numbers) // turns))
+        tasks = -(-max(1, self._runner.workers()) // points)
+        lanes = sampler_type(job.plan.method).side_by_side(job.point.model)
+        return max(1, min(lanes, len(job.numbers) // tasks))
 
-    def _turn_ended(
-        self, numbers: list[int], job: Job, returned: TurnResult | None, ended: float
+    def _advanced(
+        self, numbers: list[int], job: Job, returned: Advanced | None, ended: float
     ) -> None:
         job.busy.difference_update(numbers)
         if returned is None:  # they were paused before they began, and keep their place
@@ -217,9 +250,9 @@ class Coordinator:
             for before, after in zip(befores, returned.replicas, strict=True):
                 self._growth.check(job, before, after)
         self._live[job].extend(filter(job.is_due, numbers))
-        self._end_stage_if_done(job)
+        self._end_step_if_done(job)
 
-    def _end_stage_if_done(self, job: Job) -> None:
+    def _end_step_if_done(self, job: Job) -> None:
         if job.busy or self._live[job] or self._stopping:
             return
         if job.is_whole:
@@ -228,23 +261,20 @@ class Coordinator:
             self._finish(job, None)
 
     def _estimated(self, job: Job, result: Result, _: float) -> None:
-        stage = next_budget(job.settings, job.stage, result)
-        if stage is None:
+        if not self._follow(POINT_POLICIES, [Outcome(self._steps[job], result.findings, result)]):
             self._finish(job, concluded(result, job.settings))
-        else:
-            job.stage = stage
-            self._begin_stage(job)
 
     def _finish(self, job: Job, result: Result | None) -> None:
-        self._keeper.finish(job, result)
+        self._output.finish(job, result)
         del self._live[job]
+        self._steps.pop(job, None)
         made = sum(job.replicas[n].unit.events for n in job.numbers if n in job.replicas)
         self._progress.end_point(self._budget(job.point) - made if job.point.settings else 0)
 
     def _budget(self, point: Point) -> int:
         assert point.settings is not None
         events, count = point.settings.events, point.settings.replicas
-        return sum(share(events, count, number) for number in self._keeper.todo[point])
+        return sum(share(events, count, number) for number in self._output.todo[point])
 
 
 def _named(error: BaseException, point: Point) -> BaseException:
@@ -255,3 +285,62 @@ def _named(error: BaseException, point: Point) -> BaseException:
         kind = InputError if isinstance(error, InputError) else QsmcError
         return kind(f"{point.label}: {error}")
     return error
+
+
+class _Progress:
+    """Counts events against the budget, and points against their number."""
+
+    def __init__(self, budget: int, done: int, points: int, show: bool | None) -> None:
+        self._budget, self._before, self._made = budget, done, 0
+        self._points, self._points_done = points, 0
+        self._began: float | None = None
+        self._bar: Any = None
+        if points and (show or (show is None and sys.stderr and sys.stderr.isatty())):
+            from tqdm.auto import tqdm
+
+            self._bar = tqdm(
+                total=budget or points,
+                initial=min(done, budget),
+                unit=" events" if budget else " points",
+                unit_scale=bool(budget),
+                miniters=0,
+                smoothing=0.05,
+                leave=False,
+                delay=0.3,
+                dynamic_ncols=True,
+            )
+
+    def add(self, events: int, seconds: float) -> None:
+        """Count a task. The clock starts with the first, which leaves out the compilation."""
+        self._made += events
+        if self._began is None:
+            self._began = time.monotonic() - seconds
+
+    def end_point(self, unspent: int) -> None:
+        """Count a point, and take off the budget what it did not need."""
+        self._budget -= unspent
+        self._points_done += 1
+
+    def show(self, under_way: int) -> None:
+        """Redraw the bar, given the events of the tasks that have not ended."""
+        if self._bar is None:
+            return
+        done = self._points_done
+        if self._budget:
+            self._bar.total = self._budget
+            done = min(self._before + self._made + under_way, self._budget)
+            if self._points > 1:
+                self._bar.set_postfix_str(f"{self._points_done}/{self._points} points", False)
+        self._bar.update(done - self._bar.n)
+
+    def seconds_left(self) -> float | None:
+        """The time to spend the rest of the budget at the pace so far."""
+        if self._began is None or not self._made:
+            return None
+        left = max(0, self._budget - self._before - self._made)
+        return left * (time.monotonic() - self._began) / self._made
+
+    def close(self) -> None:
+        """Clear the bar."""
+        if self._bar is not None:
+            self._bar.close()

@@ -16,8 +16,8 @@ from qsmc.errors import InputError, QsmcError
 from qsmc.numeric import whole_number
 from qsmc.resources import MAX_WORKERS
 from qsmc.store.claims import Claim, busy, writers
-from qsmc.store.disk import beside, cannot_write, checked_output
-from qsmc.store.folders import open_run, shard_paths
+from qsmc.store.disk import beside, cannot_write
+from qsmc.store.folders import checked_output, open_run, shard_paths
 from qsmc.study.checkpoints import stored_seed, wanted_entries
 from qsmc.study.points import checked_shard, is_split, units
 from qsmc.study.runfiles import read_study
@@ -206,7 +206,7 @@ def checked_request(study: Path, output: Path, shards: int | None, **options: An
     cpus = whole_number(options.get("cpus", 1), "cpus", 1, MAX_WORKERS)
     check_seconds("checkpoint_every", options.get("checkpoint_every"))
     output, checked = checked_output(output), read_study(study)
-    stored_seed(open_run(output).values(), *wanted_entries(checked), checked.seed)
+    stored_seed(open_run(output).values(), *wanted_entries(checked.points), checked.seed)
     for path, holder in writers([output, *shard_paths(output)]).items():
         raise busy(path, holder)
     if shards is None:

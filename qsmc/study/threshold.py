@@ -1,14 +1,14 @@
-"""`qsmc.threshold`: one model's threshold, found by runs that close in on it."""
+"""`qsmc.threshold`: one model's threshold, found by runs that close in on it.
+
+The search is a policy, which chooses the rates to sample next and their budgets.
+"""
 
 import logging
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from os import PathLike
-from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 from qsmc.analysis.scaling.api import scaling
@@ -17,7 +17,9 @@ from qsmc.analysis.scaling.measurements import FIT_DEPTH, Measurements, PeakFit
 from qsmc.analysis.scaling.report import Scaling
 from qsmc.analysis.scaling.sweep import Sweep, marks_between
 from qsmc.catalogue.sources import Source, build
-from qsmc.errors import InputError, Interrupted, unknown
+from qsmc.diagnostics.target import doubts
+from qsmc.errors import InputError, unknown
+from qsmc.findings import Finding, Remedy
 from qsmc.models.base import Model
 from qsmc.numeric import positive_number, whole_number
 from qsmc.results.result import Result
@@ -25,14 +27,9 @@ from qsmc.samplers.options import MAX_EVENTS, checked
 from qsmc.store.folders import open_run
 from qsmc.study.api import carry_out, output_path
 from qsmc.study.checkpoints import WAY_OUT
-from qsmc.study.options import Execution
-from qsmc.study.points import Study, checked_seed, simulated_point
+from qsmc.study.points import Execution, Point, Study, checked_seed, simulated_point
+from qsmc.study.policies import Outcome, Step, first_step, growth
 from qsmc.study.stopping import Stop
-
-# Which rates a search for the susceptibility's peaks should sample next, and for how long.
-#
-# The choice depends on the results so far and on nothing else, so a search needs no state of its
-# own.
 
 _STEP = 1.25
 """The factor between neighbouring rates of the scan."""
@@ -58,11 +55,32 @@ Budgets = dict[float, int]
 class PeakSearch:
     """First scan outwards until every peak is enclosed, then refine each to the `precision`."""
 
+    model: Model
     rate: str
     precision: float
     scan_events: int
     most_events: int
-    is_allowed: Callable[[float], bool]
+
+    def __call__(self, outcomes: Sequence[Outcome]) -> list[Step]:
+        results = [each.result for each in outcomes if each.result]
+        budgets = {self._rate_of(each.result): each.step.events for each in outcomes if each.result}
+        if not (more := self.more(results, budgets)):
+            return []
+        log.info("%s", _progress(self.rate, budgets, more))
+        return [first_step(point) for point in self.points(budgets | more)]
+
+    def points(self, budgets: Budgets) -> list[Point]:
+        return [
+            simulated_point(self.model.with_values({self.rate: value}), checked({"events": events}))
+            for value, events in sorted(budgets.items())
+        ]
+
+    def is_allowed(self, value: float) -> bool:
+        try:
+            self.model.with_values({self.rate: value}).check_start()
+        except InputError:
+            return False
+        return True
 
     def first(self, guess: float) -> Budgets:
         """The budgets of the first round, at rates around a guess of the threshold."""
@@ -72,7 +90,7 @@ class PeakSearch:
     def more(self, results: Sequence[Result], budgets: Budgets) -> Budgets:
         """The rates to add and the budgets to raise; none when the search is over."""
         ordered = sorted(results, key=self._rate_of)
-        warned = {self._rate_of(r) for r in results if set(r.warnings) - set(r.model.caveats)}
+        warned = {self._rate_of(r) for r in results if doubts(r)}
         ends = [*self._rates_beyond(ordered), *self._rates_beyond(ordered[::-1])]
         scan = dict.fromkeys(ends, self.scan_events) | self._within_jumps(ordered, budgets, warned)
         if scan := self._possible(scan, budgets):
@@ -172,8 +190,7 @@ class PeakSearch:
         rates = points.rates[peak.window].tolist()
         excess = spread(peak.rate) / peak.rate[0] / self.precision
         if excess > 1:
-            # At least double, since frequent looks would favour an error that is small by chance.
-            stride = min(max(1.3 * excess**2, 2), 8)
+            stride = growth(excess, most=8)
             return dict.fromkeys(rates, int(stride * budgets[float(points.rates[peak.top])]))
         return self._quadrupled([x for x in rates if x in warned or not peak.is_resolved], budgets)
 
@@ -266,32 +283,24 @@ def threshold(
 
 
 def find(request: Request, how: Execution, stop: Stop) -> Scaling:
-    """Sample round after round into one file, which alone says where the search stands."""
+    """Carry out a search, or go on with the one in the output file."""
     seed = checked_seed(request.seed)
     with stop.at_once():
-        model, search = _prepared(request)
-    if model.summary:
-        log.info("%s", model.summary)
-    for caveat in model.caveats:  # a search may take long, and these can make it pointless
-        log.info("%s", caveat)
-    with _with_output(how) as how:
-        budgets = _stored(how, search.rate)
-        if budgets:
-            log.info("going on from the %d rates in %s", len(budgets), how.output)
-        else:
-            budgets = _first(model, search)
-            log.info("%s", _progress(search.rate, {}, budgets))
-        while True:
-            results = carry_out(_study(model, search.rate, budgets, seed), how, stop)
-            if not (more := search.more(results, budgets)):
-                break
-            log.info("%s", _progress(search.rate, budgets, more))
-            budgets, how = budgets | more, replace(how, overwrite=False)
-        found = scaling(results, rate=search.rate)
-    return replace(found, warnings=[*found.warnings, *_shortfalls(found, search)])
+        search = _prepared(request)
+    # A search may take long, and a caveat can make it pointless.
+    for note in filter(None, (search.model.summary, *search.model.caveats)):
+        log.info("%s", note)
+    if budgets := _stored(how, search.rate):
+        log.info("going on from the %d rates in %s", len(budgets), how.output)
+    else:
+        budgets = _first(search)
+        log.info("%s", _progress(search.rate, {}, budgets))
+    study = Study(search.points(budgets), seed)
+    found = scaling(carry_out(study, replace(how, extend=True), stop, search), rate=search.rate)
+    return replace(found, findings=[*found.findings, *_shortfalls(found, search)])
 
 
-def _prepared(request: Request) -> tuple[Model, PeakSearch]:
+def _prepared(request: Request) -> PeakSearch:
     precision = positive_number(
         PRECISION if request.precision is None else request.precision, "precision"
     )
@@ -303,18 +312,11 @@ def _prepared(request: Request) -> tuple[Model, PeakSearch]:
     most = EVENTS if request.events is None else request.events
     most = whole_number(most, "events", _LEAST_EVENTS, MAX_EVENTS)
     model, rate = _model(request)
-
-    def is_allowed(value: float) -> bool:
-        try:
-            model.with_values({rate: value}).check_start()
-        except InputError:
-            return False
-        return True
-
-    if not is_allowed(0.7 * float(model.parameters[rate]) + 0.01):
-        raise InputError(f"{rate} cannot be the rate, which must be able to take fractions")
     scan = max(_LEAST_SCAN_EVENTS, int(_SCAN_EVENTS_PER_SITE * (model.size or 0)))
-    return model, PeakSearch(rate, precision, min(scan, most), most, is_allowed)
+    search = PeakSearch(model, rate, precision, min(scan, most), most)
+    if not search.is_allowed(0.7 * float(model.parameters[rate]) + 0.01):
+        raise InputError(f"{rate} cannot be the rate, which must be able to take fractions")
+    return search
 
 
 def _model(request: Request) -> tuple[Model, str]:
@@ -339,8 +341,9 @@ def _model(request: Request) -> tuple[Model, str]:
     return model, rate
 
 
-def _first(model: Model, search: PeakSearch) -> Budgets:
+def _first(search: PeakSearch) -> Budgets:
     """The first budgets: around the quenched mean-field threshold, or else the model's own rate."""
+    model = search.model
     guess = float(model.parameters[search.rate])
     guess = guess if guess > 0 else 1.0
     if search.is_allowed(guess) and search.is_allowed(guess / 2):
@@ -351,35 +354,9 @@ def _first(model: Model, search: PeakSearch) -> Budgets:
     return budgets
 
 
-def _study(model: Model, rate: str, budgets: Budgets, seed: int | None) -> Study:
-    points = []
-    for value, events in sorted(budgets.items()):
-        settings = checked({"events": events})
-        points.append(
-            simulated_point(model.with_values({rate: value}), settings, settings.as_json())
-        )
-    return Study(points, seed)
-
-
-@contextmanager
-def _with_output(how: Execution) -> Iterator[Execution]:
-    """`how`, with a temporary output if it has none, since only a run in a file can be extended."""
-    how = replace(how, extend=True, is_round=True)
-    if how.output is not None:
-        yield how
-        return
-    with TemporaryDirectory(prefix="qsmc-", ignore_cleanup_errors=True) as folder:
-        try:
-            yield replace(how, output=Path(folder) / "threshold.h5")
-        except Interrupted as stop:
-            cause = str(stop).partition(";")[0]
-            raise Interrupted(f"{cause}; there is no output file, so nothing is saved") from None
-
-
 def _stored(how: Execution, rate: str) -> Budgets:
     """What the last round asked for, whether or not it got that far."""
-    assert how.output is not None
-    files = {} if how.overwrite else open_run(how.output)
+    files = {} if how.overwrite or how.output is None else open_run(how.output)
     entries = [entry for file in files.values() for entry in file.contents.entries.values()]
     for file in files.values():
         file.close()
@@ -405,11 +382,13 @@ def _progress(rate: str, budgets: Budgets, more: Budgets) -> str:
     return f"runs at {rate} = {span}: {' and '.join(parts)}"
 
 
-def _shortfalls(found: Scaling, search: PeakSearch) -> Iterator[str]:
+def _shortfalls(found: Scaling, search: PeakSearch) -> Iterator[Finding]:
     for peak in found.peaks:
         if (error := peak.rate.error / peak.rate.value) > search.precision:
-            yield (
-                f"precision not reached: the peak at {search.rate} = {peak.rate.value:.4g} has a"
-                f" relative error of {error:.2g}, not {search.precision:g}; raise events past"
-                f" {search.most_events:.2g}"
+            yield Finding(
+                "precision not reached",
+                "the peak at {rate} = {at:.4g} has a relative error of {error:.2g}, not {wanted:g}",
+                dict(rate=search.rate, at=peak.rate.value, error=error, wanted=search.precision),
+                (Remedy("events", "raise events past {value:.2g}", search.most_events),),
+                touches=("peaks",),
             )

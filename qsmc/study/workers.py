@@ -1,4 +1,4 @@
-"""Where tasks run: the interface, and threads on this machine."""
+"""The tasks that a worker does, each of which takes the model, and threads that do them."""
 
 import queue
 import threading
@@ -7,42 +7,41 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
+from qsmc.findings import Finding
 from qsmc.models.base import Model
 from qsmc.results.result import Result
-from qsmc.samplers import replica as replicas
+from qsmc.samplers import replica
 from qsmc.samplers.interface import Plan, Sampler
 from qsmc.samplers.options import Settings
 from qsmc.store.contents import Replica, Unit
 from qsmc.study.points import solver_arguments
 
-# What a worker does, in a thread here or on another machine. Each task takes the model.
-
-TURN_SECONDS = 4.0
-"""Replicas take turns, so that all have a share in a live result and all end together."""
-LONGEST_TURN = 60.0
+TASK_SECONDS = 4.0
+"""Tasks are short, so that all replicas have a share in a live result and all end together."""
+LONGEST_TASK = 60.0
 SECONDS_PER_WORKER = 0.03
-"""Turns last longer on a wide cluster, so that the one coordinator keeps up."""
+"""Tasks last longer on a wide cluster, so that the one scheduler keeps up."""
 OVERHEAD = 0.005
-"""A turn lasts longer where restoring the replica would otherwise take more than this of it."""
+"""A task lasts longer where restoring the replica would otherwise take more than this of it."""
 
 
 class Flag(Protocol):
-    """A signal from the coordinator to the workers."""
+    """A signal from the scheduler to the workers."""
 
     def set(self) -> None: ...
 
     def is_set(self) -> bool: ...
 
 
-class TurnResult(NamedTuple):
-    """Replicas after a turn, and how long they sampled."""
+class Advanced(NamedTuple):
+    """Replicas after a task, and how long they sampled."""
 
     replicas: list[Replica]
     seconds: float
 
 
 class Assignment(NamedTuple):
-    """A replica's number, its budget, and what it was after its last turn."""
+    """A replica's number, its budget, and what it was after its last task."""
 
     number: int
     budget: int
@@ -50,7 +49,7 @@ class Assignment(NamedTuple):
 
 
 @dataclass(eq=False)
-class Turn:
+class Advance:
     """Advance replicas together until they have their budgets, time is up or `pause` is set."""
 
     plan: Plan
@@ -62,53 +61,46 @@ class Turn:
     keep_state: bool
     """Whether the state is wanted even after the budget is spent."""
     made: int = field(default=0, init=False)
-    """Events so far in this turn, for a progress bar in the same process."""
+    """Events so far in this task, for a progress bar in the same process."""
 
-    def __call__(self, model: Model) -> TurnResult | None:
+    def __call__(self, model: Model) -> Advanced | None:
         if self.pause.is_set():
             return None
         if self.precompile:
-            replicas.precompile(model, self.plan)
+            replica.precompile(model, self.plan)
         began = time.perf_counter()
         samplers = [self._sampler(model, each) for each in self.assignments]
         first = sum(sampler.events for sampler in samplers)
         restoring = time.perf_counter() - began
-        length = max(TURN_SECONDS, restoring / OVERHEAD, self.workers * SECONDS_PER_WORKER)
-        deadline = began + min(length, LONGEST_TURN)
-        advance = replicas.method_named(self.plan.method).advance_together
+        length = max(TASK_SECONDS, restoring / OVERHEAD, self.workers * SECONDS_PER_WORKER)
+        deadline = began + min(length, LONGEST_TASK)
+        advance = replica.sampler_type(self.plan.method).advance_together
         while not all(done := advance(samplers, [each.budget for each in self.assignments])):
             self.made = sum(sampler.events for sampler in samplers) - first
             if self.pause.is_set() or time.perf_counter() > deadline:
                 break
         after = list(map(self._replica, samplers, self.assignments, done))
-        return TurnResult(after, time.perf_counter() - began)
+        return Advanced(after, time.perf_counter() - began)
 
     def _sampler(self, model: Model, assignment: Assignment) -> Sampler:
         if (before := assignment.before) is None:
-            return replicas.start(model, self.plan, self.seed, assignment.number)
-        return replicas.restore(model, self.plan, before.tallies | before.state)
+            return replica.start(model, self.plan, self.seed, assignment.number)
+        return replica.restore(model, self.plan, before.tallies | before.state)
 
     def _replica(self, sampler: Sampler, assignment: Assignment, done: bool) -> Replica:
         number, budget, before = assignment
         completed = budget if done else before.unit.completed if before else 0
-        return replica_of(sampler, self.seed, number, completed, self.keep_state or not done)
+        state = sampler.state() if self.keep_state or not done else {}
+        unit = Unit(self.seed, number, int(sampler.events), completed)
+        return Replica(unit, state, sampler.tallies())
 
 
-def replica_of(
-    sampler: Sampler, seed: int, number: int, completed: int, with_state: bool = True
-) -> Replica:
-    """A sampler as plain arrays."""
-    tallies, whole = sampler.tallies(), sampler.state() if with_state else {}
-    state = {key: array for key, array in whole.items() if key not in tallies}
-    return Replica(Unit(seed, number, int(sampler.events), completed), state, tallies)
-
-
-def prepare(model: Model, *, settings: Settings, plan: Plan | None, halt: Flag) -> Plan:
+def prepare(model: Model, *, settings: Settings, plan: Plan | None, halt: Flag) -> Plan | Finding:
     """The point's plan, unless it has one, with its kernels made ready."""
-    if plan is None:
-        plan = replicas.prepare(model, settings, halt.is_set)
-    replicas.precompile(model, plan)
-    return plan
+    found = plan or replica.prepare(model, settings, halt.is_set)
+    if isinstance(found, Plan):
+        replica.precompile(model, found)
+    return found
 
 
 def solve(model: Model, *, options: Mapping[str, Any]) -> Result:

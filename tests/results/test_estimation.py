@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 
 import qsmc
-from qsmc.results.estimation import estimate
-from qsmc.samplers.replica import plan_from
+from qsmc.cli.main import exit_code
 from qsmc.tallies.jackknife import reported
+from qsmc.tallies.sums import Sums
 
 CASES = [
     ("contact", {"size": 20, "lam": 0.8}),
@@ -54,14 +54,14 @@ def test_skewed_units_get_wider_errors_and_normal_ones_keep_95_percent():
     rng = np.random.default_rng(1)
 
     def coverage(units, truth):
-        value, error = reported(lambda sums: {"x": sums[..., 0] / sums[..., 1]}, units)["x"]
-        plain = stats.t.ppf(0.975, 15) * stats.sem(units[..., 0])
+        value, error = reported(lambda sums: {"x": sums.total / sums.count}, units)["x"]
+        plain = stats.t.ppf(0.975, 15) * stats.sem(units.total)
         return np.mean(np.abs(value - truth) < 1.96 * error), np.mean(np.abs(value - truth) < plain)
 
     ones = np.ones((16, 20_000))
-    normal, _ = coverage(np.stack([rng.normal(size=ones.shape), ones], axis=-1), 0)
+    normal, _ = coverage(Sums(total=rng.normal(size=ones.shape), count=ones), 0)
     assert abs(normal - 0.95) < 0.005 + 4 * math.sqrt(0.05 * 0.95 / 20_000)
-    widened, plain = coverage(np.stack([rng.exponential(size=ones.shape), ones], axis=-1), 1)
+    widened, plain = coverage(Sums(total=rng.exponential(size=ones.shape), count=ones), 1)
     assert widened > plain + 4 * math.sqrt(0.09 / 20_000)
 
 
@@ -101,10 +101,12 @@ def test_every_observable_of_two_variables_has_effective_samples():
     assert all(100 < each.effective_samples < 1e6 for each in run.observables.values())
 
 
-def test_replicas_of_unequal_length_pool():
-    model = qsmc.model("contact", size=30, lam=1)
-    short, long = (qsmc.simulate(model, events=events, seed=int(events)) for events in (2e6, 9e6))
-    pooled = estimate(model, plan_from(short.details["plan"]), [*short.tallies, *long.tallies])
+def test_replicas_of_unequal_length_pool(tmp_path):
+    model, paths = qsmc.model("contact", size=30, lam=1), [tmp_path / f"{n}.h5" for n in "abc"]
+    for events, path in zip((2e6, 9e6), paths[1:], strict=True):
+        qsmc.simulate(model, events=events, seed=int(events), output=path)
+    assert exit_code(["merge", *map(str, paths)]) == 0
+    (pooled,) = qsmc.load(paths[0])
     assert pooled.events == 11e6 and qsmc.compare(pooled).agrees
 
 

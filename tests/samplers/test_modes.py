@@ -4,10 +4,8 @@ import numpy as np
 import pytest
 
 import qsmc
-from qsmc.engines.interface import BLOCK_TERMS, TIME
 from qsmc.samplers import options as settings
-from qsmc.samplers import reinsertion as modes
-from qsmc.samplers import replica
+from qsmc.samplers import reinsertion, replica
 
 
 def replicas(model, events, count=16, **options):
@@ -21,9 +19,9 @@ def replicas(model, events, count=16, **options):
 
 def replicas_without_the_upper_mode():
     model = qsmc.model("schlogl", size=100, lam=1.8)
-    last = np.array([each["blocks"][-9:].sum(axis=0) for each in replicas(model, 2**23)])
+    last = np.array([each["blocks"][-9:] for each in replicas(model, 2**23)])
     excess = qsmc.solve(model).observables["mean"].value - 1
-    return np.sum(last[:, BLOCK_TERMS] / last[:, TIME] - 1 < excess / 100)
+    return np.sum(last["terms"][..., 0].sum(axis=1) / last["time"].sum(axis=1) - 1 < excess / 100)
 
 
 def test_every_replica_regains_a_rare_upper_mode():
@@ -31,7 +29,7 @@ def test_every_replica_regains_a_rare_upper_mode():
 
 
 def test_without_a_share_of_the_memory_replicas_lose_it(monkeypatch):
-    monkeypatch.setattr(modes, "share_for_the_start", lambda absorptions: 0.0)
+    monkeypatch.setattr(reinsertion, "share_for_the_start", lambda absorptions: 0.0)
     assert replicas_without_the_upper_mode() > 0
 
 

@@ -1,9 +1,11 @@
 import math
+from dataclasses import dataclass
 
 import pytest
 
+import qsmc
 from qsmc.errors import InputError
-from qsmc.samplers.options import checked
+from qsmc.samplers.options import OPTIONS, ReinsertionOptions, checked, option
 
 
 @pytest.mark.parametrize(
@@ -36,5 +38,20 @@ def test_bad_options_are_named(options, message):
 
 def test_settings_survive_json():
     settings = checked({"method": "surviving", "events": 1e6, "times": range(3), "seed": None})
-    assert checked(settings.as_json()) == settings
-    assert settings.events == 10**6 and "scheme" not in settings.as_json()
+    assert checked(settings.in_force) == settings
+    assert settings.events == 10**6 and "scheme" not in settings.in_force
+
+
+def test_a_new_option_leaves_the_keys_of_stored_runs_alone(monkeypatch, tmp_path):
+    @dataclass(frozen=True)
+    class Later(ReinsertionOptions):
+        flavour: str = option("name", "anything.", "plain")
+
+    study = {"model": "contact", "parameters": {"size": 9, "lam": 1}, "events": 1e4}
+    qsmc.run(study, output=(path := tmp_path / "a.h5"))
+    before = path.read_bytes()
+    monkeypatch.setitem(OPTIONS, "reinsertion", Later)
+    assert len(qsmc.run(study, output=path)) == 1 and path.read_bytes() == before
+    qsmc.simulate(qsmc.load(path)[0].model, flavour="hot", events=1e4, output=path, overwrite=True)
+    with pytest.raises(InputError, match="flavour was hot and is now plain"):
+        qsmc.run(study, output=path)

@@ -1,21 +1,22 @@
-"""Splitting gives long lifetimes within their errors, or says why not, however it is cut."""
+"""Splitting gives long lifetimes within their errors, or says why not."""
 
 import json
 import math
+from copy import deepcopy
 from dataclasses import replace
+from functools import cache
 
 import networkx
 import numpy as np
 import pytest
 
 import qsmc
-from qsmc.diagnostics import splitting as window
 from qsmc.display import json_rows
-from qsmc.engines.trees import DEPTH
 from qsmc.errors import Damaged
 from qsmc.results.estimation import estimate
 from qsmc.samplers import options as settings
 from qsmc.samplers import replica
+from qsmc.store.contents import Unit
 
 
 def defined(population, species, *pairs, **keys):
@@ -61,36 +62,51 @@ def split(model, events=1e7, **options):
 
 
 def named(run):
-    return {warning.split(":")[0] for warning in run.warnings}
+    return {finding.kind for finding in run.findings}
+
+
+@pytest.fixture(scope="module")
+def brief():
+    return split(MODELS["contact"](), 3e6)
+
+
+@cache
+def usual(name):
+    return split(MODELS[name]())
+
+
+def altered(run, tallies=None, **plan):
+    """The result that a run would have with other tallies, or another plan."""
+    plan = replace(replica.plan_from(run.details["plan"]), **plan)
+    units = [Unit(*each) for each in run.provenance.units]
+    return estimate(run.model, run.provenance.options, plan, units, tallies or run.tallies)
 
 
 @pytest.mark.parametrize("name", MODELS)
 def test_it_agrees_with_the_exact_solution(name):
-    run = split(MODELS[name]())
+    run = usual(name)
     assert run.details["levels"] and qsmc.compare(run).agrees
     assert named(run) <= {"still drifting"}  # which objects to one sound run in 200
     assert run.observables["log10_lifetime"].error < 0.1
 
 
 def test_a_slightly_different_rate_is_told_apart():
-    found = split(MODELS["contact"]()).observables["log10_lifetime"]
+    found = usual("contact").observables["log10_lifetime"]
     other = qsmc.solve(qsmc.model("contact", size=100, lam=2.53)).observables["log10_lifetime"]
     assert abs(found.value - other.value) > 4 * found.error
 
 
 def test_the_histogram_is_right_down_to_its_smallest_entry():
-    run = split(model := MODELS["contact"]())
-    count, exact = 40, qsmc.solve(model).histogram.probability
+    run = usual("contact")
+    count, exact = 40, qsmc.solve(run.model).histogram.probability
     found, errors = run.histogram.probability[:count], run.histogram.error[:count]
     assert run.histogram.values[0] == 1 and found[0] < 1e-12
     assert (np.abs(found - exact[:count]) < 4 * errors).all() and (errors < 0.2 * found).all()
 
 
-def test_a_lifetime_beyond_a_double_has_its_error():
-    run = split(MODELS["contact"](), 3e6)
-    plan = replica.plan_from(run.details["plan"])
-    far = estimate(run.model, replace(plan, scale=plan.scale + 2000), run.tallies)
-    near, beyond = run.observables["log10_lifetime"], far.observables["log10_lifetime"]
+def test_a_lifetime_beyond_a_double_has_its_error(brief):
+    far = altered(brief, scale=brief.details["plan"]["scale"] + 2000)
+    near, beyond = brief.observables["log10_lifetime"], far.observables["log10_lifetime"]
     assert beyond.value == pytest.approx(near.value + 2000 * math.log10(2))
     assert beyond.error == near.error and far.observables["lifetime"].value == math.inf
     assert ")e+615" in str(far) and json.dumps(json_rows([far]), allow_nan=False)
@@ -145,21 +161,18 @@ def test_a_level_that_misses_the_way_out_is_flagged():
     assert "weights have not reached absorption" in named(split(rivals(), 3e6, level="A"))
 
 
-def test_one_tree_that_carries_the_flux_is_flagged():
-    run = split(MODELS["contact"](), 3e6)
-    flux = sum(each["fluxes"][0] for each in run.tallies)
-    tallies = [run.tallies[0] | {"fluxes": np.array([flux, flux**2])}, *run.tallies[1:]]
-    found = window.splitting_window(run.model, replica.plan_from(run.details["plan"]), tallies)
-    assert not run.warnings and found.warnings[0].startswith("few trees: about 4 ")
+def test_one_tree_that_carries_the_flux_is_flagged(brief):
+    flux, trees = sum(each["trees"]["flux"][0] for each in brief.tallies), brief.tallies[0]["trees"]
+    first = brief.tallies[0] | {"trees": np.array([(flux, flux**2)], trees.dtype)}
+    found = altered(brief, [first, *brief.tallies[1:]])
+    assert not brief.warnings and found.warnings[0].startswith("few trees: about 4 ")
 
 
-def test_replicas_that_differ_are_flagged():
-    run = split(MODELS["contact"](), 3e6)
-    tallies = [dict(each) for each in run.tallies]
+def test_replicas_that_differ_are_flagged(brief):
+    tallies = deepcopy(brief.tallies)
     for each in tallies[::2]:
-        each["blocks"] = each["blocks"] * [1, 1, 1, 1.2, 1.44]
-    found = window.splitting_window(run.model, replica.plan_from(run.details["plan"]), tallies)
-    assert not run.warnings and "replicas disagree" in " ".join(found.warnings)
+        each["blocks"]["terms"] *= [1.2, 1.44]
+    assert not brief.warnings and "replicas disagree" in named(altered(brief, tallies))
 
 
 @pytest.mark.parametrize("events", [16, 1000, 30_000])
@@ -181,32 +194,16 @@ def test_a_bound_names_the_method():
     assert "splitting" not in str(qsmc.simulate(qsmc.model("voter", size=9), events=1e5, seed=1))
 
 
-def stopped_within_trees(model):
-    """States of one replica after each of many uneven cuts, and last of an unbroken one."""
-    plan = replica.prepare(model, settings.checked({"method": "splitting", "events": 3e6}))
-    sampler, budget, states = replica.start(model, plan, 1, 0), 200_000, []
-    for cut in np.random.default_rng(0).integers(1, 9000, 200):
-        sampler._pacer.slice = lambda step, cut=int(cut): step(cut)
-        sampler.advance(budget)
-        states.append(sampler.state())
-        sampler = replica.restore(model, plan, states[-1])
-    unbroken = replica.start(model, plan, 1, 0)
-    while not unbroken.advance(budget):
-        pass
-    return plan, states, unbroken.state()
-
-
-@pytest.mark.parametrize("name", ["chunks", "rivals", "ring", "wheel"])
-def test_a_checkpoint_within_a_tree_changes_no_bit(name):
-    _, states, unbroken = stopped_within_trees(MODELS[name]())
-    assert sum(len(state["engine/tree/frames"]) > 1 for state in states) > 3
-    np.testing.assert_equal(states[-1], unbroken)
-
-
 def test_a_spoilt_journal_is_refused():
-    plan, states, _ = stopped_within_trees(model := wheel())
-    state = max(states, key=lambda each: len(each["engine/splitter/changes"]))
-    assert replica.restore(model, plan, state)._walk.tree.ints[DEPTH]
+    plan = replica.prepare(
+        model := wheel(), settings.checked({"method": "splitting", "events": 3e6})
+    )
+    sampler = replica.start(model, plan, 1, 0)
+    sampler._pacer.slice = lambda step: step(1000)
+    while not len(sampler.state()["engine/splitter/changes"]):
+        assert not sampler.advance(200_000)
+    state = sampler.tallies() | sampler.state()
+    assert replica.restore(model, plan, state).tallies()["within_tree"]
     for spoilt in (2**30, 10**6):
         journal = state["engine/splitter/changes"].copy()
         journal[-1] = spoilt

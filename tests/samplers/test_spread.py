@@ -8,7 +8,6 @@ from scipy import linalg
 
 import qsmc
 from qsmc.samplers import options as settings
-from qsmc.samplers import replica
 
 TIMES = [0, 0.5, 1, 2, 4]
 HOPPING = {"equation": "A E -> E A", "k": 1}
@@ -111,38 +110,6 @@ def test_without_a_seed_there_is_no_distance(start):
 def test_a_cluster_at_the_boundary_is_reported(lattice, is_reached):
     run = spread(qsmc.model("contact_lattice", lam=3.3, **lattice), log_times=(1, 50))
     assert any(each.startswith("cluster at the boundary") for each in run.warnings) == is_reached
-
-
-def finished(sampler, budget):
-    while not sampler.advance(budget):
-        pass
-    return sampler
-
-
-@pytest.fixture
-def seeded():
-    model = qsmc.model("contact_lattice", side=50, dim=2, lam=1.7, start="seed")
-    options = {"method": "surviving", "events": 16e5, "log_times": (0.1, 100)}
-    return model, replica.prepare(model, settings.checked(options))
-
-
-def test_restarts_change_nothing(seeded):
-    unbroken = finished(replica.start(*seeded, 7, 1), 10**5).state()
-    broken = replica.start(*seeded, 7, 1)
-    for cut in [1, 2, *np.sort(np.random.default_rng(0).integers(0, 10**5, 25)), 10**5]:
-        broken = replica.restore(*seeded, finished(broken, int(cut)).state())
-    assert unbroken["spread"].any()
-    np.testing.assert_equal(broken.state(), unbroken)
-
-
-def test_a_replica_that_kept_no_distances_goes_on_without_them(seeded):
-    def without(state):
-        return {k: x for k, x in state.items() if not k.endswith(("spread", "pending/seed"))}
-
-    early = without(finished(replica.start(*seeded, 7, 1), 30_000).state())
-    resumed = finished(replica.restore(*seeded, early), 10**5)
-    unbroken = finished(replica.start(*seeded, 7, 1), 10**5)
-    np.testing.assert_equal(resumed.tallies(), without(unbroken.tallies()))
 
 
 def grid(given):

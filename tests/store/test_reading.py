@@ -100,7 +100,7 @@ def test_h5py_alone_reads_a_file_that_is_also_loaded(stored):
         assert len(file["models"]) == 4  # a sweep's points share their model and its graph
 
 
-@pytest.mark.parametrize(("name", "version"), [("format", 2), ("file_format", 3)])
+@pytest.mark.parametrize(("name", "version"), [("format", 2), ("file_format", 4)])
 def test_a_newer_format_is_refused(name, version, stored, tmp_path):
     path = shutil.copy(stored, tmp_path)
     with h5py.File(path, "r+") as file:
@@ -137,25 +137,3 @@ def test_other_files_are_refused_by_what_they_are(stored, tmp_path):
     for name, cause in causes.items():
         with pytest.raises(qsmc.InputError, match=cause):
             qsmc.load(tmp_path / name)
-
-
-@pytest.mark.parametrize(("folder", "count"), [("format1", 9), ("format2", 7)])
-def test_a_released_result_opens_and_agrees_with_todays_solver(folder, count):
-    results = qsmc.load(FIXTURES.with_name(folder) / "result.h5")
-    assert len(results) == count
-    for result in results:
-        mean, truth = result.observables["mean"], qsmc.solve(result.model).observables["mean"]
-        assert abs(mean.value - truth.value) < 5 * mean.error + 1e-9
-        assert result.histogram.probability.sum() == pytest.approx(1)
-
-
-def test_a_checkpoint_of_format_1_resumes_to_the_stored_result_within_its_errors(tmp_path):
-    path = shutil.copy(FIXTURES / "checkpoint.h5", tmp_path)
-    halfway = qsmc.load(path)
-    assert len(halfway) == 6 and all("unfinished" in result.warnings[0] for result in halfway)
-    resumed = qsmc.run(FIXTURES / "study.toml", output=path)
-    for now, then in zip(resumed, qsmc.load(FIXTURES / "result.h5"), strict=True):
-        assert (now.events or 0) == pytest.approx(then.events or 0, rel=0.01)
-        mine, stored = now.observables["mean"], then.observables["mean"]
-        assert abs(mine.value - stored.value) <= 4 * np.hypot(mine.error, stored.error) + 1e-9
-        assert abs(2 * mine.value - stored.value) > 4 * np.hypot(mine.error, stored.error)

@@ -2,7 +2,6 @@ import json
 import subprocess
 import sys
 import time
-from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -130,15 +129,15 @@ def interrupted(monkeypatch):
                 made[0] += sum(sampler.events for sampler in samplers) - sum(before)
                 return [ok and a == b for ok, a, b in zip(done, steps, budgets, strict=True)]
 
-            return replace(method, advance_together=advance)
+            return type("Halting", (method,), {"advance_together": staticmethod(advance)})
 
         def check(_):
             if made[0] >= after:
                 raise qsmc.Interrupted("stopped by the test")
 
         with monkeypatch.context() as patch, pytest.raises(qsmc.Interrupted):
-            named = replica.method_named
-            patch.setattr(replica, "method_named", lambda name: halting(named(name)))
+            named = replica.sampler_type
+            patch.setattr(replica, "sampler_type", lambda name: halting(named(name)))
             patch.setattr(stopping.Stop, "check", check)
             qsmc.run(tables, **{"workers": 1, **options})
 

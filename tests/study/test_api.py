@@ -29,15 +29,15 @@ def test_a_point_does_not_depend_on_its_place_in_a_sweep(study, bits):
     assert bits([alone]) == bits(qsmc.run(study()).select(lam=1.5, method="reinsertion"))
 
 
-def test_taking_turns_changes_nothing(bits, monkeypatch):
+def test_cutting_the_work_into_tasks_changes_nothing(bits, monkeypatch):
     def run():
         return bits([qsmc.simulate(contact(size=300, lam=2), events=2e8, replicas=2, seed=1)])
 
-    unbroken, turns, restore = run(), [], workers.replicas.restore
-    monkeypatch.setattr(workers, "LONGEST_TURN", 0)
-    monkeypatch.setattr(workers.replicas, "restore", lambda *a: turns.append(1) or restore(*a))
+    unbroken, restored, restore = run(), [], workers.replica.restore
+    monkeypatch.setattr(workers, "LONGEST_TASK", 0)
+    monkeypatch.setattr(workers.replica, "restore", lambda *a: restored.append(1) or restore(*a))
     assert run() == unbroken
-    assert turns
+    assert restored
 
 
 def test_a_drawn_seed_is_reported_and_repeats_the_run(bits):
@@ -126,7 +126,7 @@ def test_progress_goes_to_standard_error_when_asked_for(capsys):
     assert not out and "events" in err
 
 
-def test_seconds_count_overlapping_turns_once():
+def test_seconds_count_overlapping_tasks_once():
     job = Job(None, range(4))
     for span in [(0, 2), (1, 3), (5, 6), (2.5, 7), (8, 9)]:
         job.clock(*span)

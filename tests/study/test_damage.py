@@ -253,8 +253,7 @@ def test_no_block_of_a_copied_file_gets_a_fresh_checksum(study):
     for block in range(len(sound) // (BLOCK + 4)):
         OUT.write_bytes(sound)
         base = open_whole(OUT)
-        with base.reading():
-            right = [groups.read_tallies(each) for each in base._file["points"].values()]
+        right = [base.read(key, "tallies") for key in base.contents.entries]
         flip(OUT, block * BLOCK + 100)
         try:
             with Claim(OUT) as claim, Draft(claim, base) as draft:

@@ -21,13 +21,13 @@ IMPATIENT = "import dask; dask.config.set({'distributed.scheduler.allowed-failur
 WITHOUT_QSMC = "import sys; sys.modules['qsmc'] = None"
 DEADLY = """
 import os
-from qsmc.study.tasks import Turn
-turn = Turn.__call__
+from qsmc.study.workers import Advance
+turn = Advance.__call__
 def call(self, model):
     if model.parameters["lam"] == 1.5 and not self.pause.is_set():
         os._exit(137)
     return turn(self, model)
-Turn.__call__ = call
+Advance.__call__ = call
 """
 
 

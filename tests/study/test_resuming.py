@@ -6,8 +6,7 @@ import pytest
 
 import qsmc
 from qsmc.samplers import replica
-from qsmc.study import checkpoints as file_keeper
-from qsmc.study import workers
+from qsmc.study import checkpoints, workers
 
 OUT = Path("out.h5")
 MODEL = """\
@@ -27,16 +26,16 @@ b = 0.5
 @pytest.fixture
 def events_made(monkeypatch):
     """Counts the events that are made from now on."""
-    made, call = [], workers.Turn.__call__
+    made, call = [], workers.Advance.__call__
 
-    def counting(turn, model):
-        outcome = call(turn, model)
+    def counting(task, model):
+        outcome = call(task, model)
         if outcome:
-            before = sum(each.before.unit.events for each in turn.assignments if each.before)
+            before = sum(each.before.unit.events for each in task.assignments if each.before)
             made.append(sum(after.unit.events for after in outcome.replicas) - before)
         return outcome
 
-    monkeypatch.setattr(workers.Turn, "__call__", counting)
+    monkeypatch.setattr(workers.Advance, "__call__", counting)
     return made
 
 
@@ -208,8 +207,8 @@ def test_a_job_too_short_to_save_anything_is_not_repeated_for_ever(study, monkey
         raise qsmc.Interrupted("stopped at the time limit")
 
     monkeypatch.setattr(replica, "prepare", endless)
-    monkeypatch.setattr(file_keeper, "STALL_SECONDS", 0)
-    monkeypatch.setattr(file_keeper.FileKeeper, "is_due", stop)
+    monkeypatch.setattr(checkpoints, "STALL_SECONDS", 0)
+    monkeypatch.setattr(checkpoints.FileOutput, "is_due", stop)
     for _ in range(2):
         with pytest.raises(qsmc.Interrupted):
             qsmc.run(study(), output=OUT)

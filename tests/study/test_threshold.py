@@ -41,17 +41,16 @@ def test_any_rate_is_found_from_a_far_guess(rate, given):
 
 def test_a_stopped_search_ends_as_an_unbroken_one(monkeypatch):
     unbroken = qsmc.threshold("sis_network", **STAR, seed=1)
-    carry_out, rounds = threshold.carry_out, []
+    decide, rounds = threshold.PeakSearch.__call__, []
 
-    def one_new_round(study, how, stop):
-        budgets = [point.settings.events for point in study.points]
-        if rounds and budgets not in rounds:
+    def one_new_round(search, outcomes):
+        budgets = [step.events for step in decide(search, outcomes)]
+        if budgets not in rounds:
             rounds.append(budgets)
             raise qsmc.Interrupted("stopped by the test")
-        rounds.append(budgets)
-        return carry_out(study, how, stop)
+        return decide(search, outcomes)
 
-    monkeypatch.setattr(threshold, "carry_out", one_new_round)
+    monkeypatch.setattr(threshold.PeakSearch, "__call__", one_new_round)
     stops = 0
     while True:
         try:

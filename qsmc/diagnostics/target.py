@@ -1,0 +1,46 @@
+"""Whether a result has reached the error that was asked for, and whether that error holds."""
+
+import math
+
+from qsmc.display.numbers import plain
+from qsmc.findings import MORE_EVENTS, QS_STATE, Finding, Remedy, touching
+from qsmc.quantities import ResultData
+from qsmc.samplers.options import Settings
+
+_KIND = "target error not reached"
+
+
+def doubts(result: ResultData) -> list[Finding]:
+    """The findings about its QS state that a longer run may lose, unlike those of its model."""
+    lasting = {
+        caveat.kind for caveat in result.model.caveats if isinstance(caveat, Finding)
+    }  # TEMP
+    return [each for each in touching(result.findings, QS_STATE) if each.kind not in lasting]
+
+
+def relative_error(result: ResultData, target: str) -> float:
+    if target == "lifetime":  # which may be beyond a double
+        return result.observables["log10_lifetime"].error * math.log(10)
+    mean = result.observables["mean"]
+    return mean.error / abs(mean.value) if mean.value else math.nan
+
+
+def missed_target(result: ResultData, settings: Settings) -> list[Finding]:
+    """The finding for a run whose budget ended before its target was reached."""
+    if (wanted := settings.target_error) is None:
+        return []
+    error = relative_error(result, settings.target)
+    if error <= wanted:
+        wording = "the other warnings put the error in doubt; mend them first"
+        kinds = [each.kind for each in doubts(result)]
+        return [Finding(_KIND, wording, {"doubts": kinds})] if kinds else []
+    needed = 1.3 * (result.events or 0) * (error / wanted) ** 2
+    remedy = Remedy("events", "raise events to about {value:.1g}", needed)
+    return [
+        Finding(
+            _KIND,
+            f"the {{target}}'s relative error is {plain(error, 2)}, not {{wanted:g}}",
+            {"target": settings.target, "error": error, "wanted": wanted},
+            (remedy if needed > 0 else MORE_EVENTS,),
+        )
+    ]

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import networkx as nx
 import pytest
 
 import exact
@@ -14,23 +15,25 @@ import qsmc
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    {"errors", "arrays", "compiling"},
+    {"errors", "arrays", "compiling", "findings"},
     {"textfiles", "numeric", "resources", "row_index", "intrinsics"},
     {"models"},
-    {"quantities"},
+    {"quantities", "formats"},
+    {"catalogue"},
+    {"tallies"},
+    {"engines"},
+    {"samplers"},
     {"display"},
+    {"diagnostics"},
+    {"store"},
     {"results"},
-    {"sampling"},
     {"solving"},
     {"analysis"},
-    {"store"},
     {"study"},
     {"cli"},
     {"__main__", "__init__"},
 ]
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
-SHORTCUTS = {("results", "analysis"), ("results", "study"), ("analysis", "study")}
-"""The methods `save` and `to_pandas` import what does their work when they are called."""
 
 
 def imports(node):
@@ -55,12 +58,27 @@ def test_imports_go_one_way():
         (layer, parts[1]) for layer, parts in edges("qsmc") if parts[0] == "qsmc" and parts[1:]
     }
     assert ("cli", "study") in inner
-    assert {(a, b) for a, b in inner if RANK.get(b, -1) > RANK[a]} == SHORTCUTS
+    assert {(a, b) for a, b in inner if RANK.get(b, -1) > RANK[a]} == set()
 
 
-def test_only_save_reaches_up_to_the_study():
-    below = [(layer, parts) for layer, parts in edges("qsmc") if RANK[layer] < RANK["study"]]
-    assert {parts[2] for _, parts in below if parts[:2] == ["qsmc", "study"]} == {"saving"}
+def test_no_files_import_each_other_in_a_circle():
+    files = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+        for package in ("qsmc", "exact")
+        for path in (ROOT / package).rglob("*.py")
+    }
+    graph = nx.DiGraph(
+        (name, target)
+        for name, path in files.items()
+        for module in imports(ast.parse(path.read_text(encoding="utf-8")))
+        for target in {module, module.rpartition(".")[0]} & files.keys()
+    )
+    assert graph.has_edge("qsmc.results.result", "qsmc.results.saving")
+    assert [each for each in nx.strongly_connected_components(graph) if len(each) > 1] == []
+
+
+def test_only_the_snapshot_knows_of_old_files():
+    assert [layer for layer, parts in edges("qsmc") if "migration" in parts] == ["store"] * 2
 
 
 def test_only_a_kind_tells_models_apart():

@@ -20,7 +20,7 @@ from qsmc.engines.trees import (
 from qsmc.errors import Interrupted
 from qsmc.findings import Finding, Remedy
 from qsmc.models.base import Model
-from qsmc.models.bytecode import STACK_SIZE
+from qsmc.models.bytecode import STACK_SIZE, Program
 from qsmc.models.program import evaluate_rows
 from qsmc.samplers.interface import Pacer, Plan, Sampler
 from qsmc.samplers.options import ReinsertionOptions, SplittingOptions
@@ -76,19 +76,19 @@ _LEAST_REACH, _REACH_SHARE = 12, 0.4
 """How far the heights are extended: a slope that is too steep makes a tree without end."""
 
 
-class Round(NamedTuple):
+class _Round(NamedTuple):
     heights: Ints
     visits: Ints
 
 
-def known_levels(rounds: list[Round]) -> Ints:
+def _known_levels(rounds: list[_Round]) -> Ints:
     visits = sum(each.visits for each in rounds)
     return np.flatnonzero(visits >= min(_KNOWN, np.max(visits)))
 
 
-def learned_heights(rounds: list[Round]) -> Ints:
+def _learned_heights(rounds: list[_Round]) -> Ints:
     """Each step from one known level to the next is measured in all the rounds together."""
-    known = known_levels(rounds)
+    known = _known_levels(rounds)
     visits = np.array([each.visits[known] for each in rounds])
     rises = np.diff([each.heights[known] for each in rounds], axis=1)
     # A level's visits go as its probability times 2^height, so a round's own rise is divided out.
@@ -200,7 +200,7 @@ class _Pilot:
     def learn(self, step: float) -> tuple[Ints, int, bool]:
         """The heights, about log2 of the lifetime, and whether the heights reach absorption."""
         heights = np.zeros(self._levels, dtype=np.int64)
-        rounds: list[Round] = []
+        rounds: list[_Round] = []
         length, end, front = max(self._settling // 8, 1), self._limit, self._levels
         scale, has_reached, stalled, absorbed = None, False, 0, 0.0
         while not rounds or self.events + length <= end:
@@ -208,10 +208,10 @@ class _Pilot:
             self._advance(length)
             self._advance(length, to_root=True)
             tree, sums = self.walk.tree, self.walk.sums[0]
-            rounds.append(Round(heights, tree.visits))
+            rounds.append(_Round(heights, tree.visits))
             if sums.flux and sums.time:
                 scale = tree.scale + round(math.log2(sums.time / sums.flux))
-            heights, known = learned_heights(rounds), known_levels(rounds)
+            heights, known = _learned_heights(rounds), _known_levels(rounds)
             stalled, front = (stalled + 1) * (known[0] >= front), known[0]
             absorbed += sums.absorptions
             if absorbed >= _TO_REACH and stalled and not has_reached:
@@ -249,7 +249,7 @@ class _Pilot:
 _LONG, _MOST_CLIMB = 3, 200
 
 
-def bursts(model: Model, level: str | None, tree: Tree, states: Ints, times: Floats) -> Floats:
+def _bursts(model: Model, program: Program, tree: Tree, states: Ints, times: Floats) -> Floats:
     """For each logged visit, the expected square of the walkers that a long jump from it makes.
 
     A jump that climbs k heights makes 2^k walkers. So this is the sum, over the jumps with k >= 3,
@@ -258,7 +258,6 @@ def bursts(model: Model, level: str | None, tree: Tree, states: Ints, times: Flo
     found = np.zeros(len(states))
     if not model.may_jump_far:
         return found
-    program = model.level(level)
 
     def heights(rows: Ints) -> Ints:
         values = np.empty((len(rows), 1))
@@ -315,7 +314,7 @@ class Splitting(Sampler):
 
     def __init__(self, model: Model, plan: SplittingPlan, generator: Words) -> None:
         self._model, self._plan, self._pacer = model, plan, Pacer()
-        self._heights = np.array(plan.heights, dtype=np.int64)
+        self._heights, self._level = np.array(plan.heights, dtype=np.int64), model.level(plan.level)
         self._walk = Walk(model, plan.level, generator, self._observe)
         self._walk.interval = plan.interval
         self._walk.use(FLAT, 1.0)
@@ -434,7 +433,7 @@ class Splitting(Sampler):
         if not self._is_splitting or not len(rows := rows[rows[:, 0] > 0]):
             return
         states = rows[:, 1:].astype(np.int64)
-        more = bursts(self._model, self._plan.level, self._walk.tree, states, rows[:, 0])
+        more = _bursts(self._model, self._level, self._walk.tree, states, rows[:, 0])
         # Added one by one, so that the rounding does not depend on where the log was cut.
         self._bursts = float(np.cumsum([self._bursts, *more[more > 0]])[-1])
         population = self._model.population(states)

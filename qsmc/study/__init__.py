@@ -1,1 +1,10 @@
-"""Run files, units of work, checkpoints, and where the work runs."""
+"""Running a study. There are five jobs:
+
+- what is to be done: `points` and `runfiles`;
+- scheduling it: `scheduler`, `jobs`, `workers`, `checkpoints`, `memory` and `stopping`;
+- deciding what comes next: `policies` and `threshold`;
+- `dask`;
+- `slurm`.
+
+`api` is the way in.
+"""

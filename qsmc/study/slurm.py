@@ -23,7 +23,7 @@ from qsmc.study.points import checked_shard, is_split, units
 from qsmc.study.runfiles import read_study
 from qsmc.study.stopping import check_seconds, job_seconds
 
-# The text of a Slurm job, which `qsmc.study.slurm` fills in.
+# The text of a job, which `script` fills in.
 
 TEMPLATE = r"""#!/bin/bash
 {directives}
@@ -96,7 +96,7 @@ IGNORED = (
 MEMORY = ("SBATCH_MEM_PER_NODE", "SBATCH_MEM_PER_CPU", "SBATCH_MEM_PER_GPU")
 
 
-def words(options: Sequence[str]) -> list[str]:
+def _words(options: Sequence[str]) -> list[str]:
     """A user's options as arguments, split as sbatch splits an #SBATCH line."""
     found = []
     for option in options:
@@ -114,20 +114,20 @@ def words(options: Sequence[str]) -> list[str]:
     return found
 
 
-def value(arguments: Sequence[str], *names: str) -> str | None:
+def _option_value(arguments: Sequence[str], *names: str) -> str | None:
     """What the last mention of an option gives it, in any spelling: `-t5`, `--time 5`."""
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     parser.add_argument(*names, dest="value", nargs="?")
     return parser.parse_known_args(arguments)[0].value
 
 
-def queue(folder: Path, options: Sequence[str], *arguments: str) -> tuple[str, str | None]:
+def _queue(folder: Path, options: Sequence[str], *arguments: str) -> tuple[str, str | None]:
     """Submit the script in `folder`, and return the job's id and, if Slurm names it, its cluster.
 
     The options go on the command line, since SBATCH_* variables beat #SBATCH lines. Submitting
     from the folder keeps all paths out of sbatch's own syntax.
     """
-    ignored = IGNORED + (MEMORY if value(options, "--mem", "--mem-per-cpu") else ())
+    ignored = IGNORED + (MEMORY if _option_value(options, "--mem", "--mem-per-cpu") else ())
     try:
         done = _call(["sbatch", "--parsable", *options, SCRIPT, *arguments], folder, ignored)
     except OSError:
@@ -138,10 +138,10 @@ def queue(folder: Path, options: Sequence[str], *arguments: str) -> tuple[str, s
     return job[1], job[2]
 
 
-def queued(folder: Path, options: Sequence[str]) -> dict[str, str]:
+def _queued(folder: Path, options: Sequence[str]) -> dict[str, str]:
     """The id and name of anyone's pending or running jobs that came from the script in `folder`."""
     command = ["squeue", "--noheader", "--all", "--format=%F|%j|%Z|%o"]
-    if clusters := value(options, "--clusters", "-M") or os.environ.get("SBATCH_CLUSTERS"):
+    if clusters := _option_value(options, "--clusters", "-M") or os.environ.get("SBATCH_CLUSTERS"):
         command.append(f"--clusters={clusters}")
     try:
         done = _call(command, folder, [name for name in os.environ if name.startswith("SQUEUE_")])
@@ -219,7 +219,7 @@ def script(request: Request) -> str:
     """The job script."""
     options = _options(request)
     limit, every = _limit(options), request.checkpoint_every
-    cpus = value(options, "--cpus-per-task", "-c") or ""
+    cpus = _option_value(options, "--cpus-per-task", "-c") or ""
     return TEMPLATE.format(
         directives="\n".join(f"#SBATCH {x}" for x in (*_own_options(request), *request.sbatch)),
         folder=shlex.quote(str(Path.cwd())),
@@ -250,21 +250,21 @@ def submit(request: Request) -> tuple[str, str]:
             if path.exists():
                 _refuse_a_second_array(request.output, options)
             path.write_text(text, encoding="utf-8", errors="surrogateescape")
-            array, cluster = queue(folder, options)
+            array, cluster = _queue(folder, options)
     except OSError as error:
         raise cannot_write(path, error) from None
     # After any end, not only success: the merge then keeps what there is and says what is not.
     options += [f"--dependency=afterany:{array}", "--array=0", "--cpus-per-task=1"]
     options += [f"--job-name={MERGE_NAME}", *([f"--clusters={cluster}"] if cluster else [])]
     try:
-        return array, queue(folder, options, "merge")[0]
+        return array, _queue(folder, options, "merge")[0]
     except QsmcError as error:
         raise QsmcError(f"job {array} is queued, but its merge is not: {error}") from None
 
 
 def _refuse_a_second_array(output: Path, options: Sequence[str]) -> None:
     """A merge that is left over does no harm."""
-    jobs = queued(log_folder(output), options)
+    jobs = _queued(log_folder(output), options)
     if arrays := " ".join(sorted(job for job, name in jobs.items() if name != MERGE_NAME)):
         raise QsmcError(
             f"job {arrays} is already queued or running for {output}; wait for it, or end it with"
@@ -274,7 +274,7 @@ def _refuse_a_second_array(output: Path, options: Sequence[str]) -> None:
 
 def _options(request: Request) -> list[str]:
     """The arguments of sbatch, which obeys the last where two clash."""
-    return [*_own_options(request), *words(request.sbatch)]
+    return [*_own_options(request), *_words(request.sbatch)]
 
 
 def _own_options(request: Request) -> list[str]:
@@ -283,9 +283,9 @@ def _own_options(request: Request) -> list[str]:
         time = os.environ.get("SBATCH_TIMELIMIT") or DEFAULT_TIME
     if (job_seconds(time) or 60) < 60:
         raise InputError(f"time must be at least one minute, not {time}")
-    asked = [f"--time={time}", *words(request.sbatch)]
+    asked = [f"--time={time}", *_words(request.sbatch)]
     # A warning that is due before the job starts would stop it at once, every time.
-    shortest = job_seconds(value(asked, "--time-min") or "0") or _limit(asked)
+    shortest = job_seconds(_option_value(asked, "--time-min") or "0") or _limit(asked)
     name = re.sub(r"[^\w.-]", "_", request.output.stem, flags=re.ASCII)[:40]
     options = {
         "job-name": f"qsmc-{name}",
@@ -304,7 +304,7 @@ def _own_options(request: Request) -> list[str]:
 
 
 def _limit(options: Sequence[str]) -> int | None:
-    return job_seconds(value(options, "--time", "-t") or "")
+    return job_seconds(_option_value(options, "--time", "-t") or "")
 
 
 def _margin(limit: int | None) -> int:

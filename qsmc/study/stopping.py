@@ -1,4 +1,4 @@
-"""Signals and the time limit, turned into a request to stop that the work looks at."""
+"""Signals and the time limit, turned into a request to stop; and times as Slurm writes them."""
 
 import re
 import signal
@@ -10,8 +10,6 @@ from typing import Any
 
 from qsmc.errors import InputError, Interrupted, quoted
 from qsmc.numeric import number
-
-# Lengths of time, as seconds or in Slurm's forms.
 
 _TIME = re.compile(r"(?:(\d{1,4})-)?(\d{1,7})(?::(\d{1,2}))?(?::(\d{1,2}))?")
 _ENDLESS = ("UNLIMITED", "INFINITE")

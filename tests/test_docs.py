@@ -2,17 +2,20 @@
 
 import os
 import re
+import runpy
+import shlex
 import shutil
 import subprocess
 import sys
 import sysconfig
 from pathlib import Path
 from typing import NamedTuple
+from unittest.mock import patch
 
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 FENCE = re.compile(
     r"^(?P<skip>[ ]*<!-- not run -->\s*\n)?(?P<indent>[ ]*)```(?P<language>\w*)\n"
     r"(?P<body>.*?)^(?P=indent)```$",
@@ -20,6 +23,7 @@ FENCE = re.compile(
 )
 SAVED_AS = re.compile(r"# ([\w./-]+\.\w+)\n")
 EXIT_CODE = re.compile(r"#.*\bexit code (\d)")
+SHELL_SYNTAX = re.compile(r"[#&|;<>$`*?]")
 LINK = re.compile(r"\]\((?!\w+:)([^)\s]+)\)|src=\"(?!\w+:)([^\"]+)\"")
 
 
@@ -37,6 +41,16 @@ def blocks(text):
 
 
 def run_command(command):
+    """Starting Python costs more than most examples do, so plain commands run in this process."""
+    if SHELL_SYNTAX.search(command):
+        run_in_a_shell(command)
+        return
+    with patch.object(sys, "argv", shlex.split(command)), pytest.raises(SystemExit) as ended:
+        runpy.run_module("qsmc", run_name="__main__")
+    assert not ended.value.code, command
+
+
+def run_in_a_shell(command):
     path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
     done = subprocess.run(
         ["sh", "-c", command],
@@ -109,6 +123,7 @@ def test_links_lead_somewhere(page):
         "1. In a list:\n\n   ```python\n   assert False\n   ```\n",
         "```sh\nqsmc --help \\\n  && false\n```\n",
         "```sh\nqsmc --help  # exit code 2\n```\n",
+        "```sh\nqsmc solve contcat\n```\n",
         "```toml\n# a.toml\nx = 1\n```\n```python\nassert 'x' not in open('a.toml').read()\n```\n",
     ],
 )

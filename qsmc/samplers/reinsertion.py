@@ -343,8 +343,8 @@ class Reinsertion(Sampler):
         if octave < FIRST_OCTAVE:
             return
         suspects = (self._varied - varied) | self._dying_out(octave)
-        memory, sums = self._walker.engine.remembered(), Sums.stack(self._blocks).sum(axis=0)
-        decay_rate = (sums.absorptions + 1) / sums.time
+        memory, time = self._walker.engine.remembered(), sum(each.time for each in self._blocks)
+        decay_rate = (sum(each.absorptions for each in self._blocks) + 1) / time
         if lost := _really_lost(self._model, memory, last, suspects, decay_rate):
             self._frozen.append(octave)
             self._lost = lost

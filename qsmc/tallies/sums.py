@@ -1,6 +1,7 @@
 """Sums with names, which are added, indexed and stored together."""
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,7 @@ class Sums:
     @staticmethod
     def stack(parts: Iterable["Sums"]) -> "Sums":
         """Along a new first axis."""
-        return _combined(lambda *arrays: np.stack(arrays), *parts)
+        return _combined(lambda *arrays: np.array(arrays), *parts)
 
     @staticmethod
     def concatenate(parts: Iterable["Sums"], axis: int = 0) -> "Sums":
@@ -75,6 +76,7 @@ def _combined(function: Callable[..., Floats], *parts: Sums) -> Sums:
     return Sums(**{name: function(*(vars(part)[name] for part in parts)) for name in names})
 
 
+@cache
 def sums_type(*names: str, terms: int | None = None) -> np.dtype[Any]:
     """How sums are stored. `terms` adds the sum of each of a model's `averaged` functions."""
     scalars: list[Any] = [(name, np.float64) for name in names]

@@ -16,7 +16,7 @@ from unittest.mock import patch
 
 import qsmc
 from benchmarks.harness import Row, print_table
-from qsmc.study.checkpoints import INTERVAL, FileKeeper
+from qsmc.study.checkpoints import INTERVAL, FileOutput
 
 CONTACT = {"model": "contact", "parameters": {"size": 1000, "lam": 1.5}, "seed": 1}
 LATTICE = {"model": "contact_lattice", "parameters": {"side": 10_000, "lam": 3.3}, "seed": 1}
@@ -63,11 +63,11 @@ def cost_of(run_file: str) -> Cost:
 
 def checkpoints() -> Iterator[Row]:
     """All the time that frequent checkpoints add to a run, scaled to the default interval."""
-    save = FileKeeper.checkpoint
+    save = FileOutput.checkpoint
     for study in (CONTACT, LATTICE):
         sized, costs = lasting(study, 3), []
         for _ in range(3):
-            counted = patch.object(FileKeeper, "checkpoint", autospec=True, side_effect=save)
+            counted = patch.object(FileOutput, "checkpoint", autospec=True, side_effect=save)
             with TemporaryDirectory() as folder, counted as calls:
                 often = timed(sized, output=Path(folder, "a.h5"), checkpoint_every=0.1)
                 count = calls.call_count

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import qsmc
-from qsmc.study.points import share_of, units
+from qsmc.study.points import replica_numbers, share_of
 from qsmc.study.runfiles import study_from
 
 OUT = Path("out.h5")
@@ -26,7 +26,7 @@ def test_each_unit_goes_to_one_shard_and_the_shards_are_even(count, values, stud
     points = study_from(study(methods=ALL, parameters=parameters), None).points
     shares = [share_of(points, (index, count)) for index in range(count)]
     dealt = Counter((point, n) for share in shares for point in share for n in share[point])
-    assert dealt == Counter((point, n) for point in points for n in units(point))
+    assert dealt == Counter((point, n) for point in points for n in replica_numbers(point))
     for method in ALL:
         loads = [sum(len(s[p]) for p in s if p.method == method) for s in shares]
         assert max(loads) - min(loads) <= (4 if values >= 10 * count else 1)

@@ -11,22 +11,23 @@ import networkx
 import qsmc
 from benchmarks.harness import print_table, simulation
 from benchmarks.workloads import FEW_SPECIES, ring
-from qsmc.results import estimation
+from qsmc.diagnostics import checks
+from qsmc.findings import Finding
 
 BUDGETS = [1e7, 1e8, 1e9]
 
 
 def share(model: qsmc.Model, method: str, events: float) -> float:
     """The median of three calls, after one that compiles."""
-    spent, shares, original = [], [], estimation.model_warnings
+    spent, shares, original = [], [], checks.finding_from_rates
 
-    def timed(*arguments: Any) -> list[str]:
+    def timed(*arguments: Any) -> Finding | None:
         began = time.process_time()
-        warnings = original(*arguments)
+        found = original(*arguments)
         spent.append(time.process_time() - began)
-        return warnings
+        return found
 
-    with mock.patch.object(estimation, "model_warnings", timed):
+    with mock.patch.object(checks, "finding_from_rates", timed):
         simulation(model, 1e6, method=method)()
         for _ in range(3):
             began = time.process_time()

@@ -14,11 +14,6 @@ from qsmc.diagnostics.window import Window
 from qsmc.models.base import Model
 from qsmc.quantities import Estimate
 
-# How many visits to a far mode a run can be expected to make, at the most.
-#
-# A rare reaction may lead there, or else a large fluctuation. That takes about e^S correlation
-# times, where S is the height of the barrier in the logarithm of the probability.
-
 UNSEEN = 3.0
 """With more visits expected than this, a run would most likely have had one."""
 _POINTS = 32
@@ -26,10 +21,50 @@ _TRUSTED = 0.85
 """The best path is taken to climb at least this share of the barrier on a straight line."""
 _STEEPEST = 1.5
 """The barrier is capped at this many times sigmas^2 / 2, which is that of a Gaussian well."""
+_TOLERATED = 2.5
+"""A shift of an estimate by up to so many of its standard errors does not matter."""
+
+
+@dataclass(frozen=True)
+class CheckedRun:
+    model: Model
+    window: Window
+    visited: Visited
+    estimates: Mapping[str, Estimate]
+
+    @cached_property
+    def population_time(self) -> float:
+        """The population's correlation time, or the lifetime if that is shorter."""
+        time = self.visited.correlation_times[len(self.model.variables)]
+        return min(time, self.visited.lifetime)
+
+    @cached_property
+    def relaxation_time(self) -> float:
+        """The same for the slowest variable, or the damping time of oscillations if longer."""
+        slowest = min(self.visited.correlation_times.max(), self.visited.lifetime)
+        return max(slowest, damping_time(self.model, self.visited))
+
+    def is_moved_by(self, terms: Floats, share: float) -> bool:
+        """Whether extra time in other states would move an estimate beyond its errors.
+
+        The extra time is `share` times the run's own, and the model's averaged functions have the
+        means `terms` in it.
+        """
+        total = self.window.sums.sum(axis=0)
+        with np.errstate(all="ignore"):
+            mixed = (total.terms / total.weight + share * terms) / (1 + share)
+            moved = self.model.observe(mixed)
+        return share > 0.5 or any(
+            abs(moved[name] - known.value) > _TOLERATED * known.error + 1e-9 * abs(known.value)
+            for name, known in self.estimates.items()
+        )
 
 
 def most_visits(model: Model, visited: Visited, states: Ints, axes: Ints, stay: float) -> float:
     """A bound, of at most `UNSEEN`, on the run's expected visits to a mode.
+
+    A rare reaction may lead there, or else a large fluctuation. That takes about e^S correlation
+    times, where S is the height of the barrier in the logarithm of the probability.
 
     The mode has these `states`, lies outside the run's box on the `axes`, and holds the process for
     the time `stay`. The bound is (T / t) e^-S plus the firings of rare reactions, where T is the
@@ -71,45 +106,3 @@ def _along_line(model: Model, visited: Visited, states: Ints, axis: int, sigmas:
     slopes = (slopes[2:] - slopes[:2].mean()) / ((slopes[1] - slopes[0]) / 2)
     height = np.cumsum(np.where(np.isfinite(slopes), slopes, 0)).max() * sigmas / _POINTS
     return float(np.clip(height, 0, _STEEPEST * sigmas**2 / 2))
-
-
-_TOLERATED = 2.5
-"""A shift of an estimate by up to so many of its standard errors does not matter."""
-
-
-@dataclass(frozen=True)
-class CheckedRun:
-    model: Model
-    window: Window
-    visited: Visited
-    estimates: Mapping[str, Estimate]
-
-    @cached_property
-    def population_time(self) -> float:
-        """The population's correlation time, or the lifetime if that is shorter."""
-        return min(self.visited.correlation_times[len(self.model.variables)], self._lifetime)
-
-    @cached_property
-    def relaxation_time(self) -> float:
-        """The same for the slowest variable, or the damping time of oscillations if longer."""
-        slowest = min(self.visited.correlation_times.max(), self._lifetime)
-        return max(slowest, damping_time(self.model, self.visited))
-
-    @property
-    def _lifetime(self) -> float:
-        return 1 / max(self.visited.decay_rate, 1e-300)
-
-    def is_moved_by(self, terms: Floats, share: float) -> bool:
-        """Whether extra time in other states would move an estimate beyond its errors.
-
-        The extra time is `share` times the run's own, and the model's averaged functions have the
-        means `terms` in it.
-        """
-        total = self.window.sums.sum(axis=0)
-        with np.errstate(all="ignore"):
-            mixed = (total.terms / total.weight + share * terms) / (1 + share)
-            moved = self.model.observe(mixed)
-        return share > 0.5 or any(
-            abs(moved[name] - known.value) > _TOLERATED * known.error + 1e-9 * abs(known.value)
-            for name, known in self.estimates.items()
-        )

@@ -1,36 +1,51 @@
-"""The way into the diagnostics."""
+"""The way into the diagnostics: first choose the part of a run that counts, then check it."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from qsmc.arrays import Arrays
-from qsmc.diagnostics.reinsertion import reinsertion_window
-from qsmc.diagnostics.splitting import splitting_window
-from qsmc.diagnostics.surviving import surviving_window
+from qsmc.diagnostics.from_rates import finding_from_rates
+from qsmc.diagnostics.reinsertion import reinsertion_findings, reinsertion_window
+from qsmc.diagnostics.splitting import splitting_findings, splitting_window
+from qsmc.diagnostics.surviving import surviving_findings, surviving_window
 from qsmc.diagnostics.window import Window
+from qsmc.findings import Finding
 from qsmc.models.base import Model
+from qsmc.quantities import Estimate
+from qsmc.samplers.interface import Plan
 
 
-def window_of(model: Model, plan: Any, tallies: Sequence[Arrays]) -> Window:
+class _Method(NamedTuple):
+    """Each function takes the method's own kinds of plan and of window."""
+
+    window: Callable[[Model, Any, Sequence[Arrays]], Window]
+    findings: Callable[[Model, Any, Sequence[Arrays], Any], Sequence[Finding | None]]
+    """The outcome of each check, which is None if it passes."""
+
+
+_METHODS = {
+    "reinsertion": _Method(reinsertion_window, reinsertion_findings),
+    "surviving": _Method(surviving_window, surviving_findings),
+    "splitting": _Method(splitting_window, splitting_findings),
+}
+
+
+def window_of(model: Model, plan: Plan, tallies: Sequence[Arrays]) -> Window:
     """The part of some replicas' tallies that counts."""
-    windows: Any = {
-        "reinsertion": reinsertion_window,
-        "surviving": surviving_window,
-        "splitting": splitting_window,
-    }
-    return windows[plan.method](model, plan, tallies)
+    return _METHODS[plan.method].window(model, plan, tallies)
 
 
-def findings_of(model: Model, plan: Any, tallies: Any, window: Window, estimates: Any) -> list[Any]:
-    from qsmc.diagnostics.mixing import model_warnings
-    from qsmc.findings import Finding, literal
-
+def findings_of(
+    model: Model,
+    plan: Plan,
+    tallies: Sequence[Arrays],
+    window: Window,
+    estimates: Mapping[str, Estimate],
+) -> list[Finding]:
+    """Every reason to doubt the `estimates` from the window that `window_of` gave."""
     found = [
-        *model_warnings(model, plan.method, window, estimates),
-        *window.warnings,
+        finding_from_rates(model, plan.method, window, estimates),
+        *_METHODS[plan.method].findings(model, plan, tallies, window),
         *model.caveats,
     ]
-    return [
-        Finding(x.partition(": ")[0], literal(x.partition(": ")[2])) if isinstance(x, str) else x
-        for x in found
-    ]
+    return [each for each in found if each is not None]

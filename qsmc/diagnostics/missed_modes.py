@@ -1,4 +1,14 @@
-"""The search for a place outside the run's states where the process would stay for long."""
+"""The search for a place outside the run's states where the process would stay for long.
+
+A test run (see `qsmc.diagnostics.exploring.interface`) lives outside the box of states that the
+main run saw. One of its *lives* ends whenever it enters the box or is absorbed, so the number of
+lives per unit time estimates s, the rate at which its region is left.
+
+Let r be the decay rate that the main run measured. Given survival, each visit to the region
+counts for a time 1 / (s - r). If s <= r, the region outlasts what the run saw, and takes all the
+weight in the end, however seldom it is entered. Otherwise it matters if the few visits that the
+run may have missed would move an estimate by more than its errors.
+"""
 
 import math
 from dataclasses import dataclass
@@ -9,21 +19,10 @@ from scipy import special
 
 from qsmc.arrays import Floats, Ints
 from qsmc.diagnostics.checked_run import UNSEEN, CheckedRun, most_visits
-from qsmc.diagnostics.exploring.interface import Explorer, Round, TestRun
+from qsmc.diagnostics.exploring.interface import Explorer, Round, Start, TestRun
 
-# Whether a test run has found a mode that the main run missed, and whether that mode matters.
-#
-# A test run (see `qsmc.diagnostics.exploring.interface`) lives outside the box of states that the
-# main run saw. One of its *lives* ends whenever it enters the box or is absorbed, so the number of
-# lives per unit time estimates s, the rate at which its region is left.
-#
-# Let r be the decay rate that the main run measured. Given survival, each visit to the region
-# counts for a time 1 / (s - r). If s <= r, the region outlasts what the run saw, and takes all the
-# weight in the end, however seldom it is entered. Otherwise it matters if the few visits that the
-# run may have missed would move an estimate by more than its errors.
-
-FIRST_STEPS, _FIRST_LIVES, _SURE_LIVES = 500, 6, 150
-QUANTILE = 0.025
+_FIRST_STEPS, _FIRST_LIVES, _SURE_LIVES = 500, 6, 150
+_QUANTILE = 0.025
 """The chance, on either side, that s lies outside the interval that its count of lives allows."""
 _BRIEF = 4
 """A stay of fewer correlation times than this may be an ordinary fluctuation."""
@@ -34,6 +33,11 @@ _UNRESOLVED = 0.1
 _CLEARLY = 1.5
 """A mode that the run visited counts as a trap only if s is below r by this factor. Equal rates are
 normal, since a mode that feeds the rest decays as fast as the whole."""
+_LEAST_STEPS, _MOST_STEPS, _EVENTS_PER_STEP = 6e4, 1e6, 2000
+"""The budget for looking around. A very short run gets less."""
+_LEAST_ABSORPTIONS = 100
+_FOLLOW_UP = 50
+"""Following up the likely modes may take this many times the budget for looking around."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,10 +53,10 @@ class Candidate:
 
     @classmethod
     def begin(cls, run: CheckedRun, test: TestRun) -> "Candidate":
-        return cls(run, test, test.advance(FIRST_STEPS, _FIRST_LIVES))
+        return cls(run, test, test.advance(_FIRST_STEPS, _FIRST_LIVES))
 
     def advanced(self) -> "Candidate":
-        made = self.test.advance(FIRST_STEPS << self.rounds, _FIRST_LIVES << self.rounds - 1)
+        made = self.test.advance(_FIRST_STEPS << self.rounds, _FIRST_LIVES << self.rounds - 1)
         return Candidate(self.run, self.test, made, self.rounds + 1, self.places)
 
     @property
@@ -84,7 +88,7 @@ class Candidate:
         """Whether it does not matter even at the slowest rate of leaving that its lives allow."""
         if not self.last.time or self._is_a_tail:
             return True
-        return self.last.lives > 0 and not self.matters(QUANTILE)
+        return self.last.lives > 0 and not self.matters(_QUANTILE)
 
     @property
     def is_at_rest(self) -> bool:
@@ -171,13 +175,6 @@ class Candidate:
         return self.run.population_time if is_still else self.run.relaxation_time
 
 
-_LEAST_STEPS, _MOST_STEPS, _EVENTS_PER_STEP = 6e4, 1e6, 2000
-"""The budget for looking around. A very short run gets less."""
-_LEAST_ABSORPTIONS = 100
-_FOLLOW_UP = 50
-"""Following up the likely modes may take this many times the budget for looking around."""
-
-
 def missed_mode(run: CheckedRun) -> Candidate | None:
     """The first mode that is found to matter, if any.
 
@@ -190,14 +187,14 @@ def missed_mode(run: CheckedRun) -> Candidate | None:
     return _followed_up(_surveyed(run, explorer, steps), _FOLLOW_UP * steps)
 
 
-def missed_focus(run: CheckedRun) -> str | None:
+def missed_focus(run: CheckedRun) -> Start | None:
     """On a graph, a start from which the process lasts far longer than in the run."""
     absorptions = run.visited.decay_rate * run.visited.time
     if not run.model.kind.has_nodes or absorptions < _LEAST_ABSORPTIONS:
         return None
     explorer: Explorer = run.model.kind.load("explorer")
     events = min(run.window.events / 25, _MOST_STEPS * 10)
-    return explorer.long_lived_focus(run.model, run.visited.box, 1 / run.visited.decay_rate, events)
+    return explorer.long_lived_focus(run.model, run.visited.box, run.visited.lifetime, events)
 
 
 def _surveyed(run: CheckedRun, explorer: Explorer, steps: float) -> list[Candidate]:
@@ -206,7 +203,7 @@ def _surveyed(run: CheckedRun, explorer: Explorer, steps: float) -> list[Candida
     box, states = run.visited.box, run.visited.states
     for test in explorer.test_runs(run.model, box, states, np.random.default_rng(0)):
         moving.append(Candidate.begin(run, test))
-        if (steps := steps - moving[-1].last.steps - FIRST_STEPS) < 0:
+        if (steps := steps - moving[-1].last.steps - _FIRST_STEPS) < 0:
             break
     while moving:
         candidate = moving.pop(0)
@@ -216,7 +213,7 @@ def _surveyed(run: CheckedRun, explorer: Explorer, steps: float) -> list[Candida
             resting.append(candidate)
         elif steps > 0 or candidate.rounds < 4:
             moving.append(candidate.advanced())
-            steps -= moving[-1].last.steps + FIRST_STEPS
+            steps -= moving[-1].last.steps + _FIRST_STEPS
     return sorted(resting, key=lambda each: (not each.test.follows_run, -each.stay))
 
 
@@ -231,7 +228,7 @@ def _followed_up(candidates: list[Candidate], steps: float) -> Candidate | None:
             continue
         allowed = steps / 2
         while not candidate.is_harmless:
-            if candidate.is_settled and candidate.matters(1 - QUANTILE):
+            if candidate.is_settled and candidate.matters(1 - _QUANTILE):
                 return candidate
             is_out_of_steps = 2 * candidate.last.steps > allowed
             if is_out_of_steps or (candidate.is_measured and candidate.is_settled):

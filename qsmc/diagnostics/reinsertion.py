@@ -1,206 +1,39 @@
-"""The window of a reinsertion run: how much of each replica is dropped as warm-up."""
+"""The window of a reinsertion run, after a warm-up of whole octaves, and its checks."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
 
 from qsmc.arrays import Arrays, Floats
+from qsmc.diagnostics.walks import (
+    FEWER_REPLICAS,
+    LEAST_REPLICAS,
+    WalkWindow,
+    disagreement,
+    drift,
+    few_samples,
+    independent_samples,
+    part_count,
+    too_few_replicas,
+    weighted_by_time,
+)
 from qsmc.diagnostics.window import (
     ENOUGH_ABSORPTIONS,
     FALSE_ALARM,
-    Sample,
-    Window,
     largest_contrast,
+    more_events,
     observables,
     signals,
 )
+from qsmc.findings import MORE_EVENTS, Finding, Remedy
 from qsmc.models.base import Model
 from qsmc.models.channels import POPULATION
-from qsmc.samplers import reinsertion as schedule
-from qsmc.samplers.reinsertion import ReinsertionPlan
+from qsmc.samplers.reinsertion import KEPT_OCTAVES, ReinsertionPlan, octave, octave_start
 from qsmc.tallies.histograms import unpacked, with_labels
-from qsmc.tallies.jackknife import Measure, contrast, in_errors, jackknife, two_sided
+from qsmc.tallies.jackknife import in_errors, jackknife, two_sided
 from qsmc.tallies.sums import Sums
-
-# Signs that a reinsertion run is wrong by more than its errors, as warnings in plain words.
-
-LEAST_REPLICAS = 4
-
-_MEMORY_INFLATION = 6
-"""How much more replicas may vary than their own blocks suggest, for their memories alone."""
-_LEAST_ABSORPTIONS = 50
-_LEAST_SAMPLES = 25
-_AMPLE_SAMPLES = 100
-_RESTARTS = 10
-"""With one restart in so many independent samples, a list is taken to have its full bias."""
-
-
-def of_reinsertion(
-    model: Model,
-    plan: ReinsertionPlan,
-    tallies: Sequence[Arrays],
-    parts: Sums,
-    step: tuple[str, float],
-) -> list[str]:
-    """The warnings for a window of `parts[replica, part]`.
-
-    `step` is what differs most from the octave before the window, and by how many errors.
-    """
-    if len(parts) < LEAST_REPLICAS:
-        return [too_few_replicas(len(parts)), *filter(None, [_collapse(model, tallies)])]
-    second = np.array([each["second_start"][0] for each in tallies], dtype=bool)
-    limit = max(int(each["memory_limit"][0]) for each in tallies)
-    found = [
-        _collapse(model, tallies),
-        drift(signals(model), parts, step),
-        _starts(model, parts.sum(axis=1), second) or disagreement(signals(model), parts),
-        _thin_memory(model, parts),
-        _short_list(model, plan, parts.sum(axis=1), limit),
-    ]
-    return [warning for warning in found if warning]
-
-
-def too_few_replicas(count: int) -> str:
-    return (
-        f"too few replicas: with {count}, the errors come from blocks, miss the slow changes of"
-        " the memory, and cannot be checked; use 8 replicas or more"
-    )
-
-
-def _collapse(model: Model, tallies: Sequence[Arrays]) -> str | None:
-    def is_frozen(each: Arrays) -> bool:
-        recent = schedule.octave(int(each["block_edges"][-1])) - schedule.KEPT_OCTAVES
-        return bool((each["frozen"] >= recent).any())
-
-    if not (frozen := list(filter(is_frozen, tallies))):
-        return None
-    lost = sorted({at for each in frozen for at in each["lost"].tolist()})
-    names = [model.variables[at] for at in lost if at != POPULATION][:4]
-    what = " or ".join(names) or ("the population" if lost else "a variable")
-    return (
-        f"collapsed onto a sub-class: in {len(frozen)} of {len(tallies)} replicas {what} has"
-        " settled at a value that no reaction can change, which may be the true limit or a mode"
-        " lost by chance; raise events to see whether it lasts, or start inside that class if it"
-        " is the one you want"
-    )
-
-
-def drift(measure: Measure, parts: Sums, step: tuple[str, float] = ("", 0.0)) -> str | None:
-    """A warning if the two halves of the window differ, or if `step` is large."""
-    half = parts.time.shape[1] // 2
-    contrasts = contrast(measure, parts[:, :half].sum(axis=1), parts[:, half:].sum(axis=1))
-    name, size = max(largest_contrast(contrasts), step, key=lambda found: found[1])
-    if two_sided(size, len(parts)) * len(contrasts) > FALSE_ALARM:
-        return None
-    return (
-        f"still drifting: {name} moves by {size:.1f} errors late in the run;"
-        " raise events, or start nearer the quasi-stationary state"
-    )
-
-
-def _starts(model: Model, sums: Sums, second: NDArray[np.bool_]) -> str | None:
-    fewer = int(min(second.sum(), (~second).sum()))
-    if fewer < 2:
-        return None
-    one, other = jackknife(signals(model), sums[second]), jackknife(signals(model), sums[~second])
-    contrasts = {
-        name: in_errors(value - other[name][0], np.hypot(error, other[name][1]), value)
-        for name, (value, error) in one.items()
-    }
-    name, size = largest_contrast(contrasts)
-    if two_sided(size, 2 * fewer - 1) * len(contrasts) > FALSE_ALARM:
-        return None
-    return (
-        f"different starts disagree: {name} differs by {size:.1f} errors between the model's two"
-        " starts; raise events"
-    )
-
-
-def _block_errors(measure: Measure, parts: Sums) -> dict[str, Floats]:
-    """The errors that the scatter within each replica implies for the pooled estimates."""
-    within = jackknife(measure, parts.map(lambda each: each.swapaxes(0, 1)))
-    return {name: np.sqrt(np.mean(error**2) / len(parts)) for name, (_, error) in within.items()}
-
-
-def disagreement(measure: Measure, parts: Sums) -> str | None:
-    """A warning if replicas differ by more than the scatter within them allows, by an F test."""
-    replicas, count = parts.time.shape
-    within = _block_errors(measure, parts)
-    ratios = {
-        name: in_errors(error, within[name], value)
-        for name, (value, error) in jackknife(measure, parts.sum(axis=1)).items()
-    }
-    name, ratio = largest_contrast(ratios)
-    chance = special.fdtrc(replicas - 1, replicas * (count - 1), ratio**2 / _MEMORY_INFLATION)
-    if chance * len(ratios) > FALSE_ALARM:
-        return None
-    return (
-        f"replicas disagree: {name} varies {ratio:.3g} times more between replicas than within"
-        " them, so they have not all seen the same states; raise events"
-    )
-
-
-def _samples(model: Model, parts: Sums) -> float:
-    """The independent samples of the population in each replica."""
-    with np.errstate(all="ignore"):
-        pooled = observables(model)(parts.sum(axis=(0, 1)))
-        variance = pooled["susceptibility"] * pooled["mean"]
-        # Counted from blocks: picking runs by the error between replicas would favour small ones.
-        return float(variance / _block_errors(signals(model), parts)["mean"] ** 2 / len(parts))
-
-
-def _thin_memory(model: Model, parts: Sums) -> str | None:
-    absorptions = parts.absorptions.sum() / len(parts)
-    if 1 <= absorptions < _LEAST_ABSORPTIONS and not _samples(model, parts) > _AMPLE_SAMPLES:
-        return (
-            f"too few absorptions per memory: each replica rebuilt its memory from about"
-            f" {absorptions:.2g}, which biases the result; raise events"
-            f" {_LEAST_ABSORPTIONS / absorptions + 1:.0f}-fold, or use fewer replicas"
-        )
-    return few_samples(model, parts)
-
-
-def few_samples(model: Model, parts: Sums) -> str | None:
-    if _samples(model, parts) < _LEAST_SAMPLES or not (parts.time > 0).all():
-        return (
-            "too few independent samples: each replica is only a few correlation times long;"
-            " raise events, or use fewer replicas"
-        )
-    return None
-
-
-def _short_list(model: Model, plan: ReinsertionPlan, sums: Sums, limit: int) -> str | None:
-    """A list of M independent entries biases the mean by about 2 χ / M, with χ = variance /
-    mean."""
-    total = sums.sum(axis=0)
-    if not limit or not total.absorptions:
-        return None
-    entries = float(limit)
-    if plan.refresh_rate:
-        entries /= 1 + plan.refresh_rate * total.time / total.absorptions
-    estimates = jackknife(observables(model), sums)
-    mean, error = estimates["mean"]
-    susceptibility = estimates["susceptibility"][0]
-    bias = susceptibility / entries * 2
-    if not plan.refresh_rate:  # a restart is forgotten in about the time of an independent sample
-        with np.errstate(all="ignore"):
-            bias *= min(1.0, _RESTARTS * total.absorptions * error**2 / (susceptibility * mean))
-    if not bias > error / 2:
-        return None
-    advice = (
-        "raise list_size, lower refresh_rate, or use the default scheme"
-        if plan.refresh_rate
-        else "treat that as a further error, which more events may not remove"
-    )
-    return (
-        f"memory too short: a list of {limit} states may bias the mean by {bias / mean:.1g} of its"
-        f" value, which is not small beside its error; {advice}"
-    )
-
 
 _OCTAVES_TO_TRY = (3, 2, 1)
 """Finished octaves in the window. With the open one, they drop at most 1/8, 1/4 or 1/2 of a run."""
@@ -208,10 +41,10 @@ _SETTLED = 2.5
 """The errors by which the octave before a window may differ from the window."""
 _MATURE = 100
 """The absorptions that a warm-up must hold in each replica, judged by their rate in the window."""
-_PARTS = 4
-_LEAST_PARTS = 8
-_RELAXATIONS = 6
-"""The fewest relaxation times that each walker's share of a window must hold."""
+_LEAST_ABSORPTIONS = 50
+_AMPLE_SAMPLES = 100
+_RESTARTS = 10
+"""With one restart in so many independent samples, a list is taken to have its full bias."""
 
 
 @dataclass(frozen=True)
@@ -225,11 +58,11 @@ class _Replica:
     def of(cls, tallies: Arrays) -> "_Replica":
         sums, edges = weighted_by_time(tallies["blocks"]), tallies["block_edges"]
         running = sums.map(lambda each: np.insert(each.cumsum(axis=0), 0, 0, axis=0))
-        return cls(edges, running, schedule.octave(int(edges[-1])))
+        return cls(edges, running, octave(int(edges[-1])))
 
     def edge(self, octaves: int) -> int:
         """The index of the edge that leaves so many finished octaves after it."""
-        return int(self.edges.searchsorted(schedule.octave_start(self.octave - octaves)))
+        return int(self.edges.searchsorted(octave_start(self.octave - octaves)))
 
     def parts(self, octaves: int, count: int) -> Sums:
         """The sums after that edge, in `count` runs of blocks of about equal length."""
@@ -238,16 +71,17 @@ class _Replica:
         return ends[1:] - ends[:-1]
 
 
-def reinsertion_window(model: Model, plan: ReinsertionPlan, tallies: Sequence[Arrays]) -> Window:
+def reinsertion_window(
+    model: Model, plan: ReinsertionPlan, tallies: Sequence[Arrays]
+) -> WalkWindow:
     """The longest window for which the octave before it already agrees with it."""
     replicas = [_Replica.of(each) for each in tallies]
     enough = len(replicas) >= LEAST_REPLICAS
     for octaves in _OCTAVES_TO_TRY if enough else _OCTAVES_TO_TRY[-1:]:
-        unsettled = _step_into_window(model, replicas, octaves)
-        if unsettled[1] < _SETTLED and _memory_is_mature(replicas, octaves):
+        step = _step_into_window(model, replicas, octaves)
+        if step[1] < _SETTLED and _memory_is_mature(replicas, octaves):
             break
 
-    parts = Sums.stack(each.parts(octaves, _PARTS if enough else _LEAST_PARTS) for each in replicas)
     histograms = []
     for each, replica in zip(tallies, replicas, strict=True):
         stored, first, end = unpacked("histograms", each), replica.octave - octaves, replica.octave
@@ -255,28 +89,15 @@ def reinsertion_window(model: Model, plan: ReinsertionPlan, tallies: Sequence[Ar
         histograms += [
             {name: with_labels(bins, *span) for name, bins in stored.items()} for span in spans
         ]
-    dropped = sum(int(each.edges[each.edge(octaves)]) for each in replicas)
-    walkers = sum(int(each["clones"][0]) for each in tallies)
-    duration = float(parts.time.sum()) / walkers
-    return Window(
-        sums=parts.sum(axis=1) if enough else Sums.concatenate(parts),
+    return WalkWindow.of(
+        Sums.stack(each.parts(octaves, part_count(len(replicas))) for each in replicas),
+        tallies,
+        walkers=sum(int(each["clones"][0]) for each in tallies),
         histograms=histograms,
-        details={"warm_up_events": dropped},
-        warnings=of_reinsertion(model, plan, tallies, parts, unsettled),
+        details={"warm_up_events": sum(int(each.edges[each.edge(octaves)]) for each in replicas)},
         events=sum(int(each.edges[-1]) for each in replicas),
-        sample=pooled_sample(tallies, duration),
+        step=step,
     )
-
-
-def weighted_by_time(blocks: NDArray[Any]) -> Sums:
-    """A walk's blocks as the sums of a window."""
-    return Sums(weight=blocks["time"], **vars(Sums.of(blocks)))
-
-
-def pooled_sample(tallies: Sequence[Arrays], duration: float) -> Sample:
-    """All the replicas' sampled states, for a window in which each walker spent `duration`."""
-    states = np.concatenate([each["sample"] for each in tallies])
-    return Sample(states, np.ones(len(states)), duration / _RELAXATIONS, 0.0)
 
 
 def _memory_is_mature(replicas: Sequence[_Replica], octaves: int) -> bool:
@@ -314,3 +135,114 @@ def _step_into_window(
             for name, (value, error) in after.items()
         }
     )
+
+
+def reinsertion_findings(
+    model: Model, plan: ReinsertionPlan, tallies: Sequence[Arrays], window: WalkWindow
+) -> list[Finding | None]:
+    """The signs that a run is wrong by more than its errors."""
+    if len(tallies) < LEAST_REPLICAS:
+        return [too_few_replicas(len(tallies)), _collapse(model, tallies)]
+    second = np.array([each["second_start"][0] for each in tallies], dtype=bool)
+    limit = max(int(each["memory_limit"][0]) for each in tallies)
+    samples = independent_samples(model, window.parts)
+    return [
+        _collapse(model, tallies),
+        drift(signals(model), window),
+        _starts(model, window.sums, second) or disagreement(signals(model), window.parts),
+        _thin_memory(window, samples) or few_samples(samples, window.parts),
+        _short_list(model, plan, window.sums, limit),
+    ]
+
+
+def _collapse(model: Model, tallies: Sequence[Arrays]) -> Finding | None:
+    def is_frozen(each: Arrays) -> bool:
+        recent = octave(int(each["block_edges"][-1])) - KEPT_OCTAVES
+        return bool((each["frozen"] >= recent).any())
+
+    if not (frozen := list(filter(is_frozen, tallies))):
+        return None
+    lost = sorted({at for each in frozen for at in each["lost"].tolist()})
+    names = [model.variables[at] for at in lost if at != POPULATION]
+    return Finding(
+        "collapsed onto a sub-class",
+        "in {collapsed} of {replicas} replicas {what} has settled at a value that no reaction can"
+        " change, which may be the true limit or a mode lost by chance",
+        {
+            "collapsed": len(frozen),
+            "replicas": len(tallies),
+            "variables": names,
+            "population": POPULATION in lost,
+            "what": " or ".join(names[:4]) or ("the population" if lost else "a variable"),
+        },
+        (
+            Remedy("events", "raise events to see whether it lasts"),
+            Remedy("start", "start inside that class if it is the one you want"),
+        ),
+    )
+
+
+def _starts(model: Model, sums: Sums, second: NDArray[np.bool_]) -> str | None:
+    fewer = int(min(second.sum(), (~second).sum()))
+    if fewer < 2:
+        return None
+    one, other = jackknife(signals(model), sums[second]), jackknife(signals(model), sums[~second])
+    contrasts = {
+        name: in_errors(value - other[name][0], np.hypot(error, other[name][1]), value)
+        for name, (value, error) in one.items()
+    }
+    name, size = largest_contrast(contrasts)
+    if two_sided(size, 2 * fewer - 1) * len(contrasts) > FALSE_ALARM:
+        return None
+    return Finding(
+        "different starts disagree",
+        "{quantity} differs by {errors:.1f} errors between the model's two starts",
+        {"quantity": name, "errors": size},
+        (MORE_EVENTS,),
+    )
+
+
+def _thin_memory(window: WalkWindow, samples: float) -> Finding | None:
+    absorptions = float(window.parts.absorptions.sum()) / len(window.parts)
+    if not 1 <= absorptions < _LEAST_ABSORPTIONS or samples > _AMPLE_SAMPLES:
+        return None
+    factor = _LEAST_ABSORPTIONS / absorptions + 1
+    return Finding(
+        "too few absorptions per memory",
+        "each replica rebuilt its memory from about {absorptions:.2g}, which biases the result",
+        {"absorptions": absorptions, "factor": factor},
+        (more_events(factor * window.events, "raise events {factor:.0f}-fold"), FEWER_REPLICAS),
+    )
+
+
+def _short_list(model: Model, plan: ReinsertionPlan, sums: Sums, limit: int) -> Finding | None:
+    """M independent entries bias the mean by about 2 χ / M, with χ = variance / mean."""
+    total = sums.sum(axis=0)
+    if not limit or not total.absorptions:
+        return None
+    entries = float(limit)
+    if plan.refresh_rate:
+        entries /= 1 + plan.refresh_rate * total.time / total.absorptions
+    estimates = jackknife(observables(model), sums)
+    mean, error = estimates["mean"]
+    susceptibility = estimates["susceptibility"][0]
+    bias = susceptibility / entries * 2
+    if not plan.refresh_rate:  # a restart is forgotten in about the time of an independent sample
+        with np.errstate(all="ignore"):
+            bias *= min(1.0, _RESTARTS * total.absorptions * error**2 / (susceptibility * mean))
+    if not bias > error / 2:
+        return None
+    wording = (
+        "a list of {states} states may bias the mean by {bias:.1g} of its value, which is not small"
+        " beside its error"
+    )
+    remedies: tuple[Remedy, ...] = ()
+    if plan.refresh_rate:
+        remedies = (
+            Remedy("option", "raise list_size or lower refresh_rate"),
+            Remedy("option", "use the default scheme", {"scheme": "history"}),
+        )
+    else:
+        wording += "; treat that as a further error, which more events may not remove"
+    evidence = {"states": limit, "bias": float(bias / mean)}
+    return Finding("memory too short", wording, evidence, remedies)

@@ -1,27 +1,27 @@
-"""The window of a surviving-sample run: from when the survivors have forgotten their start."""
+"""The window of surviving samples, from when they have forgotten their start, and its checks."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from qsmc.arrays import Arrays, Floats
 from qsmc.diagnostics.window import (
     FALSE_ALARM,
+    NEARER_START,
     Sample,
     Window,
     decay,
     signals,
     unused_start,
 )
+from qsmc.findings import EVERYTHING, MORE_EVENTS, SERIES, Finding, Remedy
 from qsmc.models.base import Model
 from qsmc.samplers.series import curves, exits, first_at_boundary
 from qsmc.samplers.surviving import SurvivingPlan
 from qsmc.tallies.histograms import Bins, joined, unpacked, with_labels
 from qsmc.tallies.jackknife import Measure, contrast, two_sided
 from qsmc.tallies.sums import Sums
-
-BOUNDARY = "cluster at the boundary"
-CURVES_HOLD = "the curves against time hold, and qsmc spreading analyses them"
 
 _CLEAR = 4.0
 """A drift of this many errors is not noise."""
@@ -33,9 +33,31 @@ _LEAST_SURVIVORS = 60
 _LEAST_OUTLIERS, _LONG_TAIL = 30, 40
 _LEAST_EVENTS = 10
 _DEATHS_TO_WATCH = 100
+_REINSERTION = Remedy("method", "use reinsertion", "reinsertion")
+_SHORTER_TRIALS = Remedy("option", "lower t_max")
 
 
-def surviving_window(model: Model, plan: SurvivingPlan, tallies: Sequence[Arrays]) -> Window:
+@dataclass(frozen=True, kw_only=True)
+class SurvivingWindow(Window):
+    """Its units are batches of trials. It starts early if too few trials live until `wanted`."""
+
+    tails: Sums
+    """`[batch, stretch]`: the sums from each stretch to the end."""
+    survivors: Floats
+    """The trials that were alive when each stretch began."""
+    first: int
+    """The stretch with which the window starts."""
+    wanted: int
+    """The stretch from which the start is forgotten, which may lie beyond the last."""
+    drift: float
+    """The largest difference between the window's halves, in errors."""
+    watched: int
+    """The number of quantities of which that is the largest."""
+
+
+def surviving_window(
+    model: Model, plan: SurvivingPlan, tallies: Sequence[Arrays]
+) -> SurvivingWindow:
     """The window starts where the drift, followed from where it is clear, becomes negligible."""
     seen = Sums.concatenate(Sums.of(each["stretches"]) for each in tallies)
     stretches = Sums(
@@ -50,37 +72,32 @@ def surviving_window(model: Model, plan: SurvivingPlan, tallies: Sequence[Arrays
     trials = sum(int(each["trials"].sum()) for each in tallies)
     survivors = trials - (tails.absorptions[:, 0].sum() - tails.absorptions.sum(axis=0))
 
-    drifts, quantities = _drifts(model, tails, tallies)
+    drifts, watched = _drifts(model, tails, tallies)
     weights = tails.sum(axis=0).weight
     cheap = min(int((weights > (1 - _ALWAYS_DROPPED) * weights[0]).sum()), len(starts) - 1)
     wanted = max(cheap, int(starts.searchsorted(_relaxed_at(starts, drifts, weights))))
     first = min(wanted, max(0, int((survivors >= _LEAST_SURVIVORS).sum()) - 1))
-    needed = _survivors_needed(model, tails[:, : first + 1].sum(axis=0))
-    drifting = two_sided(drifts[first], len(tails)) * quantities < FALSE_ALARM
-
-    histograms = _histograms(tallies, first, len(starts))
     details = {
         "trials": trials,
         "window": [float(starts[first]), plan.t_max],
         "survivors": int(survivors[first]),
         **unused_start(model),
     }
-    settled = survivors[min(wanted, len(starts) - 1)]
-    warnings = _few_survivors(plan, trials, settled, needed, histograms)
-    # Trials with hardly a jump show no drift because they show nothing.
-    events = sum(int(each["events"][0]) - plan.pilot_events for each in tallies)
-    unmoved = events < _LEAST_EVENTS * trials and 2 * tails.absorptions[:, 0].sum() < trials
-    if trials and (drifting or unmoved or wanted >= len(starts)):
-        warnings.append(
-            f"window before relaxation: the survivors still change after t = {starts[first]:g};"
-            " raise events, and t_max if you set it, or use reinsertion"
-        )
-    if trials and model.site_geometry and model.site_geometry.has_seed:
-        warnings = _of_spreading(model, plan, tallies, warnings)
-    spent = events + plan.pilot_events * len(tallies)
-    series = curves(model, plan, tallies), exits(model, tallies)
-    sample = _sample(model, plan, tallies, first, tails[:, first].sum(axis=0))
-    return Window(tails[:, first], histograms, details, warnings, spent, sample, *series)
+    return SurvivingWindow(
+        sums=tails[:, first],
+        histograms=_histograms(tallies, first, len(starts)),
+        details=details,
+        events=sum(int(each["events"][0]) for each in tallies),
+        sample=_sample(model, plan, tallies, first, tails[:, first].sum(axis=0)),
+        series=curves(model, plan, tallies),
+        exits=exits(model, tallies),
+        tails=tails,
+        survivors=survivors,
+        first=first,
+        wanted=wanted,
+        drift=float(drifts[first]),
+        watched=watched,
+    )
 
 
 def _histograms(tallies: Sequence[Arrays], first: int, stretches: int) -> list[dict[str, Bins]]:
@@ -96,58 +113,6 @@ def _histograms(tallies: Sequence[Arrays], first: int, stretches: int) -> list[d
             for batch in range(len(each["trials"]))
         ]
     return histograms
-
-
-def _few_survivors(
-    plan: SurvivingPlan,
-    trials: int,
-    settled: float,
-    needed: int,
-    histograms: Sequence[Mapping[str, Bins]],
-) -> list[str]:
-    """At most one warning. `settled` of the trials live until the start is forgotten."""
-    warnings = []
-    if not trials:
-        warnings.append(
-            f"too few survivors: no trial reached t_max = {plan.t_max:g} or ended within the"
-            " budget; raise events, or lower t_max"
-        )
-    elif settled < needed:
-        warnings.append(
-            f"too few survivors: of {trials} trials, fewer than {needed} live until the"
-            " start is forgotten; raise events, start nearer the quasi-stationary state, or use"
-            " reinsertion"
-        )
-    elif (outliers := _outliers(histograms)) < _LEAST_OUTLIERS:
-        warnings.append(
-            f"too few survivors: the population's variance rests on about {outliers:.0f} rare"
-            " observations; use reinsertion, or raise events"
-        )
-    return warnings
-
-
-def _of_spreading(
-    model: Model, plan: SurvivingPlan, tallies: Sequence[Arrays], of_window: list[str]
-) -> list[str]:
-    """The window's warnings, as they are put for trials that spread from a seed.
-
-    Clusters that have not met the boundary are not meant to be quasi-stationary, so the last
-    warning then says that and the others are dropped. If one has met it, a warning of that is
-    added.
-    """
-    if (first := first_at_boundary(tallies)) is not None:
-        assert model.site_geometry
-        remedy = "" if model.site_geometry.periodic else ", start in the middle with start.node"
-        return [
-            *of_window,
-            f"{BOUNDARY}: a cluster got there by t = {plan.times[first]:g}, so later curves are"
-            f" not those of an endless lattice; for spreading, raise side{remedy} or lower t_max",
-        ]
-    return [
-        f"{each.partition(':')[0]}: the clusters of a seed are not quasi-stationary yet, so the"
-        f" observables are not either; {CURVES_HOLD}"
-        for each in of_window[-1:]
-    ]
 
 
 def _sample(
@@ -184,27 +149,6 @@ def _variable_sums(model: Model, tallies: Arrays) -> Sums:
 def _variable_means(sums: Sums) -> dict[str, Floats]:
     means = np.moveaxis(sums.variables, -1, 0) / sums.weight
     return {f"variable {at}": mean for at, mean in enumerate(means)}
-
-
-def _survivors_needed(model: Model, windows: Sums) -> int:
-    """More where the law is broad, for then a rare mode carries the moments and may go unseen."""
-    with np.errstate(all="ignore"):
-        breadth = np.nan_to_num(signals(model)(windows)["moment_ratio"]).max() - 1
-    return int(_LEAST_SURVIVORS * max(1.0, breadth))
-
-
-def _outliers(histograms: Sequence[Mapping[str, Bins]]) -> float:
-    """About how many observations carry the population's variance: their number over the kurtosis.
-
-    It is infinite unless the law has a long tail.
-    """
-    if not (parts := [each["population"] for each in histograms if "population" in each]):
-        return np.inf
-    points, counts, _ = joined(parts)
-    with np.errstate(all="ignore"):
-        squares = (points[:, 0] - counts @ points[:, 0] / counts.sum()) ** 2
-        kurtosis = counts.sum() * (counts @ squares**2) / (counts @ squares) ** 2
-    return float(counts.sum() / kurtosis) if kurtosis > _LONG_TAIL else np.inf
 
 
 def _drifts(model: Model, tails: Sums, tallies: Sequence[Arrays]) -> tuple[Floats, int]:
@@ -248,3 +192,96 @@ def _relaxed_at(starts: Floats, drifts: Floats, weights: Floats) -> float:
         return float(2.5 * lost)
     rate = np.log(drifts[earlier] / drifts[last]) / (starts[last] - starts[earlier])
     return float(starts[last] + np.log(drifts[last] / _NEGLIGIBLE) / rate)
+
+
+def surviving_findings(
+    model: Model, plan: SurvivingPlan, tallies: Sequence[Arrays], window: SurvivingWindow
+) -> list[Finding | None]:
+    """The signs that the window is not quasi-stationary, or that a seed's lattice is too small."""
+    if not window.details["trials"]:
+        wording = "no trial reached t_max = {t_max:g} or ended within the budget"
+        evidence, remedies = {"trials": 0, "t_max": plan.t_max}, (MORE_EVENTS, _SHORTER_TRIALS)
+        return [Finding("too few survivors", wording, evidence, remedies, EVERYTHING)]
+    few, early = _few_survivors(model, window), _before_relaxation(plan, len(tallies), window)
+    if not (model.site_geometry and model.site_geometry.has_seed):
+        return [few, early]
+    if (reached := first_at_boundary(tallies)) is not None:
+        return [few, early, _at_boundary(plan.times[reached], model.site_geometry.periodic)]
+    # Clusters that have not met the boundary are not meant to be quasi-stationary.
+    wording = (
+        "the clusters of a seed are not quasi-stationary yet, so the observables are not either;"
+        " the curves against time hold, and qsmc spreading analyses them"
+    )
+    found = early or few
+    return [found and replace(found, wording=wording, remedies=())]
+
+
+def _few_survivors(model: Model, window: SurvivingWindow) -> Finding | None:
+    settled = int(window.survivors[min(window.wanted, len(window.survivors) - 1)])
+    needed = _survivors_needed(model, window.tails[:, : window.first + 1].sum(axis=0))
+    if settled < needed:
+        return Finding(
+            "too few survivors",
+            "of {trials} trials, fewer than {needed} live until the start is forgotten",
+            {"trials": window.details["trials"], "survivors": settled, "needed": needed},
+            (MORE_EVENTS, NEARER_START, _REINSERTION),
+        )
+    if (outliers := _outliers(window.histograms)) < _LEAST_OUTLIERS:
+        return Finding(
+            "too few survivors",
+            "the population's variance rests on about {outliers:.0f} rare observations",
+            {"outliers": outliers},
+            (_REINSERTION, MORE_EVENTS),
+        )
+    return None
+
+
+def _survivors_needed(model: Model, windows: Sums) -> int:
+    """More where the law is broad, for then a rare mode carries the moments and may go unseen."""
+    with np.errstate(all="ignore"):
+        breadth = np.nan_to_num(signals(model)(windows)["moment_ratio"]).max() - 1
+    return int(_LEAST_SURVIVORS * max(1.0, breadth))
+
+
+def _outliers(histograms: Sequence[Mapping[str, Bins]]) -> float:
+    """About how many observations carry the population's variance: their number over the kurtosis.
+
+    It is infinite unless the law has a long tail.
+    """
+    if not (parts := [each["population"] for each in histograms if "population" in each]):
+        return np.inf
+    points, counts, _ = joined(parts)
+    with np.errstate(all="ignore"):
+        squares = (points[:, 0] - counts @ points[:, 0] / counts.sum()) ** 2
+        kurtosis = counts.sum() * (counts @ squares**2) / (counts @ squares) ** 2
+    return float(counts.sum() / kurtosis) if kurtosis > _LONG_TAIL else np.inf
+
+
+def _before_relaxation(
+    plan: SurvivingPlan, replicas: int, window: SurvivingWindow
+) -> Finding | None:
+    trials, (start, _) = window.details["trials"], window.details["window"]
+    drifting = two_sided(window.drift, len(window.sums)) * window.watched < FALSE_ALARM
+    # Trials with hardly a jump show no drift because they show nothing.
+    events, deaths = window.events - plan.pilot_events * replicas, window.tails.absorptions[:, 0]
+    unmoved = events < _LEAST_EVENTS * trials and 2 * deaths.sum() < trials
+    if not (drifting or unmoved or window.wanted >= len(window.survivors)):
+        return None
+    return Finding(
+        "window before relaxation",
+        "the survivors still change after t = {time:g}",
+        {"time": start, "errors": window.drift},
+        (Remedy("events", "raise events, and t_max if you set it"), _REINSERTION),
+    )
+
+
+def _at_boundary(time: float, is_periodic: bool) -> Finding:
+    wider = Remedy("model", "for spreading, raise side")
+    centred = () if is_periodic else (Remedy("start", "start in the middle with start.node"),)
+    return Finding(
+        "cluster at the boundary",
+        "a cluster got there by t = {time:g}, so later curves are not those of an endless lattice",
+        {"time": float(time)},
+        (wider, *centred, _SHORTER_TRIALS),
+        touches=(SERIES,),
+    )

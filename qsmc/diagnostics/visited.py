@@ -14,77 +14,6 @@ from qsmc.diagnostics.window import Window
 from qsmc.models.base import Model
 from qsmc.tallies.distributions import nonempty_units
 from qsmc.tallies.histograms import Bins
-from qsmc.tallies.sums import Sums
-
-# What a typical replica saw along one axis.
-#
-# All are medians over the replicas, so that one which found another mode changes nothing.
-
-_CELLS = 256
-
-
-class Range(NamedTuple):
-    """The values that one coordinate took. The defaults stand for an axis that does not matter."""
-
-    low: float = -np.inf
-    high: float = np.inf
-    """Between these it spent all but a tail of its time on either side."""
-    least: float = -np.inf
-    most: float = np.inf
-    """The lowest and the highest value that it reached."""
-    mean: float = 0.0
-    spread: float = 0.0
-    share: float = 0.0
-    """The correlation time over the length of a replica."""
-
-
-def of_histograms(units: Sequence[Bins], tail: float) -> Range:
-    """From each replica's histogram. `tail` is the share of time beyond each of `low` and `high`.
-
-    The means of replicas of length T scatter with the variance 2 t var / T, where t is the
-    correlation time and var the variance within a replica. That gives `share`, which is t / T.
-    """
-    values = [bins.points[:, 0].astype(float) for bins in units]
-    shares = [bins.weights / max(bins.weights.sum(), 1e-300) for bins in units]
-    means = np.array([share @ value for share, value in zip(shares, values, strict=True)])
-    pairs = list(zip(shares, values, means, strict=True))
-    least, most = -_median([-value.min() for value in values]), _median(map(np.max, values))
-    mean, rest = _median(means), max(bins.width for bins in units) - 1
-    variance = _median([share @ (value - own) ** 2 for share, value, own in pairs])
-    if least >= most or not variance:
-        return Range(least, most + rest, least, most + rest, mean)
-
-    spread = variance**0.5
-    if 1 <= spread <= mean / 4 and tail * _CELLS < 1:  # a short replica has no such thin tails
-        low, high = np.rint(mean + np.array([1, -1]) * special.ndtri(tail) * spread)
-    else:
-        step = np.ceil((most - least + 1) / _CELLS)
-        ends = np.array(
-            [_quantiles(share, (value - least) / step, tail) for share, value, _ in pairs]
-        )
-        low = least - step * _median(-ends[:, 0])
-        high = least + step * (_median(ends[:, 1]) + 1) - 1
-    scatter = (1.5 * _median(np.abs(means - mean))) ** 2
-    share = min(scatter / (2 * variance), 1.0)
-    return Range(low, high + rest, min(least, low), max(most, high) + rest, mean, spread, share)
-
-
-def of_states(values: Ints) -> Range:
-    """From a sample of values, for an axis that has no histogram."""
-    low, high = np.quantile(values, [0.1, 0.9], method="nearest")
-    return Range(low, high, low, high, values.mean(), values.std())
-
-
-def _quantiles(shares: Floats, cells: Floats, tail: float) -> Ints:
-    within = cells.clip(0, _CELLS - 1).astype(np.intp)
-    return np.bincount(within, shares).cumsum().searchsorted([tail, 1 - tail])
-
-
-def _median(values: Iterable[Any]) -> float:
-    """The upper median, which unlike the mean of the middle two is one of the values."""
-    ordered = sorted(values)
-    return float(ordered[len(ordered) // 2])
-
 
 RARE = 1000
 """A reaction is rare if all the replicas together are expected to fire it fewer times."""
@@ -93,7 +22,7 @@ _TAILS = 0.02
 _WIDE_TAILS, _FEW_CHANGES = 0.3, 3
 """The same for a variable that changes so few times while it should relax. Test runs must then
 look into every value but the usual one, even if some replicas saw it."""
-_MOST_STATES = 1024
+_MOST_STATES, _CELLS = 1024, 256
 _MOST_VARIABLES_IN_SUMS, _LARGEST_COEFFICIENT = 200, 12
 
 
@@ -164,28 +93,99 @@ class Visited:
         moved = model.population(here + np.eye(count, dtype=np.int64))
         return (moved - model.population(here[None])).astype(float)
 
+    @property
+    def lifetime(self) -> float:
+        """It is infinite if the run saw no way into absorption."""
+        return 1 / self.decay_rate if self.decay_rate else np.inf
+
     @cached_property
     def firings(self) -> Floats:
         """How often each channel was expected to fire."""
         return self.weights @ self.rates * self.time
 
 
+class _Range(NamedTuple):
+    """The values that one coordinate took. The defaults stand for an axis that does not matter.
+
+    All are medians over the replicas, so that one which found another mode changes nothing.
+    """
+
+    low: float = -np.inf
+    high: float = np.inf
+    """Between these it spent all but a tail of its time on either side."""
+    least: float = -np.inf
+    most: float = np.inf
+    """The lowest and the highest value that it reached."""
+    mean: float = 0.0
+    spread: float = 0.0
+    share: float = 0.0
+    """The correlation time over the length of a replica."""
+
+
 def _ranges(
-    model: Model, units: Sequence[Mapping[str, Bins]], states: Ints, sums: Ints, tails: Sums
+    model: Model, units: Sequence[Mapping[str, Bins]], states: Ints, sums: Ints, tails: Floats
 ) -> Floats:
-    """`[axis, field of a Range]`."""
+    """`[axis, field of a _Range]`."""
     count = len(model.variables)
-    population = of_histograms([each["population"] for each in units], tails.min())
-    axes = [Range()] * count + [population, *map(of_states, sums @ states.T)]
+    population = _range_of_histograms([each["population"] for each in units], tails.min())
+    axes = [_Range()] * count + [population, *map(_range_of_states, sums @ states.T)]
     for at in model.influential:
         if (model.population(states) == states[:, at]).all() and (len(states) or count == 1):
             axes[at] = population
         elif count == 1:
-            axes[at] = of_states(states[:, at])
+            axes[at] = _range_of_states(states[:, at])
         else:
             name = f"marginal_{model.variables[at]}"
-            axes[at] = of_histograms([each[name] for each in units], tails[at])
+            axes[at] = _range_of_histograms([each[name] for each in units], tails[at])
     return np.array(axes)
+
+
+def _range_of_histograms(units: Sequence[Bins], tail: float) -> _Range:
+    """From each replica's histogram. `tail` is the share of time beyond each of `low` and `high`.
+
+    The means of replicas of length T scatter with the variance 2 t var / T, where t is the
+    correlation time and var the variance within a replica. That gives `share`, which is t / T.
+    """
+    values = [bins.points[:, 0].astype(float) for bins in units]
+    shares = [bins.weights / max(bins.weights.sum(), 1e-300) for bins in units]
+    means = np.array([share @ value for share, value in zip(shares, values, strict=True)])
+    pairs = list(zip(shares, values, means, strict=True))
+    least, most = -_median([-value.min() for value in values]), _median(map(np.max, values))
+    mean, rest = _median(means), max(bins.width for bins in units) - 1
+    variance = _median([share @ (value - own) ** 2 for share, value, own in pairs])
+    if least >= most or not variance:
+        return _Range(least, most + rest, least, most + rest, mean)
+
+    spread = variance**0.5
+    if 1 <= spread <= mean / 4 and tail * _CELLS < 1:  # a short replica has no such thin tails
+        low, high = np.rint(mean + np.array([1, -1]) * special.ndtri(tail) * spread)
+    else:
+        step = np.ceil((most - least + 1) / _CELLS)
+        ends = np.array(
+            [_quantiles(share, (value - least) / step, tail) for share, value, _ in pairs]
+        )
+        low = least - step * _median(-ends[:, 0])
+        high = least + step * (_median(ends[:, 1]) + 1) - 1
+    scatter = (1.5 * _median(np.abs(means - mean))) ** 2
+    share = min(scatter / (2 * variance), 1.0)
+    return _Range(low, high + rest, min(least, low), max(most, high) + rest, mean, spread, share)
+
+
+def _range_of_states(values: Ints) -> _Range:
+    """From a sample of values, for an axis that has no histogram."""
+    low, high = np.quantile(values, [0.1, 0.9], method="nearest")
+    return _Range(low, high, low, high, values.mean(), values.std())
+
+
+def _quantiles(shares: Floats, cells: Floats, tail: float) -> Ints:
+    within = cells.clip(0, _CELLS - 1).astype(np.intp)
+    return np.bincount(within, shares).cumsum().searchsorted([tail, 1 - tail])
+
+
+def _median(values: Iterable[Any]) -> float:
+    """The upper median, which unlike the mean of the middle two is one of the values."""
+    ordered = sorted(values)
+    return float(ordered[len(ordered) // 2])
 
 
 def _frozen_sums(model: Model, jumps: Ints, firings: Floats) -> Ints:

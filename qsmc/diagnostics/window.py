@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qsmc.arrays import Floats, Ints
+from qsmc.findings import Remedy
 from qsmc.models.base import Model
 from qsmc.quantities import Curve, Estimate
+from qsmc.samplers.options import MAX_EVENTS
 from qsmc.tallies.histograms import Bins
 from qsmc.tallies.jackknife import Measure
 from qsmc.tallies.sums import Sums
@@ -18,6 +20,9 @@ FALSE_ALARM = 0.005
 
 ENOUGH_ABSORPTIONS = 10
 """With fewer, the error of a lifetime is far from normal, and a bound says more."""
+
+NEARER_START = Remedy("start", "start nearer the quasi-stationary state")
+SOLVE = Remedy("method", "use solve", "exact")
 
 
 class Sample(NamedTuple):
@@ -42,7 +47,6 @@ class Window:
     histograms: Sequence[Mapping[str, Bins]]
     """Each unit's histograms. With very few replicas these units are not those of `sums`."""
     details: Mapping[str, Any]
-    warnings: Sequence[str]
     events: int
     """All that the replicas made, within the window or before it."""
     sample: Sample
@@ -50,6 +54,11 @@ class Window:
     exits: Mapping[str, Estimate] = field(default_factory=dict)
     log_scale: float = 0.0
     """The flux is given times the exponential of this, so that any lifetime fits a double."""
+
+
+def more_events(events: float, wording: str = "raise events to about {value:.0e}") -> Remedy:
+    """The remedy of a budget of so many events, or of the most that a run may have."""
+    return Remedy("events", wording, int(min(MAX_EVENTS, events)))
 
 
 def unused_start(model: Model) -> dict[str, str]:

@@ -2,6 +2,7 @@
 
 import json
 import re
+from functools import cache
 from pathlib import Path
 
 import networkx
@@ -10,15 +11,15 @@ import pytest
 
 import qsmc
 from qsmc.cli.main import exit_code
-from qsmc.diagnostics import surviving as relaxation
-from qsmc.results import estimation
+from qsmc.diagnostics import surviving
 from qsmc.tallies.histograms import Bins
 
 MODELS = Path(__file__).parents[1] / "reference/models"
 METHODS = ["reinsertion", "surviving"]
-FROM_THE_MODEL = ("slow variable", "missed mode", "rare reaction", "collapsed")
+FROM_THE_MODEL = ("slow variable", "missed mode", "rare reaction", "collapsed onto a sub-class")
 
 
+@cache
 def run_of(name, method="reinsertion", events=4e6, **options):
     model = qsmc.model(MODELS / f"{name}.toml")
     return qsmc.simulate(model, method=method, events=events, seed=1, workers=1, **options)
@@ -35,7 +36,12 @@ def errors_off(run, name):
 
 
 def from_the_model(run):
-    return [warning for warning in run.warnings if warning.startswith(FROM_THE_MODEL)]
+    return [finding for finding in run.findings if finding.kind in FROM_THE_MODEL]
+
+
+def advised(run, action):
+    """The value of the first remedy of this sort."""
+    return next(x.value for each in run.findings for x in each.remedies if x.action == action)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -59,10 +65,21 @@ def test_a_wrong_run_names_its_cause(name, words, method):
     assert re.search(words, run.warnings[0])
 
 
-def test_the_run_alone_does_not_show_it(monkeypatch):
-    monkeypatch.setattr(estimation, "model_warnings", lambda *_: [])
-    run = run_of("slow/shelter")
-    assert errors_off(run, "slow/shelter") > 4 and not run.warnings
+def test_the_run_alone_does_not_show_it():
+    run = run_of("slow/shelter", "reinsertion", 2e6)
+    assert errors_off(run, "slow/shelter") > 4
+    assert [finding.kind for finding in run.findings] == ["slow variable"]
+
+
+def test_the_cause_and_its_remedies_are_values():
+    switch = run_of("slow/fast_switch", "reinsertion", 2e6)
+    coefficients = switch.findings[0].evidence["coefficients"]
+    assert coefficients == pytest.approx({"A": 1, "B": 1}, abs=0.05)
+    assert advised(switch, "events") > 2e6 and advised(switch, "method") == "exact"
+    allee = run_of("slow/large_allee", "reinsertion", 2e6)
+    axis = allee.findings[0].evidence["axes"][0]
+    assert axis["coefficients"] == {"A": 1} and axis["run"] < 100 and axis["mode"] > 29_000
+    assert advised(allee, "start") == {"start.A": pytest.approx(30_000, rel=0.03)}
 
 
 @pytest.mark.parametrize(
@@ -75,17 +92,15 @@ def test_a_sound_run_is_left_alone(name):
 
 
 def test_the_start_that_is_advised_gives_the_right_result():
-    (start,) = re.findall(
-        r"start\.A=(\d+)", run_of("slow/allee_from_below", "surviving").warnings[0]
-    )
-    model = qsmc.model(MODELS / "slow/allee_from_below.toml", start=int(start))
+    start = advised(run_of("slow/allee_from_below", "surviving"), "start")
+    model = qsmc.model(MODELS / "slow/allee_from_below.toml", **start)
     run = qsmc.simulate(model, method="surviving", events=1e7, seed=1)
     assert errors_off(run, "slow/allee_from_below") < 4 and not from_the_model(run)
 
 
 def test_a_target_is_not_met_while_a_warning_stands():
     run = run_of("slow/shelter", target_error=0.1)
-    assert run.events == 4e6 and run.warnings[-1].startswith("target error not reached")
+    assert run.events == 4e6 and run.findings[-1].kind == "target error not reached"
     sound = run_of("ordinary/catastrophes", events=1e9, target_error=0.01)
     assert sound.events < 1e8 and not sound.warnings
 
@@ -94,17 +109,18 @@ def test_surviving_samples_try_the_second_start_and_say_how(tmp_path):
     text = (MODELS / "slow/source_sink.toml").read_text().replace("1e-5", "1e-12")
     (tmp_path / "m.toml").write_text(text + "[second_start]\nA = 0\nB = 25\n")
     run = qsmc.simulate(qsmc.model(tmp_path / "m.toml"), method="surviving", events=2e6, seed=1)
-    assert "start.B=" in run.warnings[0] and "only in test runs" in str(run)
+    assert "start.B" in advised(run, "start") and "only in test runs" in str(run)
 
 
 def test_rare_blooms_among_few_survivors_are_flagged():
     def outliers(*counts):
         bins = Bins(np.array([[1], [2], [15]]), np.array(counts, dtype=float))
-        return relaxation._outliers([{"population": bins}])
+        return surviving._outliers([{"population": bins}])
 
     assert outliers(1000, 50, 3) == pytest.approx(3, rel=0.25)
     assert outliers(10**5, 5000, 300) > 100 and outliers(500, 500, 0) == np.inf
-    assert "too few survivors" in " ".join(run_of("ordinary/seed_bank", "surviving", 5e6).warnings)
+    run = run_of("ordinary/seed_bank", "surviving", 5e6)
+    assert "too few survivors" in [finding.kind for finding in run.findings]
 
 
 def logistic(*more, species=None, **keys):
@@ -129,7 +145,8 @@ def test_a_mode_of_a_type_that_nothing_makes_cannot_be_reached():
 def test_founders_that_are_used_up_are_no_loss_unless_they_might_last():
     assert not from_the_model(logistic(("F -> A", "F"), species={"F": 5}))
     rivals = logistic(("F -> 2 F", "0.9*F"), ("F -> 0", "F"), species={"F": 5})
-    assert any(re.match("collapsed .* F has settled", warning) for warning in rivals.warnings)
+    (collapse,) = (each for each in rivals.findings if each.kind == "collapsed onto a sub-class")
+    assert collapse.evidence["variables"] == ["F"] and "F has settled" in str(collapse)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -145,7 +162,8 @@ def test_a_clique_that_the_infection_has_not_reached(path, is_flagged):
     graph.add_edges_from((node, node + 60) for node in range(0 if path else 30))
     model = qsmc.model("sis_network", edges=graph, lam=0.04, **{"start.node": 0})
     run = qsmc.simulate(model, method="surviving", events=4e6, seed=1)
-    assert any("start=full" in warning for warning in run.warnings) == is_flagged
+    values = [remedy.value for finding in run.findings for remedy in finding.remedies]
+    assert ({"start": "full"} in values) == is_flagged
 
 
 class Shelter(qsmc.Model):

@@ -1,13 +1,19 @@
-"""Each way in which a run goes wrong raises the warning that names it."""
+"""Each way in which a run goes wrong gives the finding that names it."""
+
+import json
 
 import pytest
 
 import qsmc
+from qsmc.findings import QS_STATE, SERIES, Finding
 
 
 def named(run):
     assert all(": " in warning and "; " in warning for warning in run.warnings)
-    return {warning.split(":")[0] for warning in run.warnings}
+    for finding in run.findings:
+        stored = json.loads(json.dumps(finding.as_json()))
+        assert finding.evidence and str(Finding.from_json(stored)) == str(finding)
+    return {finding.kind for finding in run.findings}
 
 
 @pytest.mark.parametrize(
@@ -64,3 +70,11 @@ def test_the_published_list_is_biased_when_short_and_right_when_long():
 def test_a_tiny_budget_warns_and_does_not_crash(method, events):
     model = qsmc.model("contact_pair", size=100, lam=2)
     assert named(qsmc.simulate(model, method=method, events=events, seed=1))
+
+
+@pytest.mark.parametrize(("side", "touches"), [(1000, QS_STATE), (30, (SERIES,))])
+def test_the_curves_from_a_seed_are_in_doubt_only_at_the_boundary(side, touches):
+    ring = qsmc.model("contact_lattice", side=side, lam=3.3, start="seed")
+    run = qsmc.simulate(ring, method="surviving", log_times=(1, 100), events=1e6, seed=1)
+    *others, last = run.findings
+    assert last.touches == touches and all(each.touches == QS_STATE for each in others)

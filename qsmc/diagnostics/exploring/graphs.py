@@ -1,12 +1,14 @@
 """The `Explorer` of graphs. It tries a full graph, and small foci where a process lasts longest."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from qsmc.arrays import Floats, Ints
-from qsmc.diagnostics.exploring.interface import Box, ProcessRun, drawn_words
+from qsmc.diagnostics.exploring.interface import Box, ProcessRun, Start, drawn_words
 from qsmc.engines.graphs.machines import entries_of
 from qsmc.engines.graphs.process import GraphProcess
 from qsmc.engines.interface import Reached
@@ -21,6 +23,9 @@ _DISMISSED, _PROVEN = -3, 16
 """The sums of those at which the sequential test stops."""
 _MOST_SITES = 10**6
 """On a larger graph, a test run could not afford to leave its start."""
+_AS_BEFORE = Start({}, "the model's start with more events")
+_known_hubs: WeakKeyDictionary[GraphModel, list[tuple[int, Ints]]] = WeakKeyDictionary()
+"""Both searches need them, at every stage of a run."""
 
 
 def step_cost(model: GraphModel) -> float:
@@ -36,21 +41,20 @@ def test_runs(
         return  # all parts of such a lattice are alike, and it has one mode
     process = GraphProcess(model, drawn_words(random))
 
-    def begun(as_start: str | None, follows_run: bool) -> Iterator[ProcessRun]:
+    def begun(as_start: Callable[[list[Ints]], Start], follows_run: bool) -> Iterator[ProcessRun]:
         if process.system.is_alive and not box.holds(model, process.observe()):
-            describe = (lambda _: as_start) if as_start else lambda saved: _start(model, box, saved)
-            yield ProcessRun(model, box, process, random, follows_run, describe)
+            yield ProcessRun(model, box, process, random, follows_run, as_start)
 
     if not model.spreads:  # no other configuration is known to be within reach
-        yield from begun("the model's start with more events", False)
+        yield from begun(lambda _: _AS_BEFORE, False)
         return
     state = model.definition.counted_state
     for sites in [*([] if is_even else _foci(model, box)), model.reachable_sites]:
         process.system.place(entries_of(sites, state))
-        yield from begun(None, model.graph.connected)
+        yield from begun(partial(_start, model, box), model.graph.connected)
 
 
-def long_lived_focus(model: GraphModel, box: Box, lifetime: float, events: float) -> str | None:
+def long_lived_focus(model: GraphModel, box: Box, lifetime: float, events: float) -> Start | None:
     """The start of a focus that lasts twice the run's `lifetime` or more, if one is found.
 
     It may hold as many individuals as the run did, and so lie within the box. Each trial lasts two
@@ -83,8 +87,19 @@ def _is_even(model: GraphModel) -> bool:
 
 
 def _foci(model: GraphModel, box: Box) -> Iterator[Ints]:
-    """Neighbourhoods that do not overlap, around the sites where the population holds out best."""
-    adjacency, least = model.graph.adjacency, box.low[-1]
+    """The hubs' neighbourhoods, and a part of each that is smaller than the run's populations."""
+    if model not in _known_hubs:
+        _known_hubs[model] = list(_hubs(model))
+    least = box.low[-1]
+    for hub, focus in _known_hubs[model]:
+        yield focus
+        if least > 8 and len(focus) >= least:
+            yield np.union1d(focus[: int(least) // 2], [hub])
+
+
+def _hubs(model: GraphModel) -> Iterator[tuple[int, Ints]]:
+    """The sites where the population holds out best, none next to another, and their foci."""
+    adjacency = model.graph.adjacency
     free = np.zeros(model.size, dtype=bool)
     free[model.reachable_sites] = True
     persistence, graph = _persistence(model), model.graph
@@ -97,9 +112,7 @@ def _foci(model: GraphModel, box: Box) -> Iterator[Ints]:
             near = adjacency.neighbours[adjacency.offsets[hub] : adjacency.offsets[hub + 1]]
             focus = np.unique(np.append(near, hub)).astype(np.int64)
             free[focus] = False
-            yield focus
-            if least > 8 and len(focus) >= least:
-                yield np.union1d(focus[: int(least) // 2], [hub])
+            yield hub, focus
 
 
 def _persistence(model: GraphModel) -> Floats:
@@ -110,8 +123,8 @@ def _persistence(model: GraphModel) -> Floats:
     return ((1 + passing * rates.strengths / ending) / ending)[rates.profiles]
 
 
-def _start(model: GraphModel, box: Box, memory: list[Ints]) -> str:
+def _start(model: GraphModel, box: Box, memory: list[Ints]) -> Start:
     sites = GraphProcess.occupied(memory[0]) & SITE_MASK
     if len(sites) > box.high[-1] and len(sites) > len(model.reachable_sites) / 10:
-        return "start=full"
-    return f"start.node={model.nodes[sites[_persistence(model)[sites].argmax()]]}"
+        return Start.of({"start": "full"})
+    return Start.of({"start.node": model.nodes[sites[_persistence(model)[sites].argmax()]]})

@@ -1,4 +1,9 @@
-"""Where the test runs of a model on counts begin."""
+"""What a kind of model supplies to look beyond a run's states, and what the kinds share.
+
+A test run lives outside a `Box`. Whenever it enters the box or is absorbed, it restarts from its
+own past. So it forgets the way in from its start, settles in the longest-lived part that it
+finds, and the mean length of its lives is how long the process stays there.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -11,14 +16,11 @@ from qsmc.arrays import Floats, Ints, Words
 from qsmc.engines.interface import Process, Reached
 from qsmc.models.base import Model
 
-# What a kind of model supplies so that the analysis can look beyond the states that a run saw.
-#
-# A test run lives outside a `Box`. Whenever it enters the box or is absorbed, it restarts from its
-# own past. So it forgets the way in from its start, settles in the longest-lived part that it
-# finds, and the mean length of its lives is how long the process stays there.
-
 MEMORY = 16
 """The states that a test run remembers."""
+_FAR = 10**6
+"""How far past the run's states a count is pushed, at the least."""
+_MOST_AXES = 12
 
 
 class Box(NamedTuple):
@@ -63,6 +65,18 @@ class Round(NamedTuple):
     """`[row, variable]`: its memory, which is mostly an even sample of that time."""
 
 
+class Start(NamedTuple):
+    """Where a simulation might begin."""
+
+    parameters: dict[str, int | str]
+    """Those of the model that would change, such as `{"start.A": 30}`."""
+    text: str
+
+    @classmethod
+    def of(cls, parameters: dict[str, int | str]) -> "Start":
+        return cls(parameters, " ".join(f"{name}={value}" for name, value in parameters.items()))
+
+
 class TestRun(Protocol):
     follows_run: bool
     """Whether it was reached from the run's states, and not only from the model's start."""
@@ -73,8 +87,8 @@ class TestRun(Protocol):
     def is_reachable(self) -> bool:
         """A last check that the process itself can get to where this is."""
 
-    def as_start(self) -> str:
-        """The parameters that start a simulation there."""
+    def as_start(self) -> Start:
+        """The start of a simulation there."""
 
 
 class Explorer(Protocol):
@@ -90,7 +104,7 @@ class Explorer(Protocol):
 
     def long_lived_focus(
         self, model: Model, box: Box, lifetime: float, events: float
-    ) -> str | None:
+    ) -> Start | None:
         """A start that far outlasts the lifetime. It is asked only of a graph, whose variables do
         not show where the population is."""
 
@@ -100,11 +114,8 @@ class Explorer(Protocol):
         """From places that the process can reach, the likeliest first. `states` are the run's."""
 
 
-# Test runs on any engine's `Process`, which makes every event.
-
-
 class ProcessRun:
-    """A `TestRun`. Several may share one process."""
+    """A `TestRun` on any engine's `Process`, which makes every event. Several may share one."""
 
     def __init__(
         self,
@@ -113,7 +124,7 @@ class ProcessRun:
         process: Process,
         random: np.random.Generator,
         follows_run: bool,
-        as_start: Callable[[list[Ints]], str],
+        as_start: Callable[[list[Ints]], Start],
     ) -> None:
         """It begins where the process is. `as_start` describes saved configurations."""
         self._model, self._box, self._process, self._random = model, box, process, random
@@ -144,7 +155,7 @@ class ProcessRun:
     def is_reachable(self) -> bool:
         return True
 
-    def as_start(self) -> str:
+    def as_start(self) -> Start:
         return self._as_start(self._memory)
 
     def _limits(self, state: Ints) -> tuple[float, float]:
@@ -156,10 +167,6 @@ class ProcessRun:
 
 Push = Callable[[Ints, Ints, int], None]
 """Fires possible reactions in a state, until it has moved by an amount along a direction."""
-
-_FAR = 10**6
-"""How far past the run's states a count is pushed, at the least."""
-_MOST_AXES = 12
 
 
 def scattered(
@@ -218,11 +225,11 @@ def scattered(
             yield origin, state, from_run
 
 
-def as_start(model: Model, states: Ints) -> str:
-    """The parameters that move the start to the most central of some states."""
+def as_start(model: Model, states: Ints) -> Start:
+    """The start at the most central of some states."""
     state = states[np.abs(states - np.median(states, axis=0)).sum(axis=1).argmin()]
     moved = [at for at in range(len(state)) if state[at] != model.start[at]] or [0]
-    return " ".join(f"start.{model.variables[at]}={state[at]}" for at in moved)
+    return Start.of({f"start.{model.variables[at]}": int(state[at]) for at in moved})
 
 
 def _width(box: Box, axis: int) -> float:

@@ -6,7 +6,14 @@ from functools import partial
 import numpy as np
 
 from qsmc.arrays import Ints
-from qsmc.diagnostics.exploring.interface import Box, ProcessRun, as_start, drawn_words, scattered
+from qsmc.diagnostics.exploring.interface import (
+    Box,
+    ProcessRun,
+    Start,
+    as_start,
+    drawn_words,
+    scattered,
+)
 from qsmc.engines.interface import engine_of
 from qsmc.models.base import Model
 
@@ -46,5 +53,7 @@ def test_runs(
         yield ProcessRun(model, box, process, random, follows_run, partial(_as_start, model))
 
 
-def _as_start(model: Model, memory: list[Ints]) -> str:
-    return "the start " + as_start(model, np.array(memory)).replace("start.", "")
+def _as_start(model: Model, memory: list[Ints]) -> Start:
+    """A subclass has no parameters for its start, so the text names the variables alone."""
+    start = as_start(model, np.array(memory))
+    return start._replace(text="the start " + start.text.replace("start.", ""))

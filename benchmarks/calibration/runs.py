@@ -36,7 +36,7 @@ def scored_runs(case: Case, method: str, events: float, seeds: list[int]) -> lis
                 "cpu": time.process_time() - began,
                 "distances": {name: _distance(run, exact[name], name) for name in SCORED},
                 "deviation": run.observables["mean"].value / exact["mean"] - 1,
-                "warnings": [warning.split(":")[0] for warning in run.warnings],
+                "warnings": [finding.kind for finding in run.findings],
                 "agrees": qsmc.compare(run, truth).agrees if truth else None,
             }
         )

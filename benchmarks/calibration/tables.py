@@ -22,7 +22,7 @@ def print_tables(rows: list[Row]) -> None:
     print_table(
         ["Method", "Events", "Runs", "Warned", "Covered", "Unwarned, off by 4", "Rejected"],
         (
-            [method, f"{events:.0e}", len(runs), *_summary(runs), _missed(runs), _rejected(runs)]
+            [method, f"{events:.0e}", len(runs), *_shown(runs), _rejected(runs)]
             for method in METHODS
             for events in (1e7, 1e9)
             if (runs := of(ORDINARY, method, events))
@@ -33,9 +33,8 @@ def print_tables(rows: list[Row]) -> None:
         print_table(
             ["Case", *(f"{m}: {what}" for m in METHODS for what in _SHOWN)],
             (
-                [label, *(cell for runs in both for cell in (*_summary(runs), _missed(runs)))]
+                [label, *(cell for m in METHODS for cell in _shown(of(cases, m, 1e7)))]
                 for label, cases in _each_and_all(group)
-                for both in [[of(cases, method, 1e7) for method in METHODS]]
             ),
         )
     print("Slow models: warned / off by 4\n")
@@ -44,9 +43,8 @@ def print_tables(rows: list[Row]) -> None:
     print_table(
         ["Case", *(f"{method}, {events:.0e}" for method, events in kinds)],
         (
-            [label, *(f"{_summary(runs)[0]} / {_missed(runs)}" for runs in columns)]
+            [label, *(" / ".join(_faults(of(cases, *kind))) for kind in kinds)]
             for label, cases in _each_and_all(SLOW)
-            for columns in [[of(cases, *kind) for kind in kinds]]
         ),
     )
     print("Splitting\n")
@@ -54,18 +52,16 @@ def print_tables(rows: list[Row]) -> None:
         ["Case", "Events", *(f"{part}{what}" for part in ("", "A tenth: ") for what in _SHOWN)],
         (
             [label, f"{cases[0].events:.2g}" * (len(cases) == 1)]
-            + [cell for runs in both for cell in (*_summary(runs), _missed(runs))]
+            + [cell for part in (1, 10) for cell in _shown(_split(rows, cases, part))]
             for label, cases in _each_and_all(RARE)
-            for both in [[_split(rows, cases, part) for part in (1, 10)]]
         ),
     )
     print("Hard cases\n")
     print_table(
         ["Case", *(f"{method}: {what}" for method in METHODS for what in ("warned", "off by 4"))],
         (
-            [case.label, *(cell for runs in both for cell in (_summary(runs)[0], _missed(runs)))]
+            [case.label, *(cell for m in METHODS for cell in _faults(of([case], m, 1e7)))]
             for case in HARD
-            for both in [[of([case], method, 1e7) for method in METHODS]]
         ),
     )
     print_table(
@@ -122,14 +118,18 @@ def _summary(runs: list[Row]) -> tuple[str, str]:
     return _percent([bool(row["warnings"]) for row in runs], digits=1), " / ".join(covered)
 
 
-def _missed(runs: list[Row]) -> str:
-    return _percent(
-        [
-            not row["warnings"] and any(abs(z or 0) > 4 for z in row["distances"].values())
-            for row in runs
-        ],
-        digits=1,
-    )
+def _faults(runs: list[Row]) -> tuple[str, str]:
+    """The shares of runs that warn, and that are off by 4 errors without a warning."""
+    missed = [
+        not row["warnings"] and any(abs(z or 0) > 4 for z in row["distances"].values())
+        for row in runs
+    ]
+    return _summary(runs)[0], _percent(missed, digits=1)
+
+
+def _shown(runs: list[Row]) -> tuple[str, str, str]:
+    """The cells under the headings `_SHOWN`."""
+    return *_summary(runs), _faults(runs)[1]
 
 
 def _rejected(runs: list[Row]) -> str:

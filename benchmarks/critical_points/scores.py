@@ -1,7 +1,6 @@
 """Scoring one analysis against the truth, and the table of many."""
 
 import math
-import re
 import time
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -12,26 +11,28 @@ from benchmarks.critical_points.cases import CASES, Search, Truth
 from benchmarks.harness import print_table
 
 Row = dict[str, Any]
+_VAGUE = ("some points are in doubt", "several peaks", "a crossing is missing")
+"""These name no estimate in their text, so a reader may quote any, and all are still scored."""
 
 
 def scored(label: str, seed: int) -> Row:
     """The distance from the truth, in errors, of each estimate that could be quoted.
 
-    That is one with an error, which no warning names.
+    That is one with an error, which no finding touches.
     """
     began = time.process_time()
     found = CASES[label].analyse(seed)
     estimates = found.estimates
     if isinstance(CASES[label], Search):
         estimates = {f"peak {count}": peak.rate for count, peak in enumerate(found.peaks, 1)}
-    named = set(re.findall(r"\w+", " ".join(found.warnings)))
+    doubted = {name for x in found.findings if x.kind not in _VAGUE for name in x.touches}
     truth = _truth(label)
     # A peak that is not found, or that is not there, is as wrong as can be.
     lost = estimates.keys() ^ truth.keys() if isinstance(CASES[label], Search) else ()
     distances = dict.fromkeys(lost, math.inf) | {
         name: (each.value - truth[name]) / each.error
         for name, each in estimates.items()
-        if name in truth and name not in named and each.error > 0
+        if name in truth and name not in doubted and each.error > 0
     }
     return {
         "case": label,
@@ -39,7 +40,7 @@ def scored(label: str, seed: int) -> Row:
         "cpu": time.process_time() - began,
         "estimates": {name: [each.value, each.error] for name, each in estimates.items()},
         "distances": {name: math.inf if math.isnan(z) else z for name, z in distances.items()},
-        "warnings": sorted({warning.partition(":")[0] for warning in found.warnings}),
+        "warnings": sorted({finding.kind for finding in found.findings}),
     }
 
 

@@ -21,13 +21,16 @@ from qsmc.models.base import Model
 from qsmc.quantities import Curve, Histogram
 from qsmc.results.result import Result
 from qsmc.samplers.replica import plan_from
+from qsmc.solving.api import evolve, solve
 from qsmc.tallies.distributions import nonempty_units
 from qsmc.tallies.histograms import Bins
 from qsmc.tallies.jackknife import in_errors, student_factor, two_sided
 from qsmc.tallies.sums import Sums
 
-# The single tests that a comparison is made of, each with its p-value.
-
+_FALSE_REJECTION = 0.005
+"""The nominal chance that a correct simulation, or a whole file of them, is rejected."""
+_HEADLINES = ("mean", "lifetime")
+_CHECK_KEYS = ("name", "simulated", "error", "exact", "p_value", "agrees")
 _GROUPS = 200
 _ENOUGH_TRIALS = 30
 _SERIES_WORK = 4e9
@@ -68,7 +71,121 @@ class Check:
     agrees: bool = True
 
 
-def checks_of(run: Result, truth: Result) -> tuple[list[Check], str]:
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """One simulation beside the exact solution, as `compare` returns it. It prints as a table.
+
+    Attributes
+    ----------
+    run : Result
+        The simulation.
+    truth : Result or None
+        The exact result, or None if the model could not be solved.
+    agrees : bool or None
+        None where nothing could be tested; `note` then says why.
+    p_value : float
+        The smallest p-value of the checks, times their number.
+    checks : tuple[Check, ...]
+        One for each observable, histogram and curve that was tested.
+    note : str
+        What could not be tested, and why.
+
+    Examples
+    --------
+    >>> run = qsmc.simulate(qsmc.model("contact", size=100, lam=1.2), events=1e7, seed=1)
+    >>> comparison = qsmc.compare(run)
+    >>> comparison.agrees, comparison.truth.method
+    (True, 'exact')
+    """
+
+    run: Result
+    truth: Result | None
+    agrees: bool | None
+    p_value: float
+    checks: tuple[Check, ...] = ()
+    note: str = ""
+
+    def __repr__(self) -> str:
+        return comparison_text([self])
+
+
+def compare(run: Result, truth: Result | None = None) -> Comparison:
+    """Test a simulation's observables, histograms and curves against the exact solution.
+
+    Parameters
+    ----------
+    run
+        A result of `simulate`.
+    truth
+        A result of `solve`. Without it, the run's own model is solved.
+
+    Returns
+    -------
+    Comparison
+        The verdict, and the checks behind it. A correct run is rejected about once in 200 times.
+
+    Examples
+    --------
+    >>> run = qsmc.simulate(qsmc.model("contact", size=100, lam=1.2), events=1e7, seed=1)
+    >>> qsmc.compare(run).agrees
+    True
+    >>> qsmc.compare(run, qsmc.solve(qsmc.model(run.model, lam=1.25))).agrees
+    False
+    """
+    for each in (run, truth or run):
+        if not isinstance(each, Result):
+            raise InputError("compare takes single results; pick one with results.one(...)")
+        if "realisations" in each.details:
+            raise InputError("an average has no model to solve; compare each realisation instead")
+    if run.method == "exact" or (truth is not None and truth.method != "exact"):
+        raise InputError("compare takes a simulated result first and an exact one second")
+    if truth is not None and truth.details.get("solver") == "pseudo":
+        raise InputError("a pseudo-stationary distribution is not what a simulation converges to")
+    return _compared(run, truth or solve(run.model), _FALSE_REJECTION)
+
+
+def compare_all(results: Iterable[Result]) -> list[Comparison]:
+    """Compare each simulation with the exact result of its point, solving those that lack one.
+
+    The chance of a false rejection is shared among them.
+    """
+    results = list(results)
+    truths = {
+        _point(result): result
+        for result in results
+        if result.method == "exact" and result.details.get("solver") != "pseudo"
+    }
+    runs = [result for result in results if result.method != "exact"]
+    comparisons = []
+    for run in runs:
+        try:
+            if _point(run) not in truths:
+                truths[_point(run)] = solve(run.model)
+        except QsmcError as error:
+            comparisons.append(Comparison(run, None, None, math.nan, note=str(error)))
+        else:
+            comparisons.append(_compared(run, truths[_point(run)], _FALSE_REJECTION / len(runs)))
+    return comparisons
+
+
+def _point(result: Result) -> tuple[str, str]:
+    return result.model.fingerprint, repr(result.model)
+
+
+def _compared(run: Result, truth: Result, level: float) -> Comparison:
+    checks, note = _checks_of(run, truth)
+    if not checks:
+        return Comparison(run, truth, None, math.nan, note="the run has no estimates to test")
+    # Bonferroni's bound holds however the checks are correlated.
+    judged = tuple(replace(check, agrees=check.p_value * len(checks) >= level) for check in checks)
+    p_value = min(1.0, len(checks) * min(check.p_value for check in checks))
+    return Comparison(run, truth, all(check.agrees for check in judged), p_value, judged, note)
+
+
+# The single tests, each with its p-value.
+
+
+def _checks_of(run: Result, truth: Result) -> tuple[list[Check], str]:
     """The checks that could be made, and a note on those that could not."""
     window = window_of(run.model, plan_from(run.details["plan"]), run.tallies)
     checks = [
@@ -85,8 +202,6 @@ def checks_of(run: Result, truth: Result) -> tuple[list[Check], str]:
 
 @lru_cache(maxsize=1)  # runs with other seeds share their times
 def _exact_curves(model: Model, times: tuple[float, ...]) -> tuple[Mapping[str, Curve], str]:
-    from qsmc.solving.api import evolve
-
     try:
         return evolve(model, times, max_work=_SERIES_WORK), ""
     except QsmcError as error:
@@ -105,8 +220,8 @@ def _observables(run: Result, truth: Result, window: Window) -> Iterator[Check]:
         elif math.isnan(estimate.error):
             continue
         else:
-            plain = estimate.error / student_factor(units)
-            distance = in_errors(estimate.value - exact, plain, max(abs(exact), 1e-3))
+            error = estimate.error / student_factor(units)
+            distance = in_errors(estimate.value - exact, error, max(abs(exact), 1e-3))
             p_value = float(two_sided(distance, units))
         if not math.isnan(estimate.value):
             yield Check(name, p_value, estimate.value, estimate.error, exact)
@@ -214,48 +329,7 @@ def _zero_mean_test(residuals: Floats) -> float:
     return float(special.fdtrc(freedom, freedom * (units - 1), units * (mean @ mean) / trace))
 
 
-# A simulation beside the exact answer, with a verdict: as a value, as text and as JSON.
-
-HEADLINES = ("mean", "lifetime")
-CHECK_KEYS = ("name", "simulated", "error", "exact", "p_value", "agrees")
-
-
-@dataclass(frozen=True, repr=False)
-class Comparison:
-    """One simulation beside the exact solution, as `compare` returns it. It prints as a table.
-
-    Attributes
-    ----------
-    run : Result
-        The simulation.
-    truth : Result or None
-        The exact result, or None if the model could not be solved.
-    agrees : bool or None
-        None where nothing could be tested; `note` then says why.
-    p_value : float
-        The smallest p-value of the checks, times their number.
-    checks : tuple[Check, ...]
-        One for each observable, histogram and curve that was tested.
-    note : str
-        What could not be tested, and why.
-
-    Examples
-    --------
-    >>> run = qsmc.simulate(qsmc.model("contact", size=100, lam=1.2), events=1e7, seed=1)
-    >>> comparison = qsmc.compare(run)
-    >>> comparison.agrees, comparison.truth.method
-    (True, 'exact')
-    """
-
-    run: Result
-    truth: Result | None
-    agrees: bool | None
-    p_value: float
-    checks: tuple[Check, ...] = ()
-    note: str = ""
-
-    def __repr__(self) -> str:
-        return comparison_text([self])
+# Comparisons as JSON and as text.
 
 
 def comparison_rows(comparisons: Sequence[Comparison]) -> list[dict[str, Any]]:
@@ -269,7 +343,9 @@ def _comparison(comparison: Comparison) -> dict[str, Any]:
         "agrees": comparison.agrees,
         "p_value": comparison.p_value,
         "note": comparison.note,
-        "checks": [{key: getattr(check, key) for key in CHECK_KEYS} for check in comparison.checks],
+        "checks": [
+            {key: getattr(check, key) for key in _CHECK_KEYS} for check in comparison.checks
+        ],
         "warnings": comparison.run.warnings,
     }
 
@@ -290,17 +366,17 @@ def comparison_text(comparisons: Sequence[Comparison]) -> str:
 
 
 def _overview(points: Sequence[Sequence[Comparison]]) -> str:
-    header = ["", *(title for name in HEADLINES for title in (name, "exact")), "p", "verdict"]
+    header = ["", *(title for name in _HEADLINES for title in (name, "exact")), "p", "verdict"]
     rows = []
     for point in points:
         rows.append([point_text(point[0].run)])
         for comparison in point:
             run, truth = comparison.run, comparison.truth
             row = [method_text(run)]
-            for name in HEADLINES:
+            for name in _HEADLINES:
                 exact = observable_text(truth, name, TABLE_DIGITS) if truth else ""
                 row += [observable_text(run, name, TABLE_DIGITS), exact]
-            verdict = _verdict(comparison.agrees) + (", warned" if run.warnings else "")
+            verdict = _verdict(comparison.agrees) + (", warned" if run.findings else "")
             rows.append([*row, _p_text(comparison.p_value), verdict])
             if comparison.note:
                 rows.append([f"    {comparison.note}"])
@@ -350,88 +426,5 @@ def _verdict(agrees: bool | None) -> str:
     return "agrees" if agrees else "DISAGREES"
 
 
-def _p_text(p_value: float | None) -> str:
-    return "" if p_value is None or math.isnan(p_value) else f"{p_value:.2g}"
-
-
-FALSE_REJECTION = 0.005
-"""The nominal chance that a correct simulation, or a whole file of them, is rejected."""
-
-
-def compare(run: Result, truth: Result | None = None) -> Comparison:
-    """Test a simulation's observables, histograms and curves against the exact solution.
-
-    Parameters
-    ----------
-    run
-        A result of `simulate`.
-    truth
-        A result of `solve`. Without it, the run's own model is solved.
-
-    Returns
-    -------
-    Comparison
-        The verdict, and the checks behind it. A correct run is rejected about once in 200 times.
-
-    Examples
-    --------
-    >>> run = qsmc.simulate(qsmc.model("contact", size=100, lam=1.2), events=1e7, seed=1)
-    >>> qsmc.compare(run).agrees
-    True
-    >>> qsmc.compare(run, qsmc.solve(qsmc.model(run.model, lam=1.25))).agrees
-    False
-    """
-    for each in (run, truth or run):
-        if not isinstance(each, Result):
-            raise InputError("compare takes single results; pick one with results.one(...)")
-        if "realisations" in each.details:
-            raise InputError("an average has no model to solve; compare each realisation instead")
-    if run.method == "exact" or (truth is not None and truth.method != "exact"):
-        raise InputError("compare takes a simulated result first and an exact one second")
-    if truth is not None and truth.details.get("solver") == "pseudo":
-        raise InputError("a pseudo-stationary distribution is not what a simulation converges to")
-    return _compared(run, truth or _solved(run), FALSE_REJECTION)
-
-
-def compare_all(results: Iterable[Result]) -> list[Comparison]:
-    """Compare each simulation with the exact result of its point, solving those that lack one.
-
-    The chance of a false rejection is shared among them.
-    """
-    results = list(results)
-    truths = {
-        _point(result): result
-        for result in results
-        if result.method == "exact" and result.details.get("solver") != "pseudo"
-    }
-    runs = [result for result in results if result.method != "exact"]
-    comparisons = []
-    for run in runs:
-        try:
-            if _point(run) not in truths:
-                truths[_point(run)] = _solved(run)
-        except QsmcError as error:
-            comparisons.append(Comparison(run, None, None, math.nan, note=str(error)))
-        else:
-            comparisons.append(_compared(run, truths[_point(run)], FALSE_REJECTION / len(runs)))
-    return comparisons
-
-
-def _point(result: Result) -> tuple[str, str]:
-    return result.model.fingerprint, repr(result.model)
-
-
-def _solved(run: Result) -> Result:
-    from qsmc.solving.api import solve
-
-    return solve(run.model)
-
-
-def _compared(run: Result, truth: Result, level: float) -> Comparison:
-    checks, note = checks_of(run, truth)
-    if not checks:
-        return Comparison(run, truth, None, math.nan, note="the run has no estimates to test")
-    # Bonferroni's bound holds however the checks are correlated.
-    judged = tuple(replace(check, agrees=check.p_value * len(checks) >= level) for check in checks)
-    p_value = min(1.0, len(checks) * min(check.p_value for check in checks))
-    return Comparison(run, truth, all(check.agrees for check in judged), p_value, judged, note)
+def _p_text(p_value: float) -> str:
+    return "" if math.isnan(p_value) else f"{p_value:.2g}"

@@ -1,4 +1,4 @@
-"""`qsmc solve` and `qsmc simulate`: one model, with its parameters on the command line."""
+"""The commands that start from a model or a run file, and compute on this machine."""
 
 import logging
 from pathlib import Path
@@ -8,11 +8,30 @@ import click
 
 from qsmc.cli import arguments
 from qsmc.cli.arguments import NUMBER, PATH, Numbers
-from qsmc.cli.printing import MOST_PRINTED, print_json, print_report, print_results
+from qsmc.cli.printing import MOST_PRINTED, print_json, print_report, print_results, save_image
 from qsmc.errors import InputError
 from qsmc.samplers.options import OPTIONS, checked, own_options
 
-# `qsmc models`.
+_PICTURE = Path("picture.png")
+_model = click.argument("model")
+_assignments = click.argument("assignments", metavar="[NAME=VALUE]...", nargs=-1)
+_output_file = click.option("-o", "--output", type=PATH, metavar="OUT.h5", help="Save the results.")
+_FORMS: dict[str, dict[str, Any]] = {
+    "number": {"type": NUMBER},
+    "numbers": {"type": Numbers()},
+    "name": {"metavar": "NAME"},
+    "expression": {"metavar": "EXPRESSION"},
+    "flag": {"is_flag": True, "default": None},
+}
+
+
+def _own_options(command: Any) -> Any:
+    """Add the options that belong to some methods only."""
+    for name, (option, methods) in reversed(own_options().items()):
+        text = f"{', '.join(methods).capitalize()}: {option.metadata['help']}"
+        form = _FORMS[option.metadata["form"]]
+        command = click.option(f"--{name.replace('_', '-')}", help=text, **form)(command)
+    return command
 
 
 @click.command()
@@ -31,7 +50,85 @@ def models(as_json: bool) -> None:
     click.echo("\nA model can also be the path of a TOML or SBML file.")
 
 
-# `qsmc run`.
+@click.command()
+@_model
+@_assignments
+@click.option(
+    "--method",
+    "solver",
+    metavar="M",
+    help="recurrence, sparse, iteration, master or pseudo. Default: the best for the model.",
+)
+@click.option("--a", type=NUMBER, help="The relaxation parameter of the method iteration.")
+@click.option("--max-states", type=NUMBER, help="Refuse a chain with more states.")
+@click.option(
+    "--dynamics",
+    is_flag=True,
+    default=None,
+    help="Add the relaxation rate and the mean time to absorption.",
+)
+@_output_file
+@arguments.overwrite
+@arguments.as_json
+def solve(**given: Any) -> None:
+    """Compute the exact quasi-stationary distribution.
+
+    MODEL is a built-in name or a file. A value may be a list, as in lam=0.9,1,1.1, which sweeps.
+    """
+    _compute(method="exact", **given)
+
+
+@click.command()
+@_model
+@_assignments
+@click.option("--method", default=OPTIONS[0], metavar="M", help=f"One of {', '.join(OPTIONS)}.")
+@click.option("--events", type=NUMBER, help="The budget of each point. Default: 1e8.")
+@click.option("--replicas", type=NUMBER, metavar="R", help="They share the budget. Default: 16.")
+@click.option(
+    "--target-error",
+    type=NUMBER,
+    help="Stop at this relative error of the mean; for splitting, of the lifetime.",
+)
+@arguments.seed
+@_own_options
+@arguments.workers
+@_output_file
+@arguments.overwrite
+@arguments.as_json
+def simulate(method: str, **given: Any) -> None:
+    """Sample the quasi-stationary distribution.
+
+    MODEL is a built-in name or a file. A value may be a list, as in lam=0.9,1,1.1, which sweeps.
+    """
+    checked({"method": method, **{name: given[name] for name in own_options()}})
+    _compute(method=method, **given)
+
+
+def _compute(
+    *,
+    model: str,
+    assignments: tuple[str, ...],
+    method: str,
+    output: Path | None,
+    overwrite: bool,
+    as_json: bool,
+    seed: Any = None,
+    workers: Any = None,
+    **options: Any,
+) -> None:
+    from qsmc.study.stopping import Stop
+
+    with Stop() as stop:  # before the slow imports
+        from qsmc.catalogue.sources import unswept
+        from qsmc.study.api import Execution, carry_out
+        from qsmc.study.points import Sweep, study_of
+
+        how = Execution(output, overwrite, workers=workers)
+        sweep = Sweep(model, arguments.swept(assignments, unswept(model)), [method], options)
+        with stop.at_once():
+            points = study_of([sweep], seed)
+        results = carry_out(points, how, stop)
+    print_results(results, as_json, MOST_PRINTED if output else None)
 
 
 @click.command()
@@ -66,8 +163,8 @@ def run(
         for name in ("distributed.client", "distributed.batched"):
             logging.getLogger(name).disabled = True
     with Stop(time_limit) as stop:  # before the slow imports
-        from qsmc.study.api import carry_out
-        from qsmc.study.points import Execution, checked_shard, output_beside
+        from qsmc.study.api import Execution, carry_out, output_beside
+        from qsmc.study.points import checked_shard
         from qsmc.study.runfiles import read_study
 
         part = None if shard is None else checked_shard(shard)
@@ -85,12 +182,9 @@ def run(
     click.echo(f"shard {shard} is done; `qsmc merge` joins the shards of {output}", err=True)
 
 
-# `qsmc threshold`.
-
-
 @click.command()
-@click.argument("model")
-@arguments.assignments
+@_model
+@_assignments
 @click.option("--precision", type=NUMBER, help="Each peak's relative error. Default: 0.01.")
 @click.option("--rate", metavar="PARAMETER", help="Which one to vary. Default: lam.")
 @click.option("--events", type=NUMBER, help="The most to spend at one rate. Default: 1e10.")
@@ -121,7 +215,7 @@ def threshold(
 
     with Stop(time_limit) as stop:  # before the slow imports
         from qsmc.analysis.plots import canvas
-        from qsmc.study.points import Execution
+        from qsmc.study.api import Execution
         from qsmc.study.threshold import Request, find
 
         if output and output.suffix.lower().removeprefix(".") in canvas.FORMATS:
@@ -129,108 +223,27 @@ def threshold(
         how = Execution(output, overwrite, workers=workers)
         if plot := plot or (output and output.with_name(f"{output.stem}-threshold.png")):
             canvas.check_output(plot)
-        found = find(Request(model, arguments.single(assignments, model), **options), how, stop)
+        given = {name: value for name, value in options.items() if value is not None}
+        found = find(Request(model, arguments.single(assignments, model), **given), how, stop)
     print_report(found, as_json, plot)
 
 
-model_name = click.argument("model")
-output_file = click.option("-o", "--output", type=PATH, metavar="OUT.h5", help="Save the results.")
-_FORMS: dict[str, dict[str, Any]] = {
-    "number": {"type": NUMBER},
-    "numbers": {"type": Numbers()},
-    "name": {"metavar": "NAME"},
-    "expression": {"metavar": "EXPRESSION"},
-    "flag": {"is_flag": True, "default": None},
-}
-
-
-def _own_options(command: Any) -> Any:
-    """Add the options that belong to some methods only."""
-    for name, (option, methods) in reversed(own_options().items()):
-        text = f"{', '.join(methods).capitalize()}: {option.metadata['help']}"
-        form = _FORMS[option.metadata["form"]]
-        command = click.option(f"--{name.replace('_', '-')}", help=text, **form)(command)
-    return command
-
-
 @click.command()
-@model_name
-@arguments.assignments
-@click.option(
-    "--method",
-    "solver",
-    metavar="M",
-    help="recurrence, sparse, iteration, master or pseudo. Default: the best for the model.",
-)
-@click.option("--a", type=NUMBER, help="The relaxation parameter of the method iteration.")
-@click.option("--max-states", type=NUMBER, help="Refuse a chain with more states.")
-@click.option(
-    "--dynamics",
-    is_flag=True,
-    default=None,
-    help="Add the relaxation rate and the mean time to absorption.",
-)
-@output_file
-@arguments.overwrite
-@arguments.as_json
-def solve(**given: Any) -> None:
-    """Compute the exact quasi-stationary distribution.
-
-    MODEL is a built-in name or a file. A value may be a list, as in lam=0.9,1,1.1, which sweeps.
-    """
-    _compute(method="exact", **given)
-
-
-@click.command()
-@model_name
-@arguments.assignments
-@click.option(
-    "--method", default=next(iter(OPTIONS)), metavar="M", help=f"One of {', '.join(OPTIONS)}."
-)
-@click.option("--events", type=NUMBER, help="The budget of each point. Default: 1e8.")
-@click.option("--replicas", type=NUMBER, metavar="R", help="They share the budget. Default: 16.")
-@click.option(
-    "--target-error",
-    type=NUMBER,
-    help="Stop at this relative error of the mean; for splitting, of the lifetime.",
-)
+@_model
+@_assignments
+@click.option("--t-max", type=NUMBER, required=True, help="How long the trial lasts.")
 @arguments.seed
-@_own_options
-@arguments.workers
-@output_file
-@arguments.overwrite
-@arguments.as_json
-def simulate(method: str, **given: Any) -> None:
-    """Sample the quasi-stationary distribution.
+@arguments.image(str(_PICTURE))
+def picture(model: str, assignments: tuple[str, ...], output: Path | None, **options: Any) -> None:
+    """Draw one trial: a ring in space and time, or a square lattice at the end.
 
-    MODEL is a built-in name or a file. A value may be a list, as in lam=0.9,1,1.1, which sweeps.
+    MODEL is a built-in name or a file, as in: qsmc picture contact_lattice side=400 lam=3.3
+    start=seed --t-max 500.
     """
-    checked({"method": method, **{name: given[name] for name in own_options()}})
-    _compute(method=method, **given)
+    from qsmc.analysis.plots import canvas
+    from qsmc.analysis.plots.picture import picture as drawn
+    from qsmc.catalogue.sources import build
 
-
-def _compute(
-    *,
-    model: str,
-    assignments: tuple[str, ...],
-    method: str,
-    output: Path | None,
-    overwrite: bool,
-    as_json: bool,
-    seed: Any = None,
-    workers: Any = None,
-    **options: Any,
-) -> None:
-    from qsmc.study.stopping import Stop
-
-    with Stop() as stop:  # before the slow imports
-        from qsmc.catalogue.sources import unswept
-        from qsmc.study.api import carry_out
-        from qsmc.study.points import Execution, Sweep, study_of
-
-        how = Execution(output, overwrite, workers=workers)
-        sweep = Sweep(model, arguments.swept(assignments, unswept(model)), [method], options)
-        with stop.at_once():
-            points = study_of([sweep], seed)
-        results = carry_out(points, how, stop)
-    print_results(results, as_json, MOST_PRINTED if output else None)
+    output = output or _PICTURE
+    canvas.check_output(output)
+    save_image(drawn(build(model, arguments.single(assignments, model)), **options), output)

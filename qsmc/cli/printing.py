@@ -1,4 +1,4 @@
-"""Results on standard output, and their warnings on standard error."""
+"""Results on standard output, their warnings on standard error, and figures in files."""
 
 import json
 from collections.abc import Sequence
@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from qsmc.analysis.scaling.report import Scaling
     from qsmc.analysis.spreading.report import Spreading
     from qsmc.results.result import Result
@@ -45,8 +47,6 @@ def print_warnings(results: "Sequence[Result]") -> None:
 
 def print_report(found: "Scaling | Spreading", as_json: bool, image: Path | None) -> None:
     """An analysis as text or as JSON, its warnings, and its figure."""
-    from qsmc.analysis.plots import canvas
-
     if as_json:
         print_json(found.as_json())
     else:
@@ -54,5 +54,11 @@ def print_report(found: "Scaling | Spreading", as_json: bool, image: Path | None
     for line in found.warning_lines():
         click.echo(line, err=True)
     if image:
-        canvas.save(found.plot(), image)
-        click.echo(f"wrote {image}", err=True)
+        save_image(found.plot(), image)
+
+
+def save_image(figure: "Figure", path: Path) -> None:
+    from qsmc.analysis.plots import canvas
+
+    canvas.save(figure, path)
+    click.echo(f"wrote {path}", err=True)

@@ -6,8 +6,8 @@ from numbers import Integral, Real
 
 from qsmc.quantities import Estimate, ResultData
 
-UNKNOWN = "?"
-EXACT_DIGITS = 10
+_UNKNOWN = "?"
+_EXACT_DIGITS = 10
 TABLE_DIGITS = 6
 BOUND_ADVICE = (
     "a lifetime after > is only a lower bound; raise events, or if it is far longer use the method"
@@ -19,15 +19,15 @@ def plain(value: object, digits: int = 12) -> str:
     """A parameter or a count. Twelve digits hide the rounding of a computed sweep."""
     if isinstance(value, Integral) or not isinstance(value, Real):
         return str(value)
-    return UNKNOWN if math.isnan(value) else f"{float(value):.{digits}g}"
+    return _UNKNOWN if math.isnan(value) else f"{float(value):.{digits}g}"
 
 
-def with_error(value: float, error: float, digits: int = EXACT_DIGITS) -> str:
+def with_error(value: float, error: float, digits: int = _EXACT_DIGITS) -> str:
     """`14.3012 ± 0.0041`: two digits of the error, or `digits` of a value that has none."""
     if not math.isfinite(value) or error == 0:
         return plain(value, digits)
     if not math.isfinite(error):
-        return f"{value:.4g} ± {UNKNOWN}"
+        return f"{value:.4g} ± {_UNKNOWN}"
     if error < abs(value) * 1e-13:
         return f"{value:.{digits}g} ± {error:.0e}"
 
@@ -41,7 +41,7 @@ def with_error(value: float, error: float, digits: int = EXACT_DIGITS) -> str:
     return f"({value / unit:.{places}f} ± {error / unit:.{places}f})e{leading:+03d}"
 
 
-def estimate_text(estimate: Estimate, digits: int = EXACT_DIGITS) -> str:
+def estimate_text(estimate: Estimate, digits: int = _EXACT_DIGITS) -> str:
     """A value with its error, or `> x` for a bound, which is rounded down so that it holds."""
     if estimate.lower_bound and math.isfinite(estimate.value):
         bound = Context(prec=3, rounding=ROUND_FLOOR).create_decimal(repr(float(estimate.value)))
@@ -49,7 +49,7 @@ def estimate_text(estimate: Estimate, digits: int = EXACT_DIGITS) -> str:
     return with_error(estimate.value, estimate.error, digits)
 
 
-def observable_text(result: ResultData, name: str, digits: int = EXACT_DIGITS) -> str:
+def observable_text(result: ResultData, name: str, digits: int = _EXACT_DIGITS) -> str:
     """An observable, or nothing if the result lacks it. A time may be beyond a double."""
     observables = result.observables
     if name not in observables:

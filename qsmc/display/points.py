@@ -1,10 +1,11 @@
 """Naming parameter points, and telling those of a sweep apart."""
 
 import re
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from typing import Any, TypeVar
 
 from qsmc.display.numbers import plain
+from qsmc.errors import unknown
 from qsmc.models.base import Value
 from qsmc.quantities import ResultData
 
@@ -23,6 +24,14 @@ def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list
 def names_in(collections: Iterable[Iterable[str]]) -> list[str]:
     """Every name once, in the order of first appearance."""
     return list(dict.fromkeys(name for names in collections for name in names))
+
+
+def parameter_named(name: str, known: Collection[str], what: str = "parameter") -> str:
+    """The parameter that a user means, who may write `lambda` for `lam`."""
+    name = "lam" if name == "lambda" and name not in known else name
+    if name not in known:
+        raise unknown(what, name, known)
+    return name
 
 
 def swept(results: Sequence[ResultData]) -> list[str]:
@@ -71,12 +80,7 @@ def natural_key(value: Value) -> tuple[bool, Any]:
     return True, ([float(part) if at % 2 else part for at, part in enumerate(parts)], value)
 
 
-def assignments(parameters: Mapping[str, Value]) -> list[str]:
-    """Parameters as they are typed on the command line."""
-    return [f"{name}={plain(value)}" for name, value in parameters.items()]
-
-
 def point_text(result: ResultData, ignoring: Sequence[str] = ()) -> str:
     """`contact size=100 lam=1.2`."""
-    kept = {name: value for name, value in result.parameters.items() if name not in ignoring}
-    return " ".join([result.model.name, *assignments(kept)])
+    kept = (f"{name}={plain(x)}" for name, x in result.parameters.items() if name not in ignoring)
+    return " ".join([result.model.name, *kept])

@@ -29,10 +29,7 @@ def _result(result: ResultData) -> dict[str, Any]:
         "exits": {state: _estimate(each) for state, each in result.exits.items()},
         "advice": BOUND_ADVICE if needs_splitting(result) else None,
         "details": result.details,
-        "series": {
-            name: {"times": curve.times, "value": curve.value, "error": curve.error}
-            for name, curve in result.series.items()
-        },
+        "series": {name: vars(curve) for name, curve in result.series.items()},
     }
 
 

@@ -1,1 +1,1 @@
-"""Plots of results. `api.plot` is the way in; each other module draws one kind."""
+"""Plots of results. `api.plot` and `picture.picture` are the ways in."""

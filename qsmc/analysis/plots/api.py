@@ -7,26 +7,25 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qsmc.analysis.plots import canvas, collapse, distributions, observables, style
-from qsmc.analysis.plots.options import PlotOptions
-from qsmc.analysis.plots.overlays import with_exact
+from qsmc.analysis.plots.options import PlotOptions, with_exact
 from qsmc.display.points import grouped, names_in
 from qsmc.errors import InputError, unknown
 from qsmc.results.collection import some
 from qsmc.results.result import Result
 
-KINDS = {
+_KINDS = {
     "distribution": distributions.draw,
     "observable": observables.draw,
     "survival": observables.draw_survival,
     "joint": distributions.draw_joint,
     "collapse": collapse.draw,
 }
-OVERVIEW = (None, "moment_ratio", "susceptibility", "lifetime")
-FEWEST_FOR_A_CURVE = 3
+_OVERVIEW = (None, "moment_ratio", "susceptibility", "lifetime")
+_FEWEST_FOR_A_CURVE = 3
 
 
 @dataclass(frozen=True)
-class Panel:
+class _Panel:
     """One plot of a figure."""
 
     kind: str
@@ -88,8 +87,8 @@ def plot(
     >>> figure.savefig("density.pdf")
     """
     chosen = list(some(results))
-    if kind is not None and kind not in KINDS:
-        raise unknown("kind of plot", kind, KINDS)
+    if kind is not None and kind not in _KINDS:
+        raise unknown("kind of plot", kind, _KINDS)
     options = PlotOptions(x, y, log_x, log_y, exact, size, critical, x_exponent, y_exponent)
     if y == "joint" and kind in (None, "joint", "distribution"):
         kind, options = "joint", replace(options, y=None)
@@ -104,7 +103,7 @@ def plot(
             panel.results, panel.options
         )
         axes = canvas.stack(figure, place, (3.5, 1) if residuals else (1,))
-        KINDS[panel.kind](axes, panel.results, panel.options)
+        _KINDS[panel.kind](axes, panel.results, panel.options)
         canvas.plain_ticks(axes[0])
         axes[0].set_title(style.title(panel.results), fontsize=9)
     canvas.move_long_legends(figure)
@@ -131,26 +130,26 @@ def _check_quantity(results: Sequence[Result], kind: str | None, name: str | Non
         raise unknown("quantity", name, known)
 
 
-def _draw_on(ax: Axes | Sequence[Axes], panel: Panel) -> Figure:
+def _draw_on(ax: Axes | Sequence[Axes], panel: _Panel) -> Figure:
     axes = list(ax) if isinstance(ax, Iterable) else [ax]
     most = 2 if panel.kind == "distribution" else 1
     if not 1 <= len(axes) <= most or not all(isinstance(each, Axes) for each in axes):
         raise InputError("ax must be matplotlib axes, or for a distribution a pair of them")
-    KINDS[panel.kind](axes, panel.results, panel.options)
+    _KINDS[panel.kind](axes, panel.results, panel.options)
     return axes[0].figure.figure
 
 
-def _panel(kind: str | None, results: Sequence[Result], options: PlotOptions) -> Panel:
+def _panel(kind: str | None, results: Sequence[Result], options: PlotOptions) -> _Panel:
     kind = kind or _suitable_kind(results, options)
     options.check(kind)
     if kind != "survival":
         results = with_exact(results, options.exact)
         if not results:
             raise InputError("without the exact results, there is nothing to draw")
-    return Panel(kind, results, options)
+    return _Panel(kind, results, options)
 
 
-def _panels(kind: str | None, results: Sequence[Result], options: PlotOptions) -> list[Panel]:
+def _panels(kind: str | None, results: Sequence[Result], options: PlotOptions) -> list[_Panel]:
     models = list(grouped(results, lambda result: result.model.name).values())
     # A model that lacks what is asked for is left out, unless all do, which is then reported.
     models = [same for same in models if _offers(same, kind, options)] or [list(results)]
@@ -159,11 +158,11 @@ def _panels(kind: str | None, results: Sequence[Result], options: PlotOptions) -
         return [
             replace(each, results=one)
             for each in panels
-            for one in distributions.split(each.results)
+            for one in distributions.joint_panels(each.results)
         ]
     if len(panels) == 1 and panels[0].kind == "observable" and options.y is None:
         known = names_in(result.observables for result in results)
-        names = [name for name in OVERVIEW if name is None or name in known]
+        names = [name for name in _OVERVIEW if name is None or name in known]
         return [replace(panels[0], options=replace(options, y=name)) for name in names]
     return panels
 
@@ -186,7 +185,7 @@ def _suitable_kind(results: Sequence[Result], options: PlotOptions) -> str:
     if options.x is not None:
         return "observable"
     if options.y is None:
-        return "observable" if longest_sweep >= FEWEST_FOR_A_CURVE else "distribution"
+        return "observable" if longest_sweep >= _FEWEST_FOR_A_CURVE else "distribution"
     if longest_sweep and any(options.y in result.observables for result in results):
         return "observable"
     if any(options.y in result.series for result in results):

@@ -16,13 +16,13 @@ from qsmc.analysis.plots.style import LEGEND
 from qsmc.errors import InputError
 
 FORMATS = ("png", "pdf", "svg")
-PANEL_INCHES = (4.4, 3.4)
-DOTS_PER_INCH = 200
-MAX_PANELS = 24
-LONGEST_LEGEND = 7
+_PANEL_INCHES = (4.4, 3.4)
+_DOTS_PER_INCH = 200
+_MAX_PANELS = 24
+_LONGEST_LEGEND = 7
 
 
-class Sheet(Figure):
+class _Sheet(Figure):
     """A figure that a notebook shows even if pyplot was never imported."""
 
     def _repr_png_(self) -> bytes:
@@ -31,12 +31,12 @@ class Sheet(Figure):
 
 def cells(count: int) -> tuple[Figure, list[SubplotSpec]]:
     """A figure with a near-square grid of `count` places for panels."""
-    if count > MAX_PANELS:
-        raise InputError(f"that would be {count} panels; select results for at most {MAX_PANELS}")
+    if count > _MAX_PANELS:
+        raise InputError(f"that would be {count} panels; select results for at most {_MAX_PANELS}")
     columns = count if count < 4 else math.ceil(math.sqrt(count))
     rows = math.ceil(count / columns)
-    size = (PANEL_INCHES[0] * columns, PANEL_INCHES[1] * rows)
-    figure = Sheet(figsize=size, dpi=DOTS_PER_INCH, layout="constrained")
+    size = (_PANEL_INCHES[0] * columns, _PANEL_INCHES[1] * rows)
+    figure = _Sheet(figsize=size, dpi=_DOTS_PER_INCH, layout="constrained")
     grid = figure.add_gridspec(rows, columns)
     return figure, [grid[index] for index in range(count)]
 
@@ -61,7 +61,7 @@ def stack(figure: Figure, place: SubplotSpec, heights: Sequence[float] = (1,)) -
 def move_long_legends(figure: Figure) -> None:
     """Put a legend that would cover the curves beside its axes, and widen the figure for it."""
     legends = [(ax, ax.get_legend()) for ax in figure.axes]
-    crowded = [ax for ax, legend in legends if legend and len(legend.texts) > LONGEST_LEGEND]
+    crowded = [ax for ax, legend in legends if legend and len(legend.texts) > _LONGEST_LEGEND]
     for ax in crowded:
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1), **LEGEND)
     if crowded:
@@ -91,7 +91,7 @@ def check_output(path: str | Path) -> str:
 
 def save(figure: Figure, path: str | Path) -> None:
     """Write an image. An older one stays as it is if the drawing fails."""
-    image = _rendered(figure, check_output(path), DOTS_PER_INCH)
+    image = _rendered(figure, check_output(path), _DOTS_PER_INCH)
     try:
         Path(path).write_bytes(image)
     except OSError as error:

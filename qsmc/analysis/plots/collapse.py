@@ -7,19 +7,21 @@ from matplotlib.axes import Axes
 from qsmc.analysis.plots import distributions, observables, style
 from qsmc.analysis.plots.options import PlotOptions
 from qsmc.analysis.plots.style import Pen
-from qsmc.display.points import names_in
-from qsmc.errors import InputError, unknown
+from qsmc.display.points import names_in, parameter_named
+from qsmc.errors import InputError
 from qsmc.results.result import Result
 
-SIZES = ("size", "side")
-LARGEST_EXPONENT = 10
+_SIZES = ("size", "side")
+_LARGEST_EXPONENT = 10
 
 
 def draw(axes: Sequence[Axes], results: Sequence[Result], options: PlotOptions) -> None:
     """An observable if there is a `critical` value; otherwise the population's distribution."""
     for name in ("x_exponent", "y_exponent"):
-        if abs(getattr(options, name) or 0) > LARGEST_EXPONENT:
-            raise InputError(f"{name} must lie between -{LARGEST_EXPONENT} and {LARGEST_EXPONENT}")
+        if abs(getattr(options, name) or 0) > _LARGEST_EXPONENT:
+            raise InputError(
+                f"{name} must lie between -{_LARGEST_EXPONENT} and {_LARGEST_EXPONENT}"
+            )
     if options.critical is not None and options.x_exponent is not None:
         _draw_observable(axes[0], results, options, options.critical, options.x_exponent)
     elif (options.critical, options.x, options.y, options.y_exponent) == (None,) * 4:
@@ -72,12 +74,10 @@ def _draw_distributions(ax: Axes, results: Sequence[Result], options: PlotOption
 
 def _size_name(results: Sequence[Result], name: str | None) -> str:
     known = names_in(result.parameters for result in results)
-    name = name or next((each for each in SIZES if each in known), None)
+    name = name or next((each for each in _SIZES if each in known), None)
     if name is None:
         raise InputError(f"say with size which parameter is the size: {', '.join(known)}")
-    if name not in known:
-        raise unknown("parameter", name, known)
-    return name
+    return parameter_named(name, known)
 
 
 def _number(result: Result, name: str) -> float:

@@ -1,4 +1,4 @@
-"""Surviving samples against time, over the solution of the master equation."""
+"""Curves: an observable against a swept parameter, and surviving samples against time."""
 
 import math
 from collections.abc import Sequence
@@ -8,18 +8,19 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from qsmc.analysis.plots import style
-from qsmc.analysis.plots.options import PlotOptions
-from qsmc.analysis.plots.overlays import exact_series
+from qsmc.analysis.plots.options import PlotOptions, exact_series
 from qsmc.analysis.plots.style import Pen, thinned
-from qsmc.diagnostics.surviving import CURVES_HOLD
-from qsmc.display.points import grouped, names_in, natural_key, swept
+from qsmc.display.points import grouped, names_in, natural_key, parameter_named, swept
 from qsmc.errors import InputError, unknown
+from qsmc.findings import SERIES, touching
 from qsmc.results.result import Result
 
-# An observable against a swept parameter.
-
-LARGEST_ON_A_LOG_AXIS = 1e100
-WIDE_SWEEP = 30
+_LARGEST_ON_A_LOG_AXIS = 1e100
+_WIDE_SWEEP = 30
+_TAIL = 0.2
+"""Once the survival probability falls below this, its decay is best seen in the logarithm."""
+NO_SERIES = "there is no time series here; the method surviving makes them"
+_OF_ALL_TRIALS = ("survival", "mean_over_all", "mean_square_distance")
 
 
 def draw(axes: Sequence[Axes], results: Sequence[Result], options: PlotOptions) -> None:
@@ -28,7 +29,7 @@ def draw(axes: Sequence[Axes], results: Sequence[Result], options: PlotOptions) 
     x, y = abscissa(results, options.x), ordinate(results, options.y)
     results = [each for each in results if x in each.parameters and y in each.observables]
     is_time = all(f"log10_{y}" in each.observables for each in results)
-    if is_time and any(each.observables[y].value > LARGEST_ON_A_LOG_AXIS for each in results):
+    if is_time and any(each.observables[y].value > _LARGEST_ON_A_LOG_AXIS for each in results):
         y, is_time = f"log10_{y}", False
 
     if names := {at for each in results if isinstance(at := each.parameters[x], str)}:
@@ -36,7 +37,7 @@ def draw(axes: Sequence[Axes], results: Sequence[Result], options: PlotOptions) 
     pen = Pen(ax, results, along=[x])
     for curve in pen.curves(results):
         draw_curve(pen, curve, y, [each.parameters[x] for each in curve])
-    geometric = is_geometric([each.parameters[x] for each in results])
+    geometric = _is_geometric([each.parameters[x] for each in results])
     if geometric if options.log_x is None else options.log_x:
         ax.set_xscale("log")
     if options.log_y or (options.log_y is None and is_time and _spans_a_decade(results, y)):
@@ -61,7 +62,7 @@ def draw_curve(
         bars[0] = np.minimum(error, value * (1 - 10**-in_logs))
 
     def look(index: int) -> tuple[bool, bool]:
-        warned = bool(curve[index].warnings) and curve[index].method != "exact"
+        warned = bool(curve[index].findings) and curve[index].method != "exact"
         return estimates[index].lower_bound, warned
 
     order = sorted(range(len(x)), key=lambda row: natural_key(x[row]))
@@ -85,12 +86,7 @@ def value_counts(results: Sequence[Result]) -> dict[str, int]:
 def abscissa(results: Sequence[Result], name: str | None, besides: str | None = None) -> str:
     """The parameter asked for, or else the one with the most values."""
     if name is not None:
-        known = names_in(result.parameters for result in results)
-        if name == "lambda" and name not in known:
-            name = "lam"
-        if name not in known:
-            raise unknown("parameter", name, known)
-        return name
+        return parameter_named(name, names_in(result.parameters for result in results))
     counts = {name: count for name, count in value_counts(results).items() if name != besides}
     if not counts:
         other = f" but {besides}" if besides else ""
@@ -116,20 +112,14 @@ def _spans_a_decade(results: Sequence[Result], y: str) -> bool:
     return bool(values) and max(values) > 10 * min(values)
 
 
-def is_geometric(positions: Sequence[float | str]) -> bool:
+def _is_geometric(positions: Sequence[float | str]) -> bool:
     """Whether a sweep is wide, and spaced more evenly in the logarithm."""
     if any(isinstance(position, str) for position in positions):
         return False
     values = np.unique(np.array(positions, dtype=float))
-    if len(values) < 3 or values[0] <= 0 or values[-1] < WIDE_SWEEP * values[0]:
+    if len(values) < 3 or values[0] <= 0 or values[-1] < _WIDE_SWEEP * values[0]:
         return False
     return bool(np.median(values) < values[-1] / 3)
-
-
-TAIL = 0.2
-"""Once the survival probability falls below this, its decay is best seen in the logarithm."""
-NO_SERIES = "there is no time series here; the method surviving makes them"
-OF_ALL_TRIALS = ("survival", "mean_over_all", "mean_square_distance")
 
 
 def draw_survival(axes: Sequence[Axes], results: Sequence[Result], options: PlotOptions) -> None:
@@ -140,13 +130,17 @@ def draw_survival(axes: Sequence[Axes], results: Sequence[Result], options: Plot
         raise InputError(NO_SERIES)
     if name not in known:
         raise unknown("series", name, known)
-    results = [_as_curves(result) for result in results if name in result.series]
+    results = [
+        replace(x, findings=touching(x.findings, [SERIES])) for x in results if name in x.series
+    ]
     log_x, log_y = options.log_x, options.log_y
     if log_x is None:
-        log_x = all(is_geometric([t for t in x.series[name].times if t > 0]) for x in results)
+        log_x = all(_is_geometric([t for t in x.series[name].times if t > 0]) for x in results)
     if log_y is None:
-        has_tail = any((each.series["survival"].value < TAIL).any() for each in results)
-        log_y = (has_tail and name in ("survival", "absorbed")) or (log_x and name in OF_ALL_TRIALS)
+        has_tail = any((each.series["survival"].value < _TAIL).any() for each in results)
+        log_y = (has_tail and name in ("survival", "absorbed")) or (
+            log_x and name in _OF_ALL_TRIALS
+        )
 
     pen = Pen(ax, results)
     for result in [*exact_series(results, options.exact), *results]:
@@ -171,13 +165,7 @@ def draw_survival(axes: Sequence[Axes], results: Sequence[Result], options: Plot
     pen.finish("time $t$", _label(name))
 
 
-def _as_curves(result: Result) -> Result:
-    """Without a warning that is about the QS observables alone."""
-    warnings = [warning for warning in result.warnings if CURVES_HOLD not in warning]
-    return replace(result, findings=warnings)
-
-
 def _label(name: str) -> str:
     if name == "absorbed":
         return "density of absorption times"
-    return style.quantity(name) + ("" if name in OF_ALL_TRIALS else " of survivors")
+    return style.quantity(name) + ("" if name in _OF_ALL_TRIALS else " of survivors")

@@ -107,19 +107,15 @@ def _view(frames: States, lattice: Geometry) -> tuple[States, list[range]]:
         return frames, spans
     for axis, origin in enumerate(np.argwhere(np.isin(frames[0], lattice.active))[0].tolist()):
         if lattice.periodic:
-            frames, origin = (
-                np.roll(frames, lattice.side // 2 - origin, 1 + axis),
-                lattice.side // 2,
-            )
+            frames = np.roll(frames, lattice.side // 2 - origin, 1 + axis)
+            origin = lattice.side // 2
         used = np.flatnonzero(
             np.moveaxis(frames, 1 + axis, 0).reshape(lattice.side, -1).any(axis=1)
         )
         margin = math.ceil(_MARGIN * (used[-1] - used[0] + 1))
         low, high = max(used[0] - margin, 0), min(used[-1] + margin + 1, lattice.side)
-        frames, spans[axis] = (
-            frames.take(range(low, high), 1 + axis),
-            range(low - origin, high - origin),
-        )
+        frames = frames.take(range(low, high), 1 + axis)
+        spans[axis] = range(low - origin, high - origin)
     return frames, spans
 
 

@@ -1,4 +1,4 @@
-"""How results are told apart: colour for the parameters, shape for the method.
+"""The words and the looks of plots: colour tells parameters apart, and shape methods.
 
 Exact results are lines and simulations are points, which are hollow if the run has a warning.
 """
@@ -26,16 +26,14 @@ from qsmc.display.tables import printable
 from qsmc.models.base import Value
 from qsmc.results.result import Result
 
-# Words and symbols for axes, legends and titles.
+_TITLE_WIDTH = 48
+_LONGEST_VALUE = 28
+_DIGITS, _MOST_TYPED_DIGITS = 4, 8
 
-TITLE_WIDTH = 48
-LONGEST_VALUE = 28
-DIGITS, MOST_TYPED_DIGITS = 4, 8
-
-SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _LETTERS = "alpha beta gamma delta epsilon eta theta kappa lam lambda mu nu rho sigma tau phi omega"
-GREEK = dict(zip(_LETTERS.split(), "αβγδεηθκλλμνρστφω", strict=True))
-QUANTITIES = {
+_GREEK = dict(zip(_LETTERS.split(), "αβγδεηθκλλμνρστφω", strict=True))
+_QUANTITIES = {
     "mean": ("mean population", r"$\langle n\rangle$"),
     "density": ("density", r"$\rho$"),
     "moment_ratio": ("moment ratio", "$m$"),
@@ -49,6 +47,41 @@ QUANTITIES = {
     "mean_square_distance": ("mean square distance", "$R^2(t)$"),
 }
 
+# Okabe and Ito's palette for colour-blind readers, less its yellow, which is faint on white.
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_METHOD_COLOURS = {
+    "exact": "#000000",
+    "reinsertion": PALETTE[0],
+    "surviving": PALETTE[1],
+    "oliveira-dickman": PALETTE[2],
+    "splitting": PALETTE[3],
+}
+NEUTRAL = "#555555"
+MOST_MARKERS = 70
+_MOST_NAMED = 10
+_FEWEST_FOR_A_BARE_LINE = 8
+LINE: dict[str, Any] = {"linewidth": 1.2, "markersize": 3, "zorder": 2}
+POINTS: dict[str, Any] = {
+    "linestyle": "none",
+    "markersize": 3.5,
+    "markeredgewidth": 0.8,
+    "zorder": 3,
+}
+LEGEND: dict[str, Any] = {
+    "fontsize": 8,
+    "framealpha": 0.75,
+    "edgecolor": "none",
+    "labelspacing": 0.3,
+}
+_LOOKS: dict[str, dict[str, Any]] = {
+    "exact": LINE,
+    "pseudo-stationary": LINE | {"linestyle": "--"},
+    "reinsertion": POINTS | {"marker": "o", "markersize": 4},
+    "oliveira-dickman": POINTS | {"marker": "D", "markersize": 3},
+    "splitting": POINTS | {"marker": "v", "markersize": 4},
+    "surviving": POINTS | {"marker": "s", "markersize": 2.4, "zorder": 4},
+}
+
 
 def literal(text: str) -> str:
     """A user's text, which matplotlib must not read as a formula."""
@@ -59,51 +92,51 @@ def parameter(name: str) -> str:
     """`λ` for `lam`, and a subscript for `lam_a` or `n_a`; most names as they are."""
     stem, _, index = name.partition("_")
     if (
-        (stem in GREEK or len(stem) == 1)
+        (stem in _GREEK or len(stem) == 1)
         and len(index) == 1
         and index.isascii()
         and index.isalnum()
     ):
         return f"{parameter(stem)}$_{index}$"
-    return GREEK.get(name, literal(name))
+    return _GREEK.get(name, literal(name))
 
 
 def quantity(name: str) -> str:
     """An observable in words and as a symbol."""
-    return " ".join(QUANTITIES.get(name, [literal(name)]))
+    return " ".join(_QUANTITIES.get(name, [literal(name)]))
 
 
 def symbol(name: str) -> str:
     """An observable as it stands in a formula."""
-    return QUANTITIES[name][1] if name in QUANTITIES else literal(name)
+    return _QUANTITIES[name][1] if name in _QUANTITIES else literal(name)
 
 
-def value_text(value: Value, digits: int = DIGITS) -> str:
+def value_text(value: Value, digits: int = _DIGITS) -> str:
     """A number as typed, or with `digits` if it was computed. Many zeros become a power of ten."""
-    typed = plain(value, MOST_TYPED_DIGITS)
+    typed = plain(value, _MOST_TYPED_DIGITS)
     text = typed if typed == plain(value) else plain(value, digits)
     if isinstance(value, str) or not ("e" in text or text.endswith("00000")):
         return text
     mantissa, exponent = f"{float(text):.11e}".split("e")
     factor = f"{float(mantissa):.12g}×".removeprefix("1×")
-    return f"{factor}10{str(int(exponent)).translate(SUPERSCRIPTS)}"
+    return f"{factor}10{str(int(exponent)).translate(_SUPERSCRIPTS)}"
 
 
-def digits_to_tell_apart(values: Iterable[Value]) -> int:
+def _digits_to_tell_apart(values: Iterable[Value]) -> int:
     """The fewest with which no two of the values look the same."""
     distinct = {plain(value): value for value in values}.values()
     enough = (
-        n for n in range(DIGITS, 12) if len({value_text(x, n) for x in distinct}) == len(distinct)
+        n for n in range(_DIGITS, 12) if len({value_text(x, n) for x in distinct}) == len(distinct)
     )
     return next(enough, 12)
 
 
-def assignments(values: Mapping[str, Value], digits: int = DIGITS) -> list[str]:
+def _assignments(values: Mapping[str, Value], digits: int = _DIGITS) -> list[str]:
     """`λ = 1.2` for each parameter. A long path keeps its end."""
     texts = {name: value_text(value, digits) for name, value in values.items()}
     return [
         f"{parameter(name)} = "
-        + literal(text if len(text) <= LONGEST_VALUE else "…" + text[1 - LONGEST_VALUE :])
+        + literal(text if len(text) <= _LONGEST_VALUE else "…" + text[1 - _LONGEST_VALUE :])
         for name, text in texts.items()
     ]
 
@@ -122,54 +155,18 @@ def title(results: Sequence[Result]) -> str:
 def model_title(name: str, parameters: Mapping[str, Value]) -> str:
     """On lines that fit a panel."""
     lines = [literal(name)]
-    for index, part in enumerate(assignments(parameters)):
+    for index, part in enumerate(_assignments(parameters)):
         lines[-1] += "," if index else ":"
-        if len(lines[-1]) + len(part) < TITLE_WIDTH:
+        if len(lines[-1]) + len(part) < _TITLE_WIDTH:
             lines[-1] += f" {part}"
         else:
             lines.append(part)
     return "\n".join(lines if len(lines) <= 3 else [*lines[:2], "…"])
 
 
-# Okabe and Ito's palette for colour-blind readers, less its yellow, which is faint on white.
-PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-METHOD_COLOURS = {
-    "exact": "#000000",
-    "reinsertion": PALETTE[0],
-    "surviving": PALETTE[1],
-    "oliveira-dickman": PALETTE[2],
-    "splitting": PALETTE[3],
-}
-NEUTRAL = "#555555"
-MOST_MARKERS = 70
-MOST_NAMED = 10
-FEWEST_FOR_A_BARE_LINE = 8
-LINE: dict[str, Any] = {"linewidth": 1.2, "markersize": 3, "zorder": 2}
-POINTS: dict[str, Any] = {
-    "linestyle": "none",
-    "markersize": 3.5,
-    "markeredgewidth": 0.8,
-    "zorder": 3,
-}
-LEGEND: dict[str, Any] = {
-    "fontsize": 8,
-    "framealpha": 0.75,
-    "edgecolor": "none",
-    "labelspacing": 0.3,
-}
-LOOKS: dict[str, dict[str, Any]] = {
-    "exact": LINE,
-    "pseudo-stationary": LINE | {"linestyle": "--"},
-    "reinsertion": POINTS | {"marker": "o", "markersize": 4},
-    "oliveira-dickman": POINTS | {"marker": "D", "markersize": 3},
-    "splitting": POINTS | {"marker": "v", "markersize": 4},
-    "surviving": POINTS | {"marker": "s", "markersize": 2.4, "zorder": 4},
-}
-
-
 def look_of(method: str) -> dict[str, Any]:
     """A method's line or marker. One that has none of its own gets triangles."""
-    return LOOKS.get(method, POINTS | {"marker": "^"})
+    return _LOOKS.get(method, POINTS | {"marker": "^"})
 
 
 class Pen:
@@ -182,7 +179,7 @@ class Pen:
         self.ax = ax
         self._along = along
         self._varying = [name for name in swept(results) if name not in along]
-        self._digits = digits_to_tell_apart(
+        self._digits = _digits_to_tell_apart(
             result.parameters.get(name, "") for result in results for name in self._varying
         )
         self._many_models = len({result.model.name for result in results}) > 1
@@ -202,7 +199,7 @@ class Pen:
         """By family; by method if there is only one family."""
         if len(self._families) > 1:
             return self._colours[self._family(result)]
-        return METHOD_COLOURS.get(method_text(result), NEUTRAL)
+        return _METHOD_COLOURS.get(method_text(result), NEUTRAL)
 
     def draw(self, result: Result, x: ArrayLike, y: ArrayLike, error: ArrayLike) -> None:
         """A line or points, as suits the result's method and warnings."""
@@ -210,11 +207,11 @@ class Pen:
         self._methods[method] = None
         look: dict[str, Any] = look_of(method) | {"color": self.colour(result)}
         if result.method == "exact":
-            self.ax.plot(x, y, marker="." if np.size(x) < FEWEST_FOR_A_BARE_LINE else "", **look)
+            self.ax.plot(x, y, marker="." if np.size(x) < _FEWEST_FOR_A_BARE_LINE else "", **look)
             if "realisations" in result.details:
                 self.ax.errorbar(x, y, error, fmt="none", color=look["color"], elinewidth=0.8)
             return
-        if result.warnings:
+        if result.findings:
             look["markerfacecolor"] = "white"
             self._remarks["has warnings"] = {"marker": look["marker"], "markerfacecolor": "white"}
         self.ax.errorbar(x, y, error, elinewidth=0.8, **look)
@@ -229,7 +226,7 @@ class Pen:
         self._methods[method_text(result)] = None
         self._remarks["lower bound"] = {"marker": "^", "markersize": 5}
         look = POINTS | self._remarks["lower bound"]
-        face = "white" if result.warnings else None
+        face = "white" if result.findings else None
         self.ax.plot(x, y, color=self.colour(result), markerfacecolor=face, **look)
 
     def finish(self, x_label: str, y_label: str) -> None:
@@ -238,11 +235,11 @@ class Pen:
         several = len(self._families) > 1
         if several:
             families = list(self._families.values())
-            for place in np.linspace(0, len(families) - 1, min(len(families), MOST_NAMED)):
+            for place in np.linspace(0, len(families) - 1, min(len(families), _MOST_NAMED)):
                 member = families[round(place)]
                 entries.append((self._name(member), LINE | {"color": self.colour(member)}))
         for method in sorted(self._methods):
-            colour = NEUTRAL if several else METHOD_COLOURS.get(method, NEUTRAL)
+            colour = NEUTRAL if several else _METHOD_COLOURS.get(method, NEUTRAL)
             if not several or list(self._methods) != ["exact"]:
                 entries.append((method, look_of(method) | {"color": colour}))
         entries += [(text, POINTS | {"color": NEUTRAL} | x) for text, x in self._remarks.items()]
@@ -271,7 +268,7 @@ class Pen:
         values = {x: result.parameters[x] for x in self._varying if x in result.parameters}
         model = [literal(result.model.name)] if self._many_models else []
         number = [f"realisation {self._realisation(result)}"] * bool(self._realisations)
-        return ", ".join(model + assignments(values, self._digits) + number)
+        return ", ".join(model + _assignments(values, self._digits) + number)
 
 
 def thinned(rows: NDArray[np.intp], most: int = MOST_MARKERS) -> NDArray[np.intp]:

@@ -7,23 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from qsmc.analysis.scaling import verdicts
-from qsmc.analysis.scaling.critical import CriticalFits
 from qsmc.analysis.scaling.curves import estimate_of, spread
-from qsmc.analysis.scaling.fits import Fit, effective_power
+from qsmc.analysis.scaling.fits import CriticalFits, Fit, effective_power
 from qsmc.analysis.scaling.measurements import Measurements, column_of
 from qsmc.analysis.scaling.report import Crossing, Peak, Scaling
 from qsmc.analysis.scaling.sweep import arrange, marks_of
-from qsmc.analysis.scaling.verdicts import (
-    crossing_warnings,
-    exponent_warnings,
-    fit_warnings,
-    peak_warnings,
-    point_warnings,
-    precision_warnings,
-    size_warnings,
-)
 from qsmc.arrays import Floats
 from qsmc.errors import InputError
+from qsmc.findings import Finding, Remedy
 from qsmc.numeric import number
 from qsmc.quantities import Estimate
 from qsmc.results.realisations import members_of
@@ -39,8 +30,8 @@ _AT_THE_CRITICAL_RATE = (
 )
 _LIMITS = ("critical_rate", "peak_rate")
 
-Conclusion = tuple[dict[str, Fit], list[str]]
-"""The estimates, and the warnings about them."""
+Conclusion = tuple[dict[str, Fit], list[Finding]]
+"""The estimates, and what puts them in doubt."""
 
 
 def scaling(
@@ -83,21 +74,21 @@ def scaling(
     sweep = arrange(results, size, rate)
     data = Measurements(sweep)
     is_single = len(sweep.by_size) == 1
-    fits, warnings = _one_size(data, critical) if is_single else _infinite_size(data, critical)
+    fits, findings = _one_size(data, critical) if is_single else _infinite_size(data, critical)
     return Scaling(
         sweep.size,
         sweep.rate,
         fits,
         [Crossing((a, b), *map(estimate_of, found)) for (a, b), found in data.crossings.items()],
         [_peak(size, peak.rate, peak.height) for size, at in data.peaks.items() for peak in at],
-        warnings,
+        findings,
         sweep.results,
         marks_of(sweep.results, sweep.rate) if is_single else {},
     )
 
 
 def _one_size(data: Measurements, critical: float | None) -> Conclusion:
-    """No fits, and the warnings about the peaks and about the points that they rest on."""
+    """No fits, and the findings on the peaks and on the points that they rest on."""
     sweep, (points,) = data.sweep, data.points["susceptibility"].values()
     if critical is not None:
         raise InputError(
@@ -110,8 +101,11 @@ def _one_size(data: Measurements, critical: float | None) -> Conclusion:
         )
     fitted = {points.rates[at] for peaks in data.peaks.values() for x in peaks for at in x.window}
     used = [each for each in sweep.results if not fitted or each.parameters[sweep.rate] in fitted]
-    caveats = dict.fromkeys(x for each in members_of(used[0]) for x in each.model.caveats)
-    return {}, [*caveats, *point_warnings(used), *peak_warnings(data)]
+    findings: list[Finding] = []
+    for caveat in (x for each in members_of(used[0]) for x in each.model.caveats):
+        if (of_peaks := replace(caveat, touches=("peaks",))) not in findings:
+            findings.append(of_peaks)
+    return {}, [*findings, *verdicts.point_findings(used, ["peaks"]), *verdicts.peak_findings(data)]
 
 
 def _infinite_size(data: Measurements, critical: float | None) -> Conclusion:
@@ -120,32 +114,39 @@ def _infinite_size(data: Measurements, critical: float | None) -> Conclusion:
     violations = verdicts.violations(data, fits, critical is not None)
     has_no_limit = bool(violations) or len(data.crossings) < 2
     if verdicts.is_discontinuous(data, fits):
-        fits, warnings = _discontinuous(fits)
+        fits, findings = _discontinuous(fits)
     elif not critical and has_no_limit and verdicts.vanishes(data):
-        fits, warnings = _vanishing(data, fits)
+        fits, findings = _vanishing(data, fits)
     else:
-        warnings = [*crossing_warnings(data)] if critical is None else []
-        warnings += [*exponent_warnings(fits, data.sweep.rate), *fit_warnings(fits)]
+        findings = [*verdicts.crossing_findings(data)] if critical is None else []
+        findings += [
+            *verdicts.exponent_findings(fits, data.sweep.rate),
+            *verdicts.fit_findings(fits),
+        ]
         if violations:
-            fits, warning = _unsupported(fits, violations)
-            warnings.insert(0, warning)
-        warnings += precision_warnings(data, fits)
-    return fits, [*point_warnings(data.sweep.results), *warnings, *size_warnings(data, fits)]
+            fits, unsupported = _unsupported(fits, violations)
+            findings.insert(0, unsupported)
+        findings += verdicts.precision_findings(data, fits)
+    of_points = verdicts.point_findings(data.sweep.results, [*fits, "crossings", "peaks"])
+    return fits, [*of_points, *findings, *verdicts.size_findings(data, fits)]
 
 
 def _discontinuous(fits: dict[str, Fit]) -> Conclusion:
     limits = {name: replace(fits[name], error=math.nan) for name in _LIMITS if fits[name].sizes}
-    warning = (
-        "discontinuous transition: the susceptibility's peak grows like the volume, so there are no"
-        f" critical exponents, and the extrapolation of {' and '.join(limits)} has no basis and no"
-        " error; go by the peaks of the largest sizes"
+    finding = Finding(
+        "discontinuous transition",
+        "the susceptibility's peak grows like the volume, so there are no critical exponents, and"
+        f" the extrapolation of {' and '.join(limits)} has no basis and no error; go by the peaks"
+        " of the largest sizes",
+        {"peak_exponent": fits["peak_exponent"].value},
+        touches=(*limits, *_AT_THE_CRITICAL_RATE),
     )
-    return fits | dict.fromkeys(_AT_THE_CRITICAL_RATE, Fit()) | limits, [warning]
+    return fits | dict.fromkeys(_AT_THE_CRITICAL_RATE, Fit()) | limits, [finding]
 
 
 def _vanishing(data: Measurements, fits: dict[str, Fit]) -> Conclusion:
     """The limit is taken as 0, with an error that reaches up to the last threshold seen."""
-    first, *_, last = (rates[0] for rates in data.thresholds.values())
+    first, *_, last = (float(rates[0]) for rates in data.thresholds.values())
     sizes = tuple(sorted({size for at in data.thresholds for size in at}))
     fits = fits | dict.fromkeys(_AT_THE_CRITICAL_RATE, Fit())
     falls = {at: -np.log(np.abs(rates)) for at, rates in data.thresholds.items()}
@@ -155,23 +156,29 @@ def _vanishing(data: Measurements, fits: dict[str, Fit]) -> Conclusion:
         "threshold_exponent": effective_power(falls),
     }
     fits |= dict.fromkeys(_LIMITS, Fit(0.0, last / Z95, sizes=sizes))
-    warning = (
-        f"vanishing threshold: it falls from {first:.4g} to {last:.4g} as"
-        f" {data.sweep.size}^-{fits['threshold_exponent'].value:.2f}, so critical_rate and"
+    power = fits["threshold_exponent"].value
+    finding = Finding(
+        "vanishing threshold",
+        "it falls from {first:.4g} to {last:.4g} as {size}^-{power:.2f}, so critical_rate and"
         " peak_rate are taken as 0, with an error that covers a limit above it; quote"
-        " threshold_exponent and peak_exponent for these sizes only, as they may change"
+        " threshold_exponent and peak_exponent for these sizes only, as they may change",
+        {"first": first, "last": last, "size": data.sweep.size, "power": power},
+        touches=(*_LIMITS, "threshold_exponent", "peak_exponent"),
     )
-    return fits, [warning]
+    return fits, [finding]
 
 
-def _unsupported(fits: dict[str, Fit], violations: list[str]) -> tuple[dict[str, Fit], str]:
-    """The fits without their errors, and the warning that lists the `violations` as the reason."""
-    names = [name for name in fits if fits[name].sizes and name != "peak_exponent"]
-    warning = (
-        f"no scaling: {', and '.join(violations)}, so {', '.join(names)} are not supported and have"
-        " no error; add larger sizes, and do not quote them"
+def _unsupported(fits: dict[str, Fit], violations: list[str]) -> tuple[dict[str, Fit], Finding]:
+    """The fits without their errors, and the finding that gives the `violations` as the reason."""
+    names = tuple(name for name in fits if fits[name].sizes and name != "peak_exponent")
+    finding = Finding(
+        "no scaling",
+        f"{{reasons}}, so {', '.join(names)} are not supported and have no error",
+        {"reasons": ", and ".join(violations)},
+        (Remedy("sweep", "add larger sizes, and do not quote them"),),
+        names,
     )
-    return fits | {name: replace(fits[name], error=math.nan) for name in names}, warning
+    return fits | {name: replace(fits[name], error=math.nan) for name in names}, finding
 
 
 def _peak(size: float, rate: Floats, logarithm: Floats) -> Peak:

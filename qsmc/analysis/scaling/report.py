@@ -1,9 +1,9 @@
-"""The figure of each outcome of finite-size scaling."""
+"""What finite-size scaling finds, as values, text, JSON and a figure."""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,14 +16,10 @@ from qsmc.analysis.scaling.sweep import MARKS
 from qsmc.display.numbers import plain, with_error
 from qsmc.display.records import strict_json, value_and_error
 from qsmc.display.tables import Report, Table
+from qsmc.findings import Finding
 from qsmc.quantities import Estimate
 from qsmc.results.realisations import members_of
 from qsmc.results.result import Result
-
-# What finite-size scaling finds, as values, text, JSON and a figure.
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _SYMBOLS = {
     "moment_ratio": "m_c",
@@ -32,6 +28,8 @@ _SYMBOLS = {
     "rate_exponent": "1/nu",
     "peak_exponent": "gamma/nu",
 }
+_WIDE = 5
+"""Rates that span this factor get a logarithmic axis."""
 
 
 @dataclass(frozen=True)
@@ -103,8 +101,10 @@ class Scaling(Report):
         Of the moment ratios of successive sizes.
     peaks : Sequence[Peak]
         Of each size's susceptibility.
+    findings : Sequence[Finding]
+        What puts the estimates in doubt. Each one's `touches` names those, or other attributes.
     warnings : Sequence[str]
-        What puts the estimates in doubt.
+        The findings in words.
     results : Sequence[Result]
         The one that stands for each size and rate.
     marks : Mapping[str, float]
@@ -127,7 +127,7 @@ class Scaling(Report):
     estimates: Mapping[str, Fit]
     crossings: Sequence[Crossing]
     peaks: Sequence[Peak]
-    warnings: Sequence[str]
+    findings: Sequence[Finding]
     results: Sequence[Result] = ()
     marks: Mapping[str, float] = field(default_factory=dict)
 
@@ -163,7 +163,7 @@ class Scaling(Report):
             }
         )
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Draw what was found.
 
         Returns
@@ -171,9 +171,14 @@ class Scaling(Report):
         matplotlib.figure.Figure
             The crossings and the collapses; or the peaks, and how they move with the size.
         """
-        pass
-
-        return figure_of(self)
+        if not self.estimates:
+            figure = _threshold(self)
+        elif math.isnan(self.estimates["moment_ratio"].value):
+            figure = _drift(self)
+        else:
+            figure = _collapse(self)
+        figure.suptitle(style.title(self.results), fontsize=9)
+        return figure
 
     def tables(self) -> list[Table]:
         crossings = [
@@ -229,21 +234,6 @@ def _row(landmark: Crossing | Peak) -> dict[str, Any]:
     return {
         k: value_and_error(x) if isinstance(x, Estimate) else x for k, x in vars(landmark).items()
     }
-
-
-_WIDE = 5
-"""Rates that span this factor get a logarithmic axis."""
-
-
-def figure_of(found: Scaling) -> Figure:
-    if not found.estimates:
-        figure = _threshold(found)
-    elif math.isnan(found.estimates["moment_ratio"].value):
-        figure = _drift(found)
-    else:
-        figure = _collapse(found)
-    figure.suptitle(style.title(found.results), fontsize=9)
-    return figure
 
 
 def _threshold(found: Scaling) -> Figure:
@@ -305,23 +295,15 @@ def _collapse(found: Scaling) -> Figure:
     if not abs(value["rate_exponent"]) < 10:
         powers = {}
     figure, axes = canvas.panels(2 + len(powers) if len(powers) < 3 else 4)
-    plain = len(axes) - len(powers)
-    _curves(axes[:plain], found, ("moment_ratio", "susceptibility"))
+    unscaled = len(axes) - len(powers)
+    _curves(axes[:unscaled], found, ("moment_ratio", "susceptibility"))
     if math.isfinite(value["critical_rate"]):
-        for ax in axes[:plain]:
+        for ax in axes[:unscaled]:
             ax.axvline(value["critical_rate"], color="0.5", linewidth=0.8, zorder=0)
-    for ax, (y, power) in zip(axes[plain:], powers.items(), strict=True):
-        api.plot(
-            found.results,
-            "collapse",
-            x=found.rate,
-            y=y,
-            size=found.size,
-            critical=value["critical_rate"],
-            x_exponent=value["rate_exponent"],
-            y_exponent=power,
-            exact=_exact(found),
-            ax=ax,
+    for ax, (y, power) in zip(axes[unscaled:], powers.items(), strict=True):
+        exponents = {"x_exponent": value["rate_exponent"], "y_exponent": power}
+        _draw(
+            ax, found, "collapse", y, size=found.size, critical=value["critical_rate"], **exponents
         )
     return figure
 
@@ -330,17 +312,10 @@ def _curves(axes: Sequence[Axes], found: Scaling, names: Sequence[str | None]) -
     rates = [float(each.parameters[found.rate]) for each in found.results]
     is_wide = 0 < _WIDE * min(rates) < max(rates)
     for ax, y in zip(axes, names, strict=False):
-        api.plot(
-            found.results,
-            "observable",
-            x=found.rate,
-            y=y,
-            log_x=is_wide,
-            exact=_exact(found),
-            ax=ax,
-        )
+        _draw(ax, found, "observable", y, log_x=is_wide)
         canvas.plain_ticks(ax)
 
 
-def _exact(found: Scaling) -> bool | None:
-    return None if any(result.method == "exact" for result in found.results) else False
+def _draw(ax: Axes, found: Scaling, kind: str, y: str | None, **options: Any) -> None:
+    exact = None if any(result.method == "exact" for result in found.results) else False
+    api.plot(found.results, kind, x=found.rate, y=y, exact=exact, ax=ax, **options)

@@ -1,4 +1,8 @@
-"""Tests of the form that the fits assume: a continuous transition at a finite rate."""
+"""What puts a sweep's estimates in doubt.
+
+First come the findings on its points, its peaks and the quality of its fits, and then the tests of
+the form that the fits assume: a continuous transition at a finite rate.
+"""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -11,119 +15,16 @@ from qsmc.analysis.scaling.fits import POOR, Fit
 from qsmc.analysis.scaling.measurements import Measurements, column_of
 from qsmc.analysis.scaling.sweep import marks_of
 from qsmc.arrays import Floats
+from qsmc.findings import MORE_EVENTS, Finding, Remedy
 from qsmc.results.realisations import members_of
 from qsmc.results.result import Result
 
-# The warnings about a sweep's points, its peaks and the quality of its fits.
+_LARGER_SIZES = Remedy("sweep", "add larger sizes")
+_SEARCH = Remedy("sweep", "let qsmc threshold search")
 
 _DISAGREEMENT = 3.0
 _UNEVEN = 1.01
 """Networks whose mean-field thresholds differ by this factor are not of one regular kind."""
-
-
-def point_warnings(results: Sequence[Result]) -> Iterator[str]:
-    if warned := sum(bool(result.warnings) for result in results if result.method != "exact"):
-        yield (
-            f"some points are in doubt: {warned} of {len(results)} have warnings of their"
-            " own; see them with qsmc show, and raise events"
-        )
-
-
-def peak_warnings(data: Measurements) -> Iterator[str]:
-    """For a sweep at one size, where the peaks are the answer."""
-    rate = data.sweep.rate
-    for size, points in data.points["susceptibility"].items():
-        if (top := int(points.draws[0].argmax())) in (0, len(points.rates) - 1):
-            yield (
-                f"a peak is missing: the susceptibility is highest at the end of the sweep,"
-                f" {rate} = {points.rates[top]:.6g}; go on to {'higher' if top else 'lower'}"
-                " values, or let qsmc threshold search"
-            )
-        for peak in data.peaks[size]:
-            if not peak.is_resolved:
-                yield (
-                    f"a peak is not resolved: the points near {rate} = {peak.rate[0]:.4g} are too"
-                    " few or too noisy to show its shape; add rates or events there, or let qsmc"
-                    " threshold search"
-                )
-
-
-def size_warnings(data: Measurements, fits: Mapping[str, Fit]) -> Iterator[str]:
-    """What the sizes are, and what they leave out."""
-    sweep = data.sweep
-    if split := [f"{size:g}" for size, peaks in data.peaks.items() if len(peaks) > 1]:
-        yield (
-            f"several peaks: {sweep.size} {', '.join(split)} have more than one, and the fits of"
-            " the peaks follow the highest; see whether that is the same transition at each size"
-        )
-    single = [size for size, at in sweep.by_size.items() if len(members_of(at[0])) == 1]
-    if single and _is_disordered(sweep.by_size[single[-1]], sweep.rate):
-        names = [name for name, fit in fits.items() if fit.sizes and math.isfinite(fit.error)]
-        errors = f"errors of {', '.join(names)}" if names else "errors"
-        yield (
-            f"one realisation: at {sweep.size} {', '.join(f'{size:g}' for size in single)} the"
-            f" {errors} leave out the scatter between"
-            " networks or site tables; if yours are drawn at random, run several of each size"
-        )
-
-
-def crossing_warnings(data: Measurements) -> Iterator[str]:
-    sweep = data.sweep
-    if missing := [pair for pair in pairwise(sweep.by_size) if pair not in data.crossings]:
-        pairs = ", ".join(f"{small:g} and {large:g}" for small, large in missing)
-        yield (
-            f"a crossing is missing: the moment ratios of {sweep.size} {pairs} do not meet in the"
-            f" sweep; widen the range of {sweep.rate}"
-        )
-
-
-def exponent_warnings(fits: Mapping[str, Fit], rate: str) -> Iterator[str]:
-    critical, peak = fits["critical_rate"], fits["peak_rate"]
-    unknown = [name for name in ("mean", "lifetime") if math.isnan(fits[f"{name}_exponent"].value)]
-    if unknown and not math.isnan(critical.value):
-        yield (
-            f"no exponent for the {' or the '.join(unknown)}: fewer than two sizes measure it on"
-            f" both sides of {rate} = {critical.value:.6g}; widen the range, or raise events"
-        )
-    if abs(critical.value - peak.value) > _DISAGREEMENT * math.hypot(critical.error, peak.error):
-        yield (
-            f"critical_rate and peak_rate disagree: they are {critical.value:.6g} and"
-            f" {peak.value:.6g}, so the error of at least one is too small; add larger sizes"
-        )
-
-
-def precision_warnings(data: Measurements, fits: Mapping[str, Fit]) -> Iterator[str]:
-    """An error beyond the swept rates comes from crossings that show no sign of converging."""
-    rate, (*_, largest) = data.sweep.rate, data.points["moment_ratio"].values()
-    if fits["critical_rate"].error > np.ptp(largest.rates):
-        yield (
-            f"critical_rate is not pinned down: its error is wider than the range of {rate} at the"
-            " largest size, since the last crossings hardly slow down, and the exponents inherit"
-            " that error; raise events at the largest sizes, add a size, or give the critical rate"
-        )
-
-
-def fit_warnings(fits: Mapping[str, Fit]) -> Iterator[str]:
-    if bare := [name for name, fit in fits.items() if fit.sizes and math.isnan(fit.error)]:
-        yield (
-            f"too few sizes to extrapolate: {', '.join(bare)} lack a correction for size, and so"
-            " an error; add sizes"
-        )
-    for name, fit in fits.items():
-        if fit.p_value < POOR:
-            yield (
-                f"poor fit of {name}: chi squared is {fit.chi_squared:.3g} for"
-                f" {fit.degrees_of_freedom} degrees of freedom; add larger sizes"
-            )
-
-
-def _is_disordered(results: Sequence[Result], rate: str) -> bool:
-    if "per-site" in results[0].parameters.values():
-        return True
-    marks = marks_of(results, rate).values()
-    return bool(marks) and max(marks) > _UNEVEN * min(marks)
-
-
 _POSITIVE = ("density_exponent", "mean_exponent", "lifetime_exponent", "rate_exponent")
 _NEGLIGIBLE = 0.01
 _LEAST_DECAY = 0.1
@@ -140,6 +41,147 @@ _HUBS = 0.05
 """A fall of 1/Λ as this power of the size is no chance."""
 
 BySize = Mapping[tuple[float, ...], Floats]
+
+
+def point_findings(results: Sequence[Result], touches: Sequence[str]) -> Iterator[Finding]:
+    if warned := sum(bool(result.findings) for result in results if result.method != "exact"):
+        yield Finding(
+            "some points are in doubt",
+            "{warned} of {points} have warnings of their own",
+            {"warned": warned, "points": len(results)},
+            (Remedy("events", "see them with qsmc show, and raise events"),),
+            tuple(touches),
+        )
+
+
+def peak_findings(data: Measurements) -> Iterator[Finding]:
+    """For a sweep at one size, where the peaks are the answer."""
+    for size, points in data.points["susceptibility"].items():
+        if (top := int(points.draws[0].argmax())) in (0, len(points.rates) - 1):
+            yield Finding(
+                "a peak is missing",
+                "the susceptibility is highest at the end of the sweep, {rate} = {at:.6g}",
+                {"rate": data.sweep.rate, "at": float(points.rates[top])},
+                (Remedy("sweep", "go on to {value} values", "higher" if top else "lower"), _SEARCH),
+                ("peaks",),
+            )
+        for peak in data.peaks[size]:
+            if not peak.is_resolved:
+                yield Finding(
+                    "a peak is not resolved",
+                    "the points near {rate} = {at:.4g} are too few or too noisy to show its shape",
+                    {"rate": data.sweep.rate, "at": float(peak.rate[0])},
+                    (Remedy("sweep", "add rates or events there"), _SEARCH),
+                    ("peaks",),
+                )
+
+
+def size_findings(data: Measurements, fits: Mapping[str, Fit]) -> Iterator[Finding]:
+    """What the sizes are, and what they leave out."""
+    sweep = data.sweep
+
+    def at(sizes: list[float]) -> dict[str, object]:
+        return {"sizes": sizes, "where": f"{sweep.size} {', '.join(f'{x:g}' for x in sizes)}"}
+
+    if split := [size for size, peaks in data.peaks.items() if len(peaks) > 1]:
+        yield Finding(
+            "several peaks",
+            "{where} have more than one, and the fits of the peaks follow the highest; see whether"
+            " that is the same transition at each size",
+            at(split),
+            touches=("peak_rate", "peak_exponent"),
+        )
+    single = [size for size, runs in sweep.by_size.items() if len(members_of(runs[0])) == 1]
+    if single and _is_disordered(sweep.by_size[single[-1]], sweep.rate):
+        names = tuple(name for name, fit in fits.items() if fit.sizes and math.isfinite(fit.error))
+        errors = f"errors of {', '.join(names)}" if names else "errors"
+        yield Finding(
+            "one realisation",
+            f"at {{where}} the {errors} leave out the scatter between networks or site tables",
+            at(single),
+            (Remedy("sweep", "if yours are drawn at random, run several of each size"),),
+            (*names, "crossings", "peaks"),
+        )
+
+
+def crossing_findings(data: Measurements) -> Iterator[Finding]:
+    sweep = data.sweep
+    if missing := [[*pair] for pair in pairwise(sweep.by_size) if pair not in data.crossings]:
+        pairs = ", ".join(f"{small:g} and {large:g}" for small, large in missing)
+        yield Finding(
+            "a crossing is missing",
+            "the moment ratios of {where} do not meet in the sweep",
+            {"sizes": missing, "where": f"{sweep.size} {pairs}", "rate": sweep.rate},
+            (Remedy("sweep", "widen the range of {rate}"),),
+            ("critical_rate", "moment_ratio"),
+        )
+
+
+def exponent_findings(fits: Mapping[str, Fit], rate: str) -> Iterator[Finding]:
+    critical, peak = fits["critical_rate"], fits["peak_rate"]
+    unknown = [name for name in ("mean", "lifetime") if math.isnan(fits[f"{name}_exponent"].value)]
+    if unknown and not math.isnan(critical.value):
+        yield Finding(
+            f"no exponent for the {' or the '.join(unknown)}",
+            "fewer than two sizes measure it on both sides of {rate} = {critical_rate:.6g}",
+            {"rate": rate, "critical_rate": critical.value},
+            (Remedy("sweep", "widen the range"), MORE_EVENTS),
+            tuple(f"{name}_exponent" for name in unknown),
+        )
+    if abs(critical.value - peak.value) > _DISAGREEMENT * math.hypot(critical.error, peak.error):
+        yield Finding(
+            "critical_rate and peak_rate disagree",
+            "they are {critical_rate:.6g} and {peak_rate:.6g}, so the error of at least one is too"
+            " small",
+            {"critical_rate": critical.value, "peak_rate": peak.value},
+            (_LARGER_SIZES,),
+            ("critical_rate", "peak_rate"),
+        )
+
+
+def precision_findings(data: Measurements, fits: Mapping[str, Fit]) -> Iterator[Finding]:
+    """An error beyond the swept rates comes from crossings that show no sign of converging."""
+    *_, largest = data.points["moment_ratio"].values()
+    if (error := fits["critical_rate"].error) > (span := float(np.ptp(largest.rates))):
+        yield Finding(
+            "critical_rate is not pinned down",
+            "its error is wider than the range of {rate} at the largest size, since the last"
+            " crossings hardly slow down, and the exponents inherit that error",
+            {"rate": data.sweep.rate, "error": error, "range": span},
+            (
+                Remedy("events", "raise events at the largest sizes"),
+                Remedy("sweep", "add a size"),
+                Remedy("option", "give the critical rate"),
+            ),
+            ("critical_rate",),
+        )
+
+
+def fit_findings(fits: Mapping[str, Fit]) -> Iterator[Finding]:
+    if bare := [name for name, fit in fits.items() if fit.sizes and math.isnan(fit.error)]:
+        yield Finding(
+            "too few sizes to extrapolate",
+            f"{', '.join(bare)} lack a correction for size, and so an error",
+            {"sizes": sorted({size for name in bare for size in fits[name].sizes})},
+            (Remedy("sweep", "add sizes"),),
+            tuple(bare),
+        )
+    for name, fit in fits.items():
+        if fit.p_value < POOR:
+            yield Finding(
+                f"poor fit of {name}",
+                "chi squared is {chi_squared:.3g} for {degrees_of_freedom} degrees of freedom",
+                {"chi_squared": fit.chi_squared, "degrees_of_freedom": fit.degrees_of_freedom},
+                (_LARGER_SIZES,),
+                (name,),
+            )
+
+
+def _is_disordered(results: Sequence[Result], rate: str) -> bool:
+    if "per-site" in results[0].parameters.values():
+        return True
+    marks = marks_of(results, rate).values()
+    return bool(marks) and max(marks) > _UNEVEN * min(marks)
 
 
 def is_discontinuous(data: Measurements, fits: Mapping[str, Fit]) -> bool:

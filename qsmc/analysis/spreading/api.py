@@ -7,77 +7,48 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 import numpy as np
 
 from qsmc.analysis.scaling.curves import estimate_of, noise
-from qsmc.analysis.spreading import critical as point
-from qsmc.analysis.spreading.critical import STRAIGHT, UNKNOWN, Critical, Run
+from qsmc.analysis.scaling.sweep import by_rate, numeric_parameters, require_one_model, require_only
+from qsmc.analysis.spreading.critical import (
+    DOWN,
+    STRAIGHT,
+    UNKNOWN,
+    UP,
+    Critical,
+    Run,
+    at_one_rate,
+    between_rates,
+    brackets,
+    run_of,
+)
 from qsmc.analysis.spreading.growth import (
     DISTANCE,
     EXPONENTS,
     SHORTEST,
     SURVIVAL,
-    arrange,
     curve_of,
     growth_of,
 )
 from qsmc.analysis.spreading.report import Slopes, Spreading
 from qsmc.arrays import Floats
 from qsmc.display.numbers import plain
+from qsmc.display.points import parameter_named, swept
 from qsmc.errors import InputError
+from qsmc.findings import MORE_EVENTS, Finding, Remedy
 from qsmc.numeric import number
 from qsmc.quantities import Estimate
+from qsmc.results.collection import some
+from qsmc.results.realisations import average, by_size
 from qsmc.results.result import Result
-
-# The warnings about the runs from a seed, and about the fits to them.
 
 _POOR = 0.001
 _STEEPEST = 1.1
 """Where survival decays faster than 1/t, as in mean field, it does so exponentially."""
 _BALLISTIC = 1.1
 """A cluster whose z is below this grows at a steady speed, as it does in the active phase."""
+_EXPONENTS = tuple(EXPONENTS.values())
+_ESTIMATES = ("critical_rate", *_EXPONENTS)
 
-
-def run_warnings(runs: Sequence[Run], name: str | None, results: Sequence[Result]) -> Iterator[str]:
-    def listed(some: Sequence[Run]) -> str:
-        return f"at {name} = {', '.join(plain(run.rate) for run in some)}, " if name else ""
-
-    if any(x.startswith("unfinished") for result in results for x in result.warnings):
-        yield "unfinished: some runs have not spent their events; let them end, or resume them"
-    if reached := [run for run in runs if run.growth.boundary is not None]:
-        first = min(run.growth.boundary or 0 for run in reached)
-        lattice = results[0].model.site_geometry
-        remedy = "" if lattice and lattice.periodic else ", and start in the middle with start.node"
-        yield (
-            f"cluster at the boundary: {listed(reached)}the times from that moment on are left out,"
-            f" the earliest being t = {first:g}; raise side{remedy}"
-        )
-    if short := [run for run in runs if run.curves == UNKNOWN]:
-        needed = SHORTEST * min(run.growth.start for run in short)
-        until = f", which takes until t = {needed:.3g}" if math.isfinite(needed) else ""
-        yield (
-            f"too short: {listed(short)}there is no decade of time in which 20 clusters live and"
-            f" are three sites in radius{until}; run longer or more trials, on a logarithmic grid"
-        )
-    if bare := [run for run in runs if DISTANCE not in run.growth.logarithms]:
-        yield f"no z: {listed(bare)}the run began in a qsmc that kept no distances; start it afresh"
-
-
-def fit_warnings(found: Critical | None, estimates: Mapping[str, Estimate]) -> Iterator[str]:
-    if found is None:
-        return
-    if poor := [EXPONENTS[name] for name, p_value in found.p_values.items() if p_value < _POOR]:
-        yield (
-            f"poor fit of {' and '.join(poor)}: the curves are no power laws with a simple"
-            " correction, so the errors may be too small; look at the local slopes, and run longer"
-        )
-    is_active = "z" in estimates and estimates["z"].value + 2 * estimates["z"].error < _BALLISTIC
-    if is_active or estimates["delta"].value - 2 * estimates["delta"].error > _STEEPEST:
-        phase = "grow at a steady speed" if is_active else "die faster than any critical ones"
-        yield (
-            f"not critical: the clusters {phase}, so {', '.join(estimates)} are not those of a"
-            " critical point; move the rates towards it"
-        )
-
-
-Finding = tuple[Critical | None, list[str]]
+Conclusion = tuple[Critical | None, list[Finding]]
 
 
 def spreading(
@@ -112,25 +83,25 @@ def spreading(
     """
     if critical is not None:
         number(critical, "critical")
-    name, chosen = arrange(results, rate)
+    name, chosen = _arranged(results, rate)
     random = np.random.default_rng(0)
     realisation_noise: Mapping[str, Floats] = defaultdict(lambda: noise(random))
     runs = [
-        point.run_of(
+        run_of(
             float(x.parameters[name]) if name else 0,
             growth_of(x, random, realisation_noise),
             random,
         )
         for x in chosen
     ]
-    pairs = point.brackets(runs)
+    pairs = brackets(runs)
     bracket = (pairs[0][0].rate, pairs[0][1].rate) if len(pairs) == 1 else None
     if critical is not None:
-        found, warnings = _at_given_rate(runs, name, critical, random)
+        found, findings = _at_given_rate(runs, name, critical, random)
     elif bracket:
-        found, warnings = _within(runs, name, bracket, random)
+        found, findings = _within(runs, name, bracket, random)
     else:
-        found, warnings = _without_bracket(runs, name, len(pairs), random)
+        found, findings = _without_bracket(runs, name, len(pairs), random)
     estimates = _estimates(found) if found else {}
     return Spreading(
         rate=name,
@@ -138,26 +109,59 @@ def spreading(
         bracket=bracket,
         estimates=estimates,
         window=found.window if found else None,
-        warnings=[
-            *run_warnings(runs, name, chosen),
-            *warnings,
-            *fit_warnings(found, estimates),
-        ],
+        findings=[*_run_findings(runs, name, chosen), *findings, *_fit_findings(found, estimates)],
     )
+
+
+def _arranged(
+    results: Result | Iterable[Result], rate: str | None
+) -> tuple[str | None, list[Result]]:
+    """The rate's name, which a single run may lack, and one result for each of its values."""
+    runs = [each for each in by_size(some(results)) if _is_from_seed(each)]
+    if not runs:
+        raise InputError(
+            "spreading needs surviving samples on a lattice from one seed; make them with"
+            " start=seed --method surviving --log-times 1,1000"
+        )
+    require_one_model(runs, "spreading")
+    numeric = numeric_parameters(runs)
+    # A cluster that stays clear of the boundary does not know the side, nor where it began.
+    varying = [name for name in swept(runs) if name not in ("side", "start.node")]
+    if rate is not None:
+        rate = parameter_named(rate, numeric, "numeric parameter")
+    elif candidates := [name for name in varying or ["lam"] if name in numeric and name != "dim"]:
+        rate = "lam" if "lam" in candidates else candidates[0]
+    require_only(runs, varying, [rate] if rate else [])
+    return rate, [*map(_best, by_rate(runs, rate) if rate else [runs])]
+
+
+def _is_from_seed(result: Result) -> bool:
+    lattice = result.model.site_geometry
+    return result.method == "surviving" and lattice is not None and lattice.has_seed
+
+
+def _best(results: Sequence[Result]) -> Result:
+    """The average over site tables, of the runs with the longest trials."""
+    longest = max(each.series["survival"].times[-1] for each in results)
+    return average([each for each in results if each.series["survival"].times[-1] == longest])
 
 
 def _at_given_rate(
     runs: Sequence[Run], name: str | None, critical: float, random: np.random.Generator
-) -> Finding:
+) -> Conclusion:
     if name is None:
         raise InputError("say with rate which parameter the critical value is of")
     for run in runs:
         if math.isclose(run.rate, critical, rel_tol=1e-9):
-            curved = (
-                f"not critical: N(t) curves {run.curves} at {name} = {plain(critical)}, so delta,"
-                " theta and z are only effective exponents; leave out critical"
+            curved = Finding(
+                "not critical",
+                "N(t) curves {curves} at {rate} = {at:.12g}, so delta, theta and z are only"
+                " effective exponents",
+                {"curves": run.curves, "rate": name, "at": run.rate},
+                (Remedy("option", "leave out critical", {"critical": None}),),
+                _EXPONENTS,
             )
-            found = None if run.bend is None else point.at_one_rate(run, True, random)
+            found = None if run.bend is None else at_one_rate(run, True, random)
             return found, [] if run.curves in (STRAIGHT, UNKNOWN) else [curved]
     rates = [run.rate for run in runs]
     if not rates[0] < critical < rates[-1]:
@@ -165,23 +169,28 @@ def _at_given_rate(
             f"the critical {name} of {critical:g} lies outside the rates that were run"
         )
     above = int(np.searchsorted(rates, critical))
-    found = point.between_rates(runs, (rates[above - 1], rates[above]), critical, random)
+    found = between_rates(runs, (rates[above - 1], rates[above]), critical, random)
     is_short = any(run.bend is None for run in runs[above - 1 : above + 1])
     return found, [] if found or is_short else [_too_wide(rates[above - 1], rates[above])]
 
 
 def _within(
     runs: Sequence[Run], name: str | None, span: tuple[float, float], random: np.random.Generator
-) -> Finding:
+) -> Conclusion:
     """The critical point inside a bracket, or else the exponents of its straightest run."""
-    if found := point.between_rates(runs, span, None, random):
+    if found := between_rates(runs, span, None, random):
         return found, []
     if (best := _straightest([run for run in runs if span[0] < run.rate < span[1]])) is None:
         return None, [_too_wide(*span)]
-    return point.at_one_rate(best, False, random), [
-        f"no critical_rate: the curves differ too much to interpolate, so delta, theta and z are"
-        f" those at {name} = {plain(best.rate)}, where N(t) is straight; add rates near it"
-    ]
+    finding = Finding(
+        "no critical_rate",
+        "the curves differ too much to interpolate, so delta, theta and z are those at {rate} ="
+        " {at:.12g}, where N(t) is straight",
+        {"rate": name, "at": best.rate},
+        (Remedy("sweep", "add rates near it"),),
+        _ESTIMATES,
+    )
+    return at_one_rate(best, False, random), [finding]
 
 
 def _straightest(runs: Sequence[Run]) -> Run | None:
@@ -189,34 +198,44 @@ def _straightest(runs: Sequence[Run]) -> Run | None:
     return min(straight, key=lambda x: math.inf if x.bend is None else abs(x.bend[0]), default=None)
 
 
-def _too_wide(low: float, high: float) -> str:
-    return (
-        f"no exponents: the curves at {plain(low)} and {plain(high)} differ too much to interpolate"
-        " between them; add rates there"
+def _too_wide(low: float, high: float) -> Finding:
+    return Finding(
+        "no exponents",
+        "the curves at {low:.12g} and {high:.12g} differ too much to interpolate between them",
+        {"low": low, "high": high},
+        (Remedy("sweep", "add rates there"),),
+        _ESTIMATES,
     )
 
 
 def _without_bracket(
     runs: Sequence[Run], name: str | None, changes: int, random: np.random.Generator
-) -> Finding:
+) -> Conclusion:
     """What can be said if the curves change their direction never, or more than once."""
+
+    def no_bracket(wording: str, evidence: dict[str, object], *remedies: Remedy) -> Finding:
+        return Finding("no bracket", wording, evidence, remedies, _ESTIMATES)
+
     if changes:
-        return None, [
-            f"no bracket: the curves change their direction {changes} times along the sweep; select"
-            " the rates around one transition, or raise events"
-        ]
+        wording = "the curves change their direction {changes} times along the sweep"
+        select = Remedy("sweep", "select the rates around one transition")
+        return None, [no_bracket(wording, {"changes": changes}, select, MORE_EVENTS)]
     ways = {run.curves for run in runs} - {UNKNOWN}
     if (best := _straightest(runs)) is None:
-        advice = "more active" if ways == {point.DOWN} else "less active"
+        add = Remedy("sweep", "add {value} rates", "more active" if DOWN in ways else "less active")
         return None, [
-            f"no bracket: N(t) curves {way} throughout; add {advice} rates" for way in ways
+            no_bracket("N(t) curves {curves} throughout", {"curves": x}, add) for x in ways
         ]
-    where = f"at {name} = {plain(best.rate)}" if name else "of the one run"
-    missing = " or ".join(way for way in (point.UP, point.DOWN) if way not in ways)
-    return point.at_one_rate(best, False, random), [
-        f"no bracket: delta, theta and z are those {where}, where N(t) is straight, but no rate"
-        f" curves {missing}; add such rates, or give critical if you know it"
-    ]
+    where = "at {rate} = {at:.12g}" if name else "of the one run"
+    missing = " or ".join(way for way in (UP, DOWN) if way not in ways)
+    finding = no_bracket(
+        f"delta, theta and z are those {where}, where N(t) is straight, but no rate"
+        f" curves {missing}",
+        {"rate": name, "at": best.rate},
+        Remedy("sweep", "add such rates"),
+        Remedy("option", "give critical if you know it"),
+    )
+    return at_one_rate(best, False, random), [finding]
 
 
 def _exponent(name: str, slopes: Floats) -> Floats:
@@ -241,3 +260,69 @@ def _slopes(run: Run, rate: str | None, result: Result) -> Slopes:
         local[EXPONENTS[name]] = curve_of(times, _exponent(name, slopes))
     bend = Estimate(math.nan, math.nan) if run.bend is None else estimate_of(run.bend)
     return Slopes(run.rate if rate else None, run.curves, bend, local, result)
+
+
+def _run_findings(
+    runs: Sequence[Run], name: str | None, results: Sequence[Result]
+) -> Iterator[Finding]:
+    def at(affected: Sequence[Run]) -> dict[str, object]:
+        rates = [run.rate for run in affected]
+        return {
+            "rates": rates,
+            "where": f"at {name} = {', '.join(map(plain, rates))}, " if name else "",
+        }
+
+    if waiting := sum(any(x.is_mended_by("wait") for x in each.findings) for each in results):
+        yield Finding(
+            "unfinished",
+            "some runs have not spent their events",
+            {"runs": waiting},
+            (Remedy("wait", "let them end, or resume them"),),
+            (*_ESTIMATES, "runs"),
+        )
+    if reached := [run for run in runs if run.growth.boundary is not None]:
+        lattice = results[0].model.site_geometry
+        also = "" if lattice and lattice.periodic else ", and start in the middle with start.node"
+        yield Finding(
+            "cluster at the boundary",
+            "{where}the times from that moment on are left out, the earliest being t = {time:g}",
+            at(reached) | {"time": min(run.growth.boundary or 0 for run in reached)},
+            (Remedy("model", f"raise side{also}"),),
+            ("runs",),
+        )
+    if short := [run for run in runs if run.curves == UNKNOWN]:
+        needed = SHORTEST * min(run.growth.start for run in short)
+        yield Finding(
+            "too short",
+            "{where}there is no decade of time in which 20 clusters live and are three sites in"
+            " radius" + (", which takes until t = {time:.3g}" if math.isfinite(needed) else ""),
+            at(short) | {"time": needed},
+            (Remedy("option", "run longer or more trials, on a logarithmic grid"),),
+            ("runs",),
+        )
+    if bare := [run for run in runs if DISTANCE not in run.growth.logarithms]:
+        wording = "{where}the run began in a qsmc that kept no distances"
+        yield Finding("no z", wording, at(bare), (Remedy("sweep", "start it afresh"),), ("z",))
+
+
+def _fit_findings(found: Critical | None, estimates: Mapping[str, Estimate]) -> Iterator[Finding]:
+    if found is None:
+        return
+    if poor := {EXPONENTS[name]: p for name, p in found.p_values.items() if p < _POOR}:
+        yield Finding(
+            f"poor fit of {' and '.join(poor)}",
+            "the curves are no power laws with a simple correction, so the errors may be too small",
+            {"p_values": poor},
+            (Remedy("option", "look at the local slopes, and run longer"),),
+            tuple(poor),
+        )
+    is_active = "z" in estimates and estimates["z"].value + 2 * estimates["z"].error < _BALLISTIC
+    if is_active or estimates["delta"].value - 2 * estimates["delta"].error > _STEEPEST:
+        phase = "grow at a steady speed" if is_active else "die faster than any critical ones"
+        yield Finding(
+            "not critical",
+            f"the clusters {phase}, so {', '.join(estimates)} are not those of a critical point",
+            {"is_active": is_active},
+            (Remedy("sweep", "move the rates towards it"),),
+            tuple(estimates),
+        )

@@ -1,4 +1,9 @@
-"""The rate at which the clusters' growth is a power law, and the slopes there."""
+"""The rate at which the clusters' growth is a power law, and the slopes there.
+
+A curve's logarithm is fitted as c + slope ln t + a t^-w + b (t / end)^y, with a correction for
+early times and a bend for late ones. The bend b is 0 just at the critical rate. It is the steps of
+the logarithm that are fitted, since those are nearly independent where its values are not.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -13,12 +18,6 @@ from qsmc.analysis.scaling.curves import Points, beyond_noise, noise, root, spre
 from qsmc.analysis.spreading.growth import DISTANCE, POPULATION, SHORTEST, Growth
 from qsmc.arrays import Floats
 
-# Power laws in time, with a correction for early times and a bend for late ones.
-#
-# A curve's logarithm is fitted as c + slope ln t + a t^-w + b (t / end)^y. The bend b is 0 just at
-# the critical rate. It is the steps of the logarithm that are fitted, since those are nearly
-# independent where its values are not.
-
 _STEP = 10**0.2
 _BEND, _OTHER_BENDS = 0.75, (0.55, 1.0)
 """The exponent y is 1/ν∥, which is 0.58, 0.77 and 1 for directed percolation in one, two and many
@@ -30,10 +29,17 @@ _LIKELY_CORRECTION = 0.25
 pass for any bend; with many, the data overrule the prior."""
 _CORRECTION_FACTORS = (3 / 4, 4 / 3)
 
+UP, DOWN, STRAIGHT, UNKNOWN = "up", "down", "straight", "unknown"
+_CLEAR = 3.0
+_GENTLE = 1.5
+"""Up to this bend, a curve's logarithm changes smoothly enough with the rate to interpolate."""
+_FADED = 0.01
+"""Clusters whose mean population has fallen to this share of its highest are dying out."""
+
 Window = tuple[float, float]
 
 
-class PowerLaw(NamedTuple):
+class _PowerLaw(NamedTuple):
     """Draws of the slope and of the bend, with the systematic error in them."""
 
     slope: Floats
@@ -41,9 +47,9 @@ class PowerLaw(NamedTuple):
     p_value: float
 
 
-def fit(
+def _fit(
     growth: Growth, name: str, window: Window, bends: bool, systematic_noise: Floats
-) -> PowerLaw:
+) -> _PowerLaw:
     """Fit one curve over a window of time, with the term b only if `bends`.
 
     The systematic error is the largest change, beyond its own noise, on changing w or y or on
@@ -76,9 +82,9 @@ def fit(
     with_other_bends = [*others, *(solve(w, y)[0] for y in _OTHER_BENDS)]
     slope = best[0] + systematic_noise * max(beyond_noise(x[0] - best[0]) for x in with_other_bends)
     if not bends:
-        return PowerLaw(slope, 0 * slope, p_value)
+        return _PowerLaw(slope, 0 * slope, p_value)
     bend = best[2] + systematic_noise * max(beyond_noise(x[2] - best[2]) for x in others)
-    return PowerLaw(slope, bend, p_value)
+    return _PowerLaw(slope, bend, p_value)
 
 
 def _weights(times: Floats, steps: Floats) -> Floats:
@@ -87,14 +93,6 @@ def _weights(times: Floats, steps: Floats) -> Floats:
     errors = np.maximum(errors, 1e-3 * errors.max() + 1e-12)
     place = np.log(times[1:])
     return np.exp(-np.polyval(np.polyfit(place, np.log(errors), 1), place))
-
-
-UP, DOWN, STRAIGHT, UNKNOWN = "up", "down", "straight", "unknown"
-_CLEAR = 3.0
-_GENTLE = 1.5
-"""Up to this bend, a curve's logarithm changes smoothly enough with the rate to interpolate."""
-_FADED = 0.01
-"""Clusters whose mean population has fallen to this share of its highest are dying out."""
 
 
 @dataclass(frozen=True)
@@ -135,7 +133,7 @@ def run_of(rate: float, growth: Growth, random: np.random.Generator) -> Run:
     if growth.end / SHORTEST < growth.start:
         return Run(rate, growth, None)
     window = growth.start, growth.end
-    return Run(rate, growth, fit(growth, POPULATION, window, True, noise(random)).bend)
+    return Run(rate, growth, _fit(growth, POPULATION, window, True, noise(random)).bend)
 
 
 def brackets(runs: Sequence[Run]) -> list[tuple[Run, Run]]:
@@ -153,7 +151,7 @@ def at_one_rate(run: Run, is_critical: bool, random: np.random.Generator) -> Cri
     growth, window = run.growth, (run.growth.start, run.growth.end)
     slopes, p_values = {}, {}
     for name in growth.logarithms:
-        law, bent = (fit(growth, name, window, bends, noise(random)) for bends in (False, True))
+        law, bent = (_fit(growth, name, window, bends, noise(random)) for bends in (False, True))
         change = bent.slope - law.slope
         hidden = 0 if is_critical else max(abs(change[0]), spread(change))
         slopes[name] = law.slope + hidden * noise(random)
@@ -177,7 +175,7 @@ def between_rates(
         window = start, end
         whole = [x for x in runs if x.growth.end >= end and x.growth.times[0] <= start]
         bends = {
-            x.rate: fit(x.growth, POPULATION, window, True, systematic_noise["bend"]).bend
+            x.rate: _fit(x.growth, POPULATION, window, True, systematic_noise["bend"]).bend
             for x in whole
         }
         near = [x for x in whole if abs(bends[x.rate][0]) < _GENTLE and not x.growth.is_active(end)]
@@ -230,9 +228,9 @@ def _interpolated(
     at = np.asarray(given if found is None else found, dtype=float)
     slopes, p_values = {}, {}
     for name in [x for x in systematic_noise if all(x in run.growth.logarithms for run in runs)]:
-        laws = [fit(run.growth, name, window, False, systematic_noise[name]) for run in runs]
+        laws = [_fit(run.growth, name, window, False, systematic_noise[name]) for run in runs]
         slope = curve([law.slope for law in laws]).near(sum(span) / 2)
         slopes[name] = slope(at) + lost / math.log(window[1] / window[0])
         straightest = runs[int(np.abs(sizes).argmin())].growth
-        p_values[name] = fit(straightest, name, window, True, systematic_noise[name]).p_value
+        p_values[name] = _fit(straightest, name, window, True, systematic_noise[name]).p_value
     return Critical(found, slopes, window, p_values)

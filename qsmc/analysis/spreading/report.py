@@ -1,8 +1,8 @@
-"""The figure of spreading: each curve against time, above its local slope."""
+"""What the analysis of spreading finds, as values, text, JSON and a figure."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,15 +14,14 @@ from qsmc.analysis.spreading.growth import EXPONENTS
 from qsmc.display.numbers import plain, with_error
 from qsmc.display.records import strict_json, value_and_error
 from qsmc.display.tables import Report, Table
+from qsmc.findings import Finding
 from qsmc.quantities import Curve, Estimate
 from qsmc.results.result import Result
 
-# What the analysis of spreading finds, as values, text, JSON and a figure.
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-LAWS = {"delta": "P ~ t^-delta", "theta": "N ~ t^theta", "z": "R² ~ t^(2/z)"}
+_LAWS = {"delta": "P ~ t^-delta", "theta": "N ~ t^theta", "z": "R² ~ t^(2/z)"}
+_SYMBOLS = {"delta": "δ", "theta": "θ", "z": "$z$"}
+_SHOWN = 0.5
+"""How far from the exponent the local slopes are drawn. Far rates would flatten the near ones."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +73,10 @@ class Spreading(Report):
         `critical_rate`, `delta`, `theta` and `z`, as far as the runs give them.
     window : tuple[float, float] or None
         The times over which those were fitted.
+    findings : Sequence[Finding]
+        What puts the estimates in doubt. Each one's `touches` names those, or other attributes.
     warnings : Sequence[str]
-        What puts the estimates in doubt.
+        The findings in words.
 
     Examples
     --------
@@ -92,7 +93,7 @@ class Spreading(Report):
     bracket: tuple[float, float] | None
     estimates: Mapping[str, Estimate]
     window: tuple[float, float] | None
-    warnings: Sequence[str]
+    findings: Sequence[Finding]
 
     def as_json(self) -> dict[str, Any]:
         """The same as `qsmc spreading --json` prints.
@@ -123,7 +124,7 @@ class Spreading(Report):
             }
         )
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Draw what was found.
 
         Returns
@@ -131,14 +132,12 @@ class Spreading(Report):
         matplotlib.figure.Figure
             P(t), N(t) and R²(t), above their local slopes.
         """
-        pass
-
-        return figure_of(self)
+        return _figure_of(self)
 
     def tables(self) -> list[Table]:
-        header = [self.rate or "", "N(t) curves", "bend", "t", *LAWS]
+        header = [self.rate or "", "N(t) curves", "bend", "t", *_LAWS]
         tables = [Table("Local slopes at the last time", header, [*map(_row, self.runs)])]
-        rows = [[name, _text(x), LAWS.get(name, "")] for name, x in self.estimates.items()]
+        rows = [[name, _text(x), _LAWS.get(name, "")] for name, x in self.estimates.items()]
         if self.bracket:
             rows.insert(0, ["bracket", " to ".join(map(plain, self.bracket)), ""])
         times = "" if self.window is None else ", from t = {:.3g} to {:.5g}".format(*self.window)
@@ -156,7 +155,7 @@ def _row(run: Slopes) -> list[str]:
         plain(float(last["theta"].times[-1]), 5) if last else "",
         *(
             with_error(last[x].value[-1] + 0.0, last[x].error[-1]) if x in last else ""
-            for x in LAWS
+            for x in _LAWS
         ),
     ]
 
@@ -165,12 +164,8 @@ def _text(number: Estimate) -> str:
     return with_error(number.value, number.error)
 
 
-_SYMBOLS = {"delta": "δ", "theta": "θ", "z": "$z$"}
-_SHOWN = 0.5
-"""How far from the exponent the local slopes are drawn. Far rates would flatten the near ones."""
-
-
-def figure_of(found: Spreading) -> Figure:
+def _figure_of(found: Spreading) -> Figure:
+    """Each curve against time, above its local slope."""
     shown = {x: name for x, name in EXPONENTS.items() if any(name in r.local for r in found.runs)}
     figure, places = canvas.cells(len(shown))
     figure.set_figheight(1.6 * figure.get_figheight())

@@ -120,8 +120,8 @@ def _compute(
 
     with Stop() as stop:  # before the slow imports
         from qsmc.catalogue.sources import unswept
-        from qsmc.study.api import Execution, carry_out
-        from qsmc.study.points import Sweep, study_of
+        from qsmc.study.api import carry_out
+        from qsmc.study.points import Execution, Sweep, study_of
 
         how = Execution(output, overwrite, workers=workers)
         sweep = Sweep(model, arguments.swept(assignments, unswept(model)), [method], options)
@@ -163,8 +163,8 @@ def run(
         for name in ("distributed.client", "distributed.batched"):
             logging.getLogger(name).disabled = True
     with Stop(time_limit) as stop:  # before the slow imports
-        from qsmc.study.api import Execution, carry_out, output_beside
-        from qsmc.study.points import checked_shard
+        from qsmc.study.api import carry_out
+        from qsmc.study.points import Execution, checked_shard, output_beside
         from qsmc.study.runfiles import read_study
 
         part = None if shard is None else checked_shard(shard)
@@ -215,7 +215,7 @@ def threshold(
 
     with Stop(time_limit) as stop:  # before the slow imports
         from qsmc.analysis.plots import canvas
-        from qsmc.study.api import Execution
+        from qsmc.study.points import Execution
         from qsmc.study.threshold import Request, find
 
         if output and output.suffix.lower().removeprefix(".") in canvas.FORMATS:

@@ -58,7 +58,7 @@ def test_a_sweep_that_misses_the_peak_says_which_way_to_go():
 def test_a_coarse_sweep_has_a_wide_error_and_a_warning():
     found = sweep(skewed, [0.6, 0.9, 1.2])
     assert abs(found.peaks[0].rate.value - 1) < 2 * found.peaks[0].rate.error
-    assert found.warnings[0].startswith("a peak is not resolved")
+    assert found.findings[0].kind == "a peak is not resolved"
 
 
 def test_too_few_rates_or_a_given_critical_rate_are_refused():

@@ -9,7 +9,7 @@ import pytest
 import qsmc
 from qsmc.analysis.scaling.measurements import Measurements
 from qsmc.analysis.scaling.sweep import arrange
-from qsmc.analysis.scaling.verdicts import precision_warnings
+from qsmc.analysis.scaling.verdicts import precision_findings
 from qsmc.cli.main import exit_code
 from qsmc.quantities import Estimate
 
@@ -63,13 +63,14 @@ def test_errors_cover_known_exponents():
 def test_a_lifetime_that_is_no_power_law_is_a_poor_fit():
     found = qsmc.scaling(invented(np.random.default_rng(1), lifetime=lambda size: 1.05**size))
     assert found.estimates["lifetime_exponent"].p_value < 1e-6
-    assert any("poor fit of lifetime_exponent" in warning for warning in found.warnings)
+    poor = {each.kind: each.touches for each in found.findings}["poor fit of lifetime_exponent"]
+    assert poor == ("lifetime_exponent",)
 
 
 @pytest.mark.parametrize(("error", "warnings"), [(0.1, 1), (0.01, 0), (math.nan, 0)])
 def test_an_error_wider_than_the_sweep_is_explained(error, warnings):
     data = Measurements(arrange(invented(np.random.default_rng(1)), None, None))
-    assert len(list(precision_warnings(data, {"critical_rate": qsmc.Fit(2, error)}))) == warnings
+    assert len(list(precision_findings(data, {"critical_rate": qsmc.Fit(2, error)}))) == warnings
 
 
 @pytest.fixture(scope="module")
@@ -111,7 +112,7 @@ def test_two_sizes_give_values_without_errors_and_say_so():
     found = qsmc.scaling(invented(np.random.default_rng(1), sizes=(64, 128)))
     assert found.estimates["critical_rate"].value == pytest.approx(found.crossings[0].rate.value)
     assert found.as_json()["estimates"]["critical_rate"]["error"] is None
-    assert any("too few sizes" in warning for warning in found.warnings)
+    assert "too few sizes to extrapolate" in [each.kind for each in found.findings]
 
 
 def test_lifetimes_known_only_as_bounds_are_left_out():

@@ -1,7 +1,6 @@
 """Sweeps that have no ordinary critical point must not be given one."""
 
 import math
-import re
 
 import networkx as nx
 import numpy as np
@@ -9,18 +8,19 @@ import pytest
 
 import qsmc
 from benchmarks.critical_points.cases import SCALING
+from qsmc.findings import touching
 from qsmc.quantities import Estimate
 from runs.scale_free import scale_free
 
 
 def kinds(found):
-    return {warning.partition(":")[0] for warning in found.warnings}
+    return {finding.kind for finding in found.findings}
 
 
 def quotable(found):
-    """The estimates that have an error, and that no warning names."""
-    named = set(re.findall(r"\w+", " ".join(found.warnings)))
-    return {name for name, fit in found.estimates.items() if fit.error > 0} - named
+    """The estimates that have an error, and that no finding touches but that of doubtful points."""
+    own = [each for each in found.findings if each.kind != "some points are in doubt"]
+    return {x for x, fit in found.estimates.items() if fit.error > 0 and not touching(own, [x])}
 
 
 @pytest.mark.parametrize(
@@ -38,9 +38,8 @@ def test_a_vanishing_threshold_is_a_power_of_the_size(case, exponent):
 
 def test_scale_free_networks_get_no_false_threshold():
     found = SCALING["SIS, scale-free 2.7"].analyse(0)
-    assert kinds(found) & {"vanishing threshold", "no scaling"} and "one realisation" in kinds(
-        found
-    )
+    assert kinds(found) & {"vanishing threshold", "no scaling"}
+    assert "one realisation" in kinds(found)
     assert not quotable(found) & {"critical_rate", "peak_rate", "density_exponent"}
     fit = found.estimates["critical_rate"]
     assert math.isnan(fit.error) or abs(fit.value) < 2 * fit.error

@@ -8,6 +8,7 @@ import pytest
 
 import qsmc
 from qsmc.cli.main import exit_code
+from qsmc.findings import Finding, Remedy
 
 TRUTH = {"critical_rate": 3.29785, "delta": 0.159464, "theta": 0.313686, "z": 1.580745}
 RATES = (3.1, 3.2, 3.3, 3.4, 3.5)
@@ -19,7 +20,7 @@ def seeds(lam, side=1024, events=3e7, t_max=400, **parameters):
 
 
 def kinds(found):
-    return {warning.partition(":")[0] for warning in found.warnings}
+    return {finding.kind for finding in found.findings}
 
 
 @pytest.fixture(scope="module")
@@ -62,7 +63,8 @@ def test_a_known_critical_rate_gives_smaller_errors(ring):
 def test_rates_on_one_side_give_no_exponents(ring):
     for runs, advice in (ring[:2], "more active"), (ring[3:], "less active"):
         found = qsmc.spreading(runs)
-        assert not found.estimates and found.bracket is None and advice in found.warnings[0]
+        assert not found.estimates and found.bracket is None
+        assert found.findings[0].remedies[0].value == advice and advice in found.warnings[0]
         assert found.plot().axes
 
 
@@ -85,6 +87,12 @@ def test_rates_deep_in_the_active_phase_are_not_taken_for_critical():
 def test_a_report_prints_its_warnings(ring):
     found = qsmc.spreading(ring[2])
     assert found.warnings[0] in repr(found) and "no bracket" in found._repr_html_()
+
+
+def test_a_run_is_known_to_be_unfinished_by_its_remedy(ring):
+    for action, is_unfinished in ("wait", True), ("events", False):
+        run = replace(ring[2], findings=[Finding("early", "", remedies=(Remedy(action, ""),))])
+        assert ("unfinished" in kinds(qsmc.spreading(run))) == is_unfinished
 
 
 def test_times_past_the_boundary_are_left_out():
@@ -117,7 +125,7 @@ def test_what_is_not_one_sweep_from_a_seed_is_refused(ring):
     )
     for given, options, message in [
         (full, {}, "start=seed"),
-        ([*ring, seeds(1.6, side=50, events=1e5, dim=2)], {}, "select one dim"),
+        ([*ring, seeds(1.6, side=50, events=1e5, dim=2)], {}, "dim varies as well as lam"),
         (ring, {"rate": "beta"}, "unknown numeric parameter"),
         (ring, {"critical": 4}, "outside the rates"),
         (ring, {"critical": np.nan}, "finite"),
@@ -134,11 +142,8 @@ def test_the_commands(tmp_path, capsys):
     capsys.readouterr()
     assert exit_code(["spreading", path, "--json"]) == 0
     found = json.loads(capsys.readouterr().out)
-    assert found["bracket"] == [3, 3.6] and set(found["runs"][0]["local"]) == {
-        "delta",
-        "theta",
-        "z",
-    }
+    assert found["bracket"] == [3, 3.6]
+    assert set(found["runs"][0]["local"]) == {"delta", "theta", "z"}
     assert (tmp_path / "seeds-spreading.png").read_bytes().startswith(b"\x89PNG")
     assert exit_code(["spreading", path, "lam=3.6"]) == 0
     assert " up " in capsys.readouterr().out

@@ -1,4 +1,6 @@
+import inspect
 import json
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -45,6 +47,13 @@ def test_a_small_simulation_imports_only_what_it_needs():
     words = set(imported_by(f"simulate {SMALL} --events 1e4"))
     assert "reinsertion" in words
     assert not words & {"h5py", "scipy.stats", "scipy.sparse", "matplotlib", "pydantic", "tqdm"}
+
+
+def test_the_help_of_threshold_gives_the_defaults_of_the_function(cli):
+    shown = " ".join(cli("threshold --help").out.split())
+    for name in ("precision", "rate", "events"):
+        default = inspect.signature(qsmc.threshold).parameters[name].default
+        assert type(default)(re.search(rf"--{name} .*?Default: (\S+)\. ", shown)[1]) == default
 
 
 def test_models_lists_the_built_in_ones(cli):

@@ -9,6 +9,7 @@ from qsmc import Results, display
 from qsmc.analysis import comparison as verdicts
 from qsmc.analysis.comparison import Check
 from qsmc.display.numbers import BOUND_ADVICE
+from qsmc.findings import Finding, Remedy
 from qsmc.quantities import Curve, Estimate
 from qsmc.results.result import Result
 
@@ -45,7 +46,8 @@ def test_one_point_has_a_column_to_each_method():
 
 
 def test_a_sweep_has_a_row_to_each_result_and_says_which_one_warns():
-    results = [result(lam=1), result(lam=2, findings=["drifting: by much; wait"])]
+    drifting = Finding("drifting", "by {size}", {"size": "much"}, (Remedy("wait", "wait"),))
+    results = [result(lam=1), result(lam=2, findings=[drifting])]
     assert display.text(results).splitlines() == [
         "contact size=100",
         "  lam  method       mean              lifetime  warnings",
@@ -60,7 +62,7 @@ def test_a_sweep_has_a_row_to_each_result_and_says_which_one_warns():
 
 
 def test_a_warning_that_many_share_is_printed_once():
-    results = [result("exact", lam=lam, findings=["reducible"]) for lam in range(3)]
+    results = [result("exact", lam=lam, findings=[Finding("reducible", "")]) for lam in range(3)]
     expected = "warning: contact size=100 lam=0, exact, and 2 more: reducible"
     assert display.warning_lines(results) == [expected]
 
@@ -77,7 +79,7 @@ def test_a_long_collection_prints_and_reads_only_its_start():
 
 
 def test_a_users_text_stays_text():
-    odd = result(name="<b>\x1b[2J", findings=["<i>"])
+    odd = result(name="<b>\x1b[2J", findings=[Finding("odd", "{name}", {"name": "<i>"})])
     assert "\x1b" not in display.text([odd])
     html = display.html([odd])
     assert "&lt;b&gt;" in html and "&lt;i&gt;" in html

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 import qsmc
 from qsmc.analysis.plots import canvas
 from qsmc.analysis.plots.distributions import residuals
+from qsmc.findings import QS_STATE, SERIES, Finding
 from qsmc.quantities import Estimate, Histogram
 
 
@@ -65,7 +66,13 @@ def test_a_sweep_shows_four_observables_and_several_models_a_panel_each(sweep):
 
 def test_bounds_and_warnings_are_marked(run, ax):
     bound = replace(run, observables={"lifetime": Estimate(5, math.nan, lower_bound=True)})
-    qsmc.plot([bound, replace(run, findings=["x"])], x="lam", y="lifetime", exact=False, ax=ax)
+    qsmc.plot(
+        [bound, replace(run, findings=[Finding("odd", "")])],
+        x="lam",
+        y="lifetime",
+        exact=False,
+        ax=ax,
+    )
     triangle, hollow = curves(ax)
     assert (triangle.get_marker(), hollow.get_markerfacecolor()) == ("^", "white")
     assert legend(ax) == ["reinsertion", "lower bound", "has warnings"]
@@ -110,6 +117,13 @@ def test_trials_lie_over_the_master_equation(trials, ax, name):
     assert set(points.get_ydata()) <= set(trials.series[name].value)
 
 
+@pytest.mark.parametrize(("touches", "is_marked"), [(QS_STATE, False), ((SERIES,), True)])
+def test_a_curve_is_marked_only_by_a_finding_that_touches_it(trials, ax, touches, is_marked):
+    warned = replace(trials, findings=[Finding("odd", "", touches=touches)])
+    qsmc.plot(warned, "survival", exact=False, ax=ax)
+    assert ("has warnings" in legend(ax)) == is_marked
+
+
 def test_absorption_times_are_drawn_as_a_density(trials, ax):
     qsmc.plot(trials, y="absorbed", log_y=False, ax=ax)
     area = np.trapezoid(*reversed(curves(ax)[0].get_data()))
@@ -147,7 +161,7 @@ def test_an_observable_is_scaled_by_powers_of_the_size(sweep, ax):
 def test_a_run_that_has_measured_nothing_yet_still_draws(run, options, exact):
     unknown = dict.fromkeys(run.observables, Estimate(math.nan, math.nan))
     empty = {"population": Histogram({"n": np.zeros(0, dtype=int)}, np.zeros(0), np.zeros(0))}
-    live = replace(run, observables=unknown, histograms=empty, findings=["unfinished"])
+    live = replace(run, observables=unknown, histograms=empty, findings=[Finding("unfinished", "")])
     figure = qsmc.plot(live, exact=exact, **options)
     figure.savefig(io.BytesIO(), dpi=30)
     drawn = [line for line in curves(figure.axes[0]) if np.isfinite(line.get_ydata()).any()]

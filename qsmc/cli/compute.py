@@ -81,7 +81,9 @@ def solve(**given: Any) -> None:
 @click.command()
 @_model
 @_assignments
-@click.option("--method", default=OPTIONS[0], metavar="M", help=f"One of {', '.join(OPTIONS)}.")
+@click.option(
+    "--method", default=next(iter(OPTIONS)), metavar="M", help=f"One of {', '.join(OPTIONS)}."
+)
 @click.option("--events", type=NUMBER, help="The budget of each point. Default: 1e8.")
 @click.option("--replicas", type=NUMBER, metavar="R", help="They share the budget. Default: 16.")
 @click.option(

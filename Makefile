@@ -11,7 +11,7 @@ demo: .venv/.core
 	$(BIN)/qsmc compare out/demo.h5
 
 test: .venv/.dev
-	$(BIN)/python -m pytest -n auto --maxprocesses 8 -m "not cluster"
+	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist loadfile -m "not cluster"
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

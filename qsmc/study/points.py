@@ -228,7 +228,7 @@ def share_of(points: Sequence[Point], shard: tuple[int, int] | None) -> Share:
     mine: Share = {}
     for point in points:
         first = (index - dealt[point.method]) % count
-        if _is_split(point) and sizes[point.method] < WHOLE_POINTS_PER_SHARD * count:
+        if is_split(point) and sizes[point.method] < WHOLE_POINTS_PER_SHARD * count:
             numbers = replica_numbers(point)[first::count]
             dealt[point.method] += len(replica_numbers(point))
         else:
@@ -239,7 +239,7 @@ def share_of(points: Sequence[Point], shard: tuple[int, int] | None) -> Share:
     return mine
 
 
-def _is_split(point: Point) -> bool:
+def is_split(point: Point) -> bool:
     """Whether a point's replicas may go to different shards."""
     return point.settings is not None and point.settings.target_error is None
 

@@ -19,7 +19,7 @@ from qsmc.store.claims import Claim, busy, writers
 from qsmc.store.disk import beside, cannot_write
 from qsmc.store.folders import checked_output, open_run, shard_paths
 from qsmc.study.checkpoints import stored_seed, wanted_entries
-from qsmc.study.points import checked_shard, is_split, units
+from qsmc.study.points import checked_shard, is_split, replica_numbers
 from qsmc.study.runfiles import read_study
 from qsmc.study.stopping import check_seconds, job_seconds
 
@@ -210,7 +210,9 @@ def checked_request(study: Path, output: Path, shards: int | None, **options: An
     for path, holder in writers([output, *shard_paths(output)]).items():
         raise busy(path, holder)
     if shards is None:
-        pieces = sum(len(units(point)) if is_split(point) else cpus for point in checked.points)
+        pieces = sum(
+            len(replica_numbers(point)) if is_split(point) else cpus for point in checked.points
+        )
         shards = max(1, min(DEFAULT_SHARDS, pieces // cpus))
     return Request(study, output, checked_shard((0, shards))[1], **options)
 

@@ -270,9 +270,9 @@ def threshold(
 
     Examples
     --------
-    >>> found = qsmc.threshold("contact", size=1000, precision=0.02, seed=1)
+    >>> found = qsmc.threshold("contact", size=30, precision=0.02, events=1e6, seed=1)
     >>> (peak,) = found.peaks
-    >>> abs(peak.rate.value - 1.0523) < 4 * peak.rate.error
+    >>> abs(peak.rate.value - 1.3124) < 4 * peak.rate.error
     True
     """
     how = Execution(

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import qsmc
+from qsmc.findings import Finding
 from qsmc.quantities import Curve, Estimate
 
 
@@ -22,7 +23,7 @@ def results():
         method="surviving",
         observables={"mean": Estimate(9, 0.5), "lifetime": Estimate(5, math.nan, True)},
         series={"survival": Curve(times, np.array([1, 0.5]), np.array([0, 0.1]))},
-        findings=["too few survivors"],
+        findings=[Finding("too few survivors", "")],
     )
     return qsmc.Results([*exact, run])
 

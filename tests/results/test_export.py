@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import qsmc
+from qsmc.findings import Finding
 from qsmc.quantities import Curve, Estimate
 from qsmc.results.result import Result
 from qsmc.results.tables import write_csv
@@ -40,7 +41,7 @@ def test_observables_keep_every_digit_and_leave_the_unknown_empty():
 
 @pytest.mark.parametrize("text", ["=1+1", "+1", "-a", "@SUM(A1)", " =1", "\tx", '=a,"b"\nc'])
 def test_text_that_a_spreadsheet_would_run_stays_text(text):
-    result = made_up(text, {text: text}, {text: Estimate(1, 0)}, findings=[text])
+    result = made_up(text, {text: text}, {text: Estimate(1, 0)}, findings=[Finding(text, "")])
     (row,) = table([result], "observables")
     safe = f"'{text}"
     assert row["model"] == row[safe] == row["observable"] == row["warnings"] == safe

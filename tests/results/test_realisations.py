@@ -11,6 +11,7 @@ import pytest
 
 import qsmc
 from qsmc.cli.main import exit_code
+from qsmc.findings import Finding
 from qsmc.quantities import Estimate
 
 
@@ -76,10 +77,12 @@ def test_a_warning_or_a_bound_in_one_realisation_stays():
     results = [qsmc.solve(disordered(random)) for _ in range(3)]
     bounds = dict.fromkeys(("lifetime", "log10_lifetime"), Estimate(1, np.nan, lower_bound=True))
     results[1] = replace(
-        results[1], observables={**results[1].observables, **bounds}, findings=["odd: very"]
+        results[1],
+        observables={**results[1].observables, **bounds},
+        findings=[Finding("odd", "very")],
     )
     (found,) = averaged(results)
-    assert found.warnings == ["odd: very (in 1 of 3 realisations)"]
+    assert found.warnings == ("odd: very (in 1 of 3 realisations)",)
     assert found.observables["lifetime"].lower_bound
 
 

@@ -25,7 +25,7 @@ class Third(Reinsertion):
 def test_it_is_run_stored_compared_and_plotted(tmp_path, monkeypatch):
     monkeypatch.setitem(OPTIONS, "third", Options)
     monkeypatch.setitem(sys.modules, "qsmc.samplers.third", SimpleNamespace(SAMPLER=Third))
-    monkeypatch.setitem(checks.METHODS, "third", checks.METHODS["reinsertion"])
+    monkeypatch.setitem(checks._METHODS, "third", checks._METHODS["reinsertion"])
     model = qsmc.model("contact", size=20, lam=1.2)
     qsmc.simulate(model, method="third", flavour="x", events=1e6, seed=1, output=tmp_path / "a.h5")
     (run,) = results = qsmc.load(tmp_path / "a.h5", method="third")

@@ -13,7 +13,7 @@ import pytest
 
 import qsmc
 from qsmc.store import disk as stale
-from qsmc.study import checkpoints as opening
+from qsmc.study import checkpoints
 
 OUT, FOLDER = Path("out.h5"), Path("out.h5.shards")
 NEIGHBOUR = FOLDER / "0-of-1.h5"
@@ -136,7 +136,8 @@ def test_a_file_that_stays_stale_is_not_taken_for_damaged(study, monkeypatch):
 def an_hour_ahead(monkeypatch):
     def run(tables, **options):
         with monkeypatch.context() as patch:
-            patch.setattr(opening, "time", SimpleNamespace(time=lambda: time.time() + 3600))
+            clock = SimpleNamespace(time=lambda: time.time() + 3600, monotonic=time.monotonic)
+            patch.setattr(checkpoints, "time", clock)
             qsmc.run(tables, **options)
 
     return run

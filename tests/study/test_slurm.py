@@ -237,6 +237,7 @@ def with_slurm(shared):
 
 
 @pytest.mark.cluster
+@pytest.mark.xdist_group("slurm")
 def test_slurm_obeys_the_options_and_gets_one_array(study, run_file, with_slurm):
     path = run_file(study(events=1e14), f"{AWKWARD}.toml")
     submit = shlex.join([sys.executable, "-m", "qsmc", "submit", str(path), "--shards=2"])
@@ -259,6 +260,7 @@ def test_slurm_obeys_the_options_and_gets_one_array(study, run_file, with_slurm)
 
 
 @pytest.mark.cluster
+@pytest.mark.xdist_group("slurm")
 def test_an_array_outlives_its_time_limit_and_equals_a_local_run(
     study, lasting, run_file, with_slurm, bits, names
 ):

@@ -15,6 +15,14 @@ from qsmc.study import stopping, threshold
 STAR = {"edges": nx.star_graph(40)}
 
 
+SMALL = {"size": 20, "events": 3e5, "precision": 0.02}
+
+
+@pytest.fixture(scope="module")
+def unbroken():
+    return qsmc.threshold("contact", **SMALL, seed=1)
+
+
 def summary(found):
     return found.as_json(), [(each.parameters["lam"], each.events) for each in found.results]
 
@@ -39,8 +47,7 @@ def test_any_rate_is_found_from_a_far_guess(rate, given):
     assert found.rate == rate and abs(peak.rate.value - truth.rate.value) < 4 * peak.rate.error
 
 
-def test_a_stopped_search_ends_as_an_unbroken_one(monkeypatch):
-    unbroken = qsmc.threshold("sis_network", **STAR, seed=1)
+def test_a_stopped_search_ends_as_an_unbroken_one(unbroken, monkeypatch):
     decide, rounds = threshold.PeakSearch.__call__, []
 
     def one_new_round(search, outcomes):
@@ -54,14 +61,14 @@ def test_a_stopped_search_ends_as_an_unbroken_one(monkeypatch):
     stops = 0
     while True:
         try:
-            resumed = qsmc.threshold("sis_network", **STAR, seed=1, output="a.h5")
+            resumed = qsmc.threshold("contact", **SMALL, seed=1, output="a.h5")
             break
         except qsmc.Interrupted:
             stops += 1
     assert stops >= 2 and summary(resumed) == summary(unbroken)
 
 
-def test_a_search_that_is_stopped_in_mid_round_keeps_its_work(monkeypatch):
+def test_a_search_that_is_stopped_in_mid_round_keeps_its_work(unbroken, monkeypatch):
     checks = count()
 
     def check(_):
@@ -70,33 +77,36 @@ def test_a_search_that_is_stopped_in_mid_round_keeps_its_work(monkeypatch):
 
     with monkeypatch.context() as patch, pytest.raises(qsmc.Interrupted):
         patch.setattr(stopping.Stop, "check", check)
-        qsmc.threshold("contact", size=50, seed=1, output="a.h5", workers=1)
+        qsmc.threshold("contact", **SMALL, seed=1, output="a.h5", workers=1)
     kept = sum(each.events for each in qsmc.load("a.h5"))
-    resumed = qsmc.threshold("contact", size=50, output="a.h5")
+    resumed = qsmc.threshold("contact", **SMALL, output="a.h5")
     assert 0 < kept < sum(each.events for each in resumed.results)
-    assert summary(resumed) == summary(qsmc.threshold("contact", size=50, seed=1))
+    assert summary(resumed) == summary(unbroken)
 
 
 def test_a_finer_precision_builds_on_the_work_that_is_there():
-    coarse = qsmc.threshold("sis_network", **STAR, precision=0.02, seed=1, output="a.h5")
+    coarse = qsmc.threshold("contact", size=20, precision=0.02, seed=1, output="a.h5")
     before = dict(summary(coarse)[1])
-    again = qsmc.threshold("sis_network", **STAR, precision=0.02, output="a.h5")
+    again = qsmc.threshold("contact", size=20, precision=0.02, output="a.h5")
     assert dict(summary(again)[1]) == before
-    fine = qsmc.threshold("sis_network", **STAR, precision=0.005, output="a.h5")
+    fine = qsmc.threshold("contact", size=20, precision=0.002, output="a.h5")
     after = dict(summary(fine)[1])
     assert all(after[rate] >= events for rate, events in before.items())
-    assert fine.peaks[0].rate.error <= 0.005 * fine.peaks[0].rate.value
+    assert sum(after.values()) > sum(before.values())
+    assert fine.peaks[0].rate.error <= 0.002 * fine.peaks[0].rate.value
     assert qsmc.scaling(qsmc.load("a.h5")).peaks == fine.peaks
 
 
 def test_a_budget_that_is_too_small_is_reported():
-    found = qsmc.threshold("sis_network", **STAR, precision=1e-4, events=1e6, seed=1)
-    assert any(warning.startswith("precision not reached") for warning in found.warnings)
+    found = qsmc.threshold("contact", size=20, precision=1e-4, events=3e5, seed=1)
+    assert "precision not reached" in [each.kind for each in found.findings]
 
 
 def test_the_command_prints_the_peak_and_the_marks(cli, names):
     nx.write_edgelist(STAR["edges"], "star.txt", data=False)
-    done = cli("threshold", "sis_network", "edges=star.txt", "--seed", 1, "-o", "star.h5")
+    done = cli(
+        "threshold", "sis_network", "edges=star.txt", "--events", 5e5, "--seed", 1, "-o", "star.h5"
+    )
     assert done.code == 0 and "Susceptibility peaks" in done.out
     assert f"{40**-0.5:.5}" in done.out and f"{2 / 41:.4}" in done.out
     assert names() == ["star-threshold.png", "star.h5", "star.txt"]

@@ -3,8 +3,10 @@
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from qsmc.errors import InputError, Interrupted
@@ -25,7 +27,6 @@ from qsmc.study.points import (
     share_of,
     simulated_point,
 )
-from qsmc.study.policies import Policy
 from qsmc.study.scheduler import Scheduler
 from qsmc.study.stopping import Stop
 from qsmc.study.workers import Runner, Threads
@@ -216,36 +217,42 @@ def run(
         return carry_out(points, how, stop)
 
 
-def carry_out(study: Study, how: Execution, stop: Stop, policy: Policy | None = None) -> Results:
+def carry_out(study: Study, how: Execution, stop: Stop) -> Results:
     """Run or resume a study, and whatever its policy adds. Returns the results of all that."""
-    if how.output is None:
-        return Results(_in_memory(study, how, stop.check, policy))
+    try:
+        if how.output is not None:
+            return _in_a_file(study, how, stop.check)
+        if study.policy is None:
+            return Results(_in_memory(study, how, stop.check))
+        # A policy may extend any point, and the states of them all need not fit the memory.
+        with TemporaryDirectory(prefix="qsmc-", ignore_cleanup_errors=True) as folder:
+            return _in_a_file(study, replace(how, output=Path(folder, "study.h5")), stop.check)
+    except Interrupted as cause:
+        if how.output is None:
+            raise Interrupted(f"{cause}; there is no output file, so nothing is saved") from None
+        raise Interrupted(f"{cause}; the work is saved, and the same command resumes") from None
+
+
+def _in_a_file(study: Study, how: Execution, check_stop: Callable[[], None]) -> Results:
     from qsmc.results.loading import load  # h5py is slow to import
     from qsmc.store.folders import shard_path
     from qsmc.study.checkpoints import opened
 
+    assert how.output is not None
     if how.overwrite or not how.output.exists():  # before a file is touched
         todo = share_of(study.points, how.shard)
         memory.check(todo, _threads(how), keeps_states=True, warn=False)
-    try:
-        with closing(_runner(how)) as runner, opened(study, policy, how, stop.check) as output:
-            if output is not None:
-                _schedule(output, runner, how, stop.check)
-    except Interrupted as cause:
-        raise Interrupted(f"{cause}; the work is saved, and the same command resumes") from None
+    with closing(_runner(how)) as runner, opened(study, how, check_stop) as output:
+        if output is not None:
+            _schedule(study, output, runner, how, check_stop)
     return load(how.output if how.shard is None else shard_path(how.output, how.shard))
 
 
-def _in_memory(
-    study: Study, how: Execution, check_stop: Callable[[], None], policy: Policy | None = None
-) -> list[Result]:
-    output = Output(study.points, drawn_seed() if study.seed is None else study.seed, policy)
-    try:
-        with closing(_runner(how)) as runner:
-            _schedule(output, runner, how, check_stop)
-    except Interrupted as cause:
-        raise Interrupted(f"{cause}; there is no output file, so nothing is saved") from None
-    return [output.results[point.key] for point in output.points]
+def _in_memory(study: Study, how: Execution, check_stop: Callable[[], None]) -> list[Result]:
+    output = Output(study.points, drawn_seed() if study.seed is None else study.seed)
+    with closing(_runner(how)) as runner:
+        _schedule(study, output, runner, how, check_stop)
+    return [output.results[point.key] for point in study.points]
 
 
 def _threads(how: Execution) -> int:
@@ -261,7 +268,7 @@ def _runner(how: Execution) -> Runner:
 
 
 def _schedule(
-    output: Output, runner: Runner, how: Execution, check_stop: Callable[[], None]
+    study: Study, output: Output, runner: Runner, how: Execution, check_stop: Callable[[], None]
 ) -> None:
     memory.check(output.todo, _threads(how), output.keeps_states)
     replicas = sum(len(numbers) for point, numbers in output.todo.items() if point.settings)
@@ -271,7 +278,7 @@ def _schedule(
             replicas,
             runner.workers(),
         )
-    Scheduler(output, runner, check_stop, how.progress).run()
+    Scheduler(output, runner, study.policy, check_stop, how.progress).run()
 
 
 def output_path(output: str | PathLike[str] | None) -> Path | None:

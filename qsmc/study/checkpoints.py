@@ -35,7 +35,6 @@ from qsmc.store.snapshot import Snapshot
 from qsmc.store.writing import Draft
 from qsmc.study.jobs import Job, Output, outcomes_of
 from qsmc.study.points import Execution, Point, Share, Study, drawn_seed, replica_numbers, share_of
-from qsmc.study.policies import Policy
 
 log = logging.getLogger("qsmc")
 
@@ -57,18 +56,19 @@ it would otherwise be requeued for ever."""
 class FileOutput(Output):
     """Writes each point to the draft as it ends, and publishes at intervals."""
 
+    keeps_states = True
+
     def __init__(
         self,
         study: Study,
-        policy: Policy | None,
         draft: Draft,
         contents: Contents,
         todo: Share,
         plans: Mapping[str, dict[str, Any]],
         interval: float | None,
     ) -> None:
-        super().__init__(study.points, contents.seed, policy)
-        self.todo, self.keeps_states, self._plans = todo, True, plans
+        super().__init__(study.points, contents.seed)
+        self.todo, self._plans, self._holds_results = todo, plans, study.policy is not None
         self._draft, self._contents, self._interval = draft, contents, interval
         self._entries = dict(contents.entries)
         self._left = len(todo)
@@ -84,7 +84,8 @@ class FileOutput(Output):
         for point in self.todo:
             entry = self._entries[point.key]
             self._entries[point.key] = replace(entry, options=point.options, finished=False)
-        self._left = len(self.todo)
+        self._left, self._began = len(self.todo), time.monotonic()
+        self._contents = replace(self._contents, stalls=0)
 
     def events_done(self, point: Point) -> int:
         mine = self.todo[point]
@@ -104,7 +105,7 @@ class FileOutput(Output):
     def finish(self, job: Job, result: Result | None) -> None:
         self._draft.put(self._work(job, result))
         self._left -= 1
-        if result and self.policy:
+        if result and self._holds_results:
             self.results[job.point.key] = result
 
     def is_due(self) -> bool:
@@ -250,7 +251,7 @@ def _change(
 
 @contextmanager
 def opened(
-    study: Study, policy: Policy | None, how: Execution, check_stop: Callable[[], None]
+    study: Study, how: Execution, check_stop: Callable[[], None]
 ) -> Iterator[FileOutput | None]:
     """Claim the output and take up the work so far. None means that the file is as it should be."""
     assert how.output is not None
@@ -263,7 +264,7 @@ def opened(
         for rival, holder in claims.writers(rivals, check_stop).items():
             if holder.task == "run":
                 raise claims.busy(rival, holder)
-        take_up = partial(_take_up, study, policy, how, claim, stack, check_stop)
+        take_up = partial(_take_up, study, how, claim, stack, check_stop)
         # A shard needs little of its neighbours, and reads them whole only if that is damaged.
         files = _existing(how, lambda each: how.shard is None or each == path)
         try:
@@ -283,7 +284,6 @@ def opened(
 
 def _take_up(
     study: Study,
-    policy: Policy | None,
     how: Execution,
     claim: Claim,
     stack: ExitStack,
@@ -291,7 +291,7 @@ def _take_up(
     files: Mapping[Path, Snapshot],
 ) -> FileOutput | None:
     """Publish a first checkpoint with all of this process's work so far."""
-    path, own = claim.path, files.get(claim.path)
+    path, own, policy = claim.path, files.get(claim.path), study.policy
     wanted, records = wanted_entries(study.points)
     seed = _seed(study, how, stored_seed(files.values(), wanted, records, study.seed))
     mine = share_of(study.points, how.shard)
@@ -301,11 +301,11 @@ def _take_up(
         key: result_of(each) for key, each in held.items() if policy and each.entry.finished
     }
     if own and own.path == path and not _todo(mine, entries) and _is_up_to_date(own, entries):
-        if not policy or not (steps := policy(outcomes_of(study.points, [*finished.values()]))):
+        if not policy or not (steps := policy(outcomes_of(study.points, finished))):
             log.info("%s is complete; there is nothing to do", path)
             return None
         further = replace(study, points=[step.point for step in steps])
-        return _take_up(further, policy, how, claim, stack, check_stop, files)
+        return _take_up(further, how, claim, stack, check_stop, files)
     if any(entry.started for entry in entries.values()):
         log.info("resuming %s", path)
 
@@ -324,7 +324,7 @@ def _take_up(
     contents = Contents(entries, seed, how.shard, began=began, saved=now, stalls=stalls)
     draft.publish(contents, last=False)
     todo = _todo(mine, entries)
-    output = FileOutput(study, policy, draft, contents, todo, plans, how.checkpoint_every)
+    output = FileOutput(study, draft, contents, todo, plans, how.checkpoint_every)
     for key, result in finished.items():  # in memory, since the files are about to be closed
         estimates = held[key].stored("estimates")
         output.results[key] = replace(result, tallies=held[key].tallies(), **estimates)

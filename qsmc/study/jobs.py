@@ -1,7 +1,7 @@
 """A point while it is being worked on, and where its work comes from and goes to."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from qsmc.models.base import Model
@@ -11,7 +11,7 @@ from qsmc.samplers.interface import Plan
 from qsmc.samplers.options import Settings, share
 from qsmc.store.contents import Replica
 from qsmc.study.points import Point, share_of
-from qsmc.study.policies import Outcome, Policy, first_step
+from qsmc.study.policies import Outcome, first_step
 
 
 @dataclass(eq=False)
@@ -77,19 +77,19 @@ class Job:
 class Output:
     """Holds the results in memory. Every point starts afresh."""
 
-    def __init__(self, points: Sequence[Point], seed: int | None, policy: Policy | None) -> None:
-        self.points, self.seed, self.policy = points, seed, policy
+    keeps_states = False
+    """Whether the samplers' states are saved, so that a point can go on later."""
+
+    def __init__(self, points: Sequence[Point], seed: int | None) -> None:
+        self.points, self.seed = points, seed
         self.todo = share_of(points, None)
         """The points that this process is to work on, with the numbers of their replicas."""
-        self.keeps_states = policy is not None
-        """Whether the samplers' states are kept, so that a finished point can go on."""
         self.results: dict[str, Result] = {}
-        self._finished: dict[str, Job] = {}
+        """Of the finished points, by key."""
 
     def outcomes(self) -> list[Outcome]:
         """Of all the points, once they are finished."""
-        results = [self.results[point.key] for point in self.points]
-        return outcomes_of(self.points, results)
+        return outcomes_of(self.points, self.results)
 
     def ask_for(self, points: Sequence[Point]) -> None:
         """Make these the study's points. They include the old ones, perhaps with more events."""
@@ -99,19 +99,16 @@ class Output:
 
     def events_done(self, point: Point) -> int:
         """How many events this process's replicas of a point have made, before it is opened."""
-        return (self.results[point.key].events or 0) if point.key in self.results else 0
+        return 0
 
     def open(self, point: Point) -> Job:
         """A point with the work that it already has."""
-        before = self._finished.pop(point.key, None)
-        return replace(before, point=point) if before else Job(point, self.todo[point])
+        return Job(point, self.todo[point])
 
     def finish(self, job: Job, result: Result | None) -> None:
         """Take a point that needs no more work here. A part of a point has no result."""
         assert result is not None
         self.results[job.point.key] = result
-        if self.keeps_states:
-            self._finished[job.point.key] = job
 
     def is_due(self) -> bool:
         """Whether it is time for a checkpoint."""
@@ -124,6 +121,5 @@ class Output:
         """Save for the last time."""
 
 
-def outcomes_of(points: Sequence[Point], results: Sequence[Result]) -> list[Outcome]:
-    pairs = zip(points, results, strict=True)
-    return [Outcome(first_step(point), result.findings, result) for point, result in pairs]
+def outcomes_of(points: Sequence[Point], results: Mapping[str, Result]) -> list[Outcome]:
+    return [Outcome(first_step(x), results[x.key].findings, results[x.key]) for x in points]

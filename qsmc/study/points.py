@@ -95,6 +95,8 @@ class Study:
 
     points: Sequence[Point]
     seed: int | None = None
+    policy: Callable[[Any], Sequence[Any]] | None = None
+    """A `Policy` that may ask for more, once these points are finished."""
 
     @property
     def is_random(self) -> bool:

@@ -40,10 +40,15 @@ class Scheduler:
     """One pass over a study's points."""
 
     def __init__(
-        self, output: Output, runner: Runner, check_stop: Callable[[], None], progress: bool | None
+        self,
+        output: Output,
+        runner: Runner,
+        policy: Policy | None,
+        check_stop: Callable[[], None],
+        progress: bool | None,
     ) -> None:
         self._output, self._runner, self._check_stop = output, runner, check_stop
-        self._shows_progress = progress
+        self._policy, self._shows_progress = policy, progress
         self._estimator = Threads(1)
         self._live: dict[Job, deque[int]] = {}
         """The open points, oldest first, each with the replicas that wait for a task."""
@@ -96,8 +101,7 @@ class Scheduler:
     def _goes_on(self) -> bool:
         """Whether the study's own policy asks for more, now that all its points are finished."""
         self._progress.close()
-        policy = self._output.policy
-        return policy is not None and self._follow([policy], self._output.outcomes())
+        return self._policy is not None and self._follow([self._policy], self._output.outcomes())
 
     def _follow(self, policies: Iterable[Policy], outcomes: Sequence[Outcome]) -> bool:
         """Begin the steps that the first willing policy asks for. False if there are none."""
@@ -129,7 +133,7 @@ class Scheduler:
             self._dispatch()
 
     def _dispatch(self) -> None:
-        """Fill the runner's queue: with exact points, then tasks, then newly opened points."""
+        """Fill the runner's queue: with exact points, then waiting replicas, then newly opened points."""
         if self._stopping:
             return
         self._runner.poll()
@@ -194,7 +198,11 @@ class Scheduler:
         self._finish(job, result)
 
     def _begin(self, job: Job, step: Step) -> None:
+        is_ready = job in self._steps and job.plan is not None
         self._steps[job], job.stage, settings = step, step.events, job.settings
+        if is_ready:
+            self._queue_replicas(job)
+            return
         if step.method != settings.method:
             settings = checked({"method": step.method, **{n: getattr(settings, n) for n in EFFORT}})
         task = partial(workers.prepare, settings=settings, plan=job.plan, halt=self._halt)
@@ -205,6 +213,9 @@ class Scheduler:
             self._follow(POINT_POLICIES, [Outcome(self._steps[job], [plan])])
             return
         job.plan = plan
+        self._queue_replicas(job)
+
+    def _queue_replicas(self, job: Job) -> None:
         self._live[job].extend(filter(job.is_due, job.numbers))
         self._end_step_if_done(job)
 

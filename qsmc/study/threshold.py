@@ -295,8 +295,8 @@ def find(request: Request, how: Execution, stop: Stop) -> Scaling:
     else:
         budgets = _first(search)
         log.info("%s", _progress(search.rate, {}, budgets))
-    study = Study(search.points(budgets), seed)
-    found = scaling(carry_out(study, replace(how, extend=True), stop, search), rate=search.rate)
+    study = Study(search.points(budgets), seed, search)
+    found = scaling(carry_out(study, replace(how, extend=True), stop), rate=search.rate)
     return replace(found, findings=[*found.findings, *_shortfalls(found, search)])
 
 

@@ -1,10 +1,8 @@
 """A limit on the memory of the process, checked before each large allocation."""
 
-import mmap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from pathlib import Path
 
 _LIMIT: ContextVar[int | None] = ContextVar("memory_limit", default=None)
 SMALL = 2**20
@@ -67,7 +65,6 @@ def require_memory(size: float) -> None:
 
 
 def _resident() -> int:
-    try:
-        return int(Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE
-    except OSError:  # only Linux tells
-        return 0
+    import psutil  # only a process under a limit should wait for it
+
+    return int(psutil.Process().memory_info().rss)

@@ -1,10 +1,15 @@
-"""How much of the machine this process was given."""
+"""How much of the machine this process was given.
+
+The cgroups are read here because joblib and Dask look at one group each, and so miss the limits
+that Slurm and systemd set on the groups around it.
+"""
 
 import math
 import os
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path, PurePosixPath
 
 MAX_WORKERS = 4096
@@ -54,31 +59,39 @@ def memory_limit() -> int | None:
 
 
 def memory_in_use() -> int:
-    """The bytes of this process that the kernel cannot drop to make room; 0 if it does not say."""
-    sizes = (line.split()[1] for line in _lines("status") if line.startswith("RssAnon:"))
-    return 1024 * int(next(sizes, 0))
+    """The bytes of this process that the kernel cannot drop to make room."""
+    import psutil  # only a run under a memory limit should wait for it
+
+    sizes = psutil.Process().memory_info()
+    return int(sizes.rss - getattr(sizes, "shared", 0))
 
 
-def _cgroups(controller: str) -> Iterator[Path]:
+def _cgroups(controller: str) -> tuple[Path, ...]:
     """The folders of this process's cgroups, v1 and v2, and of the visible ones around them."""
-    own = {}
-    for line in _lines("cgroup"):
+    return _folders(controller, _process_file("cgroup"), _process_file("mountinfo"))
+
+
+@lru_cache(maxsize=4)  # every exact point asks, and parsing takes longer than a small solution
+def _folders(controller: str, groups: str, mounts: str) -> tuple[Path, ...]:
+    own, folders = {}, list[Path]()
+    for line in groups.splitlines():
         controllers, _, path = line.partition(":")[2].partition(":")
         if not controllers or controller in controllers.split(","):
             own["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
-    for system, options, root, folder in _mounts():
+    for system, options, root, folder in _mounts(mounts):
         if system not in own or (system == "cgroup" and controller not in options):
             continue
         # A container mounts only its own part of the tree, whose place in the whole is `root`.
         if own[system].is_relative_to(root):
             inner = own[system].relative_to(root)
             if ".." not in inner.parts:
-                yield from (folder / part for part in (inner, *inner.parents))
+                folders += (folder / part for part in (inner, *inner.parents))
+    return tuple(folders)
 
 
-def _mounts() -> Iterator[tuple[str, list[str], str, Path]]:
+def _mounts(text: str) -> Iterator[tuple[str, list[str], str, Path]]:
     """Each mount's file system, options, root and mount point, as proc(5) lays them out."""
-    for line in _lines("mountinfo"):
+    for line in text.splitlines():
         mount, _, source = (part.split(" ") for part in line.partition(" - "))
         if len(mount) >= 5:
             root, folder = (
@@ -88,11 +101,11 @@ def _mounts() -> Iterator[tuple[str, list[str], str, Path]]:
             yield source[0], source[-1].split(","), root, Path(folder)
 
 
-def _lines(name: str) -> list[str]:
+def _process_file(name: str) -> str:
     try:
-        return os.fsdecode((PROCESS / name).read_bytes()).splitlines()
+        return os.fsdecode((PROCESS / name).read_bytes())
     except OSError:  # not Linux
-        return []
+        return ""
 
 
 def _numbers(group: Path, *names: str) -> list[int]:

@@ -13,7 +13,7 @@ _HOMES = {
     "birth_death": "exact.chain",
     "from_generator": "exact.chain",
     "from_transition_matrix": "exact.discrete_time",
-    "SolverError": "exact.errors",
+    "SolverError": "exact.convergence",
     "Absorption": "exact.first_passage",
     "absorption": "exact.first_passage",
     "Evolution": "exact.master_equation",
@@ -21,7 +21,7 @@ _HOMES = {
     "evolve": "exact.master_equation",
     "memory_limit": "exact.memory",
     "require_memory": "exact.memory",
-    "pseudo_stationary": "exact.pseudostationary",
+    "pseudo_stationary": "exact.solution",
     "relaxation_rate": "exact.relaxation",
     "ScalingFunction": "exact.scaling",
     "scaling_function": "exact.scaling",
@@ -52,15 +52,14 @@ __all__ = [
 
 if TYPE_CHECKING:
     from exact.chain import Chain, birth_death, from_generator
+    from exact.convergence import SolverError
     from exact.discrete_time import from_transition_matrix
-    from exact.errors import SolverError
     from exact.first_passage import Absorption, absorption
     from exact.master_equation import Evolution, checked_times, evolve
     from exact.memory import memory_limit, require_memory
-    from exact.pseudostationary import pseudo_stationary
     from exact.relaxation import relaxation_rate
     from exact.scaling import ScalingFunction, scaling_function
-    from exact.solution import Solution, solve
+    from exact.solution import Solution, pseudo_stationary, solve
 else:
 
     def __getattr__(name: str) -> object:

@@ -16,11 +16,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from exact import sparse_solver
-from exact.arrays import Floats, Ints, Mask, log, log_sum
+from exact.arrays import Floats, Indices, Ints, Mask, log, log_sum
 from exact.chain import Chain, within
 from exact.compiling import kernel
-from exact.eigenmode import Mode
-from exact.ordering import Indices
+from exact.convergence import Mode
 
 TIE = 1e-11
 """Decay rates that differ by less than this share are taken to be equal."""

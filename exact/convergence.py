@@ -1,14 +1,13 @@
-"""When a method that only multiplies by the generator may stop."""
+"""How a method ends: with the slowest mode of an irreducible chain, or with an error."""
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from exact.arrays import Floats, log
 from exact.chain import Chain
-from exact.eigenmode import Mode
-from exact.errors import SolverError
 
 TINY = 1e-300
 """Probabilities below this are set to 0, because subnormal numbers are slow."""
@@ -18,11 +17,36 @@ SLICE = 2e8
 """Multiply-adds in one call of a kernel, which cannot be interrupted."""
 
 
+class Mode(NamedTuple):
+    """The slowest eigenvector, which sums to 1, and its decay rate, as natural logarithms."""
+
+    log_vector: Floats
+    log_rate: float
+    iterations: int
+
+
+class SolverError(RuntimeError):
+    """A method did not converge, or would need more memory or work than it may use.
+
+    Bad input is a `ValueError` instead.
+
+    Examples
+    --------
+    >>> chain = exact.birth_death([0, 2, 0], [0, 1, 3])
+    >>> try:
+    ...     exact.evolve(chain, start=1, times=[100], max_work=1)
+    ... except exact.SolverError:
+    ...     print("too much work")
+    too much work
+    """
+
+
 def iterate_to_limit(chain: Chain, advance: Callable[[Floats, int], None], name: str) -> Mode:
     """Advance a distribution in place until each state's probability has stopped changing.
 
-    The steps between two comparisons grow with those made so far, at an eighth of their number. A
-    slow mode then shows in the change, though it would hide in that of one step.
+    This serves the methods that only multiply by the generator. The steps between two comparisons
+    grow with those made so far, at an eighth of their number. A slow mode then shows in the change,
+    though it would hide in that of one step.
     """
     vector = np.zeros(len(chain))
     vector[np.argmin(chain.total)] = 1

@@ -5,12 +5,10 @@ Here r_n is the flow into state n, w_n its rate of leaving and r_0 the flow into
 
 import numpy as np
 
-from exact.arrays import Floats, Mask
+from exact.arrays import Floats, Indices, Mask
 from exact.chain import Chain
 from exact.compiling import kernel
-from exact.convergence import TINY, iterate_to_limit
-from exact.eigenmode import Mode
-from exact.ordering import Indices
+from exact.convergence import TINY, Mode, iterate_to_limit
 
 DEFAULT_A = 0.1
 
@@ -18,20 +16,10 @@ DEFAULT_A = 0.1
 def slowest_mode(chain: Chain, a: float) -> Mode:
     """The QS distribution of an irreducible chain."""
     into, spare, is_shifted = chain._arrivals, np.empty(len(chain)), np.zeros(len(chain), bool)
+    rows = into.indptr, into.indices, into.data
 
     def advance(vector: Floats, steps: int) -> None:
-        _relax(
-            into.indptr,
-            into.indices,
-            into.data,
-            chain.total,
-            chain.loss,
-            a,
-            vector,
-            spare,
-            is_shifted,
-            steps,
-        )
+        _relax(*rows, chain.total, chain.loss, a, vector, spare, is_shifted, steps)
 
     return iterate_to_limit(chain, advance, f"the iteration with a = {a:g}")
 

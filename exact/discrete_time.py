@@ -19,7 +19,7 @@ from scipy.sparse.linalg import ArpackError, eigs
 from exact.arrays import Floats, Ints
 from exact.chain import Chain, assembled, first_bad, square_matrix, within
 from exact.classes import TIE, classes_of
-from exact.errors import SolverError
+from exact.convergence import SolverError
 from exact.integrator import CONVERGED
 from exact.solution import Solution, solve
 

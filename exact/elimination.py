@@ -14,9 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from exact import extended_range
-from exact.arrays import Floats, Ints
+from exact.arrays import Floats, Indices, Ints
 from exact.chain import Chain
 from exact.compiling import inline, kernel
+from exact.convergence import SLICE
 from exact.extended_range import (
     ZERO_LEVEL,
     Extended,
@@ -29,10 +30,7 @@ from exact.extended_range import (
     times,
 )
 from exact.memory import require_memory
-from exact.ordering import Indices, Pattern
-
-SLICE = 2e8
-"""Multiply-adds in one call of the kernel, which cannot be interrupted."""
+from exact.ordering import Pattern
 
 Rows = tuple[Indices, Indices, Floats]
 

@@ -11,19 +11,16 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from exact.arrays import Floats, log_sum
+from exact.arrays import Floats, Indices, log_sum
 from exact.chain import Chain
 from exact.compiling import kernel
-from exact.eigenmode import Mode
-from exact.errors import SolverError
+from exact.convergence import TINY, Mode, SolverError
 from exact.memory import require_memory
-from exact.ordering import Indices
 
 MEMORY = 16
 """How many earlier steps the acceleration combines."""
 MAX_STEPS = 3000
 TOLERANCE = 2e-13
-TINY = 1e-300
 
 
 def slowest_mode(chain: Chain, tolerance: float = 0.0) -> Mode:
@@ -83,14 +80,8 @@ def _swept(
     value, which stalls a chain that is absorbed faster than it moves.
     """
     result, shift = vector.copy(), 0.99 * min(rate, total.min())
-    _sweep(
-        rows.indptr,
-        rows.indices,
-        rows.data,
-        total - shift,
-        (rate - shift) * vector + source,
-        result,
-    )
+    inflow = (rate - shift) * vector + source
+    _sweep(rows.indptr, rows.indices, rows.data, total - shift, inflow, result)
     return np.maximum(result / result.sum(), TINY)
 
 

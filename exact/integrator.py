@@ -9,8 +9,8 @@ import numpy as np
 from exact import extended_range, sparse_solver, uniformisation
 from exact.arrays import Floats, log
 from exact.chain import Chain
+from exact.convergence import SolverError
 from exact.elimination import factorise, substitute
-from exact.errors import SolverError
 from exact.krylov import DIMENSION, Resolvent, Subspace
 from exact.memory import require_memory
 from exact.ordering import MAX_WORK, FillsIn, Pattern, pattern

@@ -10,14 +10,13 @@ import math
 import numpy as np
 
 from exact import extended_range
-from exact.arrays import Floats, log_sum
+from exact.arrays import Floats, Indices, log_sum
 from exact.chain import Chain
 from exact.compiling import kernel
-from exact.eigenmode import Mode
+from exact.convergence import Mode, SolverError
 from exact.elimination import Factors, factorise, substitute
-from exact.errors import SolverError
 from exact.extended_range import LOG_UP, ZERO_LEVEL, Extended, add, double, tidy
-from exact.ordering import Indices, pattern
+from exact.ordering import pattern
 
 EPSILON = float(np.finfo(float).eps)
 ROUND = 5

@@ -3,23 +3,20 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 from scipy.sparse.linalg import spilu
 
-from exact.arrays import Ints
+from exact.arrays import Indices, Ints
 from exact.chain import Chain
 from exact.compiling import kernel
-from exact.errors import SolverError
+from exact.convergence import SolverError
 from exact.memory import require_memory
 
 MAX_FILL = 120_000_000
 """Pairs of states in a factorisation, at 28 bytes each."""
 MAX_WORK = 1e12
 """Multiply-adds in a factorisation."""
-
-Indices = NDArray[np.int32]
 
 
 class FillsIn(SolverError):

@@ -11,8 +11,8 @@ from exact import discrete_time, sparse_solver
 from exact.arrays import Floats
 from exact.chain import Chain, Start, within
 from exact.classes import TIE, classes_of
+from exact.convergence import SolverError
 from exact.elimination import PlainFactors, factorise
-from exact.errors import SolverError
 from exact.memory import require_memory
 from exact.ordering import FillsIn, pattern
 from exact.solution import living_part

@@ -1,4 +1,4 @@
-"""The quasi-stationary distribution of a chain, by any of the methods."""
+"""The quasi-stationary distribution of a chain by any method, and the pseudo-stationary one."""
 
 import math
 from dataclasses import dataclass, field
@@ -11,8 +11,7 @@ from exact import dickman_vidigal, sparse_solver, uniformisation
 from exact.arrays import Floats, Ints, log, log_sum, power_of_ten
 from exact.chain import Chain, Start, start_distribution, within
 from exact.classes import Method, classes_of, limit, reachable
-from exact.eigenmode import Mode
-from exact.errors import SolverError
+from exact.convergence import Mode, SolverError
 from exact.memory import require_memory
 
 METHODS = ("recurrence", "sparse", "iteration", "master")
@@ -161,6 +160,41 @@ def solve(
         classes.count > 1,
         [(states[members], own) for members, own in dominant],
     )
+
+
+def pseudo_stationary(chain: Chain) -> Floats:
+    """The law with `death[n + 1] p[n + 1] = birth[n] p[n]` on the living states.
+
+    It is the stationary law of the chain with absorption forbidden. That is near the QS
+    distribution where the lifetime is long, and nothing like it elsewhere.
+
+    Parameters
+    ----------
+    chain
+        One-step, with a positive rate each way between neighbouring living states.
+
+    Returns
+    -------
+    numpy.ndarray
+        The probability of each state; 0 for the absorbing ones.
+
+    Examples
+    --------
+    >>> exact.pseudo_stationary(exact.birth_death([0, 2, 0], [0, 1, 3])).round(6)
+    array([0. , 0.6, 0.4])
+    """
+    states, part, _ = living_part(chain, None)
+    if not part._is_one_step:
+        raise ValueError("the pseudo-stationary distribution needs a one-step chain")
+    if part.rates.nnz < 2 * (len(part) - 1):
+        raise ValueError(
+            "the pseudo-stationary distribution needs a positive rate each way"
+            " between all neighbouring living states"
+        )
+    probability = np.zeros(len(chain))
+    immortal = Chain(part.rates, np.zeros(len(part)))
+    probability[states] = solve(immortal).probability if len(part) > 1 else 1
+    return probability
 
 
 def living_part(chain: Chain, start: Start) -> tuple[Ints, Chain, Floats]:

@@ -9,8 +9,7 @@ import numpy as np
 from exact import gauss_seidel, inverse_iteration
 from exact.arrays import Floats
 from exact.chain import Chain
-from exact.eigenmode import Mode
-from exact.errors import SolverError
+from exact.convergence import Mode, SolverError
 from exact.ordering import MAX_WORK, FillsIn, cross_section
 
 MAX_ORDERED = 200_000

@@ -8,12 +8,10 @@ import math
 
 import numpy as np
 
-from exact.arrays import Floats
+from exact.arrays import Floats, Indices
 from exact.chain import Chain
 from exact.compiling import kernel
-from exact.convergence import SLICE, TINY, iterate_to_limit
-from exact.eigenmode import Mode
-from exact.ordering import Indices
+from exact.convergence import SLICE, TINY, Mode, iterate_to_limit
 
 MAX_TICKS = 300.0
 """The mean number of ticks in one series, whose terms must stay within a double's range."""

@@ -1,9 +1,8 @@
 """Every way to a model on a graph: from a user's values, another model, or a result file."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
-from importlib import resources
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,25 +11,30 @@ import numpy as np
 from qsmc.arrays import Floats
 from qsmc.errors import InputError, unknown
 from qsmc.formats.networks.objects import with_numbered_columns
-from qsmc.formats.networks.options import SOURCE, ReadOptions
+from qsmc.formats.networks.options import ReadOptions
 from qsmc.formats.networks.sources import network_from
 from qsmc.formats.site_tables import read_site_table
 from qsmc.models.base import Model, ModelRecord, Value
-from qsmc.models.fields import known_spelling, one_line, within
+from qsmc.models.fields import one_line, within
 from qsmc.models.graphs import starts
 from qsmc.models.graphs.model import GraphModel
-from qsmc.models.graphs.rules import RuleSet, read_rules, with_count_named
-from qsmc.models.graphs.site_values import PER_SITE, is_per_site, site_values
+from qsmc.models.graphs.nodes import PER_SITE, is_per_site, site_values
+from qsmc.models.graphs.rules import RuleSet, read_rules
 from qsmc.models.graphs.starts import Start, is_start
-from qsmc.models.graphs.structure import MAX_SITES, Graph, Lattice, Network, stored_network
+from qsmc.models.graphs.structure import MAX_SITES, SOURCE, Graph, Lattice, Network, stored_network
 from qsmc.models.kinds import GRAPH
-from qsmc.models.outline import ALIASES, OVERRIDES, read_number
-from qsmc.textfiles import parse_toml
-
-# From rules and the values that a user gives to a model on one graph.
+from qsmc.models.outline import OVERRIDES, built_in_file, read_number, under_declared_names
+from qsmc.textfiles import read_toml
 
 LATTICE = ("side", "dim", "boundary")
 ANY_GRAPH = (*LATTICE, *SOURCE)
+
+_GRAPHS: dict[str, dict[str, Value | None]] = {
+    "contact_lattice": {"side": None, "dim": 1},
+    "contact_network": {"edges": None},
+    "sis_network": {"edges": None},
+}
+"""The built-in models, with the parameters that give each its graph."""
 
 
 class Known(NamedTuple):
@@ -40,30 +44,126 @@ class Known(NamedTuple):
     table: Mapping[str, Floats] = {}
 
 
-def needs_graph(name: str) -> InputError:
+class Unplaced(Model):
+    """Rules that have no graph yet, as `qsmc.define` gives them."""
+
+    kind = GRAPH
+
+    def __init__(self, rules: RuleSet, given: Mapping[str, Any]) -> None:
+        self._rules, self._given = rules, _canonical(rules, given, ANY_GRAPH)
+        self.name, self.variables, self.states = rules.name, rules.variables, rules.states
+        defaults = {name: each.written for name, each in rules.parameters.items()}
+        values = (defaults | self._given).items()
+        self.parameters = {name: x for name, x in values if isinstance(x, int | float | str)}
+
+    def with_values(self, values: Mapping[str, Any]) -> Model:
+        new = _canonical(self._rules, values, ANY_GRAPH)
+        return defined(self._rules, _updated(self._rules, self._given, new))
+
+    def check_start(self) -> None:
+        raise _needs_graph(self.name)
+
+
+def summaries() -> list[tuple[str, str, dict[str, Value | None]]]:
+    """Each model's name, description and parameters, with None for those that have no default."""
+    return [
+        (name, _built_in(name).description, {**graph, "lam": None})
+        for name, graph in _GRAPHS.items()
+    ]
+
+
+def unswept(states: Sequence[str]) -> frozenset[str]:
+    """The parameters in which a comma does not part the values of a sweep."""
+    nodes = [f"start.node.{state}" for state in states]
+    return frozenset(["columns", "weight", "start.node", *nodes, *OVERRIDES])
+
+
+def build(source: str | RuleSet, values: Mapping[str, Any], base: Path | None) -> GraphModel:
+    """A built-in model or a user's rules, with values. A path in them is relative to `base`."""
+    rules, allowed = _rules_of(source)
+    model = _bind(rules, _canonical(rules, values, allowed), allowed, base, Known())
+    model.check_values()
+    return model
+
+
+def defined(rules: RuleSet, values: Mapping[str, Any]) -> Model:
+    """The model, or only its rules until the values name a graph."""
+    has_graph = {"side", "edges"} & values.keys() or "side" in rules.parameters
+    return build(rules, values, None) if has_graph else Unplaced(rules, values)
+
+
+def rebuild(record: ModelRecord, parameters: Mapping[str, Any]) -> GraphModel:
+    """A stored model, which needs no other file."""
+    stored = record.definition
+    rules, allowed = _rules_of(read_rules(stored["rules"]) if "rules" in stored else stored["name"])
+    names = enumerate(stored.get("site_values", ()))
+    arrays = {name: record.arrays[f"site_values_{at}"] for at, name in names}
+    table = {name: arrays.pop(name) for name in stored.get("table_columns", ())}
+    network = stored_network(stored, record.arrays) if "source" in stored else None
+    given = {name: value for name, value in parameters.items() if value != PER_SITE}
+    return _bind(
+        rules, _canonical(rules, given | arrays, allowed), allowed, None, Known(network, table)
+    )
+
+
+def changed(model: GraphModel, values: Mapping[str, Any]) -> GraphModel:
+    """The model with other values. What it has read from files is not read again."""
+    rules, allowed = _rules_of(read_rules(model.document) if model.document else model.name)
+    new, graph = _canonical(rules, values, allowed), model.graph
+    arrays = dict(model.site_arrays)
+    table = {name: arrays.pop(name) for name in model.table_columns}
+    moves = any(
+        not (isinstance(new[key], int | str) and new[key] == model.parameters.get(key))
+        for key in new.keys() & {*SOURCE, "side", "dim"}
+    )
+    if moves and (lost := arrays.keys() - new.keys()):
+        raise InputError(f"{min(lost)} is given site by site; give it again for the new graph")
+    old = {k: x for k, x in model.parameters.items() if x != PER_SITE and k not in model.defaults}
+    known = Known(
+        None if moves or isinstance(graph, Lattice) else graph,
+        {} if moves or "sites" in new else table,
+    )
+    given = _updated(rules, old | arrays, new)
+    model = _bind(rules, given, allowed, None, known)
+    model.check_values()
+    return model
+
+
+def _rules_of(source: str | RuleSet) -> tuple[RuleSet, tuple[str, ...]]:
+    """The rules, and the parameters with which they may get a graph."""
+    if isinstance(source, RuleSet):
+        return source, ANY_GRAPH
+    return _built_in(source), LATTICE if "side" in _GRAPHS[source] else SOURCE
+
+
+@cache
+def _built_in(name: str) -> RuleSet:
+    """The file has the usual letter for the active state, but results call its count n."""
+    tables = read_toml(built_in_file(name))
+    empty, active = tables["states"]
+    rules = [
+        {**rule, "equation": rule["equation"].replace(active, "n")} for rule in tables["rules"]
+    ]
+    return read_rules(
+        {**tables, "name": name, "states": [empty, "n"], "start": "n", "rules": rules}
+    )
+
+
+def _needs_graph(name: str) -> InputError:
     return InputError(f"{name} needs a graph: side (and dim) for a lattice, or edges for a network")
 
 
-def canonical(
+def _canonical(
     rules: RuleSet, values: Mapping[str, Any], allowed: tuple[str, ...]
 ) -> dict[str, Any]:
     """The values under their declared names. `allowed` are those that may give the graph."""
-    known = [*allowed, *rules.parameters, "sites", *(OVERRIDES if allowed == ANY_GRAPH else ())]
-    given: dict[str, Any] = {}
-    for key, value in values.items():
-        name = key if is_start(key) else known_spelling(key, known) or ALIASES.get(key, key)
-        if key in rules.states:
-            raise InputError(f"{key} is not a parameter; set its start with start.{key}")
-        if not (is_start(name) or name in known):
-            raise unknown("parameter", key, [*known[:50], "start"])
-        if name in given:
-            raise InputError(f"lam and lambda are the same parameter; give {name} only once")
-        if value is not None:
-            given[name] = list(value) if isinstance(value, Iterator) else value
-    return given
+    names = [*allowed, *rules.parameters, "sites", *(OVERRIDES if allowed == ANY_GRAPH else ())]
+    known, offered = [*names, *filter(is_start, values)], [*names[:50], "start"]
+    given = under_declared_names(values.items(), known, rules.states, offered)
+    return {name: value for name, value in given.items() if value is not None}
 
 
-def updated(rules: RuleSet, old: Mapping[str, Any], new: Mapping[str, Any]) -> dict[str, Any]:
+def _updated(rules: RuleSet, old: Mapping[str, Any], new: Mapping[str, Any]) -> dict[str, Any]:
     """The old values under the new ones. A graph of the other kind replaces all of the old one."""
     replaced = SOURCE if "side" in new else LATTICE if "edges" in new else ()
     placements = starts.overriding(_placements(rules, old), _placements(rules, new))
@@ -72,14 +172,14 @@ def updated(rules: RuleSet, old: Mapping[str, Any], new: Mapping[str, Any]) -> d
     return values | dict(placements.values())
 
 
-def bind(
+def _bind(
     written: RuleSet,
     given: Mapping[str, Any],
     allowed: tuple[str, ...],
     base: Path | None,
     known: Known,
 ) -> GraphModel:
-    """The model, from `canonical` values."""
+    """The model, from `_canonical` values."""
     overrides = {key: one_line(given[key], key) for key in OVERRIDES if key in given}
     rules = read_rules({**written.document, **overrides}) if overrides else written
     graph, shown = _graph(rules, given, allowed, base, known.network)
@@ -104,7 +204,7 @@ def bind(
         parameters=_in_order(shown | overrides | placements),
         definition=rules,
         graph=graph,
-        _values=values,
+        values=values,
         first_start=start,
         written_second_start=second,
         site_arrays={name: value for name, value in chosen.items() if np.ndim(value)},
@@ -146,7 +246,7 @@ def _lattice(
     values = {"dim": 1, "side": None, "boundary": "periodic"} | written | dict(given)
     if values["side"] is None:
         if allowed == ANY_GRAPH:
-            raise needs_graph(rules.name)
+            raise _needs_graph(rules.name)
         missing = [allowed[0], *(name for name in rules.parameters if name not in given)]
         raise InputError(f"{rules.name} needs a value for {' and '.join(missing)}")
     for key in sorted(set(SOURCE).intersection(given)):
@@ -213,109 +313,3 @@ def _starts(
             placements = _placements(rules, {"start": rules.document["second_start"]})
             second = starts.placed(rules, placements, graph, values)[0]
     return start, None if second == start else second, {key: shown[key] for key, _ in own.values()}
-
-
-_GRAPHS: dict[str, dict[str, Value | None]] = {
-    "contact_lattice": {"side": None, "dim": 1},
-    "contact_network": {"edges": None},
-    "sis_network": {"edges": None},
-}
-"""The built-in models, with the parameters that give each its graph."""
-
-
-class Unplaced(Model):
-    """Rules that have no graph yet, as `qsmc.define` gives them."""
-
-    kind = GRAPH
-
-    def __init__(self, rules: RuleSet, given: Mapping[str, Any]) -> None:
-        self._rules, self._given = rules, canonical(rules, given, ANY_GRAPH)
-        self.name, self.variables, self.states = rules.name, rules.variables, rules.states
-        defaults = {name: each.written for name, each in rules.parameters.items()}
-        values = (defaults | self._given).items()
-        self.parameters = {name: x for name, x in values if isinstance(x, int | float | str)}
-
-    def with_values(self, values: Mapping[str, Any]) -> Model:
-        new = canonical(self._rules, values, ANY_GRAPH)
-        return defined(self._rules, updated(self._rules, self._given, new))
-
-    def check_start(self) -> None:
-        raise needs_graph(self.name)
-
-
-def summaries() -> list[tuple[str, str, dict[str, Value | None]]]:
-    """Each model's name, description and parameters, with None for those that have no default."""
-    return [
-        (name, _built_in(name).description, {**graph, "lam": None})
-        for name, graph in _GRAPHS.items()
-    ]
-
-
-def unswept(states: Sequence[str]) -> frozenset[str]:
-    """The parameters in which a comma does not part the values of a sweep."""
-    nodes = [f"start.node.{state}" for state in states]
-    return frozenset(["columns", "weight", "start.node", *nodes, *OVERRIDES])
-
-
-def build(source: str | RuleSet, values: Mapping[str, Any], base: Path | None) -> GraphModel:
-    """A built-in model or a user's rules, with values. A path in them is relative to `base`."""
-    rules, allowed = _rules_of(source)
-    model = bind(rules, canonical(rules, values, allowed), allowed, base, Known())
-    model.check_values()
-    return model
-
-
-def defined(rules: RuleSet, values: Mapping[str, Any]) -> Model:
-    """The model, or only its rules until the values name a graph."""
-    has_graph = {"side", "edges"} & values.keys() or "side" in rules.parameters
-    return build(rules, values, None) if has_graph else Unplaced(rules, values)
-
-
-def rebuild(record: ModelRecord, parameters: Mapping[str, Any]) -> GraphModel:
-    """A stored model, which needs no other file."""
-    stored = record.definition
-    rules, allowed = _rules_of(read_rules(stored["rules"]) if "rules" in stored else stored["name"])
-    names = enumerate(stored.get("site_values", ()))
-    arrays = {name: record.arrays[f"site_values_{at}"] for at, name in names}
-    table = {name: arrays.pop(name) for name in stored.get("table_columns", ())}
-    network = stored_network(stored, record.arrays) if "source" in stored else None
-    given = {name: value for name, value in parameters.items() if value != PER_SITE}
-    return bind(
-        rules, canonical(rules, given | arrays, allowed), allowed, None, Known(network, table)
-    )
-
-
-def changed(model: GraphModel, values: Mapping[str, Any]) -> GraphModel:
-    """The model with other values. What it has read from files is not read again."""
-    rules, allowed = _rules_of(read_rules(model.document) if model.document else model.name)
-    new, graph = canonical(rules, values, allowed), model.graph
-    arrays = dict(model.site_arrays)
-    table = {name: arrays.pop(name) for name in model.table_columns}
-    moves = any(
-        not (isinstance(new[key], int | str) and new[key] == model.parameters.get(key))
-        for key in new.keys() & {*SOURCE, "side", "dim"}
-    )
-    if moves and (lost := arrays.keys() - new.keys()):
-        raise InputError(f"{min(lost)} is given site by site; give it again for the new graph")
-    old = {k: x for k, x in model.parameters.items() if x != PER_SITE and k not in model.defaults}
-    known = Known(
-        None if moves or isinstance(graph, Lattice) else graph,
-        {} if moves or "sites" in new else table,
-    )
-    given = updated(rules, old | arrays, new)
-    model = bind(rules, given, allowed, None, known)
-    model.check_values()
-    return model
-
-
-def _rules_of(source: str | RuleSet) -> tuple[RuleSet, tuple[str, ...]]:
-    """The rules, and the parameters with which they may get a graph."""
-    if isinstance(source, RuleSet):
-        return source, ANY_GRAPH
-    return _built_in(source), LATTICE if "side" in _GRAPHS[source] else SOURCE
-
-
-@cache
-def _built_in(name: str) -> RuleSet:
-    text = (resources.files("qsmc.models") / "builtin" / f"{name}.toml").read_text("utf-8")
-    return with_count_named(read_rules({"name": name, **parse_toml(text, name)}), "n")

@@ -1,8 +1,8 @@
 """Every way to a model: a built-in name, a TOML or SBML file, Python, or a stored record."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cache, lru_cache
-from importlib import import_module, resources
+from importlib import import_module
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,9 +13,9 @@ from qsmc.models.binding import SBML_CHOICES
 from qsmc.models.definition import FILE_KEYS, Definition, read_definition
 from qsmc.models.fields import checked_table, within
 from qsmc.models.kinds import KINDS
-from qsmc.models.outline import OVERRIDES, Outline
+from qsmc.models.outline import OVERRIDES, Outline, built_in_file
 from qsmc.models.reactions import ReactionModel
-from qsmc.textfiles import parse_toml, read_text
+from qsmc.textfiles import parse_toml, read_text, read_toml
 
 Source = str | PathLike[str] | Model
 
@@ -171,6 +171,11 @@ def rebuild(record: ModelRecord, parameters: Mapping[str, Value]) -> Model:
     return KINDS[kind].load("reader").rebuild(record, parameters)
 
 
+def reusable(values: Mapping[str, Any]) -> dict[str, Any]:
+    """The parameters with each iterator, such as `edges=zip(...)`, made a list to read again."""
+    return {name: list(x) if isinstance(x, Iterator) else x for name, x in values.items()}
+
+
 def unswept(source: Source, base: Path | None = None) -> frozenset[str]:
     """The parameters in whose text a comma does not separate the values of a sweep."""
     if isinstance(source, Model):
@@ -196,6 +201,7 @@ def summaries() -> list[tuple[str, str, dict[str, Value | None]]]:
 
 
 def _make(source: Source, values: Mapping[str, Any], base: Path | None) -> Model:
+    values = reusable(values)
     if isinstance(source, Model):
         return source.with_values(values) if values else source
     _check_source(source)
@@ -240,8 +246,7 @@ def _is_file(path: Path) -> bool:
 
 @cache
 def _built_in(name: str) -> Definition:
-    text = (resources.files("qsmc.models") / "builtin" / f"{name}.toml").read_text("utf-8")
-    return read_definition(parse_toml(text, name))
+    return read_definition(read_toml(built_in_file(name)))
 
 
 @lru_cache(maxsize=16)
@@ -261,4 +266,5 @@ def _from_text(text: str, path: Path) -> Outline:
 
 
 def _graphs() -> Any:
+    """Imported on first use, since the readers of networks are slow to load."""
     return import_module("qsmc.catalogue.graphs")

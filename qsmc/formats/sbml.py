@@ -17,7 +17,316 @@ from qsmc.models.operations import Tree
 from qsmc.models.outline import read_number
 from qsmc.numeric import nearest_whole
 
-# Reduces an SBML file to what can bear on the dynamics, so that no error in the rest stops it.
+try:
+    import libsbml
+except ImportError:
+    raise InputError(
+        "reading SBML needs the extra qsmc[sbml]: pip install python-libsbml"
+    ) from None
+
+
+Names = Callable[[str], str]
+"""The expression that an SBML id stands for."""
+
+
+def read_sbml(text: str) -> dict[str, Any]:
+    """The tables that `read_definition` takes."""
+    document = _open_document(text)
+    return _Reader(document.getModel()).tables()
+
+
+class _Reader:
+    def __init__(self, model: Any) -> None:
+        self.model = model
+        self.math = _Translator(model)
+        self.rules = {rule.getVariable(): rule.getMath() for rule in model.getListOfRules()}
+        self.initial = {
+            assignment.getSymbol(): assignment.getMath()
+            for assignment in model.getListOfInitialAssignments()
+        }
+        self.references = {
+            reference.getId(): reference
+            for reaction in model.getListOfReactions()
+            for _, reference in _references(reaction)
+            if reference.isSetId()
+        }
+        self.parameters: dict[str, Any] = {}
+        # libSBML finds an id by a linear search, which is too slow for a large model.
+        self.species = _by_id(model.getListOfSpecies())
+        self.reactions = _by_id(model.getListOfReactions())
+        self.compartments = _by_id(model.getListOfCompartments())
+        self.global_parameters = _by_id(model.getListOfParameters())
+        self.ids = {*self.species, *self.reactions, *self.compartments, *self.global_parameters}
+        self.ids |= {*self.references, *_by_id(model.getListOfFunctionDefinitions())}
+
+    def tables(self) -> dict[str, Any]:
+        model = self.model
+        for name in (*self.rules, *self.initial):
+            if name not in self.ids:
+                raise InputError(f"a rule or an initial assignment sets the unknown {name!r}")
+        for element in (*model.getListOfParameters(), *model.getListOfCompartments()):
+            self._add_parameter(element)
+        species = {}
+        for entry in model.getListOfSpecies():
+            if (name := entry.getId()) not in self.rules:
+                with within(f"species {name}"):
+                    amount = self._initial_amount(entry, self._in_state)
+                if _is_fixed(entry) and not self._is_count(amount):
+                    self.parameters[name] = self._initial_amount(entry, self._at_start)
+                else:
+                    species[name] = amount
+        derived = {}
+        for name, node in self.rules.items():
+            with within(f"the rule for {name}"):
+                derived[name] = self.math.translate(node, self._in_state)
+        changing = [name for name in species if not _is_fixed(self.species[name])]
+        tables = {
+            **({"name": model.getId()} if model.getId() else {}),
+            "population": changing,
+            "species": species,
+            "derived": derived,
+            "reactions": [self._reaction(reaction) for reaction in model.getListOfReactions()],
+            "parameters": self.parameters,
+            "sbml": {
+                "reactions": [self._sides(reaction) for reaction in model.getListOfReactions()],
+                "not_constants": [
+                    *self.compartments,
+                    *sorted(self.species.keys() - species.keys()),
+                ],
+            },
+        }
+        order = [entry.getId() for entry in model.getListOfSpecies()]
+        amounts = [name for name in order if name in derived and not self._volume(name)]
+        return _count_totals(tables, amounts, order)
+
+    def _add_parameter(self, element: Any) -> None:
+        name, is_parameter = element.getId(), element.getElementName() == "parameter"
+        if name in self.rules:
+            return
+        if name in self.initial:
+            with within(f"the initial assignment to {name}"):
+                self.parameters[name] = self.math.translate(self.initial[name], self._at_start)
+        elif is_parameter:
+            self.parameters[name] = element.getValue() if element.isSetValue() else {}
+        elif element.isSetSize():
+            self.parameters[name] = element.getSize()
+
+    def _volume(self, species: str) -> str | None:
+        """What a species' amount is divided by where its id stands for a concentration."""
+        entry = self.species[species]
+        compartment = self.compartments.get(entry.getCompartment())
+        if compartment is None:
+            raise InputError(f"species {species} is in no compartment that the model has")
+        if entry.getHasOnlySubstanceUnits() or compartment.getSpatialDimensionsAsDouble() == 0:
+            return None
+        return str(compartment.getId())
+
+    def _in_state(self, name: str) -> str:
+        """What an id stands for in a rate or a rule."""
+        if name in self.rules:
+            return name
+        if name in self.species:
+            volume = self._volume(name)
+            return f"({name} / {self._in_state(volume)})" if volume else name
+        if (reaction := self.reactions.get(name)) is not None:
+            return self._law(reaction)
+        if name in self.references:
+            return _literal(float(self._stoichiometry(self.references[name])))
+        if name in self.compartments:
+            self.parameters.setdefault(name, {})  # it has no size, so the user must give one
+        elif name not in self.global_parameters:
+            raise InputError(f"{quoted(name)} is not an id of the model")
+        return name
+
+    def _at_start(self, name: str) -> str:
+        """What an id stands for in a parameter's initial assignment, which has no state to read."""
+        if name in self.rules:
+            return self.math.translate(self.rules[name], self._at_start)
+        if (entry := self.species.get(name)) is None:
+            return self._in_state(name)
+        amount, volume = self._initial_amount(entry, self._at_start), self._volume(name)
+        return f"({amount} / {self._at_start(volume)})" if volume else amount
+
+    def _initial_amount(self, entry: Any, names: Any) -> str:
+        name = entry.getId()
+        if name in self.initial:
+            value, volume = self.math.translate(self.initial[name], names), self._volume(name)
+        elif entry.isSetInitialAmount():
+            value, volume = _literal(entry.getInitialAmount()), None
+        elif entry.isSetInitialConcentration():
+            value, volume = _literal(entry.getInitialConcentration()), entry.getCompartment()
+        else:
+            raise InputError("it has no initial amount or concentration")
+        return f"({value} * {names(volume)})" if volume else value
+
+    def _is_count(self, amount: str) -> bool:
+        tree = parse(amount)
+        return isinstance(tree, float) and is_whole(tree, tree)
+
+    def _law(self, reaction: Any) -> str:
+        law = reaction.getKineticLaw()
+        level_3 = self.model.getLevel() == 3
+        local = {}
+        for entry in law.getListOfLocalParameters() if level_3 else law.getListOfParameters():
+            name = f"{reaction.getId()}__{entry.getId()}"
+            while name in self.ids:
+                name += "_"
+            local[entry.getId()] = name
+            self.parameters[name] = entry.getValue() if entry.isSetValue() else {}
+        return self.math.translate(
+            law.getMath(), lambda name: local.get(name) or self._in_state(name)
+        )
+
+    def _reaction(self, reaction: Any) -> dict[str, Any]:
+        jump = Counter[str]()
+        with within(f"reaction {reaction.getId()}"):
+            rate = self._law(reaction)
+            for sign, reference in _references(reaction):
+                name = reference.getSpecies()
+                if (entry := self.species.get(name)) is None:
+                    raise InputError(f"it names the unknown species {name!r}")
+                if not _is_fixed(entry):
+                    jump[name] += sign * self._stoichiometry(reference)
+            if clash := self.rules.keys() & jump.keys():
+                raise InputError(f"it changes {min(clash)}, which a rule sets")
+        return {"name": reaction.getId(), "jump": dict(jump), "rate": rate}
+
+    def _sides(self, reaction: Any) -> dict[str, Any]:
+        """The fields of `SbmlReaction`."""
+        gain = Counter[str]()
+        for sign, reference in _references(reaction):
+            is_fixed = _is_fixed(self.species[name := reference.getSpecies()])
+            gain[name] += sign if is_fixed else sign * self._stoichiometry(reference)
+        return {
+            "id": reaction.getId(),
+            "reversible": reaction.getReversible(),
+            "reactants": list(-gain),
+            "products": list(+gain),
+        }
+
+    def _stoichiometry(self, reference: Any) -> int:
+        def refuse(_: str) -> str:
+            raise _unsupported("stoichiometries that are not plain numbers")
+
+        node = self.rules.get(reference.getId(), self.initial.get(reference.getId()))
+        if reference.isSetStoichiometryMath():
+            node = reference.getStoichiometryMath().getMath()
+        if node is None and self.model.getLevel() == 3 and not reference.isSetStoichiometry():
+            raise InputError(
+                f"the stoichiometry of {reference.getSpecies()} is missing, and SBML level 3 has"
+                ' no default; add stoichiometry="1", or what is meant, to its speciesReference'
+            )
+        given = reference.getStoichiometry() if node is None else self.math.translate(node, refuse)
+        value = read_number(given, f"the stoichiometry of {reference.getSpecies()}")
+        if (count := nearest_whole(value)) is None:
+            raise InputError(f"the stoichiometry {value} is not a whole number")
+        return count
+
+
+def _is_fixed(species: Any) -> bool:
+    return bool(species.getBoundaryCondition() or species.getConstant())
+
+
+def _by_id(elements: Any) -> dict[str, Any]:
+    return {element.getId(): element for element in elements}
+
+
+def _references(reaction: Any) -> list[tuple[int, Any]]:
+    """Each reactant after -1, and each product after 1."""
+    sides = {-1: reaction.getListOfReactants(), 1: reaction.getListOfProducts()}
+    return [(sign, reference) for sign, side in sides.items() for reference in side]
+
+
+def _count_totals(
+    tables: dict[str, Any], candidates: Sequence[str], order: Sequence[str]
+) -> dict[str, Any]:
+    """The tables, in which a candidate that a rule sets to a sum such as 2 X is a count too.
+
+    Each such one moves from `derived` to `species`, which are put in `order`.
+    """
+    scope = Scope(tables["species"], tables["parameters"], tables["derived"])
+    species, derived, ties = dict(tables["species"]), dict(tables["derived"]), []
+    totals = {}
+    for name in candidates:
+        weights = _weights(scope.read(name), scope.species)
+        if weights is None:
+            continue
+        species[name] = derived.pop(name)
+        totals[name] = weights
+        ties.append(f"{name} == {species[name]}")
+        for reaction in tables["reactions"]:
+            jump = reaction["jump"]
+            jump[name] = sum(weight * jump.get(part, 0) for part, weight in weights.items())
+    return {
+        **tables,
+        **({"allowed": " and ".join(ties)} if ties else {}),
+        "species": {name: species[name] for name in order if name in species},
+        "derived": derived,
+        "sbml": {**tables["sbml"], "totals": totals},
+    }
+
+
+def _weights(tree: Tree, species: Collection[str]) -> Counter[str] | None:
+    """How many of each species the tree adds up, or None if it is no such sum."""
+    match tree:
+        case str(name) if name in species:
+            return Counter({name: 1})
+        case ("*", float(factor), part) | ("*", part, float(factor)) if factor.is_integer():
+            weights = _weights(part, species)
+            return weights and Counter({name: int(factor) * n for name, n in weights.items()})
+        case ("+", *parts):
+            found = [weights for part in parts if (weights := _weights(part, species))]
+            return sum(found, Counter[str]()) if len(found) == len(parts) else None
+    return None
+
+
+# Opening a document, and refusing by name whatever a jump process cannot express.
+
+
+def _unsupported(feature: str, element: Any = None) -> InputError:
+    name = "" if element is None else element.getId() or element.getName()
+    where = f" ({name})" if name else ""
+    return InputError(f"SBML {feature} are not supported{where}")
+
+
+def _open_document(text: str) -> Any:
+    """The libSBML document, which must outlive its model."""
+    # The text is decoded already, so the encoding that it declares no longer holds.
+    body = _core_markup(re.sub(r"\A\s*<\?xml[^>]*\?>", "", text))
+    document = libsbml.readSBMLFromString(f'<?xml version="1.0" encoding="UTF-8"?>{body}')
+    for index in range(document.getNumErrors()):
+        error = document.getError(index)
+        if error.isError() or error.isFatal():
+            reason = " ".join(error.getShortMessage().split())
+            raise InputError(f"not valid SBML at line {error.getLine()}: {reason}")
+    if document.getLevel() < 2:
+        raise InputError("SBML level 1 is not supported; convert the file to level 2 or 3")
+    if document.getModel() is None:
+        raise InputError("the SBML file holds no model")
+    _check_features(document.getModel())
+    return document
+
+
+def _check_features(model: Any) -> None:
+    for event in model.getListOfEvents():
+        raise _unsupported("events", event)
+    for constraint in model.getListOfConstraints():
+        raise _unsupported("constraints", constraint)
+    for rule in model.getListOfRules():
+        if not rule.isAssignment():
+            raise _unsupported("rate rules" if rule.isRate() else "algebraic rules", rule)
+    for element in (model, *model.getListOfSpecies()):
+        if element.isSetConversionFactor():
+            raise _unsupported("conversion factors", element)
+    for reaction in model.getListOfReactions():
+        if reaction.isSetFast() and reaction.getFast():
+            raise _unsupported("fast reactions", reaction)
+        if not reaction.isSetKineticLaw() or not reaction.getKineticLaw().isSetMath():
+            raise _unsupported("reactions without a kinetic law", reaction)
+
+
+# Reducing a file to what can bear on the dynamics, so that no error in the rest stops it.
+
 
 MAX_XML_DEPTH = 200
 
@@ -28,7 +337,7 @@ _IGNORED_ELEMENTS = ("notes", "annotation", "annotation-xml", "listOfUnitDefinit
 _IGNORED_ATTRIBUTES = re.compile(r"metaid|sboTerm|(.*:)?units|\w+Units(?<!OnlySubstanceUnits)")
 
 
-def core_markup(text: str) -> str:
+def _core_markup(text: str) -> str:
     """The XML without notes, annotations, units and packages, each element on its own line still.
 
     Refuses packages that carry dynamics, and nesting too deep for libSBML, which has no limit.
@@ -90,14 +399,14 @@ class _Filter:
             if value.strip() in ("false", "0"):
                 self._optional.add(package)
             elif package not in _WITHOUT_DYNAMICS:
-                raise _unsupported(package)
+                raise _unsupported_package(package)
             return False
         return not (self._is_ignored(package) or _IGNORED_ATTRIBUTES.fullmatch(key))
 
     def _is_ignored(self, package: str | None) -> bool:
         """Whether markup belongs to a package, which must then be one that can be ignored."""
         if package in _WITH_DYNAMICS or package not in (None, *_WITHOUT_DYNAMICS, *self._optional):
-            raise _unsupported(str(package))
+            raise _unsupported_package(str(package))
         return package is not None
 
     def _end(self, tag: str) -> None:
@@ -124,7 +433,7 @@ def _package(uri: str) -> str | None:
     return match[1] if match and match[1] != "l3v2extendedmath" else None
 
 
-def _unsupported(package: str) -> InputError:
+def _unsupported_package(package: str) -> InputError:
     return InputError(f"the SBML package {package} is not supported")
 
 
@@ -132,62 +441,7 @@ def _refuse_doctype(*_: object) -> None:
     raise InputError("an SBML file may not have a DOCTYPE")
 
 
-# Opens an SBML document, and refuses by name whatever a jump process cannot express.
-
-try:
-    import libsbml
-except ImportError:
-    raise InputError(
-        "reading SBML needs the extra qsmc[sbml]: pip install python-libsbml"
-    ) from None
-
-
-def unsupported(feature: str, element: Any = None) -> InputError:
-    name = "" if element is None else element.getId() or element.getName()
-    where = f" ({name})" if name else ""
-    return InputError(f"SBML {feature} are not supported{where}")
-
-
-def open_document(text: str) -> Any:
-    """The libSBML document, which must outlive its model."""
-    # The text is decoded already, so the encoding that it declares no longer holds.
-    body = core_markup(re.sub(r"\A\s*<\?xml[^>]*\?>", "", text))
-    document = libsbml.readSBMLFromString(f'<?xml version="1.0" encoding="UTF-8"?>{body}')
-    for index in range(document.getNumErrors()):
-        error = document.getError(index)
-        if error.isError() or error.isFatal():
-            reason = " ".join(error.getShortMessage().split())
-            raise InputError(f"not valid SBML at line {error.getLine()}: {reason}")
-    if document.getLevel() < 2:
-        raise InputError("SBML level 1 is not supported; convert the file to level 2 or 3")
-    if document.getModel() is None:
-        raise InputError("the SBML file holds no model")
-    _check_features(document.getModel())
-    return document
-
-
-def _check_features(model: Any) -> None:
-    for event in model.getListOfEvents():
-        raise unsupported("events", event)
-    for constraint in model.getListOfConstraints():
-        raise unsupported("constraints", constraint)
-    for rule in model.getListOfRules():
-        if not rule.isAssignment():
-            raise unsupported("rate rules" if rule.isRate() else "algebraic rules", rule)
-    for element in (model, *model.getListOfSpecies()):
-        if element.isSetConversionFactor():
-            raise unsupported("conversion factors", element)
-    for reaction in model.getListOfReactions():
-        if reaction.isSetFast() and reaction.getFast():
-            raise unsupported("fast reactions", reaction)
-        if not reaction.isSetKineticLaw() or not reaction.getKineticLaw().isSetMath():
-            raise unsupported("reactions without a kinetic law", reaction)
-
-
 # From MathML to the expressions of a model file.
-
-Names = Callable[[str], str]
-"""The expression that an SBML id stands for."""
 
 
 def _by_type(prefix: str, forms: Mapping[str, Any]) -> dict[int, Any]:
@@ -257,13 +511,13 @@ _FORMS = {
 """By the number of operands. Every form is one term, so it needs no brackets as an operand."""
 
 
-def literal(value: float) -> str:
+def _literal(value: float) -> str:
     if not math.isfinite(value):
         return f"({(value > 0) - (value < 0)} / 0)"
     return f"({value!r})" if math.copysign(1, value) < 0 else repr(value).removesuffix(".0")
 
 
-class Translator:
+class _Translator:
     """Writes out one model's mathematics, with its function definitions expanded."""
 
     def __init__(self, model: Any) -> None:
@@ -288,11 +542,11 @@ class Translator:
     def _write(self, node: Any, names: Names) -> str:
         kind = node.getType()
         if kind in _REFUSED:
-            raise unsupported(_REFUSED[kind])
+            raise _unsupported(_REFUSED[kind])
         if kind == libsbml.AST_NAME:
             return names(node.getName())
         if node.isNumber() or kind == libsbml.AST_NAME_AVOGADRO:
-            return literal(float(node.getValue()))
+            return _literal(float(node.getValue()))
         operands = [self.translate(child, names) for child in _operands(node)]
         if kind in _CHAINS:
             sign, empty = _CHAINS[kind]
@@ -304,7 +558,7 @@ class Translator:
         if kind == libsbml.AST_LOGICAL_XOR:
             return f"(({' + '.join(f'({x} != 0)' for x in operands) or 0}) % 2 == 1)"
         if kind == libsbml.AST_FUNCTION_PIECEWISE:
-            text = operands.pop() if len(operands) % 2 else literal(math.nan)
+            text = operands.pop() if len(operands) % 2 else _literal(math.nan)
             while operands:
                 text = f"if({operands.pop()}, {operands.pop()}, {text})"
             return text
@@ -336,254 +590,3 @@ def _operands(node: Any) -> list[Any]:
         first = operands[0]
         operands[:1] = [first.getChild(index) for index in range(first.getNumChildren())]
     return operands
-
-
-# Species that a rule sets to a sum of others, such as y = 2 X. They are counts like any other.
-
-
-def count_totals(
-    tables: dict[str, Any], candidates: Sequence[str], order: Sequence[str]
-) -> dict[str, Any]:
-    """The tables with each such candidate moved from `derived` to `species`, in `order`."""
-    scope = Scope(tables["species"], tables["parameters"], tables["derived"])
-    species, derived, ties = dict(tables["species"]), dict(tables["derived"]), []
-    totals = {}
-    for name in candidates:
-        weights = _weights(scope.read(name), scope.species)
-        if weights is None:
-            continue
-        species[name] = derived.pop(name)
-        totals[name] = weights
-        ties.append(f"{name} == {species[name]}")
-        for reaction in tables["reactions"]:
-            jump = reaction["jump"]
-            jump[name] = sum(weight * jump.get(part, 0) for part, weight in weights.items())
-    return {
-        **tables,
-        **({"allowed": " and ".join(ties)} if ties else {}),
-        "species": {name: species[name] for name in order if name in species},
-        "derived": derived,
-        "sbml": {**tables["sbml"], "totals": totals},
-    }
-
-
-def _weights(tree: Tree, species: Collection[str]) -> Counter[str] | None:
-    """How many of each species the tree adds up, or None if it is no such sum."""
-    match tree:
-        case str(name) if name in species:
-            return Counter({name: 1})
-        case ("*", float(factor), part) | ("*", part, float(factor)) if factor.is_integer():
-            weights = _weights(part, species)
-            return weights and Counter({name: int(factor) * n for name, n in weights.items()})
-        case ("+", *parts):
-            found = [weights for part in parts if (weights := _weights(part, species))]
-            return sum(found, Counter[str]()) if len(found) == len(parts) else None
-    return None
-
-
-def read_sbml(text: str) -> dict[str, Any]:
-    """The tables that `read_definition` takes."""
-    document = open_document(text)
-    return _Reader(document.getModel()).tables()
-
-
-class _Reader:
-    def __init__(self, model: Any) -> None:
-        self.model = model
-        self.math = Translator(model)
-        self.rules = {rule.getVariable(): rule.getMath() for rule in model.getListOfRules()}
-        self.initial = {
-            assignment.getSymbol(): assignment.getMath()
-            for assignment in model.getListOfInitialAssignments()
-        }
-        self.references = {
-            reference.getId(): reference
-            for reaction in model.getListOfReactions()
-            for _, reference in _references(reaction)
-            if reference.isSetId()
-        }
-        self.parameters: dict[str, Any] = {}
-        # libSBML finds an id by a linear search, which is too slow for a large model.
-        self.species = _by_id(model.getListOfSpecies())
-        self.reactions = _by_id(model.getListOfReactions())
-        self.compartments = _by_id(model.getListOfCompartments())
-        self.global_parameters = _by_id(model.getListOfParameters())
-        self.ids = {*self.species, *self.reactions, *self.compartments, *self.global_parameters}
-        self.ids |= {*self.references, *_by_id(model.getListOfFunctionDefinitions())}
-
-    def tables(self) -> dict[str, Any]:
-        model = self.model
-        for name in (*self.rules, *self.initial):
-            if name not in self.ids:
-                raise InputError(f"a rule or an initial assignment sets the unknown {name!r}")
-        for element in (*model.getListOfParameters(), *model.getListOfCompartments()):
-            self._add_parameter(element)
-        species = {}
-        for entry in model.getListOfSpecies():
-            if (name := entry.getId()) not in self.rules:
-                with within(f"species {name}"):
-                    amount = self._initial_amount(entry, self._in_state)
-                if _is_fixed(entry) and not self._is_count(amount):
-                    self.parameters[name] = self._initial_amount(entry, self._at_start)
-                else:
-                    species[name] = amount
-        derived = {}
-        for name, node in self.rules.items():
-            with within(f"the rule for {name}"):
-                derived[name] = self.math.translate(node, self._in_state)
-        changing = [name for name in species if not _is_fixed(self.species[name])]
-        tables = {
-            **({"name": model.getId()} if model.getId() else {}),
-            "population": changing,
-            "species": species,
-            "derived": derived,
-            "reactions": [self._reaction(reaction) for reaction in model.getListOfReactions()],
-            "parameters": self.parameters,
-            "sbml": {
-                "reactions": [self._sides(reaction) for reaction in model.getListOfReactions()],
-                "not_constants": [
-                    *self.compartments,
-                    *sorted(self.species.keys() - species.keys()),
-                ],
-            },
-        }
-        order = [entry.getId() for entry in model.getListOfSpecies()]
-        amounts = [name for name in order if name in derived and not self._volume(name)]
-        return count_totals(tables, amounts, order)
-
-    def _add_parameter(self, element: Any) -> None:
-        name, is_parameter = element.getId(), element.getElementName() == "parameter"
-        if name in self.rules:
-            return
-        if name in self.initial:
-            with within(f"the initial assignment to {name}"):
-                self.parameters[name] = self.math.translate(self.initial[name], self._at_start)
-        elif is_parameter:
-            self.parameters[name] = element.getValue() if element.isSetValue() else {}
-        elif element.isSetSize():
-            self.parameters[name] = element.getSize()
-
-    def _volume(self, species: str) -> str | None:
-        """What a species' amount is divided by where its id stands for a concentration."""
-        entry = self.species[species]
-        compartment = self.compartments.get(entry.getCompartment())
-        if compartment is None:
-            raise InputError(f"species {species} is in no compartment that the model has")
-        if entry.getHasOnlySubstanceUnits() or compartment.getSpatialDimensionsAsDouble() == 0:
-            return None
-        return str(compartment.getId())
-
-    def _in_state(self, name: str) -> str:
-        """What an id stands for in a rate or a rule."""
-        if name in self.rules:
-            return name
-        if name in self.species:
-            volume = self._volume(name)
-            return f"({name} / {self._in_state(volume)})" if volume else name
-        if (reaction := self.reactions.get(name)) is not None:
-            return self._law(reaction)
-        if name in self.references:
-            return literal(float(self._stoichiometry(self.references[name])))
-        if name in self.compartments:
-            self.parameters.setdefault(name, {})  # it has no size, so the user must give one
-        elif name not in self.global_parameters:
-            raise InputError(f"{quoted(name)} is not an id of the model")
-        return name
-
-    def _at_start(self, name: str) -> str:
-        """What an id stands for in a parameter's initial assignment, which has no state to read."""
-        if name in self.rules:
-            return self.math.translate(self.rules[name], self._at_start)
-        if (entry := self.species.get(name)) is None:
-            return self._in_state(name)
-        amount, volume = self._initial_amount(entry, self._at_start), self._volume(name)
-        return f"({amount} / {self._at_start(volume)})" if volume else amount
-
-    def _initial_amount(self, entry: Any, names: Any) -> str:
-        name = entry.getId()
-        if name in self.initial:
-            value, volume = self.math.translate(self.initial[name], names), self._volume(name)
-        elif entry.isSetInitialAmount():
-            value, volume = literal(entry.getInitialAmount()), None
-        elif entry.isSetInitialConcentration():
-            value, volume = literal(entry.getInitialConcentration()), entry.getCompartment()
-        else:
-            raise InputError("it has no initial amount or concentration")
-        return f"({value} * {names(volume)})" if volume else value
-
-    def _is_count(self, amount: str) -> bool:
-        tree = parse(amount)
-        return isinstance(tree, float) and is_whole(tree, tree)
-
-    def _law(self, reaction: Any) -> str:
-        law = reaction.getKineticLaw()
-        level_3 = self.model.getLevel() == 3
-        local = {}
-        for entry in law.getListOfLocalParameters() if level_3 else law.getListOfParameters():
-            name = f"{reaction.getId()}__{entry.getId()}"
-            while name in self.ids:
-                name += "_"
-            local[entry.getId()] = name
-            self.parameters[name] = entry.getValue() if entry.isSetValue() else {}
-        return self.math.translate(
-            law.getMath(), lambda name: local.get(name) or self._in_state(name)
-        )
-
-    def _reaction(self, reaction: Any) -> dict[str, Any]:
-        jump = Counter[str]()
-        with within(f"reaction {reaction.getId()}"):
-            rate = self._law(reaction)
-            for sign, reference in _references(reaction):
-                name = reference.getSpecies()
-                if (entry := self.species.get(name)) is None:
-                    raise InputError(f"it names the unknown species {name!r}")
-                if not _is_fixed(entry):
-                    jump[name] += sign * self._stoichiometry(reference)
-            if clash := self.rules.keys() & jump.keys():
-                raise InputError(f"it changes {min(clash)}, which a rule sets")
-        return {"name": reaction.getId(), "jump": dict(jump), "rate": rate}
-
-    def _sides(self, reaction: Any) -> dict[str, Any]:
-        """The fields of `SbmlReaction`."""
-        gain = Counter[str]()
-        for sign, reference in _references(reaction):
-            is_fixed = _is_fixed(self.species[name := reference.getSpecies()])
-            gain[name] += sign if is_fixed else sign * self._stoichiometry(reference)
-        return {
-            "id": reaction.getId(),
-            "reversible": reaction.getReversible(),
-            "reactants": list(-gain),
-            "products": list(+gain),
-        }
-
-    def _stoichiometry(self, reference: Any) -> int:
-        def refuse(_: str) -> str:
-            raise unsupported("stoichiometries that are not plain numbers")
-
-        node = self.rules.get(reference.getId(), self.initial.get(reference.getId()))
-        if reference.isSetStoichiometryMath():
-            node = reference.getStoichiometryMath().getMath()
-        if node is None and self.model.getLevel() == 3 and not reference.isSetStoichiometry():
-            raise InputError(
-                f"the stoichiometry of {reference.getSpecies()} is missing, and SBML level 3 has"
-                ' no default; add stoichiometry="1", or what is meant, to its speciesReference'
-            )
-        given = reference.getStoichiometry() if node is None else self.math.translate(node, refuse)
-        value = read_number(given, f"the stoichiometry of {reference.getSpecies()}")
-        if (count := nearest_whole(value)) is None:
-            raise InputError(f"the stoichiometry {value} is not a whole number")
-        return count
-
-
-def _is_fixed(species: Any) -> bool:
-    return bool(species.getBoundaryCondition() or species.getConstant())
-
-
-def _by_id(elements: Any) -> dict[str, Any]:
-    return {element.getId(): element for element in elements}
-
-
-def _references(reaction: Any) -> list[tuple[int, Any]]:
-    """Each reactant after -1, and each product after 1."""
-    sides = {-1: reaction.getListOfReactants(), 1: reaction.getListOfProducts()}
-    return [(sign, reference) for sign, side in sides.items() for reference in side]

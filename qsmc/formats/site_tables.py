@@ -11,10 +11,10 @@ import numpy as np
 
 from qsmc.arrays import Floats
 from qsmc.errors import InputError, quoted
-from qsmc.formats.networks.rows import NUMBER, Row, TextTable, bad_row, is_sequence, value_of
+from qsmc.formats.networks.rows import Row, TextTable, bad_row, is_sequence, value_of
 from qsmc.formats.networks.sources import located, text_of
 from qsmc.models.fields import known_spelling, listed, within
-from qsmc.models.graphs.site_values import by_site
+from qsmc.models.graphs.nodes import NUMBER, by_site
 from qsmc.models.graphs.structure import Graph
 from qsmc.models.outline import ALIASES
 

@@ -11,15 +11,20 @@ import numpy as np
 
 from qsmc.arrays import Arrays, Floats, Ints
 from qsmc.errors import InputError, unknown
+from qsmc.findings import Finding
 from qsmc.models.bytecode import Program, assemble
 from qsmc.models.channels import Channels
+from qsmc.models.expressions import Scope
 from qsmc.models.fields import MAX_COUNT, within
 from qsmc.models.kinds import PYTHON, Kind
 from qsmc.models.levels import read_level
-from qsmc.models.operations import chain, compute
+from qsmc.models.operations import chain
 from qsmc.numeric import number, whole_number
 
 Value = int | float | str
+
+LONG_JUMP = 3
+"""A jump is long if it changes the counts by so much in all, or more."""
 
 
 @dataclass(frozen=True)
@@ -96,8 +101,8 @@ class Model:
         return ""
 
     @property
-    def caveats(self) -> tuple[str, ...]:
-        """Warnings that hold for every simulation of this model."""
+    def caveats(self) -> tuple[Finding, ...]:
+        """The findings that hold for every simulation of this model."""
         return ()
 
     @property
@@ -164,7 +169,7 @@ class Model:
 
     @property
     def may_jump_far(self) -> bool:
-        """Whether one event may change the counts by 3 or more in all."""
+        """Whether one event may be a `LONG_JUMP`."""
         return not self.kind.has_nodes
 
     @property
@@ -192,10 +197,8 @@ class Model:
         """A user's distance from absorption as a program, by default the sum of the variables."""
         values = {n: float(x) for n, x in self.parameters.items() if not isinstance(x, str)}
         total = chain("+", list(self.variables))
-        tree = total if text is None else read_level(text, self.variables, values, {}, total)
-        assembly = assemble([tree], self.variables)
-        constants = [compute(constant, values) for constant in assembly.constants]
-        return Program(assembly.code, assembly.starts, np.array(constants, dtype=np.float64))
+        tree = total if text is None else read_level(text, Scope(self.variables, values, {}), total)
+        return assemble([tree], self.variables).program(values)
 
     def with_values(self, values: Mapping[str, Any]) -> "Model":
         """The same model with some parameters changed."""

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from qsmc.arrays import Ints
-from qsmc.errors import InputError, unknown
+from qsmc.errors import InputError
 from qsmc.models.base import Value
 from qsmc.models.definition import Definition, read_definition
 from qsmc.models.directions import DIRECTIONS, direct, with_boundary
@@ -16,63 +16,14 @@ from qsmc.models.fields import (
     ALL,
     MAX_COUNT,
     chosen_names,
-    known_spelling,
     listed,
     one_line,
     switch,
 )
 from qsmc.models.kinetic_laws import KineticLaw
 from qsmc.models.operations import Tree, compute, nodes
-from qsmc.models.outline import ALIASES, OVERRIDES, read_number
+from qsmc.models.outline import OVERRIDES, read_number, under_declared_names
 from qsmc.numeric import nearest_whole, whole_number
-
-# From the expressions of a start to whole counts.
-
-
-class Start(NamedTuple):
-    """The counts, and the value before rounding of each that was rounded."""
-
-    counts: Ints
-    fractions: dict[str, float]
-
-
-def compute_start(
-    definition: Definition,
-    trees: Mapping[str, Tree],
-    parameters: Mapping[str, float],
-    what: str,
-    rounds: bool,
-) -> Start:
-    """A checked start. A count that uses another sees it rounded, so that totals are kept."""
-    values, fractions = dict(parameters), {}
-    for name, tree in trees.items():
-        count = float(compute(tree, values))
-        if 0 < count < MAX_COUNT and not is_whole(count, tree):
-            fractions[name], count = count, math.floor(count + 0.5)
-            if not rounds:
-                advice = f"set start.{name}={max(count, 1)} or another count, or "
-                own = advice if what == "start" else ""
-                raise InputError(
-                    f"the {what} of {name} must be a whole number from 0 to {MAX_COUNT:g}, not"
-                    f" {fractions[name]:.16g}; {own}set round_starts=true to round every start"
-                )
-        values[name] = float(whole_number(count, f"the {what} of {name}", 0, MAX_COUNT))
-    if not compute(definition.allowed, values):
-        state = " ".join(f"{name}={values[name]:.0f}" for name in definition.variables)
-        rule = one_line(str(definition.document["allowed"]), "allowed")
-        raise InputError(f"the {what} {state} is not a state of {definition.name}: it needs {rule}")
-    return Start(np.array([values[name] for name in definition.variables], np.int64), fractions)
-
-
-def is_whole(value: float, tree: Tree) -> bool:
-    """Whether a tree's value is whole but for rounding, which 1e-18 (moles) is not.
-
-    Only a sum can leave such a residue where 0 is meant.
-    """
-    if 0 < value < 0.5 and not any(isinstance(x, tuple) and x[0] in "+-" for x in nodes(tree)):
-        return False
-    return nearest_whole(value) is not None
-
 
 SBML_CHOICES = (*DIRECTIONS, "boundary_species")
 """The parameters that settle what an SBML file leaves open. Each is a list of names."""
@@ -122,10 +73,10 @@ def bind(definition: Definition, given: Mapping[str, Any]) -> Binding:
     }
     trees = {**definition.start, **{name: float(count) for name, count in chosen.items()}}
     rounds = switch(others.pop("round_starts", False), "round_starts")
-    start, fractions = compute_start(definition, trees, values, "start", rounds)
+    start, fractions = _compute_start(definition, trees, values, "start", rounds)
     second = None
     if definition.second_start and not others:
-        second, _ = compute_start(
+        second, _ = _compute_start(
             definition, definition.second_start, values, "second start", rounds
         )
         second = None if np.array_equal(second, start) else second
@@ -165,21 +116,13 @@ def canonical_keys(definition: Definition, given: Mapping[str, Any]) -> dict[str
     """The values under their declared names, with a start spread over `start.VARIABLE`."""
     starts = [f"start.{name}" for name in definition.variables]
     choices = ["round_starts", *(SBML_CHOICES if definition.sbml else ())]
-    offered = choices if definition.sbml else []
     known = dict.fromkeys([*definition.parameters, *starts, *OVERRIDES, *choices])
-    result: dict[str, Any] = {}
+    offered = [*definition.parameters, *starts][:50] + (choices if definition.sbml else [])
+    pairs: list[tuple[str, Any]] = []
     for key, value in given.items():
         is_start = key == "start" and key not in known
-        for part, item in (_start_by_variable(value, starts) if is_start else {key: value}).items():
-            name = known_spelling(part, known) or ALIASES.get(part)
-            if name is None or name not in known:
-                if part in definition.variables:
-                    raise InputError(f"{part} is not a parameter; set its start with start.{part}")
-                raise unknown("parameter", part, [*definition.parameters, *starts][:50] + offered)
-            if name in result:
-                raise InputError(f"{name} is given twice")
-            result[name] = item
-    return result
+        pairs += _start_by_variable(value, starts).items() if is_start else [(key, value)]
+    return under_declared_names(pairs, known, definition.variables, offered)
 
 
 def _start_by_variable(start: Any, keys: list[str]) -> dict[str, Any]:
@@ -189,3 +132,44 @@ def _start_by_variable(start: Any, keys: list[str]) -> dict[str, Any]:
     if len(counts) != len(keys):
         raise InputError(f"the start needs a count for each variable; set {', '.join(keys[:9])}")
     return dict(zip(keys, counts, strict=True))
+
+
+def _compute_start(
+    definition: Definition,
+    trees: Mapping[str, Tree],
+    parameters: Mapping[str, float],
+    what: str,
+    rounds: bool,
+) -> tuple[Ints, dict[str, float]]:
+    """The checked counts, and the value before rounding of each that was rounded.
+
+    A count that uses another sees it rounded, so that totals are kept.
+    """
+    values, fractions = dict(parameters), {}
+    for name, tree in trees.items():
+        count = float(compute(tree, values))
+        if 0 < count < MAX_COUNT and not is_whole(count, tree):
+            fractions[name], count = count, math.floor(count + 0.5)
+            if not rounds:
+                advice = f"set start.{name}={max(count, 1)} or another count, or "
+                own = advice if what == "start" else ""
+                raise InputError(
+                    f"the {what} of {name} must be a whole number from 0 to {MAX_COUNT:g}, not"
+                    f" {fractions[name]:.16g}; {own}set round_starts=true to round every start"
+                )
+        values[name] = float(whole_number(count, f"the {what} of {name}", 0, MAX_COUNT))
+    if not compute(definition.allowed, values):
+        state = " ".join(f"{name}={values[name]:.0f}" for name in definition.variables)
+        rule = one_line(str(definition.document["allowed"]), "allowed")
+        raise InputError(f"the {what} {state} is not a state of {definition.name}: it needs {rule}")
+    return np.array([values[name] for name in definition.variables], np.int64), fractions
+
+
+def is_whole(value: float, tree: Tree) -> bool:
+    """Whether a tree's value is whole but for rounding, which 1e-18 (moles) is not.
+
+    Only a sum can leave such a residue where 0 is meant.
+    """
+    if 0 < value < 0.5 and not any(isinstance(x, tuple) and x[0] in "+-" for x in nodes(tree)):
+        return False
+    return nearest_whole(value) is not None

@@ -4,15 +4,15 @@ The parts of a tree that do not depend on the state become constants, which each
 computes once; the instructions are the same for all points.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qsmc.arrays import Floats, Ints
 from qsmc.models.expressions import MAX_DEPTH
-from qsmc.models.operations import BINARY, CHAINS, UNARY, Tree, names_in
+from qsmc.models.operations import BINARY, CHAINS, UNARY, Tree, compute, names_in
 
 ABSORBING, POPULATION, FIRST_RATE = range(3)
 """Indices of a program's expressions. The further averaged terms follow the rates."""
@@ -44,6 +44,11 @@ class Assembly:
     """Expressions of the parameters alone."""
     trees: tuple[tuple, ...]
     """The expressions, with `(VARIABLE, index)` and `(CONSTANT, index)` for their leaves."""
+
+    def program(self, values: Mapping[str, Any]) -> Program:
+        """With these values of the parameters."""
+        constants = [compute(tree, values) for tree in self.constants]
+        return Program(self.code, self.starts, np.array(constants, dtype=np.float64))
 
 
 def assemble(trees: Sequence[Tree], variables: Sequence[str]) -> Assembly:

@@ -1,4 +1,4 @@
-"""What the rates say about a model's variables: which can change, and which matter."""
+"""The ways out of some states, and which variables they can change."""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -6,9 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qsmc.arrays import Floats, Ints
-from qsmc.models.bytecode import FIRST_RATE
-from qsmc.models.definition import Definition
-from qsmc.models.operations import names_in
 
 POPULATION = -1
 """In place of a variable's index."""
@@ -73,19 +70,3 @@ def _effects(model: Any, states: Ints, jump: Ints, among: set[int]) -> tuple[set
         before, after = model.population(states[alive]), model.population(states[alive] + jump)
         changed |= {POPULATION} if (before != after).any() else set()
     return changed, bool(alive.any())
-
-
-def influential(definition: Definition) -> list[int]:
-    """The variables on which absorption or an observable depends, directly or through rates."""
-    trees, count = definition.expressions, len(definition.channels)
-    sources: dict[str, set[str]] = {name: set() for name in definition.variables}
-    for reaction in definition.reactions:
-        names = names_in(reaction.rate)
-        for index in reaction.jump:
-            sources[definition.variables[index]] |= names
-    found: set[str] = set()
-    fresh = set().union(*map(names_in, (*trees[:FIRST_RATE], *trees[FIRST_RATE + count :])))
-    while fresh := (fresh & sources.keys()) - found:
-        found |= fresh
-        fresh = set().union(*(sources[name] for name in fresh))
-    return [index for index, name in enumerate(definition.variables) if name in found]

@@ -12,25 +12,36 @@ import numpy as np
 
 from qsmc.arrays import Ints
 from qsmc.errors import InputError, quoted, unknown
-from qsmc.models.expressions import MAX_LENGTH, NAME, Scope, dependency_order
-from qsmc.models.fields import checked_table, known_spelling, named_entries, one_line, within
+from qsmc.models.expressions import MAX_LENGTH, Scope, dependency_order
+from qsmc.models.fields import (
+    NAME,
+    checked_table,
+    equation_sides,
+    known_spelling,
+    named_entries,
+    one_line,
+    within,
+)
 from qsmc.models.operations import Tree, chain, names_in
 from qsmc.models.outline import (
     MAX_NAMES,
-    MAX_OBSERVABLES,
     Outline,
     as_json,
     read_condition,
-    read_observables,
-    read_parameters,
-    read_population,
+    read_outline,
 )
 from qsmc.numeric import nearest_whole, number
 
-# One entry of `[[reactions]]`: its jump and its rate.
+MAX_SPECIES = 1000
+MAX_REACTIONS = 5000
 
 MAX_JUMP = 10**9
-ARROW = re.compile("-->|->|=>|→")
+
+FILE_KEYS = (
+    *("name", "description", "population", "absorbing", "allowed", "size"),
+    *("parameters", "derived", "species", "second_start", "reactions", "observables"),
+)
+
 _TERM = re.compile(rf"(?:([0-9.]+) ?\*? ?)?({NAME.pattern})")
 
 
@@ -57,95 +68,6 @@ class Reaction:
     k: Tree | None
     """The rate constant, under mass action with one that does not depend on the state."""
     sbml: SbmlReaction | None = None
-
-
-def read_reaction(position: int, entry: Any, species: Mapping[str, int], scope: Scope) -> Reaction:
-    """The reaction at `position`, counted from 1; `species` gives each one's index."""
-    label = f"reaction {position}"
-    with within(label):
-        checked_table(entry, "it", ("name", "equation", "jump", "rate", "k"))
-        if title := entry.get("name", entry.get("equation")):
-            label += f" ({one_line(title, 'its name or equation')[:80]})"
-    with within(label):
-        if ("equation" in entry) == ("jump" in entry):
-            raise InputError('give either an equation, such as "A -> 2 A", or a jump')
-        if ("rate" in entry) == ("k" in entry):
-            raise InputError("give either rate (the whole propensity) or k (mass action)")
-        if "jump" in entry:
-            if "k" in entry:
-                raise InputError("mass action needs an equation; give a jump its whole rate")
-            reactants, change = Counter[int](), _jump(entry["jump"], species)
-        else:
-            reactants, change = _sides(one_line(entry["equation"], "the equation"), species)
-            change.subtract(reactants)
-        jump = {index: step for index, step in sorted(change.items()) if step}
-        if "rate" in entry:
-            return Reaction(label, jump, scope.read(entry["rate"]), None)
-        k = scope.read(entry["k"])
-        rate = _mass_action(k, reactants, list(species))
-        return Reaction(label, jump, rate, None if names_in(k) & scope.species else k)
-
-
-def _mass_action(k: Tree, reactants: Counter[int], species: list[str]) -> Tree:
-    factors = [k]
-    for index, order in sorted(reactants.items()):
-        name = species[index]
-        if order > 3:
-            factors.append(("falling", name, float(order)))
-        else:
-            factors += [("-", name, float(taken)) if taken else name for taken in range(order)]
-    return chain("*", factors)
-
-
-def _sides(equation: str, species: Mapping[str, int]) -> tuple[Counter[int], Counter[int]]:
-    if len(equation) > MAX_LENGTH:
-        raise InputError(f"an equation may have {MAX_LENGTH} characters, not {len(equation)}")
-    if re.search("<[-=]|[⇌↔]", equation):
-        raise InputError("write a reversible reaction as two, each with ->")
-    sides = ARROW.split(equation)
-    if len(sides) != 2:
-        raise InputError('an equation needs one ->, as in "A + B -> 2 B"')
-    return _side(sides[0].strip(), species), _side(sides[1].strip(), species)
-
-
-def _side(text: str, species: Mapping[str, int]) -> Counter[int]:
-    counts = Counter[int]()
-    if text in ("", "0", "∅"):
-        return counts
-    for term in text.split("+"):
-        match = _TERM.fullmatch(term.strip())
-        if not match or not re.fullmatch(r"[0-9]+(\.[0-9]*)?", match[1] or "1"):
-            raise InputError(f"cannot read {quoted(term.strip())}; write terms such as A or 2 A")
-        counts[_index(match[2], species)] += _whole_change(float(match[1] or 1))
-    return counts
-
-
-def _jump(entry: Any, species: Mapping[str, int]) -> Counter[int]:
-    steps = checked_table(entry, "jump").items()
-    return Counter(
-        {_index(name, species): _whole_change(number(step, name)) for name, step in steps}
-    )
-
-
-def _index(name: str, species: Mapping[str, int]) -> int:
-    if (known := known_spelling(name, species)) is None:
-        raise unknown("species", name, list(species)[:50])
-    return species[known]
-
-
-def _whole_change(value: float) -> int:
-    if (step := nearest_whole(value)) is None or abs(step) > MAX_JUMP:
-        raise InputError(f"a count changes by a whole number up to {MAX_JUMP:g}, not by {value:g}")
-    return step
-
-
-MAX_SPECIES = 1000
-MAX_REACTIONS = 5000
-
-FILE_KEYS = (
-    *("name", "description", "population", "absorbing", "allowed", "size"),
-    *("parameters", "derived", "species", "second_start", "reactions", "observables"),
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,6 +123,21 @@ class Definition(Outline):
     def rates(self) -> tuple[Tree, ...]:
         return tuple(map(_total_rate, self.channels))
 
+    @cached_property
+    def influential(self) -> list[int]:
+        """The variables on which absorption or an observable depends, directly or through rates."""
+        sources: dict[str, set[str]] = {name: set() for name in self.variables}
+        for reaction in self.reactions:
+            names = names_in(reaction.rate)
+            for index in reaction.jump:
+                sources[self.variables[index]] |= names
+        found: set[str] = set()
+        fresh = set().union(*map(names_in, (self.absorbing, *self.observables.terms)))
+        while fresh := (fresh & sources.keys()) - found:
+            found |= fresh
+            fresh = set().union(*(sources[name] for name in fresh))
+        return [index for index, name in enumerate(self.variables) if name in found]
+
 
 def _total_rate(channel: tuple[Reaction, ...]) -> Tree:
     """The sum of the rates. It is NaN if one is negative, which the others must not hide."""
@@ -229,33 +166,22 @@ def _read(text: str) -> Definition:
         raise InputError("a model needs a [species] table with each one's starting count")
     entries = named_entries(document, "parameters", MAX_NAMES)
     scope = Scope(species, entries, named_entries(document, "derived", MAX_NAMES))
-    parameters, order = read_parameters(entries, scope)
-    population = read_population(document, list(species), scope)
+    outline = read_outline(document, scope, list(species))
     with within("size"):
         size = scope.read_constant(document["size"]) if "size" in document else None
     second = named_entries(document, "second_start", MAX_SPECIES)
     with within("second_start"):
         checked_table(second, "it", species)
-
     return Definition(
-        document=document,
-        name=one_line(document.get("name", "model"), "name")[:200],
-        description=one_line(document.get("description", ""), "description"),
+        **outline,
         variables=tuple(species),
-        parameters=parameters,
-        parameter_order=order,
         start=_start_expressions(species, "start", scope),
         second_start=_start_expressions({**species, **second}, "second start", scope)
         if second
         else None,
         reactions=_reactions(document, list(species), scope),
-        population=population,
-        absorbing=read_condition(document, "absorbing", ("==", population, 0.0), scope),
         allowed=read_condition(document, "allowed", 1.0, scope),
-        size="size" if size is None and "size" in parameters else size,
-        observables=read_observables(
-            named_entries(document, "observables", MAX_OBSERVABLES), population, scope
-        ),
+        size="size" if size is None and "size" in entries else size,
     )
 
 
@@ -277,9 +203,85 @@ def _reactions(
         raise InputError(f"a model may have {MAX_REACTIONS} reactions, not {len(entries)}")
     indices = {name: index for index, name in enumerate(species)}
     reactions = tuple(
-        read_reaction(position, entry, indices, scope) for position, entry in enumerate(entries, 1)
+        _read_reaction(position, entry, indices, scope) for position, entry in enumerate(entries, 1)
     )
     if "sbml" not in document:
         return reactions
     pairs = zip(reactions, document["sbml"]["reactions"], strict=True)
     return tuple(replace(reaction, sbml=SbmlReaction(**fields)) for reaction, fields in pairs)
+
+
+def _read_reaction(position: int, entry: Any, species: Mapping[str, int], scope: Scope) -> Reaction:
+    """The reaction at `position`, counted from 1; `species` gives each one's index."""
+    label = f"reaction {position}"
+    with within(label):
+        checked_table(entry, "it", ("name", "equation", "jump", "rate", "k"))
+        if title := entry.get("name", entry.get("equation")):
+            label += f" ({one_line(title, 'its name or equation')[:80]})"
+    with within(label):
+        if ("equation" in entry) == ("jump" in entry):
+            raise InputError('give either an equation, such as "A -> 2 A", or a jump')
+        if ("rate" in entry) == ("k" in entry):
+            raise InputError("give either rate (the whole propensity) or k (mass action)")
+        if "jump" in entry:
+            if "k" in entry:
+                raise InputError("mass action needs an equation; give a jump its whole rate")
+            reactants, change = Counter[int](), _jump(entry["jump"], species)
+        else:
+            reactants, change = _sides(one_line(entry["equation"], "the equation"), species)
+            change.subtract(reactants)
+        jump = {index: step for index, step in sorted(change.items()) if step}
+        if "rate" in entry:
+            return Reaction(label, jump, scope.read(entry["rate"]), None)
+        k = scope.read(entry["k"])
+        rate = _mass_action(k, reactants, list(species))
+        return Reaction(label, jump, rate, None if names_in(k) & scope.species else k)
+
+
+def _mass_action(k: Tree, reactants: Counter[int], species: list[str]) -> Tree:
+    factors = [k]
+    for index, order in sorted(reactants.items()):
+        name = species[index]
+        if order > 3:
+            factors.append(("falling", name, float(order)))
+        else:
+            factors += [("-", name, float(taken)) if taken else name for taken in range(order)]
+    return chain("*", factors)
+
+
+def _sides(equation: str, species: Mapping[str, int]) -> tuple[Counter[int], Counter[int]]:
+    if len(equation) > MAX_LENGTH:
+        raise InputError(f"an equation may have {MAX_LENGTH} characters, not {len(equation)}")
+    before, after = equation_sides(equation, "reaction", "A + B -> 2 B")
+    return _side(before.strip(), species), _side(after.strip(), species)
+
+
+def _side(text: str, species: Mapping[str, int]) -> Counter[int]:
+    counts = Counter[int]()
+    if text in ("", "0", "∅"):
+        return counts
+    for term in text.split("+"):
+        match = _TERM.fullmatch(term.strip())
+        if not match or not re.fullmatch(r"[0-9]+(\.[0-9]*)?", match[1] or "1"):
+            raise InputError(f"cannot read {quoted(term.strip())}; write terms such as A or 2 A")
+        counts[_index(match[2], species)] += _whole_change(float(match[1] or 1))
+    return counts
+
+
+def _jump(entry: Any, species: Mapping[str, int]) -> Counter[int]:
+    steps = checked_table(entry, "jump").items()
+    return Counter(
+        {_index(name, species): _whole_change(number(step, name)) for name, step in steps}
+    )
+
+
+def _index(name: str, species: Mapping[str, int]) -> int:
+    if (known := known_spelling(name, species)) is None:
+        raise unknown("species", name, list(species)[:50])
+    return species[known]
+
+
+def _whole_change(value: float) -> int:
+    if (step := nearest_whole(value)) is None or abs(step) > MAX_JUMP:
+        raise InputError(f"a count changes by a whole number up to {MAX_JUMP:g}, not by {value:g}")
+    return step

@@ -1,6 +1,7 @@
-"""Which way each SBML reaction runs: what the user settles, and the refusal that asks.
+"""What an SBML file leaves open: which way each reaction runs, and which species are placeholders.
 
 A net rate has the right drift and the wrong noise, so it must never be taken for a propensity.
+Where the user has not settled a doubtful law, the model is refused with a question.
 """
 
 from collections.abc import Mapping, Sequence
@@ -12,83 +13,17 @@ import numpy as np
 
 from qsmc.arrays import Ints
 from qsmc.errors import InputError
+from qsmc.findings import EVERYTHING, Finding, Remedy
 from qsmc.models.definition import Definition, Reaction
 from qsmc.models.expressions import unparse
 from qsmc.models.fields import ALL, chosen_names, listed
 from qsmc.models.kinetic_laws import KineticLaw, can_be_negative
 from qsmc.models.operations import Tree, chain, compute, names_in, nodes, substitute
 
-# The states nearest to a reaction model's start, by breadth-first search.
-
-MAX_SEARCHED = 1000
-
-
-class Reachable(NamedTuple):
-    """States that the process can reach, as `[row, variable]`, and whether those are all."""
-
-    states: Ints
-    is_complete: bool
-
-
-def reachable_states(model: Any, *, absorbs: bool) -> Reachable:
-    """Up to `MAX_SEARCHED` states of a `ReactionModel`; with `absorbs`, only living ones."""
-    states, seen = [model.start], {model.start.tobytes()}
-    for state in states:
-        if absorbs and model.is_absorbing(state)[0]:
-            continue
-        # NaN is the rate of a channel in which one reaction is negative, and another may fire.
-        targets = state + model.jumps[~(model.rates(state)[0] <= 0)]
-        for target in targets[(targets >= 0).all(axis=1)]:
-            if target.tobytes() not in seen and len(states) <= MAX_SEARCHED:
-                seen.add(target.tobytes())
-                states.append(target.copy())
-        if len(states) > MAX_SEARCHED:
-            break
-    rows = np.array(states)
-    return Reachable(
-        rows[~model.is_absorbing(rows)] if absorbs else rows, len(rows) <= MAX_SEARCHED
-    )
-
-
-# Placeholders such as Source and Sink, which a file should have marked as boundary species.
-
-
-def with_boundary(definition: Definition, names: Sequence[str]) -> dict[str, Any]:
-    """The model's tables with these species held at their starts, and out of the population."""
-    tables = definition.document
-    reactions = []
-    for reaction in tables["reactions"]:
-        jump = {name: change for name, change in reaction["jump"].items() if name not in names}
-        for total, weights in tables["sbml"]["totals"].items():
-            jump[total] = sum(weight * jump.get(name, 0) for name, weight in weights.items())
-        reactions.append({**reaction, "jump": jump})
-    population = [name for name in tables["population"] if name not in names]
-    return {**tables, "reactions": reactions, "population": population}
-
-
-def placeholder_advice(definition: Definition, among: Sequence[str] | None = None) -> str:
-    """Names the species that no rate reads, yet that can run out or keep the population up."""
-    if definition.sbml is None:
-        return ""
-    consumed = {
-        definition.variables[index]
-        for reaction in definition.reactions
-        for index, change in reaction.jump.items()
-        if change < 0
-    }
-    suspects = (consumed | names_in(definition.population)) & definition.changing_species
-    suspects -= definition.names_in_rates | definition.sbml["totals"].keys()
-    if not suspects.intersection(suspects if among is None else among):
-        return ""
-    names = [name for name in definition.variables if name in suspects]
-    return (
-        f"no rate depends on {listed(names)}: to hold a mere source or sink fixed,"
-        f" and leave it out of the population, set boundary_species={','.join(names[:5])}"
-    )
-
-
 DIRECTIONS = ("one_way", "two_way", "clipped")
 """The parameters that name reactions."""
+
+MAX_SEARCHED = 1000
 
 
 @dataclass(frozen=True)
@@ -180,9 +115,36 @@ def _forward_and_backward(reaction: Reaction, terms: Sequence[Tree]) -> list[Rea
     ]
 
 
+class Reachable(NamedTuple):
+    """States that the process can reach, as `[row, variable]`, and whether those are all."""
+
+    states: Ints
+    is_complete: bool
+
+
+def _reachable_states(model: Any, *, absorbs: bool) -> Reachable:
+    """Up to `MAX_SEARCHED` states of a `ReactionModel`; with `absorbs`, only living ones."""
+    states, seen = [model.start], {model.start.tobytes()}
+    for state in states:
+        if absorbs and model.is_absorbing(state)[0]:
+            continue
+        # NaN is the rate of a channel in which one reaction is negative, and another may fire.
+        targets = state + model.jumps[~(model.rates(state)[0] <= 0)]
+        for target in targets[(targets >= 0).all(axis=1)]:
+            if target.tobytes() not in seen and len(states) <= MAX_SEARCHED:
+                seen.add(target.tobytes())
+                states.append(target.copy())
+        if len(states) > MAX_SEARCHED:
+            break
+    rows = np.array(states)
+    return Reachable(
+        rows[~model.is_absorbing(rows)] if absorbs else rows, len(rows) <= MAX_SEARCHED
+    )
+
+
 def refuse_net_rates(model: Any, laws: Sequence[KineticLaw], values: Mapping[str, float]) -> None:
     """Raise if a law may be a net rate in the states that a `ReactionModel` can reach."""
-    search = cache(lambda absorbs: reachable_states(model, absorbs=absorbs))
+    search = cache(lambda absorbs: _reachable_states(model, absorbs=absorbs))
 
     def negative_at(tree: Tree, absorbs: bool) -> str | None:
         states = search(absorbs).states
@@ -252,8 +214,8 @@ def one_way_remarks(laws: Sequence[KineticLaw]) -> list[str]:
     ]
 
 
-def net_rate_warnings(laws: Sequence[KineticLaw]) -> tuple[str, ...]:
-    """The warning that results carry while only the file's word tells a law from a net rate."""
+def net_rate_findings(laws: Sequence[KineticLaw]) -> tuple[Finding, ...]:
+    """What results carry while only the file's word tells a law from a net rate."""
     ids = [
         law.reaction.id
         for law in laws
@@ -261,8 +223,51 @@ def net_rate_warnings(laws: Sequence[KineticLaw]) -> tuple[str, ...]:
     ]
     if not ids:
         return ()
+    finding = Finding(
+        "a law may be a net rate",
+        "that of {listed} has the form of one, but is taken as one-way, as the file says",
+        {"reactions": ids, "listed": listed(ids)},
+        (
+            Remedy("model", "set two_way={value[two_way]} to split it", {"two_way": ids[0]}),
+            Remedy("model", "one_way={value[one_way]} to confirm it", {"one_way": ids[0]}),
+        ),
+        EVERYTHING,
+    )
+    return (finding,)
+
+
+# Placeholders such as Source and Sink, which a file should have marked as boundary species.
+
+
+def with_boundary(definition: Definition, names: Sequence[str]) -> dict[str, Any]:
+    """The model's tables with these species held at their starts, and out of the population."""
+    tables = definition.document
+    reactions = []
+    for reaction in tables["reactions"]:
+        jump = {name: change for name, change in reaction["jump"].items() if name not in names}
+        for total, weights in tables["sbml"]["totals"].items():
+            jump[total] = sum(weight * jump.get(name, 0) for name, weight in weights.items())
+        reactions.append({**reaction, "jump": jump})
+    population = [name for name in tables["population"] if name not in names]
+    return {**tables, "reactions": reactions, "population": population}
+
+
+def placeholder_advice(definition: Definition, among: Sequence[str] | None = None) -> str:
+    """Names the species that no rate reads, yet that can run out or keep the population up."""
+    if definition.sbml is None:
+        return ""
+    consumed = {
+        definition.variables[index]
+        for reaction in definition.reactions
+        for index, change in reaction.jump.items()
+        if change < 0
+    }
+    suspects = (consumed | names_in(definition.population)) & definition.changing_species
+    suspects -= definition.names_in_rates | definition.sbml["totals"].keys()
+    if not suspects.intersection(suspects if among is None else among):
+        return ""
+    names = [name for name in definition.variables if name in suspects]
     return (
-        f"a law may be a net rate: that of {listed(ids)} has the form of one, but is taken as"
-        f" one-way, as the file says; set two_way={ids[0]} to split it, or one_way={ids[0]} to"
-        " confirm it",
+        f"no rate depends on {listed(names)}: to hold a mere source or sink fixed,"
+        f" and leave it out of the population, set boundary_species={','.join(names[:5])}"
     )

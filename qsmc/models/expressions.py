@@ -16,10 +16,39 @@ from qsmc.models.fields import NAME, known_spelling, within
 from qsmc.models.operations import ELEMENTARY, Tree, chain, names_in, with_snaps, without_snaps
 from qsmc.numeric import number
 
-# What the names in a model's expressions stand for.
+MAX_LENGTH = 10_000
+MAX_DEPTH = 100
 
 MAX_OPERATIONS = 200_000
 _CONSTANTS = {"pi": math.pi, "true": 1.0, "false": 0.0}
+
+_SIGNS = {"−": "-", "–": "-", "×": "*", "·": "*", "÷": "/", "≤": "<=", "≥": ">=", "≠": "!="}
+_SIGNS |= {"^": "**", "&&": "and", "||": "or", "!": "not"}
+_TOKEN = re.compile(
+    r"(?P<number>(?:[0-9]+(?:_[0-9]{3})*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+    rf"|(?P<name>{NAME.pattern})"
+    r"|(?P<sign>\*\*|[<>=!]=|&&|\|\||[-+*/%^<>!(),−–×·÷≤≥≠])"
+    r"|(?P<other>\S)"
+)
+_OPERATORS: dict[type, str] = {
+    ast.Add: "+",
+    ast.Sub: "-",
+    ast.Mult: "*",
+    ast.Div: "/",
+    ast.Pow: "^",
+    ast.Mod: "%",
+    ast.And: "and",
+    ast.Or: "or",
+    ast.Eq: "==",
+    ast.NotEq: "!=",
+    ast.Lt: "<",
+    ast.LtE: "<=",
+    ast.Gt: ">",
+    ast.GtE: ">=",
+}
+_ARGUMENTS = dict.fromkeys([*ELEMENTARY, "ln", "log2", "round", "factorial", "mean"], 1)
+_ARGUMENTS |= {"min": 2, "max": 2, "pow": 2, "mod": 2, "falling": 2, "if": 3}
+_OF_STATES = {"near": ("A",), "pairs": ("A", "B")}
 
 
 class Scope:
@@ -114,38 +143,6 @@ def dependency_order(trees: Mapping[str, Tree]) -> tuple[str, ...]:
 
 def _circular(names: list[str]) -> InputError:
     return InputError(f"{names[0]} is defined by itself ({' -> '.join(names)})")
-
-
-MAX_LENGTH = 10_000
-MAX_DEPTH = 100
-
-_SIGNS = {"−": "-", "–": "-", "×": "*", "·": "*", "÷": "/", "≤": "<=", "≥": ">=", "≠": "!="}
-_SIGNS |= {"^": "**", "&&": "and", "||": "or", "!": "not"}
-_TOKEN = re.compile(
-    r"(?P<number>(?:[0-9]+(?:_[0-9]{3})*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    rf"|(?P<name>{NAME.pattern})"
-    r"|(?P<sign>\*\*|[<>=!]=|&&|\|\||[-+*/%^<>!(),−–×·÷≤≥≠])"
-    r"|(?P<other>\S)"
-)
-_OPERATORS: dict[type, str] = {
-    ast.Add: "+",
-    ast.Sub: "-",
-    ast.Mult: "*",
-    ast.Div: "/",
-    ast.Pow: "^",
-    ast.Mod: "%",
-    ast.And: "and",
-    ast.Or: "or",
-    ast.Eq: "==",
-    ast.NotEq: "!=",
-    ast.Lt: "<",
-    ast.LtE: "<=",
-    ast.Gt: ">",
-    ast.GtE: ">=",
-}
-_ARGUMENTS = dict.fromkeys([*ELEMENTARY, "ln", "log2", "round", "factorial", "mean"], 1)
-_ARGUMENTS |= {"min": 2, "max": 2, "pow": 2, "mod": 2, "falling": 2, "if": 3}
-_OF_STATES = {"near": ("A",), "pairs": ("A", "B")}
 
 
 def parse(text: str, declared: Collection[str] = ()) -> Tree:

@@ -11,10 +11,8 @@ from qsmc.errors import InputError, quoted, unknown
 _LETTER = r"(?:[A-Za-z_]|[^\x00-\x7f\s−–×·÷≤≥≠→∅])"
 NAME = re.compile(rf"{_LETTER}(?:{_LETTER}|[0-9])*")
 
-
 MAX_COUNT = 10**15
 """Counts up to here, and their neighbours, are exact as doubles."""
-ALL = "all"
 LEAST_TOTAL_RATE = 1e-300
 """Below this, a holding time would overflow, and a state counts as stuck."""
 
@@ -61,6 +59,15 @@ def one_line(value: Any, what: str) -> str:
     return text
 
 
+def equation_sides(equation: str, noun: str, example: str) -> list[str]:
+    """What stands before and after the one arrow of a reaction or a rule."""
+    if re.search("<[-=]|[⇌↔]", equation):
+        raise InputError(f"write a reversible {noun} as two, each with ->")
+    if len(sides := re.split("-->|->|=>|→", equation)) != 2:
+        raise InputError(f'an equation needs one ->, as in "{example}"')
+    return sides
+
+
 def known_spelling(name: str, known: Collection[str]) -> str | None:
     """The known name that looks like `name`: the micro sign is a mu, however it was typed."""
     if name in known:
@@ -75,6 +82,9 @@ def switch(value: Any, what: str) -> bool:
     if word not in ("true", "yes", "1", "false", "no", "0"):
         raise InputError(f"{what} must be true or false, not {quoted(value)}")
     return word in ("true", "yes", "1")
+
+
+ALL = "all"
 
 
 def chosen_names(value: Any, what: str, known: Sequence[str], kind: str = "reaction") -> list[str]:

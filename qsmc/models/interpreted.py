@@ -9,8 +9,9 @@ import numpy as np
 from qsmc.arrays import Floats, Ints
 from qsmc.errors import InputError
 from qsmc.models.base import Model
-from qsmc.models.bytecode import ABSORBING, POPULATION, STACK_SIZE, Assembly, Program
-from qsmc.models.operations import compute
+from qsmc.models.bytecode import ABSORBING, POPULATION, STACK_SIZE, Assembly, Program, assemble
+from qsmc.models.levels import distance_to
+from qsmc.models.operations import Tree, compute, names_in
 from qsmc.models.outline import Outline
 
 
@@ -18,8 +19,9 @@ class InterpretedModel(Model):
     """What models of reactions and of rules on a graph share."""
 
     definition: Outline
-    _values: Mapping[str, Any]
+    values: Mapping[str, Any]
     """The parameters, as expressions see them."""
+    _is_start_checked = False
 
     @property
     def averaged(self) -> tuple[str, ...]:
@@ -32,8 +34,19 @@ class InterpretedModel(Model):
 
     def program_of(self, assembly: Assembly) -> Program:
         """Any expressions of the parameters, with this model's values."""
-        constants = [compute(tree, self._values) for tree in assembly.constants]
-        return Program(assembly.code, assembly.starts, np.array(constants, dtype=np.float64))
+        return assembly.program(self.values)
+
+    def level(self, text: str | None) -> Program:
+        """By default, how far the counts are from the absorbing condition, or the population."""
+        tree = distance_to(self.definition.absorbing) or self.definition.population
+        if text is not None:
+            self._refuse_site_values("level", tree := self.definition.read_level(text))
+        return self.program_of(assemble([tree], self.variables))
+
+    def check_start(self) -> None:
+        if not self._is_start_checked:  # every replica asks, and on a graph it takes many draws
+            self._check_start()
+            object.__setattr__(self, "_is_start_checked", True)
 
     def is_absorbing(self, states: Ints) -> Any:
         """A boolean for each row."""
@@ -73,11 +86,19 @@ class InterpretedModel(Model):
     def own_observables(self, averages: Floats) -> dict[str, Floats]:
         means = {f"#{column}": averages[..., column] for column in range(averages.shape[-1])}
         formulas = self.definition.observables.formulas
-        return {name: compute(tree, {**self._values, **means}) for name, tree in formulas.items()}
+        return {name: compute(tree, {**self.values, **means}) for name, tree in formulas.items()}
 
     def evaluate(self, states: Ints, first: int, count: int) -> Floats:
         """`count` of the program's expressions from `first` on, as `[row, expression]`."""
         return self._interpret(self._rows(states), first, count)
+
+    def _check_start(self) -> None:
+        raise NotImplementedError
+
+    def _refuse_site_values(self, what: str, tree: Tree) -> None:
+        for name in sorted(names_in(tree) & self.values.keys()):
+            if np.ndim(self.values[name]):
+                raise InputError(f"{name} differs between sites, so {what} cannot use it")
 
     def _rows(self, states: Any) -> Ints:
         rows = np.require(states, np.int64, ["C", "W"])

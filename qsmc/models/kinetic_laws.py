@@ -14,85 +14,15 @@ import numpy as np
 from qsmc.models.definition import SbmlReaction
 from qsmc.models.operations import Tree, compute, names_in, nodes, substitute
 
-# Takes a kinetic law apart into terms.
-
-SumTest = Callable[[Sequence[Tree], tuple[Tree, ...]], bool]
-"""Of a sum's terms, and of the factors that the law multiplies them by."""
-
-
-def multiply_out(tree: Tree, factors: tuple[Tree, ...], test: SumTest, inner: bool) -> list[Tree]:
-    """The tree multiplied out over the sums that pass the test, or [] if none does.
-
-    `factors` is what the law multiplies the tree by. `inner` looks inside such a sum as well.
-    """
-    match tree:
-        case ("+" | "-", *_) | ("if", _, _, _):
-            is_choice = tree[0] == "if"
-            parts = list(tree[2:]) if is_choice else _summands(tree)
-            passes = test(parts, factors)
-            found = [
-                multiply_out(p, factors, test, inner) if inner or not passes else [] for p in parts
-            ]
-            if not (passes or any(found)):
-                return []
-            split = [terms or [part] for terms, part in zip(found, parts, strict=True)]
-            if is_choice:
-                then = [("if", tree[1], term, 0.0) for term in split[0] if term != 0.0]
-                return [*then, *(("if", tree[1], 0.0, term) for term in split[1] if term != 0.0)]
-            return [term for terms in split for term in terms]
-        case ("*", *operands):
-            for index, operand in enumerate(operands):
-                before, after = operands[:index], operands[index + 1 :]
-                if terms := multiply_out(operand, (*factors, *before, *after), test, inner):
-                    return [("*", *before, term, *after) for term in terms]
-        case ("/", above, below):
-            terms = multiply_out(above, (*factors, ("/", 1.0, below)), test, inner)
-            return [("/", term, below) for term in terms]
-        case ("negate", operand):
-            return [
-                ("negate", term) for term in multiply_out(operand, (*factors, -1.0), test, inner)
-            ]
-    return []
-
-
-def _summands(tree: Tree) -> list[Tree]:
-    match tree:
-        case ("+", *operands):
-            return [term for operand in operands for term in _summands(operand)]
-        case ("-", left, right):
-            return [*_summands(left), *_summands(("negate", right))]
-        case ("negate", operand):
-            return [("negate", term) for term in _summands(operand)]
-    return [tree]
-
-
-def name_factors(tree: Tree, literals: dict[str, float], is_factor: bool = False) -> Tree:
-    """The tree with a name for each number that multiplies, since it may be a rate constant."""
-    if isinstance(tree, tuple):
-        inside = tree[0] in ("*", "/") or (tree[0] == "negate" and is_factor)
-        return (tree[0], *(name_factors(operand, literals, inside) for operand in tree[1:]))
-    if isinstance(tree, str) or not is_factor or tree in (0.0, 1.0):
-        return tree
-    literals[f"#{tree!r}"] = tree
-    return f"#{tree!r}"
-
-
-def unconditional(tree: Tree) -> Tree:
-    """A term with its conditions taken to hold."""
-    match tree:
-        case ("if", _, branch, 0.0) | ("if", _, 0.0, branch):
-            return unconditional(branch)
-        case (operation, *operands):
-            return (operation, *map(unconditional, operands))
-    return tree
-
-
 _CAN_BE_NEGATIVE = {"-", "negate", "log", "log10", "sin", "cos", "tan", "atanh"}
 _LEAST_COUNTS = np.array([8, 1, 0.01, 1000])
 _NEAR = 0.97
 """The points lie just below the start, or those counts, where no term vanishes by accident."""
 _TRACES = ((0.0, 0.0), (1e-12, 1e-30))
 """Counts of reactants and of scarcer products. The second pair is for laws like B (A - B)."""
+
+SumTest = Callable[[Sequence[Tree], tuple[Tree, ...]], bool]
+"""Of a sum's terms, and of the factors that the law multiplies them by."""
 
 
 class _Dependence(NamedTuple):
@@ -130,7 +60,7 @@ class KineticLaw:
     ) -> None:
         self.tree, self.reaction = tree, reaction
         self._literals: dict[str, float] = {}
-        self._symbolic = name_factors(tree, self._literals)
+        self._symbolic = _name_factors(tree, self._literals)
         given = {name: values[name] for name in sorted(names_in(tree))} | self._literals
         self._zeros = {name: 0.0 for name in given if not given[name] and name not in tracked}
         self._tracked = tracked
@@ -167,7 +97,7 @@ class KineticLaw:
     @property
     def has_way_back(self) -> bool:
         """Whether a backward term is left when the parameters that are 0 are put in."""
-        terms = map(unconditional, self.net_terms or [self.tree])
+        terms = map(_unconditional, self.net_terms or [self.tree])
         scarce = dict.fromkeys(self.reaction.reactants, 1e-12)
         return any(
             (self._at(term, state | self._zeros) < 0).any()
@@ -176,7 +106,7 @@ class KineticLaw:
         )
 
     def _split(self, test: SumTest, inner: bool = True) -> list[Tree]:
-        terms = multiply_out(self._symbolic, (), test, inner)
+        terms = _multiply_out(self._symbolic, (), test, inner)
         return [substitute(term, self._literals) for term in terms]
 
     def _at(self, tree: Tree, changes: Mapping[str, float] | None = None) -> Any:
@@ -277,3 +207,70 @@ def _is_flow(forward: Sequence[_Dependence], backward: Sequence[_Dependence]) ->
         for a in forward
         for b in backward
     )
+
+
+def _multiply_out(tree: Tree, factors: tuple[Tree, ...], test: SumTest, inner: bool) -> list[Tree]:
+    """The tree multiplied out over the sums that pass the test, or [] if none does.
+
+    `factors` is what the law multiplies the tree by. `inner` looks inside such a sum as well.
+    """
+    match tree:
+        case ("+" | "-", *_) | ("if", _, _, _):
+            is_choice = tree[0] == "if"
+            parts = list(tree[2:]) if is_choice else _summands(tree)
+            passes = test(parts, factors)
+            found = [
+                _multiply_out(p, factors, test, inner) if inner or not passes else [] for p in parts
+            ]
+            if not (passes or any(found)):
+                return []
+            split = [terms or [part] for terms, part in zip(found, parts, strict=True)]
+            if is_choice:
+                then = [("if", tree[1], term, 0.0) for term in split[0] if term != 0.0]
+                return [*then, *(("if", tree[1], 0.0, term) for term in split[1] if term != 0.0)]
+            return [term for terms in split for term in terms]
+        case ("*", *operands):
+            for index, operand in enumerate(operands):
+                before, after = operands[:index], operands[index + 1 :]
+                if terms := _multiply_out(operand, (*factors, *before, *after), test, inner):
+                    return [("*", *before, term, *after) for term in terms]
+        case ("/", above, below):
+            terms = _multiply_out(above, (*factors, ("/", 1.0, below)), test, inner)
+            return [("/", term, below) for term in terms]
+        case ("negate", operand):
+            return [
+                ("negate", term) for term in _multiply_out(operand, (*factors, -1.0), test, inner)
+            ]
+    return []
+
+
+def _summands(tree: Tree) -> list[Tree]:
+    match tree:
+        case ("+", *operands):
+            return [term for operand in operands for term in _summands(operand)]
+        case ("-", left, right):
+            return [*_summands(left), *_summands(("negate", right))]
+        case ("negate", operand):
+            return [("negate", term) for term in _summands(operand)]
+    return [tree]
+
+
+def _name_factors(tree: Tree, literals: dict[str, float], is_factor: bool = False) -> Tree:
+    """The tree with a name for each number that multiplies, since it may be a rate constant."""
+    if isinstance(tree, tuple):
+        inside = tree[0] in ("*", "/") or (tree[0] == "negate" and is_factor)
+        return (tree[0], *(_name_factors(operand, literals, inside) for operand in tree[1:]))
+    if isinstance(tree, str) or not is_factor or tree in (0.0, 1.0):
+        return tree
+    literals[f"#{tree!r}"] = tree
+    return f"#{tree!r}"
+
+
+def _unconditional(tree: Tree) -> Tree:
+    """A term with its conditions taken to hold."""
+    match tree:
+        case ("if", _, branch, 0.0) | ("if", _, 0.0, branch):
+            return _unconditional(branch)
+        case (operation, *operands):
+            return (operation, *map(_unconditional, operands))
+    return tree

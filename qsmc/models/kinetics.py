@@ -1,13 +1,13 @@
-"""A reaction model as the solver's kernels see it, and what they ask about one state."""
+"""A reaction model as kernels see it when they interpret its rates, one state at a time."""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from qsmc.arrays import Floats, Ints
 from qsmc.compiling import bare_kernel, inline
-from qsmc.models.program import ABSORBING, STACK_SIZE, Program, evaluate
+from qsmc.models.bytecode import ABSORBING, STACK_SIZE, Program
+from qsmc.models.program import evaluate
 from qsmc.models.reactions import ReactionModel
 from qsmc.models.validity import SOUND, checked_rates
 
@@ -32,10 +32,22 @@ class Kinetics(NamedTuple):
 
 def kinetics_of(model: ReactionModel) -> Kinetics:
     """What the kernels need of a model."""
-    jumps = sparse.csr_array(model.jumps)
-    lists = (part.astype(np.int64) for part in (jumps.indptr, jumps.indices, jumps.data))
-    scratch = np.zeros(STACK_SIZE), np.zeros((4, len(model.variables)))
-    return Kinetics(model.program, model.jumps, *lists, *scratch)  # type: ignore[call-arg]
+    rows, columns = model.jumps.nonzero()
+    return Kinetics(
+        program=model.program,
+        jumps=model.jumps,
+        first=rows.searchsorted(np.arange(len(model.jumps) + 1)),
+        changed=columns.copy(),
+        changes=model.jumps[rows, columns],
+        stack=np.zeros(STACK_SIZE),
+        vectors=np.zeros((4, len(model.variables))),
+    )
+
+
+@inline
+def copy_state(source: Ints, target: Ints) -> None:
+    for variable in range(len(source)):
+        target[variable] = source[variable]
 
 
 @inline

@@ -1,8 +1,6 @@
 """The level of a state: how far it is from absorption. Splitting makes copies as it falls."""
 
 import math
-from collections.abc import Collection, Mapping
-from typing import Any
 
 from qsmc.errors import InputError, quoted
 from qsmc.models.expressions import Scope
@@ -10,19 +8,12 @@ from qsmc.models.fields import within
 from qsmc.models.operations import Tree, chain, names_in
 
 
-def read_level(
-    text: str,
-    variables: tuple[str, ...],
-    names: Collection[str],
-    derived: Mapping[str, Any],
-    population: Tree,
-) -> Tree:
-    """A user's expression of the variables, the parameters' `names` and `population`."""
+def read_level(text: str, scope: Scope, population: Tree) -> Tree:
+    """A user's expression of the names in `scope`, and of `population`."""
     with within("level"):
-        scope = Scope(variables, names, derived)
         scope.add_default("population", population)
         tree = scope.read(text)
-        if names_in(tree).isdisjoint(variables):
+        if names_in(tree).isdisjoint(scope.species):
             raise InputError(f"{quoted(text)} must depend on the state")
     return tree
 

@@ -143,11 +143,6 @@ def substitute(tree: Tree, replacements: Mapping[str, Tree]) -> Tree:
     return replacements.get(tree, tree) if isinstance(tree, str) else tree
 
 
-# Keeps rounding error from deciding a step, as in floor(log(125) / log(5)).
-#
-# The quotient is 3 less one bit, or 3 plus one. Under a floor, a comparison or their like, such a
-# value is therefore snapped to the whole number. All other arithmetic keeps its bits.
-
 _ROUNDINGS = ("floor", "ceil")
 _STEPS = (*_ROUNDINGS, *COMPARISONS, "%", "falling")
 _INEXACT = ("^", "exp", "log", "log10")
@@ -156,6 +151,8 @@ _INEXACT = ("^", "exp", "log", "log10")
 def with_snaps(tree: Tree, species: Collection[str], step: str | None = None) -> Tree:
     """The tree with `snap` around each inexact operation that a floor or a comparison depends on.
 
+    In floor(log(125) / log(5)) the quotient is 3 less one bit, or 3 plus one, and rounding error
+    would decide the step. So it is snapped to the whole number. Other arithmetic keeps its bits.
     `step` is the nearest operation of `_STEPS` above the tree, if there is one.
     """
     if not isinstance(tree, tuple):

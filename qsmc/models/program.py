@@ -8,18 +8,12 @@ from qsmc.arrays import Floats, Ints
 from qsmc.compiling import bare_kernel, inline, kernel
 from qsmc.models import operations
 from qsmc.models.bytecode import (
-    ABSORBING,
     CONSTANT,
-    FIRST_RATE,
     OPCODES,
-    POPULATION,
-    STACK_SIZE,
     VARIABLE,
     Program,
 )
 from qsmc.models.operations import ROUNDING_ERROR
-
-__all__ = ["ABSORBING", "FIRST_RATE", "POPULATION", "STACK_SIZE", "Program", "evaluate"]
 
 
 def _codes(names: str) -> list[int]:

@@ -1,7 +1,8 @@
 """A process on counts, defined by its reactions: every built-in and user's model but the graphs."""
 
 import math
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,29 +10,23 @@ import numpy as np
 
 from qsmc.arrays import Floats, Ints
 from qsmc.errors import InputError
-from qsmc.models.base import Model, ModelRecord, Value
+from qsmc.findings import Finding
+from qsmc.models.base import LONG_JUMP, Model, ModelRecord, Value
 from qsmc.models.binding import bind, canonical_keys
-from qsmc.models.bytecode import (
-    FIRST_RATE,
-    STACK_SIZE,
-    Program,
-    assemble,
-)
-from qsmc.models.channels import Channels, influential
+from qsmc.models.bytecode import ABSORBING, FIRST_RATE, POPULATION, STACK_SIZE
+from qsmc.models.channels import Channels
 from qsmc.models.definition import Definition, read_definition
 from qsmc.models.directions import (
     negative_rate_advice,
-    net_rate_warnings,
+    net_rate_findings,
     one_way_remarks,
     placeholder_advice,
     refuse_net_rates,
 )
 from qsmc.models.fields import MAX_COUNT
-from qsmc.models.growth import crosses_a_threshold, runaway_state
 from qsmc.models.interpreted import InterpretedModel
 from qsmc.models.kinds import REACTIONS
-from qsmc.models.levels import distance_to, read_level
-from qsmc.models.operations import Tree, compute, substitute, without_snaps
+from qsmc.models.operations import COMPARISONS, Tree, compute, nodes, substitute, without_snaps
 
 
 class ReactionModel(InterpretedModel):
@@ -59,7 +54,7 @@ class ReactionModel(InterpretedModel):
         self.start = binding.start
         self.second_start = binding.second_start
         self.jumps = self.definition.jumps
-        self._values = binding.values
+        self.values = binding.values
         self._open_laws = binding.open_laws
         self._remarks = binding.remarks
 
@@ -67,7 +62,7 @@ class ReactionModel(InterpretedModel):
     def size(self) -> float | None:
         if self.definition.size is None:
             return None
-        size = float(compute(self.definition.size, self._values))
+        size = float(compute(self.definition.size, self.values))
         return size if 0 < size < math.inf else None
 
     @property
@@ -77,20 +72,12 @@ class ReactionModel(InterpretedModel):
         return "\n".join(f"{self.name}: {remark}" for remark in remarks)
 
     @property
-    def caveats(self) -> tuple[str, ...]:
-        return net_rate_warnings(self._open_laws)
+    def caveats(self) -> tuple[Finding, ...]:
+        return net_rate_findings(self._open_laws)
 
     @property
     def has_second_start(self) -> bool:
         return self.second_start is not None
-
-    def level(self, text: str | None) -> Program:
-        definition = self.definition
-        tree = distance_to(definition.absorbing) or definition.population
-        if text is not None:
-            names = definition.parameters, definition.document.get("derived", {})
-            tree = read_level(text, self.variables, *names, definition.population)
-        return self.program_of(assemble([tree], self.variables))
 
     def with_values(self, values: Mapping[str, Any]) -> Model:
         given = {**self.given, **canonical_keys(self.original, values)}
@@ -98,7 +85,7 @@ class ReactionModel(InterpretedModel):
 
     def without_net_rates(self) -> "ReactionModel":
         """The model itself, unless an SBML law may be a net rate. Stored results skip this."""
-        refuse_net_rates(self, self._open_laws, self._values)
+        refuse_net_rates(self, self._open_laws, self.values)
         return self
 
     def rates(self, states: Ints) -> Floats:
@@ -110,17 +97,17 @@ class ReactionModel(InterpretedModel):
 
     @cached_property
     def may_jump_far(self) -> bool:
-        return bool(np.abs(self.jumps).sum(axis=1).max() >= 3)
+        return bool(np.abs(self.jumps).sum(axis=1).max() >= LONG_JUMP)
 
-    @cached_property
+    @property
     def influential(self) -> Sequence[int]:
-        return influential(self.definition)
+        return self.definition.influential
 
     def describe_jump(self, jump: Ints) -> str:
         channel = self.definition.channels[int((self.jumps == jump).all(axis=1).argmax())]
         return " or ".join(reaction.label for reaction in channel[:3])
 
-    def check_start(self) -> None:
+    def _check_start(self) -> None:
         for what, state in (("start", self.start), ("second start", self.second_start)):
             if state is not None:
                 if self.is_absorbing(state)[0]:
@@ -157,11 +144,11 @@ class ReactionModel(InterpretedModel):
 
     def check_growth(self, state: Ints | None = None) -> None:
         state = self._rows(self.start if state is None else state)[0]
-        far = runaway_state(self._evaluate_real, self.jumps, state)
+        far = _runaway_state(self._evaluate_real, self.jumps, state)
         if far is None:
             return
         trees = self.definition.expressions[: FIRST_RATE + len(self.jumps)]
-        if not crosses_a_threshold(trees, self._names_at(state), self._names_at(far)):
+        if not _crosses_a_threshold(trees, self._names_at(state), self._names_at(far)):
             raise InputError(
                 f"the population grows without bound from {self.describe_state(state)}, so there"
                 " is no quasi-stationary distribution; add a reaction that limits it"
@@ -171,7 +158,7 @@ class ReactionModel(InterpretedModel):
     def has_wall_between(self, one: Ints, other: Ints) -> bool:
         """Whether a condition such as `n == 1000` holds somewhere between two states."""
         trees = self.definition.expressions[: FIRST_RATE + len(self.jumps)]
-        return crosses_a_threshold(trees, self._names_at(one), self._names_at(other), ("==", "!="))
+        return _crosses_a_threshold(trees, self._names_at(one), self._names_at(other), ("==", "!="))
 
     def _evaluate_real(self, state: Floats) -> Floats:
         """The absorbing condition, the population and the rates where counts need not be whole."""
@@ -183,7 +170,7 @@ class ReactionModel(InterpretedModel):
 
     def physics(self) -> Any:
         slots: dict[str, Tree] = {name: f"x{index}" for index, name in enumerate(self.variables)}
-        leaves = {**self._values, **slots}
+        leaves = {**self.values, **slots}
         written = map(without_snaps, self.definition.expressions)
         return {
             "jumps": [list(channel[0].jump.items()) for channel in self.definition.channels],
@@ -224,10 +211,72 @@ class ReactionModel(InterpretedModel):
         return advice and f"; {advice}"
 
     def _names_at(self, state: Ints | Floats) -> dict[str, float]:
-        return {**self._values, **dict(zip(self.variables, map(float, state), strict=True))}
+        return {**self.values, **dict(zip(self.variables, map(float, state), strict=True))}
 
 
 def rebuild(record: ModelRecord, parameters: Mapping[str, Value]) -> ReactionModel:
     """The model of a stored result."""
     document = {key: value for key, value in record.definition.items() if key != "kind"}
     return ReactionModel(read_definition(document), parameters)
+
+
+# Whether a population runs away, judged by its mean-field equations.
+
+_STEPS = 3000
+
+
+def _runaway_state(evaluate: Callable[[Any], Floats], jumps: Ints, state: Ints) -> Floats | None:
+    """Where the mean-field flow from `state` has carried the population past every count we allow.
+
+    `evaluate` gives the absorbing condition, the population and the rates in one state. A flow
+    that is bounded, absorbed, or too slow to tell gives None.
+    """
+    far = np.maximum(state, 1) * (MAX_COUNT // max(int(state.max()), 1))
+    with np.errstate(all="ignore"):
+        # Nearly every sound model loses individuals far out, which takes one evaluation to see.
+        if not evaluate(far)[FIRST_RATE:] @ jumps.sum(axis=1) > 0:
+            return None
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return _integrate(evaluate, jumps.astype(float), state)
+
+
+def _integrate(evaluate: Callable[[Any], Floats], jumps: Floats, state: Ints) -> Floats | None:
+    from scipy.integrate import LSODA
+
+    def drift(_: float, counts: Floats) -> Floats:
+        rates = evaluate(np.maximum(counts, 0.0))[FIRST_RATE:]
+        # A unit of this time is one event for each individual, so no flow blows up in finite time.
+        return rates @ jumps * ((1 + np.abs(counts).sum()) / max(rates.sum(), 1e-300))
+
+    flow = LSODA(drift, 0.0, state.astype(float), 1e12, first_step=1e-6, rtol=1e-6, atol=1e-3)
+    for _ in range(_STEPS):
+        flow.step()
+        if flow.status != "running" or not np.isfinite(flow.y).all():
+            return None
+        values = evaluate(np.rint(np.maximum(flow.y, 0.0)))
+        if values[ABSORBING]:
+            return None
+        if flow.y.max() > 2 * MAX_COUNT:
+            grown = values[POPULATION] > max(1e9, 2 * evaluate(state)[POPULATION])
+            return flow.y if grown else None
+    return None
+
+
+def _crosses_a_threshold(
+    trees: Iterable[Tree],
+    before: Mapping[str, float],
+    after: Mapping[str, float],
+    among: Collection[str] = COMPARISONS,
+) -> bool:
+    """Whether the two sides of some comparison swap order between two states.
+
+    A flow steps over a wall such as `n == 1000`, which the process cannot pass.
+    """
+    gaps = (
+        ("-", *node[1:])
+        for tree in trees
+        for node in nodes(tree)
+        if isinstance(node, tuple) and node[0] in among
+    )
+    return any(float(compute(gap, before)) * float(compute(gap, after)) < 0 for gap in gaps)

@@ -18,9 +18,7 @@ from qsmc.numeric import positive_number
 from qsmc.quantities import Curve, Provenance
 from qsmc.resources import memory_limit
 from qsmc.results.result import Result
-from qsmc.solving.options import METHODS, SolverOptions, checked
-
-__all__ = ["METHODS", "Solver", "check_solvable", "evolve", "solve"]
+from qsmc.solving.options import SolverOptions, checked
 
 
 class Solver(Protocol):

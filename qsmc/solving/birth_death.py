@@ -15,13 +15,19 @@ import exact
 from qsmc.arrays import Floats, Ints
 from qsmc.compiling import bare_kernel
 from qsmc.errors import InputError
+from qsmc.findings import Finding, Remedy
 from qsmc.models.fields import MAX_COUNT
 from qsmc.models.kinetics import ABSORBED, ALIVE, WRONG, Kinetics, classify, kinetics_of
 from qsmc.models.reactions import ReactionModel
 from qsmc.solving.options import MOST_STATES
 from qsmc.solving.state_space import TOLERANCE, Coverage, StateSpace, other_start, too_large
 
-# The potential of a one-step model, sampled at a few thousand states along its whole range.
+MAX_STATES = 10_000_000
+BYTES_PER_STATE = 350
+NEAR = 2000
+"""So few states cost nothing, and are kept although they are negligible."""
+OUT_OF_REACH = 100.0
+"""A barrier, in natural logarithms, that no process crosses."""
 
 _OFFSETS = np.unique(np.geomspace(1, MAX_COUNT, 1500).astype(np.int64))
 _FALL = 42.0
@@ -49,28 +55,6 @@ class BirthDeathRates(NamedTuple):
             int(floors[-1]) if len(floors) else 0,
             int(ceilings[0]) + 1 if len(ceilings) else len(self.n),
         )
-
-
-def is_one_step(model: ReactionModel) -> bool:
-    """Whether the model has one count, which changes by one at a time."""
-    return len(model.variables) == 1 and bool(np.abs(model.jumps).max() <= 1)
-
-
-def tabulate(model: ReactionModel, n: Ints) -> BirthDeathRates:
-    """The rates at these counts."""
-    birth, death, kinds = np.zeros(len(n)), np.zeros(len(n)), np.empty(len(n), np.int8)
-    _tabulate(kinetics_of(model), n, np.empty(len(model.jumps)), birth, death, kinds)
-    return BirthDeathRates(n, birth, death, kinds == ABSORBED, kinds == WRONG)
-
-
-@bare_kernel
-def _tabulate(
-    kinetics: Kinetics, n: Ints, rates: Floats, birth: Floats, death: Floats, kinds: Any
-) -> None:
-    for row in range(len(n)):
-        kinds[row] = classify(kinetics, n[row : row + 1], rates)
-        for reaction in range(len(rates) if kinds[row] == ALIVE else 0):
-            (birth if kinetics.jumps[reaction, 0] > 0 else death)[row] += rates[reaction]
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,59 +103,27 @@ class Potential:
         return ends[0], ends[1]
 
 
-def sample_potential(model: ReactionModel, also: Ints | None = None) -> Potential:
-    """Sample the model, more densely near its start and its ends, and at the counts `also`."""
-    start = int(model.start[0])
-    constants = model.program.constants
-    # A condition such as `n == K` holds at one state, which no grid would hit.
-    named = constants[(constants >= 0) & (constants < MAX_COUNT)].astype(np.int64)
-    marks = np.concatenate([[0, start], named, named + 1, [] if also is None else also]).astype(int)
-    rates = _sampled(model, start, [marks, _OFFSETS, start - _OFFSETS, start + _OFFSETS])
-    while True:
-        n = rates.n
-        gaps = [(n[0], n[1]), (n[-2], n[-1])] if len(n) > 1 else []
-        gaps = [(low, high) for low, high in gaps if high - low > 1 and high < MAX_COUNT]
-        if not gaps:
-            break
-        finer = [low + (high - low) * np.arange(1, 256) // 256 for low, high in gaps]
-        rates = _sampled(model, start, [n, *finer])
-    low, high = rates.n[0], rates.n[-1]
-    near_ends = np.clip(np.concatenate([low + _OFFSETS, high - _OFFSETS]), low, high)
-    refined = _sampled(model, start, [rates.n, near_ends if high < MAX_COUNT else near_ends[:1500]])
-    return Potential(refined, start)
-
-
-def _sampled(model: ReactionModel, start: int, counts: list[Ints]) -> BirthDeathRates:
-    """The rates at the distinct `counts`, as far as the start can reach."""
-    n = np.sort(np.clip(np.concatenate(counts), 0, MAX_COUNT))
-    rates = tabulate(model, n[np.diff(n, prepend=-1) > 0])
-    return rates.part(rates.reach(start))
-
-
-MAX_STATES = 10_000_000
-BYTES_PER_STATE = 350
-NEAR = 2000
-"""So few states cost nothing, and are kept although they are negligible."""
-OUT_OF_REACH = 100.0
-"""A barrier, in natural logarithms, that no process crosses."""
+def is_one_step(model: ReactionModel) -> bool:
+    """Whether the model has one count, which changes by one at a time."""
+    return len(model.variables) == 1 and bool(np.abs(model.jumps).max() <= 1)
 
 
 def check(model: ReactionModel, coverage: Coverage) -> None:
     """Refuse a model whose window is sure to be too large."""
-    _first_window(model, _within_reach(model, sample_potential(model), coverage)[0], coverage)
+    _first_window(model, _within_reach(model, _sample_potential(model), coverage)[0], coverage)
 
 
 def truncate(model: ReactionModel, coverage: Coverage) -> StateSpace:
     """A window that leaves out a negligible weight, with its solution."""
-    potential, warnings = _within_reach(model, sample_potential(model), coverage)
+    potential, findings = _within_reach(model, _sample_potential(model), coverage)
     low, high = _first_window(model, potential, coverage)
     while True:
         rates = tabulate(model, np.arange(low, high + 1))
         entry = min(max(potential.start, low), high)
         reach = rates.reach(entry)
         if reach != slice(0, len(rates.n)):  # a wall that lies between the samples
-            potential, warnings = _within_reach(
-                model, sample_potential(model, rates.part(reach).n[[0, -1]]), coverage
+            potential, findings = _within_reach(
+                model, _sample_potential(model, rates.part(reach).n[[0, -1]]), coverage
             )
             low, high = _first_window(model, potential, coverage)
             continue
@@ -179,13 +131,13 @@ def truncate(model: ReactionModel, coverage: Coverage) -> StateSpace:
         wider, omitted = _widened(model, potential, rates, space, coverage)
         if wider == (low, high):
             is_confined = not potential.rates.n[0] <= other_start(model)[0] <= potential.rates.n[-1]
-            return replace(space, omitted=omitted, is_confined=is_confined, warnings=warnings)
+            return replace(space, omitted=omitted, is_confined=is_confined, findings=findings)
         low, high = _allowed(model, *wider, coverage)
 
 
 def _within_reach(
     model: ReactionModel, potential: Potential, coverage: Coverage
-) -> tuple[Potential, tuple[str, ...]]:
+) -> tuple[Potential, tuple[Finding, ...]]:
     """The potential less any far attractor that is both too large to hold and out of reach."""
     n, height = potential.rates.n, potential.height
     top, start = potential.attractors()[1], int(np.searchsorted(n, potential.start))
@@ -193,13 +145,18 @@ def _within_reach(
         climb = np.maximum.accumulate(height[start:top]) - height[start:top]
         if climb.max() > 2 * OUT_OF_REACH:
             barrier = start + int(np.argmax(climb))
-            warning = (
-                f"the limit holds below a barrier only: past {model.describe_state(n[[barrier]])}"
-                f" the population grows again, but gets there once in 1e{climb.max() / 2.3:.0f}"
-                " tries; start past the barrier to study that region"
+            finding = Finding(
+                "the limit holds below a barrier only",
+                "past {barrier} the population grows again, but gets there once in"
+                " 1e{log10_tries:.0f} tries",
+                {
+                    "barrier": model.describe_state(n[[barrier]]),
+                    "log10_tries": float(climb.max() / 2.3),
+                },
+                (Remedy("start", "start past the barrier to study that region"),),
             )
             edge = start + int(np.argmax(climb > climb.max() / 2))
-            return Potential(potential.rates.part(slice(0, edge + 1)), potential.start), (warning,)
+            return Potential(potential.rates.part(slice(0, edge + 1)), potential.start), (finding,)
     return potential, ()
 
 
@@ -310,3 +267,52 @@ def _widened(
                 raise too_large(model, f"it has no bound near {samples.n[end]}", MAX_STATES, False)
             window[end] = last
     return (window[0], window[1]), omitted
+
+
+# The potential, sampled at a few thousand states along the whole range.
+
+
+def _sample_potential(model: ReactionModel, also: Ints | None = None) -> Potential:
+    """Sample the model, more densely near its start and its ends, and at the counts `also`."""
+    start = int(model.start[0])
+    constants = model.program.constants
+    # A condition such as `n == K` holds at one state, which no grid would hit.
+    named = constants[(constants >= 0) & (constants < MAX_COUNT)].astype(np.int64)
+    marks = np.concatenate([[0, start], named, named + 1, [] if also is None else also]).astype(int)
+    rates = _sampled(model, start, [marks, _OFFSETS, start - _OFFSETS, start + _OFFSETS])
+    while True:
+        n = rates.n
+        gaps = [(n[0], n[1]), (n[-2], n[-1])] if len(n) > 1 else []
+        gaps = [(low, high) for low, high in gaps if high - low > 1 and high < MAX_COUNT]
+        if not gaps:
+            break
+        finer = [low + (high - low) * np.arange(1, 256) // 256 for low, high in gaps]
+        rates = _sampled(model, start, [n, *finer])
+    low, high = rates.n[0], rates.n[-1]
+    near_ends = np.clip(np.concatenate([low + _OFFSETS, high - _OFFSETS]), low, high)
+    refined = _sampled(model, start, [rates.n, near_ends if high < MAX_COUNT else near_ends[:1500]])
+    return Potential(refined, start)
+
+
+def _sampled(model: ReactionModel, start: int, counts: list[Ints]) -> BirthDeathRates:
+    """The rates at the distinct `counts`, as far as the start can reach."""
+    n = np.sort(np.clip(np.concatenate(counts), 0, MAX_COUNT))
+    rates = tabulate(model, n[np.diff(n, prepend=-1) > 0])
+    return rates.part(rates.reach(start))
+
+
+def tabulate(model: ReactionModel, n: Ints) -> BirthDeathRates:
+    """The rates at these counts."""
+    birth, death, kinds = np.zeros(len(n)), np.zeros(len(n)), np.empty(len(n), np.int8)
+    _tabulate(kinetics_of(model), n, np.empty(len(model.jumps)), birth, death, kinds)
+    return BirthDeathRates(n, birth, death, kinds == ABSORBED, kinds == WRONG)
+
+
+@bare_kernel
+def _tabulate(
+    kinetics: Kinetics, n: Ints, rates: Floats, birth: Floats, death: Floats, kinds: Any
+) -> None:
+    for row in range(len(n)):
+        kinds[row] = classify(kinetics, n[row : row + 1], rates)
+        for reaction in range(len(rates) if kinds[row] == ALIVE else 0):
+            (birth if kinetics.jumps[reaction, 0] > 0 else death)[row] += rates[reaction]

@@ -40,12 +40,21 @@ from qsmc.solving.observables import qs_result, time_series
 from qsmc.solving.options import SolverOptions
 from qsmc.solving.state_space import StateSpace, too_large
 
-# The symmetries of a model on a graph. Configurations that they relate share their future.
+MAX_STATES = 6 * 10**6
+MAX_SITES = 1024
+_BYTES_PER_STATE, _BYTES_PER_SITE = 100, 30
+"""The least that a state takes, and more for each site that can change."""
 
 MOST_CLASSES = 62
 _LEAST_TO_FOLD = 2**20
 """A network with no more configurations is solved as it is."""
 _MOST_IMAGES = 1024
+
+LIMIT = 2**62
+
+_BATCH = 2**22
+"""The transitions that are found at a time."""
+_SOUND, _STUCK = -1, -2
 
 
 class Symmetry(NamedTuple):
@@ -62,7 +71,127 @@ class Symmetry(NamedTuple):
         return self.images.min(axis=0)[self.classes]
 
 
-def symmetry_of(model: GraphModel, most_states: int) -> Symmetry | None:
+class Keys(NamedTuple):
+    """Makes a configuration one integer, which is the same for all its symmetric images.
+
+    A lone site is a digit that holds its state. A class of several has a digit for each state but
+    the background, which holds its count. Either way each site adds a term of its own, so a change
+    of a few sites changes the number of every image at little cost. The key is the least of those
+    numbers. Sites are numbered here as the reachable ones are.
+    """
+
+    terms: Ints
+    """`[site, state, symmetry]`."""
+    members: Ints
+    """The sites, class by class."""
+    sizes: Ints
+    """Of each class."""
+
+
+class Search(NamedTuple):
+    """The rules, and one working configuration, which is set to each key in turn."""
+
+    moves: Moves
+    counters: Counters
+    program: Program
+    now: Configuration
+    keys: Keys
+    sites: Ints
+    """The reachable ones."""
+    ranks: Ints
+    """Of each site among those."""
+    paths: Ints
+    """Those that lie within reach."""
+    decoded: Ints
+    numbers: Ints
+    """`[row, symmetry]`: of the configuration's images, and room for those after a move."""
+
+
+class Enumerated(NamedTuple):
+    keys: Ints
+    variables: Ints
+    rates: sparse.csr_array
+    start: Floats
+
+
+def check(model: GraphModel, options: SolverOptions) -> None:
+    """Refuse what cannot be solved, before any work."""
+    options.refuse_one_step_methods(model.name)
+    _folding(model, options.max_states or MAX_STATES)
+
+
+def solve(model: GraphModel, options: SolverOptions) -> Result:
+    """The QS distribution, with each node's occupancy."""
+    options.refuse_one_step_methods(model.name)
+    symmetry, keys = _folding(model, limit := options.max_states or MAX_STATES)
+    space, found = _space(model, keys, limit)
+    result, solution = qs_result(model, space, options)
+
+    seen, orbits = np.zeros(keys.terms.shape[:2]), symmetry.orbits
+    _add_occupancy(keys, found, solution.probability, np.zeros_like(orbits), seen)
+    chances = np.zeros((model.size, len(model.states)))
+    chances[:, 0] = 1
+    for state, column in enumerate(seen.T):
+        means = np.bincount(orbits, column)[orbits] / np.bincount(orbits)[orbits]
+        chances[model.reachable_sites, state] = means
+    axes, errors = {"node": np.arange(model.size)}, np.zeros(model.size)
+    histograms = {
+        name: Histogram(axes, chances[:, states].sum(axis=1), errors)
+        for name, states in model.occupancies.items()
+    }
+    return replace(result, histograms={**result.histograms, **histograms})
+
+
+def evolve(model: GraphModel, times: Floats, max_work: float | None) -> dict[str, Curve]:
+    """Survival and the survivors' observables against time."""
+    space, _ = _space(model, _folding(model, MAX_STATES)[1], MAX_STATES)
+    return time_series(model, space, times, max_work)
+
+
+def _folding(model: GraphModel, limit: int) -> tuple[Symmetry, Keys]:
+    """The model's symmetries, and keys that merge their images. Raises if it is too large."""
+    model.check_start()
+    sites = len(model.reachable_sites)
+    symmetry = _symmetry_of(model, limit) if sites <= MAX_SITES else None
+    keys = _keys_of(symmetry, len(model.states)) if symmetry else None
+    if symmetry is None or keys is None:
+        raise InputError(
+            f"{model!r} is too large to solve exactly: its {sites:,} sites have"
+            f" {len(model.states)}^{sites} configurations, and too little symmetry; simulate it"
+        )
+    if (least := _least_states(model, symmetry)) > limit:
+        raise too_large(model, f"it has at least {least:.3g} states after symmetry", limit)
+    exact.require_memory(least * (_BYTES_PER_STATE + _BYTES_PER_SITE * len(keys.sizes)))
+    return symmetry, keys
+
+
+def _least_states(model: GraphModel, symmetry: Symmetry) -> float:
+    """A lower bound on the number of states after symmetry, or 0 if none is known.
+
+    From a full graph, the rules of one site alone lead to every mixture of the states that they
+    reach.
+    """
+    state = model.definition.counted_state
+    if state is None or not (model.first_start.fill == state or model.is_irreducible):
+        return 0.0
+    reached, steps = {state}, [rule for rule in model.sure_rules if len(rule.before) == 1]
+    for _ in model.states:
+        reached |= {rule.after[0] for rule in steps if rule.before[0] in reached}
+    return _configurations(symmetry, len(reached)) - _configurations(symmetry, len(reached) - 1)
+
+
+def _space(model: GraphModel, keys: Keys, limit: int) -> tuple[StateSpace, Ints]:
+    found = _enumerate_states(model, _new_search(model, keys), limit)
+    if not found.rates.nnz:
+        raise InputError("the start is absorbing; start where the process is alive")
+    start = found.start if np.count_nonzero(found.start) > 1 else 0
+    return StateSpace(exact.from_generator(found.rates), found.variables, start), found.keys
+
+
+# Symmetries. The configurations that they relate share their future, and so their key.
+
+
+def _symmetry_of(model: GraphModel, most_states: int) -> Symmetry | None:
     """Those that keep the rates and the start. None if it is plain that too many states remain."""
     graph, count = model.graph, len(model.reachable_sites)
     alone = np.arange(count)
@@ -73,7 +202,8 @@ def symmetry_of(model: GraphModel, most_states: int) -> Symmetry | None:
         return Symmetry(alone, images[(colours[images] == colours).all(axis=1)])
     if len(model.states) ** count <= min(_LEAST_TO_FOLD, most_states):
         return Symmetry(alone, alone[None])
-    weights, colours = _weights(model), _colours(model)
+    sites, colours = model.reachable_sites, _colours(model)
+    weights = graph.adjacency.matrix()[sites][:, sites].toarray()
     if (classes := _twins(weights, colours)) is None:
         return None
     return Symmetry(classes, _automorphisms(weights, colours, classes))
@@ -106,16 +236,6 @@ def _colours(model: GraphModel) -> Ints:
     return np.unique(rows, axis=0, return_inverse=True)[1].ravel()
 
 
-def _weights(model: GraphModel) -> Floats:
-    """`[from, to]`, among the reachable sites."""
-    from scipy.sparse import csr_array
-
-    adjacency, sites = model.graph.adjacency, model.reachable_sites
-    weights = np.ones(len(adjacency.neighbours)) if adjacency.weights is None else adjacency.weights
-    whole = csr_array((weights, adjacency.neighbours, adjacency.offsets), shape=(model.size,) * 2)
-    return whole[sites][:, sites].toarray()
-
-
 def _twins(weights: Floats, colours: Ints) -> Ints | None:
     """Classes of sites that have the same edges to all others."""
     classes = np.full(len(colours), -1)
@@ -145,34 +265,14 @@ def _automorphisms(weights: Floats, colours: Ints, classes: Ints) -> Ints:
     return np.array(images if len(images) <= _MOST_IMAGES else [list(graph)])
 
 
-def configurations(symmetry: Symmetry, states: int) -> float:
+def _configurations(symmetry: Symmetry, states: int) -> float:
     """A lower bound on the orbits of the configurations with so many states to a site."""
     sizes = np.bincount(symmetry.classes).tolist()
     ways = math.prod(math.comb(size + states - 1, size) for size in sizes)
     return min(ways, 10**300) / len(symmetry.images)
 
 
-# A configuration as one integer, which is the same for all its symmetric images.
-#
-# A lone site is a digit that holds its state. A class of several has a digit for each state but the
-# background, which holds its count. Either way each site adds a term of its own, so a change of a
-# few sites changes the number of every image at little cost. The key is the least of those numbers.
-
-LIMIT = 2**62
-
-
-class Keys(NamedTuple):
-    """Sites are numbered here as the reachable ones are."""
-
-    terms: Ints
-    """`[site, state, symmetry]`."""
-    members: Ints
-    """The sites, class by class."""
-    sizes: Ints
-    """Of each class."""
-
-
-def keys_of(symmetry: Symmetry, states: int) -> Keys | None:
+def _keys_of(symmetry: Symmetry, states: int) -> Keys | None:
     """None if the numbers would pass `LIMIT`."""
     sizes, place, rows = np.bincount(symmetry.classes), 1, []
     for size in sizes.tolist():
@@ -186,7 +286,7 @@ def keys_of(symmetry: Symmetry, states: int) -> Keys | None:
 
 
 @inline
-def decode(keys: Keys, key: int, states: Ints) -> None:
+def _decode(keys: Keys, key: int, states: Ints) -> None:
     """Set each site's state to that in one of the key's configurations."""
     count, at, key = keys.terms.shape[1], 0, key % LIMIT
     for size in keys.sizes:
@@ -204,7 +304,7 @@ def decode(keys: Keys, key: int, states: Ints) -> None:
 
 
 @inline
-def add_change(keys: Keys, numbers: Ints, site: int, old: int, new: int, out: Ints) -> None:
+def _add_change(keys: Keys, numbers: Ints, site: int, old: int, new: int, out: Ints) -> None:
     """The number of each image after one site has changed."""
     before, after = keys.terms[site, old], keys.terms[site, new]
     for image in range(len(numbers)):
@@ -212,7 +312,7 @@ def add_change(keys: Keys, numbers: Ints, site: int, old: int, new: int, out: In
 
 
 @inline
-def least(numbers: Ints) -> int:
+def _least(numbers: Ints) -> int:
     found = LIMIT
     for image in range(len(numbers)):
         found = min(found, numbers[image])
@@ -221,38 +321,8 @@ def least(numbers: Ints) -> int:
 
 # The configurations that the start leads to, and the rates between them, found breadth first.
 
-_BATCH = 2**22
-"""The transitions that are found at a time."""
-_SOUND, _STUCK = -1, -2
 
-
-class Search(NamedTuple):
-    """The rules, and one working configuration, which is set to each key in turn."""
-
-    moves: Moves
-    counters: Counters
-    program: Program
-    now: Configuration
-    keys: Keys
-    sites: Ints
-    """The reachable ones."""
-    ranks: Ints
-    """Of each site among those."""
-    paths: Ints
-    """Those that lie within reach."""
-    decoded: Ints
-    numbers: Ints
-    """`[row, symmetry]`: of the configuration's images, and room for those after a move."""
-
-
-class Enumerated(NamedTuple):
-    keys: Ints
-    variables: Ints
-    rates: sparse.csr_array
-    start: Floats
-
-
-def new_search(model: GraphModel, keys: Keys) -> Search:
+def _new_search(model: GraphModel, keys: Keys) -> Search:
     counters, sites = counters_of(model), model.reachable_sites
     moves, ranks = moves_of(model, counters), np.full(model.size + 1, -1)
     ranks[sites], ranks[-1] = range(len(sites)), 0
@@ -262,7 +332,7 @@ def new_search(model: GraphModel, keys: Keys) -> Search:
     return Search(moves, counters, model.program, now, keys, sites, ranks, paths, *room)
 
 
-def enumerate_states(model: GraphModel, search: Search, limit: int) -> Enumerated:
+def _enumerate_states(model: GraphModel, search: Search, limit: int) -> Enumerated:
     first, weights = _start(model, search, limit)
     fan = 1 + len(search.paths) * int(np.diff(search.moves.firsts).max())
     batch = max(1, min(_BATCH // fan, 2**16))
@@ -316,12 +386,12 @@ def _start(model: GraphModel, search: Search, limit: int) -> tuple[Ints, Floats]
 @inline
 def _go_to(search: Search, key: int) -> None:
     """Change the working configuration into one that has this key."""
-    decode(search.keys, key, search.decoded)
+    _decode(search.keys, key, search.decoded)
     for rank in range(len(search.sites)):
         site, state = search.sites[rank], search.decoded[rank]
         if search.now.states[site] != state:
             old, numbers = np.int64(search.now.states[site]), search.numbers[0]
-            add_change(search.keys, numbers, rank, old, state, numbers)
+            _add_change(search.keys, numbers, rank, old, state, numbers)
             change_site(search.counters, search.now, uint64(site), uint64(state))
 
 
@@ -332,8 +402,8 @@ def _place(search: Search, keys: Ints, state: int, placed: Ints) -> None:
         _go_to(search, keys[row])
         for rank in range(len(search.sites)):
             if not search.decoded[rank]:
-                add_change(search.keys, search.numbers[0], rank, 0, state, search.numbers[1])
-                placed[row, rank] = least(search.numbers[1])
+                _add_change(search.keys, search.numbers[0], rank, 0, state, search.numbers[1])
+                placed[row, rank] = _least(search.numbers[1])
 
 
 @inline
@@ -343,8 +413,8 @@ def _key_after(search: Search, path: uint64, move: uint64) -> int:
     for change in range(np.int64(row[CHANGES])):
         site = search.moves.paths.sites[path, row[AFTER + 2 * change]]
         old, new = np.int64(search.now.states[site]), np.int64(row[AFTER + 2 * change + 1])
-        add_change(search.keys, numbers[min(change, 1)], search.ranks[site], old, new, numbers[1])
-    return least(numbers[1])
+        _add_change(search.keys, numbers[min(change, 1)], search.ranks[site], old, new, numbers[1])
+    return _least(numbers[1])
 
 
 @inline
@@ -401,89 +471,9 @@ def _expand(
 
 
 @bare_kernel
-def add_occupancy(keys: Keys, found: Ints, chances: Floats, decoded: Ints, out: Floats) -> None:
+def _add_occupancy(keys: Keys, found: Ints, chances: Floats, decoded: Ints, out: Floats) -> None:
     """Add each key's chance to `out[site, state]`, for one of its configurations."""
     for row in range(len(found)):
-        decode(keys, found[row], decoded)
+        _decode(keys, found[row], decoded)
         for site in range(len(decoded)):
             out[site, decoded[site]] += chances[row]
-
-
-MAX_STATES = 6 * 10**6
-MAX_SITES = 1024
-_BYTES_PER_STATE, _BYTES_PER_SITE = 100, 30
-"""The least that a state takes, and more for each site that can change."""
-
-
-def check(model: GraphModel, options: SolverOptions) -> None:
-    """Refuse what cannot be solved, before any work."""
-    options.refuse_one_step_methods(model.name)
-    _folding(model, options.max_states or MAX_STATES)
-
-
-def solve(model: GraphModel, options: SolverOptions) -> Result:
-    """The QS distribution, with each node's occupancy."""
-    options.refuse_one_step_methods(model.name)
-    symmetry, keys = _folding(model, limit := options.max_states or MAX_STATES)
-    space, found = _space(model, keys, limit)
-    result, solution = qs_result(model, space, options)
-
-    seen, orbits = np.zeros(keys.terms.shape[:2]), symmetry.orbits
-    add_occupancy(keys, found, solution.probability, np.zeros_like(orbits), seen)
-    chances = np.zeros((model.size, len(model.states)))
-    chances[:, 0] = 1
-    for state, column in enumerate(seen.T):
-        means = np.bincount(orbits, column)[orbits] / np.bincount(orbits)[orbits]
-        chances[model.reachable_sites, state] = means
-    axes, errors = {"node": np.arange(model.size)}, np.zeros(model.size)
-    histograms = {
-        name: Histogram(axes, chances[:, states].sum(axis=1), errors)
-        for name, states in model.occupancies.items()
-    }
-    return replace(result, histograms={**result.histograms, **histograms})
-
-
-def evolve(model: GraphModel, times: Floats, max_work: float | None) -> dict[str, Curve]:
-    """Survival and the survivors' observables against time."""
-    space, _ = _space(model, _folding(model, MAX_STATES)[1], MAX_STATES)
-    return time_series(model, space, times, max_work)
-
-
-def _folding(model: GraphModel, limit: int) -> tuple[Symmetry, Keys]:
-    """The model's symmetries, and keys that merge their images. Raises if it is too large."""
-    model.check_start()
-    sites = len(model.reachable_sites)
-    symmetry = symmetry_of(model, limit) if sites <= MAX_SITES else None
-    keys = keys_of(symmetry, len(model.states)) if symmetry else None
-    if symmetry is None or keys is None:
-        raise InputError(
-            f"{model!r} is too large to solve exactly: its {sites:,} sites have"
-            f" {len(model.states)}^{sites} configurations, and too little symmetry; simulate it"
-        )
-    if (least := _least_states(model, symmetry)) > limit:
-        raise too_large(model, f"it has at least {least:.3g} states after symmetry", limit)
-    exact.require_memory(least * (_BYTES_PER_STATE + _BYTES_PER_SITE * len(keys.sizes)))
-    return symmetry, keys
-
-
-def _least_states(model: GraphModel, symmetry: Symmetry) -> float:
-    """A lower bound on the number of states after symmetry, or 0 if none is known.
-
-    From a full graph, the rules of one site alone lead to every mixture of the states that they
-    reach.
-    """
-    state = model.definition.counted_state
-    if state is None or not (model.first_start.fill == state or model.is_irreducible):
-        return 0.0
-    reached, steps = {state}, [rule for rule in model.sure_rules if len(rule.before) == 1]
-    for _ in model.states:
-        reached |= {rule.after[0] for rule in steps if rule.before[0] in reached}
-    return configurations(symmetry, len(reached)) - configurations(symmetry, len(reached) - 1)
-
-
-def _space(model: GraphModel, keys: Keys, limit: int) -> tuple[StateSpace, Ints]:
-    found = enumerate_states(model, new_search(model, keys), limit)
-    if not found.rates.nnz:
-        raise InputError("the start is absorbing; start where the process is alive")
-    start = found.start if np.count_nonzero(found.start) > 1 else 0
-    return StateSpace(exact.from_generator(found.rates), found.variables, start), found.keys

@@ -1,4 +1,4 @@
-"""From a chain and its solution to a `Result`."""
+"""From a solved chain to a `Result`, and from its master equation to curves against time."""
 
 import math
 from typing import Any
@@ -7,53 +7,38 @@ import numpy as np
 
 import exact
 from qsmc.arrays import Floats, Ints
+from qsmc.diagnostics.start_dependence import OtherStart, SolvedChain, is_reducible, start_findings
 from qsmc.errors import InputError
+from qsmc.findings import Finding, Remedy
 from qsmc.models.base import Model
 from qsmc.quantities import Curve, Estimate, Histogram, dense_histogram
 from qsmc.results.result import Result
 from qsmc.solving.options import SolverOptions
-from qsmc.solving.start_dependence import OtherSpace, is_reducible, start_warnings
 from qsmc.solving.state_space import StateSpace
-
-# From a chain's master equation to the curves of a `Result`.
-
-
-def time_series(
-    model: Model, space: StateSpace, times: Floats, max_work: float | None = None
-) -> dict[str, Curve]:
-    """Survival and the survivors' observables against time, from the space's start."""
-    living = space.chain.total > 0
-    terms = np.zeros((len(living), len(model.averaged)))
-    terms[living] = model.terms(space.states[living])
-    path = exact.evolve(space.chain, space.start, times, functions=terms, max_work=max_work)
-    with np.errstate(all="ignore"):
-        observables = model.observe(path.conditioned)
-    observables["susceptibility"] = np.maximum(observables["susceptibility"], 0)
-    curves = {
-        "survival": path.survival,
-        **observables,
-        "absorbed": path.absorbed,
-        "log10_survival": path.log_survival / math.log(10),
-    }
-    errors = np.zeros(len(path.times))
-    return {name: Curve(path.times, value + errors, errors) for name, value in curves.items()}
-
 
 MAX_EXITS = 32
 """With more absorbing states than this, their probabilities are not listed."""
-PSEUDO = (
-    "this is not the quasi-stationary distribution: the pseudo-stationary one forbids absorption,"
-    " and is close only where the lifetime is long; leave out the method for the exact answer"
+_PSEUDO = Finding(
+    "this is not the quasi-stationary distribution",
+    "the pseudo-stationary one forbids absorption, and is close only where the lifetime is long",
+    remedies=(Remedy("method", "leave out the method for the exact answer"),),
+)
+_IMMORTAL = Finding(
+    "the process need not die out",
+    "it can reach states from which no absorbing state can be reached, and this is its stationary"
+    " distribution there",
+    remedies=(Remedy("model", "check the absorbing condition"),),
 )
 
 
 def qs_result(
-    model: Model, space: StateSpace, options: SolverOptions, other_space: OtherSpace | None = None
+    model: Model, space: StateSpace, options: SolverOptions, other_start: OtherStart | None = None
 ) -> tuple[Result, exact.Solution]:
     """The result by the chosen method, and the solution on the chain's own states."""
     solution = space.solution
     if solution is None or options.method not in (None, solution.method):
         solution = exact.solve(space.chain, space.start, method=options.method, a=options.a)
+    solved = SolvedChain(space.chain, space.states, space.start, solution)
 
     observables, histograms = _statistics(model, space.states, solution.probability)
     observables |= {"lifetime": solution.lifetime, "log10_lifetime": solution.log10_lifetime}
@@ -62,7 +47,7 @@ def qs_result(
         **_extent(space),
         "residual": solution.residual,
         "iterations": solution.iterations,
-        "reducible": space.is_confined or is_reducible(space, solution),
+        "reducible": space.is_confined or is_reducible(solved),
     }
     if options.a is not None:
         details["a"] = options.a
@@ -74,21 +59,18 @@ def qs_result(
             "log10_absorption_time": absorption.log10_mean_time,
         }
 
-    warnings = list(space.warnings)
+    findings = list(space.findings)
     if solution.log10_lifetime == math.inf:
-        warnings.append(
-            "the process need not die out: it can reach states from which no absorbing state can be"
-            " reached, and this is its stationary distribution there; check the absorbing condition"
-        )
+        findings.append(_IMMORTAL)
     elif details["reducible"]:
-        warnings += start_warnings(model, space, solution, other_space)
+        findings += start_findings(model, solved, space.is_confined, other_start)
     result = Result(
         model,
         "exact",
         _exactly(observables),
         histograms,
         exits=_exactly(_exits(model, space, solution)),
-        findings=tuple(warnings),
+        findings=tuple(findings),
         details=details,
     )
     return result, solution
@@ -108,10 +90,30 @@ def pseudo_result(model: Model, space: StateSpace) -> Result:
     imbalance = (inflow - outflow)[living]
     residual = float(np.abs(imbalance).sum() / flows.sum())
     details = {"solver": "pseudo", **_extent(space), "residual": residual}
-    warnings = (PSEUDO, *space.warnings)
+    findings = (_PSEUDO, *space.findings)
     return Result(
-        model, "exact", _exactly(observables), histograms, findings=warnings, details=details
+        model, "exact", _exactly(observables), histograms, findings=findings, details=details
     )
+
+
+def time_series(
+    model: Model, space: StateSpace, times: Floats, max_work: float | None = None
+) -> dict[str, Curve]:
+    """Survival and the survivors' observables against time, from the space's start."""
+    living = space.chain.total > 0
+    terms = np.zeros((len(living), len(model.averaged)))
+    terms[living] = model.terms(space.states[living])
+    path = exact.evolve(space.chain, space.start, times, functions=terms, max_work=max_work)
+    with np.errstate(all="ignore"):
+        observables = model.observe(path.conditioned)
+    curves = {
+        "survival": path.survival,
+        **observables,
+        "absorbed": path.absorbed,
+        "log10_survival": path.log_survival / math.log(10),
+    }
+    errors = np.zeros(len(path.times))
+    return {name: Curve(path.times, value + errors, errors) for name, value in curves.items()}
 
 
 def _exactly(values: dict[str, float]) -> dict[str, Estimate]:

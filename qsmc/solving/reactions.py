@@ -6,14 +6,15 @@ from types import ModuleType
 from typing import cast
 
 from qsmc.arrays import Floats
+from qsmc.diagnostics.start_dependence import SolvedChain
 from qsmc.models.reactions import ReactionModel
 from qsmc.quantities import Curve
 from qsmc.results.result import Result
-from qsmc.solving import birth_death, truncation
+from qsmc.solving import birth_death, projection, truncation
 from qsmc.solving.birth_death import is_one_step
 from qsmc.solving.observables import pseudo_result, qs_result, time_series
 from qsmc.solving.options import SolverOptions
-from qsmc.solving.state_space import Coverage, StateSpace, TooLarge, other_start
+from qsmc.solving.state_space import Coverage, TooLarge, other_start
 
 STATES_FOR_A_CHECK = 200_000
 WORK_PER_STATE = 2e4
@@ -40,22 +41,25 @@ def solve(model: ReactionModel, options: SolverOptions) -> Result:
 def evolve(model: ReactionModel, times: Floats, max_work: float | None) -> dict[str, Curve]:
     """Survival and the survivors' observables against time."""
     scheme, most = _truncation(model, SolverOptions()), None
-    if max_work is not None and max_work / WORK_PER_STATE <= scheme.MAX_STATES:
+    limit = birth_death.MAX_STATES if scheme is birth_death else projection.MAX_STATES
+    if max_work is not None and max_work / WORK_PER_STATE <= limit:
         most = max(int(max_work / WORK_PER_STATE), 100)
     coverage = Coverage(most, from_start=True, horizon=max(float(times[-1]), 1e-100))
     try:
         space = scheme.truncate(model, coverage)
     except TooLarge:
-        limit = "the solver holds" if most is None else f"max_work = {max_work:.1e} allows"
+        bound = "the solver holds" if most is None else f"max_work = {max_work:.1e} allows"
         raise TooLarge(
-            f"the way from the start of {model!r} has more states than {limit}"
+            f"the way from the start of {model!r} has more states than {bound}"
         ) from None
     return time_series(model, space, times, max_work)
 
 
-def _from_other_start(model: ReactionModel) -> StateSpace:
+def _from_other_start(model: ReactionModel) -> SolvedChain:
     other = cast(ReactionModel, model.with_values({"start": other_start(model).tolist()}))
-    return _truncation(other, SolverOptions()).truncate(other, Coverage(STATES_FOR_A_CHECK))
+    space = _truncation(other, SolverOptions()).truncate(other, Coverage(STATES_FOR_A_CHECK))
+    assert space.solution is not None
+    return SolvedChain(space.chain, space.states, space.start, space.solution)
 
 
 def _truncation(model: ReactionModel, options: SolverOptions) -> ModuleType:

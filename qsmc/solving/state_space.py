@@ -8,6 +8,7 @@ import numpy as np
 import exact
 from qsmc.arrays import Floats, Ints
 from qsmc.errors import InputError
+from qsmc.findings import Finding
 from qsmc.models.base import Model
 from qsmc.models.reactions import ReactionModel
 
@@ -30,7 +31,7 @@ class StateSpace:
     """By the default method, if the truncation had to find it."""
     is_confined: bool = False
     """Whether the model is known to have living states that the start cannot reach."""
-    warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
 
     @property
     def has_start(self) -> bool:

@@ -8,12 +8,14 @@ import numpy as np
 
 from qsmc.arrays import Floats, Ints
 from qsmc.compiling import bare_kernel, inline
+from qsmc.findings import OBSERVABLES, Finding, Remedy
 from qsmc.models.kinetics import (
     ABSORBED,
     ALIVE,
     WRONG,
     Kinetics,
     classify,
+    copy_state,
     escape_rate,
     fire,
     kinetics_of,
@@ -23,7 +25,6 @@ from qsmc.solving.options import MOST_STATES
 from qsmc.solving.projection import (
     EVERYWHERE,
     FRONTIER,
-    MAX_STATES,
     Region,
     add_likely_states,
     converged,
@@ -31,13 +32,13 @@ from qsmc.solving.projection import (
 )
 from qsmc.solving.state_space import Coverage, StateSpace, TooLarge, too_large
 
-# Where a model's start leads: its mean path, followed through states that it can really be in.
-
-STEPS = 20_000
-MAX_WORK = 2e9
-"""The most steps times variables times reactions."""
-CHANGE = 0.03
-"""The most that a leap may change any rate, as a share of it."""
+SMALL = 3000
+"""A model with no more states than this is not truncated at all."""
+CHEAP = 10_000
+"""With a guess of so few states, the way from the start is kept although nothing needs it."""
+AFFORDABLE = 200_000
+"""With a guess of so many, it is kept if the limit could depend on it."""
+FEW_SPECIES = 4
 
 
 class MeanPath(NamedTuple):
@@ -55,7 +56,178 @@ class MeanPath(NamedTuple):
         return MeanPath(self.states[step:], self.is_absorbed, self.rarity[step:], self.free)
 
 
-def mean_path(model: ReactionModel) -> MeanPath:
+def check(model: ReactionModel, coverage: Coverage) -> None:
+    """Refuse a model whose region is sure to be too large."""
+    if _all_states(model, coverage, SMALL) is None:
+        _required_region(model, _mean_path(model), coverage)
+
+
+def truncate(model: ReactionModel, coverage: Coverage) -> StateSpace:
+    """A region that leaves out a negligible weight, with its solution."""
+    start = model.start[np.newaxis]
+    if (whole := _all_states(model, coverage, SMALL)) is not None:
+        return converged(whole, start, coverage, is_start=True)
+
+    path = _mean_path(model)
+    region = _required_region(model, path, coverage)
+    if coverage.from_start:
+        return converged(region, start, coverage, is_start=True)
+    if (space := _cheaply_from_start(model, path, coverage, region)) is not None:
+        return space
+
+    space = _from_path_end(region, path, coverage)
+    assert space.solution is not None
+    if (tied := len(space.solution.dominant_classes)) == 1:
+        return space
+    affordable = max(AFFORDABLE, (coverage.max_states or 0) // 10)
+    if _poisson_guess(path, True, _dying_population(model, path)) <= affordable:
+        return converged(_seeded(model, start, coverage, path), start, coverage, is_start=True)
+    if (whole := _all_states(model, coverage, MOST_STATES)) is not None:
+        return converged(whole, start, coverage, is_start=True)
+    finding = Finding(
+        "the shares of classes that die out equally slowly are not known",
+        "there are {classes}, and their shares depend on the way from the start, which has too many"
+        " states",
+        {"classes": tied},
+        (Remedy("option", "raise max_states"),),
+        (OBSERVABLES,),
+    )
+    return replace(space, findings=(finding,))
+
+
+def _all_states(model: ReactionModel, coverage: Coverage, most: int) -> Region | None:
+    """All the states that the start leads to, if there are no more than `most` and they fit."""
+    region = Region(model)
+    region.rows(model.start[np.newaxis])
+    for cap in (min(most, SMALL), most):  # the limit is known once some states are
+        cap = min(cap, state_limit(region, coverage))
+        region.grow(region.frontier(), EVERYWHERE, cap - region.size, most_met=cap)
+    return None if len(region.frontier()) else region
+
+
+def _required_region(model: ReactionModel, path: MeanPath, coverage: Coverage) -> Region:
+    """States that the truncation is sure to need. It raises if they will be too many."""
+    region = _neighbourhood(model, path.states[-1:])
+    has_far_exit = coverage.horizon == math.inf and not np.any(region.kinds == ABSORBED)
+    population = _dying_population(model, path) if has_far_exit else 0.0
+    needed = _lower_estimate(model, path, coverage.from_start, population)
+    if needed > (limit := state_limit(region, coverage)):
+        count = f"about {needed:.0e}" if needed < 1e300 else "over 1e+300"
+        where = model.describe_state(path.states[-1]).split()
+        if len(where) > 8:
+            where[8:] = ["..."]
+        need = f"it needs {count} states, around {' '.join(where)}"
+        raise too_large(model, need, limit, needed < MOST_STATES)
+    if coverage.from_start:
+        return _seeded(model, model.start[np.newaxis], coverage, path)
+    add_likely_states(region, coverage, np.ones(1), -1 / coverage.horizon)
+    return region
+
+
+def _cheaply_from_start(
+    model: ReactionModel, path: MeanPath, coverage: Coverage, required: Region
+) -> StateSpace | None:
+    """A truncation that holds the whole way from the start, if that costs little."""
+    start, guess = model.start[np.newaxis], _poisson_guess(path, True)
+    has_many = len(model.variables) > 2
+    most = int(min(guess, state_limit(required, Coverage()) / 10))
+    if has_many and not len(required.frontier()) and required.holds(model.start):
+        return converged(required, start, coverage, is_start=True)
+    if (
+        has_many
+        and required.size < most
+        and (whole := _all_states(model, coverage, most)) is not None
+    ):
+        return converged(whole, start, coverage, is_start=True)
+    if guess <= CHEAP:
+        if has_many:  # a few individuals have more arrangements than the guess knows
+            coverage = replace(
+                coverage, max_states=min(state_limit(required, coverage), AFFORDABLE)
+            )
+        try:
+            return converged(_seeded(model, start, coverage, path), start, coverage, is_start=True)
+        except TooLarge:
+            if not has_many:
+                raise
+    return None
+
+
+def _from_path_end(region: Region, path: MeanPath, coverage: Coverage) -> StateSpace:
+    """A truncation about the end of the mean path, and any place on it that could outlast that."""
+    end = path.states[-1:]
+    space = converged(region, end, coverage, is_start=False)
+    assert space.solution is not None
+    slow = _slow_places(region, path, 2 / space.solution.lifetime)
+    others = np.union1d(slow, region.rows(_last_visits(path, space)))
+    if not np.any(region.kinds[others] == FRONTIER):
+        return space
+    del space  # with its factors
+    region.grow(others, 10, max(100 * len(others), SMALL // 3))
+    return converged(region, np.concatenate([end, region.states(others)]), coverage, is_start=False)
+
+
+def _last_visits(path: MeanPath, space: StateSpace) -> Ints:
+    """The end of the mean path, and where it last had each species that it lost not long before.
+
+    Among many species, one that comes back in the space about the end does not count as lost.
+    """
+    present = path.states > 0
+    if present.shape[1] > FEW_SPECIES:
+        present = present[:, ~space.states.any(axis=0)]
+    lasts = np.unique([*(len(present) - 1 - np.argmax(present[::-1], axis=0)), len(present) - 1])
+    near = [_poisson_guess(path.since(i), True) <= AFFORDABLE for i in lasts[:-1]]
+    return path.states[lasts[[*near, True]]]
+
+
+def _slow_places(region: Region, path: MeanPath, rate: float) -> Ints:
+    """The rows on the mean path near which the chance to stay decays more slowly than `rate`."""
+    model, states = region.model, path.states[:: 1 + len(path.states) // 2000]
+    # For any s, the sum of rate * (1 - exp(s * change in the total count)) is a lower bound.
+    tilts = np.outer(model.jumps.sum(axis=1), [0.5, 1, 2, 4]).clip(max=50)
+    rows = np.unique(
+        region.rows(states[(model.rates(states) @ -np.expm1(tilts)).max(axis=1) < rate])
+    )
+    return rows[region.escape_rates(rows) < rate]
+
+
+def _dying_population(model: ReactionModel, path: MeanPath) -> float:
+    """The population that must die out against the drift."""
+    return 0.0 if path.is_absorbed else float(model.population(path.states[-1])[0])
+
+
+def _neighbourhood(model: ReactionModel, state: Ints) -> Region:
+    """A small region about one state, which has row 0."""
+    region = Region(model)
+    region.grow(region.rows(state), EVERYWHERE, SMALL // 3, most_met=SMALL)
+    return region
+
+
+def _seeded(model: ReactionModel, start: Ints, coverage: Coverage, path: MeanPath) -> Region:
+    """A first region for the way from the start."""
+    region = _neighbourhood(model, start)
+    add_likely_states(region, coverage, np.ones(1), -1 / coverage.horizon)
+    stride = np.abs(np.diff(path.states, axis=0, append=path.states[-1:])).max(axis=1)
+    most = state_limit(region, Coverage()) // 10
+    region.grow(
+        region.rows(path.states),
+        4.0 + np.minimum(stride, 30),
+        most,
+        most_met=len(region.kinds) + 2 * most,
+    )
+    return region
+
+
+# Where the start leads: the mean path, followed through states that the process can really be in.
+
+
+STEPS = 20_000
+MAX_WORK = 2e9
+"""The most steps times variables times reactions."""
+CHANGE = 0.03
+"""The most that a leap may change any rate, as a share of it."""
+
+
+def _mean_path(model: ReactionModel) -> MeanPath:
     """The mean path from the start. It raises if it runs into a state where the model is wrong."""
     steps = min(STEPS, int(MAX_WORK / model.jumps.size))
     states = np.empty((steps, len(model.variables)), np.int64)
@@ -126,8 +298,7 @@ def _integrate(
         for reaction in range(reactions):
             if rates[reaction] > 0 and (1 - owed[reaction]) / rates[reaction] < wait:
                 wait, soonest = (1 - owed[reaction]) / rates[reaction], reaction
-        for variable in range(variables):
-            there[variable] = here[variable]
+        copy_state(here, there)
         duration = max(wait, 0.0)
         if stride > 1:
             duration = max(
@@ -160,6 +331,7 @@ def _integrate(
 
 # How many states a truncation needs, guessed from the fluctuations about the mean path.
 
+
 NEGLIGIBLE = 25.0
 """A truncation ends where the QS weight has fallen by about e to this power."""
 LARGE = 16
@@ -167,7 +339,7 @@ LARGE = 16
 MAX_PROBED = 12
 
 
-def poisson_guess(path: MeanPath, from_start: bool, population: float = 0.0) -> float:
+def _poisson_guess(path: MeanPath, from_start: bool, population: float = 0.0) -> float:
     """The states within four Poisson deviations of the path, and on the way to extinction.
 
     That way is counted for a `population` that must die out against the drift. The guess is far too
@@ -178,10 +350,10 @@ def poisson_guess(path: MeanPath, from_start: bool, population: float = 0.0) -> 
     return _covered(path, from_start, widths, np.ones(len(last)), 0)
 
 
-def lower_estimate(
+def _lower_estimate(
     model: ReactionModel, path: MeanPath, from_start: bool, population: float = 0.0
 ) -> float:
-    """Like `poisson_guess`, but low enough to refuse a model by.
+    """Like `_poisson_guess`, but low enough to refuse a model by.
 
     It counts only the variables that are large, and only as far as the rates let them vary.
     """
@@ -243,171 +415,3 @@ def _covered(
     with np.errstate(over="ignore"):
         sections = np.minimum(np.sort(across, axis=1)[:, :-1].prod(axis=1), 1e300)
         return float(max(widths.prod(), steps @ sections * straightness))
-
-
-__all__ = ["MAX_STATES", "check", "truncate"]
-
-SMALL = 3000
-"""A model with no more states than this is not truncated at all."""
-CHEAP = 10_000
-"""With a guess of so few states, the way from the start is kept although nothing needs it."""
-AFFORDABLE = 200_000
-"""With a guess of so many, it is kept if the limit could depend on it."""
-FEW_SPECIES = 4
-
-
-def check(model: ReactionModel, coverage: Coverage) -> None:
-    """Refuse a model whose region is sure to be too large."""
-    if _all_states(model, coverage, SMALL) is None:
-        _required_region(model, mean_path(model), coverage)
-
-
-def truncate(model: ReactionModel, coverage: Coverage) -> StateSpace:
-    """A region that leaves out a negligible weight, with its solution."""
-    start = model.start[np.newaxis]
-    if (whole := _all_states(model, coverage, SMALL)) is not None:
-        return converged(whole, start, coverage, is_start=True)
-
-    path = mean_path(model)
-    region = _required_region(model, path, coverage)
-    if coverage.from_start:
-        return converged(region, start, coverage, is_start=True)
-    if (space := _cheaply_from_start(model, path, coverage, region)) is not None:
-        return space
-
-    space = _from_path_end(region, path, coverage)
-    assert space.solution is not None
-    if (tied := len(space.solution.dominant_classes)) == 1:
-        return space
-    affordable = max(AFFORDABLE, (coverage.max_states or 0) // 10)
-    if poisson_guess(path, True, _dying_population(model, path)) <= affordable:
-        return converged(_seeded(model, start, coverage, path), start, coverage, is_start=True)
-    if (whole := _all_states(model, coverage, MOST_STATES)) is not None:
-        return converged(whole, start, coverage, is_start=True)
-    warning = (
-        f"the shares of {tied} classes that die out equally slowly are not"
-        " known: they depend on the way from the start, which has too many states; raise max_states"
-    )
-    return replace(space, warnings=(warning,))
-
-
-def _all_states(model: ReactionModel, coverage: Coverage, most: int) -> Region | None:
-    """All the states that the start leads to, if there are no more than `most` and they fit."""
-    region = Region(model)
-    region.rows(model.start[np.newaxis])
-    for cap in (min(most, SMALL), most):  # the limit is known once some states are
-        cap = min(cap, state_limit(region, coverage))
-        region.grow(region.frontier(), EVERYWHERE, cap - region.size, most_met=cap)
-    return None if len(region.frontier()) else region
-
-
-def _required_region(model: ReactionModel, path: MeanPath, coverage: Coverage) -> Region:
-    """States that the truncation is sure to need. It raises if they will be too many."""
-    region = _neighbourhood(model, path.states[-1:])
-    has_far_exit = coverage.horizon == math.inf and not np.any(region.kinds == ABSORBED)
-    population = _dying_population(model, path) if has_far_exit else 0.0
-    needed = lower_estimate(model, path, coverage.from_start, population)
-    if needed > (limit := state_limit(region, coverage)):
-        count = f"about {needed:.0e}" if needed < 1e300 else "over 1e+300"
-        where = model.describe_state(path.states[-1]).split()
-        if len(where) > 8:
-            where[8:] = ["..."]
-        need = f"it needs {count} states, around {' '.join(where)}"
-        raise too_large(model, need, limit, needed < MOST_STATES)
-    if coverage.from_start:
-        return _seeded(model, model.start[np.newaxis], coverage, path)
-    add_likely_states(region, coverage, np.ones(1), -1 / coverage.horizon)
-    return region
-
-
-def _cheaply_from_start(
-    model: ReactionModel, path: MeanPath, coverage: Coverage, required: Region
-) -> StateSpace | None:
-    """A truncation that holds the whole way from the start, if that costs little."""
-    start, guess = model.start[np.newaxis], poisson_guess(path, True)
-    has_many = len(model.variables) > 2
-    most = int(min(guess, state_limit(required, Coverage()) / 10))
-    if has_many and not len(required.frontier()) and required.holds(model.start):
-        return converged(required, start, coverage, is_start=True)
-    if (
-        has_many
-        and required.size < most
-        and (whole := _all_states(model, coverage, most)) is not None
-    ):
-        return converged(whole, start, coverage, is_start=True)
-    if guess <= CHEAP:
-        if has_many:  # a few individuals have more arrangements than the guess knows
-            coverage = replace(
-                coverage, max_states=min(state_limit(required, coverage), AFFORDABLE)
-            )
-        try:
-            return converged(_seeded(model, start, coverage, path), start, coverage, is_start=True)
-        except TooLarge:
-            if not has_many:
-                raise
-    return None
-
-
-def _from_path_end(region: Region, path: MeanPath, coverage: Coverage) -> StateSpace:
-    """A truncation about the end of the mean path, and any place on it that could outlast that."""
-    end = path.states[-1:]
-    space = converged(region, end, coverage, is_start=False)
-    assert space.solution is not None
-    slow = _slow_places(region, path, 2 / space.solution.lifetime)
-    others = np.union1d(slow, region.rows(_last_visits(path, space)))
-    if not np.any(region.kinds[others] == FRONTIER):
-        return space
-    del space  # with its factors
-    region.grow(others, 10, max(100 * len(others), SMALL // 3))
-    return converged(region, np.concatenate([end, region.states(others)]), coverage, is_start=False)
-
-
-def _last_visits(path: MeanPath, space: StateSpace) -> Ints:
-    """The end of the mean path, and where it last had each species that it lost not long before.
-
-    Among many species, one that comes back in the space about the end does not count as lost.
-    """
-    present = path.states > 0
-    if present.shape[1] > FEW_SPECIES:
-        present = present[:, ~space.states.any(axis=0)]
-    lasts = np.unique([*(len(present) - 1 - np.argmax(present[::-1], axis=0)), len(present) - 1])
-    near = [poisson_guess(path.since(i), True) <= AFFORDABLE for i in lasts[:-1]]
-    return path.states[lasts[[*near, True]]]
-
-
-def _slow_places(region: Region, path: MeanPath, rate: float) -> Ints:
-    """The rows on the mean path near which the chance to stay decays more slowly than `rate`."""
-    model, states = region.model, path.states[:: 1 + len(path.states) // 2000]
-    # For any s, the sum of rate * (1 - exp(s * change in the total count)) is a lower bound.
-    tilts = np.outer(model.jumps.sum(axis=1), [0.5, 1, 2, 4]).clip(max=50)
-    rows = np.unique(
-        region.rows(states[(model.rates(states) @ -np.expm1(tilts)).max(axis=1) < rate])
-    )
-    return rows[region.escape_rates(rows) < rate]
-
-
-def _dying_population(model: ReactionModel, path: MeanPath) -> float:
-    """The population that must die out against the drift."""
-    return 0.0 if path.is_absorbed else float(model.population(path.states[-1])[0])
-
-
-def _neighbourhood(model: ReactionModel, state: Ints) -> Region:
-    """A small region about one state, which has row 0."""
-    region = Region(model)
-    region.grow(region.rows(state), EVERYWHERE, SMALL // 3, most_met=SMALL)
-    return region
-
-
-def _seeded(model: ReactionModel, start: Ints, coverage: Coverage, path: MeanPath) -> Region:
-    """A first region for the way from the start."""
-    region = _neighbourhood(model, start)
-    add_likely_states(region, coverage, np.ones(1), -1 / coverage.horizon)
-    stride = np.abs(np.diff(path.states, axis=0, append=path.states[-1:])).max(axis=1)
-    most = state_limit(region, Coverage()) // 10
-    region.grow(
-        region.rows(path.states),
-        4.0 + np.minimum(stride, 30),
-        most,
-        most_met=len(region.kinds) + 2 * most,
-    )
-    return region

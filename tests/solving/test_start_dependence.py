@@ -1,5 +1,7 @@
 """A reducible chain warns only if another start has a limit that someone could care about."""
 
+import json
+
 import pytest
 
 import qsmc
@@ -41,5 +43,6 @@ def test_a_harmless_reducibility_is_a_detail(source, values):
     ],
 )
 def test_another_limit_is_named(source, values, evidence):
-    (warning,) = qsmc.solve(qsmc.model(source, **values)).warnings
-    assert warning.startswith("the limit may depend on the start") and evidence in warning
+    (finding,) = qsmc.solve(qsmc.model(source, **values)).findings
+    assert finding.kind == "the limit may depend on the start" and evidence in str(finding)
+    json.dumps(finding.as_json())

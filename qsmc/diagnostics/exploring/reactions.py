@@ -1,4 +1,8 @@
-"""The `Explorer` of reaction models."""
+"""The `Explorer` of reaction models: exact jumps at small counts, and tau-leaps at large ones.
+
+Tau-leaping (Gillespie, J. Chem. Phys. 115, 1716) makes the cost of a relaxation independent of the
+population. Its error of a few per cent never enters an estimate.
+"""
 
 import math
 from collections.abc import Iterator
@@ -18,15 +22,11 @@ from qsmc.diagnostics.exploring.interface import (
     scattered,
 )
 from qsmc.engines.random import Generator, below, exponential, load, store, uniform
-from qsmc.models.bytecode import ABSORBING, FIRST_RATE, POPULATION, STACK_SIZE, Program
+from qsmc.models.bytecode import ABSORBING, FIRST_RATE, POPULATION
 from qsmc.models.fields import MAX_COUNT
+from qsmc.models.kinetics import Kinetics, copy_state, fire, kinetics_of
 from qsmc.models.program import evaluate
 from qsmc.models.reactions import ReactionModel
-
-# The kernel of a reaction model's test runs: exact jumps at small counts, tau-leaps at large.
-#
-# Tau-leaping (Gillespie, J. Chem. Phys. 115, 1716) makes the cost of a relaxation independent of
-# the population. Its error of a few per cent never enters an estimate.
 
 _TURNOVER = 0.1
 """The most that a leap adds to a count and takes from it, together, as a share of it."""
@@ -37,45 +37,118 @@ _PERIOD = 8
 _FEW = 8
 """A reaction is critical if it changes by s a count that is below s times this."""
 
+_STIFF = 8
+"""A pair of conversions is slowed until it fires so many times as often as all other reactions."""
+
+_MOST_MOVES, _MOST_DETOURS = 300, 40
+
 
 class Network(NamedTuple):
     """A model's rates, each times its `speed`, and scratch space."""
 
-    program: Program
+    kinetics: Kinetics
     speed: Floats
-    first: Ints
-    """A channel adds `changes[entry]` to `changed[entry]`, for the entries from its `first` on."""
-    changed: Ints
-    changes: Ints
-    stack: Floats
     rates: Floats
     before: Ints
     turnover: Floats
 
 
-@inline
-def fire(network: Network, state: Ints, channel: int, times: int) -> None:
-    for entry in range(network.first[channel], network.first[channel + 1]):
-        state[network.changed[entry]] += times * network.changes[entry]
+def step_cost(model: ReactionModel) -> float:
+    return 0.5 + len(model.program.code) / 40
 
 
-@inline
-def copy(source: Ints, target: Ints) -> None:
-    for variable in range(len(source)):
-        target[variable] = source[variable]
+def test_run(
+    model: ReactionModel, box: Box, states: Ints, start: Ints, random: np.random.Generator
+) -> "LeapingRun":
+    network = _network(model, states)
+    return LeapingRun(model, network, box, drawn_words(random), start, start.copy(), True)
+
+
+def test_runs(
+    model: ReactionModel, box: Box, states: Ints, random: np.random.Generator
+) -> Iterator["LeapingRun"]:
+    network = _network(model, states)
+    words = drawn_words(random)
+
+    def pushed(state: Ints, direction: Ints, amount: int) -> None:
+        _push(network, state, model.jumps @ direction, amount, words)
+
+    for origin, state, follows_run in scattered(model, box, states, random, pushed):
+        yield LeapingRun(model, network, box, words, origin, state, follows_run)
+
+
+class LeapingRun:
+    """A `TestRun`."""
+
+    def __init__(
+        self,
+        model: ReactionModel,
+        network: Network,
+        box: Box,
+        words: Words,
+        origin: Ints,
+        state: Ints,
+        follows_run: bool,
+    ) -> None:
+        self._model, self._network, self._box, self._words = model, network, box, words
+        self._origin, self._state, self.follows_run = origin, state, follows_run
+        self._memory, self._span = np.tile(state, (MEMORY, 1)), 0.0
+
+    def advance(self, steps: int, lives: int) -> Round:
+        past = self._memory, self._span, fading(lives)
+        made, ended, time = _advance(
+            self._network, self._box, self._state, *past, self._words, steps, lives
+        )
+        self._span = time / (ended + 1) / 4
+        return Round(made, ended, time, self._memory.copy())
+
+    def is_reachable(self) -> bool:
+        return not self._model.has_wall_between(self._origin, self._memory[0])
+
+    def as_start(self) -> str:
+        return as_start(self._model, self._memory)
+
+
+def _network(model: ReactionModel, states: Ints) -> Network:
+    channels, variables = model.jumps.shape
+    scratch = np.zeros(channels), np.zeros(variables, dtype=np.int64), np.zeros(variables)
+    return Network(kinetics_of(model), _speeds(model, states), *scratch)
+
+
+def _speeds(model: ReactionModel, states: Ints) -> Floats:
+    """Slow down pairs of opposite conversions that would take nearly every step.
+
+    They stay fast enough to be in balance, which is all that the other reactions see of them.
+    """
+    jumps, speed = model.jumps, model.definition.is_moving.astype(float)
+    if not len(states):
+        return speed
+    rates = model.channels(states).rates.mean(axis=0)
+    index = {jumps[channel].tobytes(): channel for channel in np.flatnonzero(rates > 0)}
+    converts = (jumps > 0).any(axis=1) & (jumps < 0).any(axis=1)
+    balanced = np.zeros(len(jumps))
+    for channel in np.flatnonzero(converts & (rates > 0)):
+        back = index.get((-jumps[channel]).tobytes())
+        if back is not None and max(rates[[channel, back]]) < 4 * min(rates[[channel, back]]):
+            balanced[channel] = rates[channel] + rates[back]
+    enough = _STIFF * rates[balanced == 0].sum()
+    if enough > 0:
+        speed[balanced > enough] = enough / balanced[balanced > enough]
+    return speed
 
 
 @bare_kernel
-def total_rate(network: Network, state: Ints) -> float:
+def _total_rate(network: Network, state: Ints) -> float:
     """Set the rates. Their sum is 0 in an absorbing state, and NaN where the model is wrong."""
+    program, stack = network.kinetics.program, network.kinetics.stack
     for count in state:
         if not 0 <= count <= MAX_COUNT:
             return np.nan
-    if evaluate(network.program, ABSORBING, state, network.stack):
+    if evaluate(program, ABSORBING, state, stack):
         return 0.0
     total = 0.0
     for channel in range(len(network.rates)):
-        rate = evaluate(network.program, FIRST_RATE + channel, state, network.stack)
+        rate = evaluate(program, FIRST_RATE + channel, state, stack)
         if not 0 <= rate < np.inf:
             return np.nan
         network.rates[channel] = rate * network.speed[channel]
@@ -95,15 +168,15 @@ def _is_inside(network: Network, box: Box, state: Ints) -> bool:
             value += box.sums[axis - count - 1, variable] * state[variable]
         if not box.low[axis] <= value <= box.high[axis]:
             return False
-    population = evaluate(network.program, POPULATION, state, network.stack)
+    population = evaluate(network.kinetics.program, POPULATION, state, network.kinetics.stack)
     return box.low[count] <= population <= box.high[count]
 
 
 @inline
-def _is_critical(network: Network, state: Ints, channel: int) -> bool:
+def _is_critical(kinetics: Kinetics, state: Ints, channel: int) -> bool:
     """Whether it changes a count so small that one firing may rule out the next."""
-    for entry in range(network.first[channel], network.first[channel + 1]):
-        if state[network.changed[entry]] < _FEW * abs(network.changes[entry]):
+    for entry in range(kinetics.first[channel], kinetics.first[channel + 1]):
+        if state[kinetics.changed[entry]] < _FEW * abs(kinetics.changes[entry]):
             return True
     return False
 
@@ -112,12 +185,12 @@ def _is_critical(network: Network, state: Ints, channel: int) -> bool:
 def _longest_leap(network: Network, state: Ints) -> float:
     for variable in range(len(state)):
         network.turnover[variable] = 0.0
-    fastest = 0.0
+    kinetics, fastest = network.kinetics, 0.0
     for channel in range(len(network.rates)):
-        fastest += network.rates[channel] * _is_critical(network, state, channel)
-        for entry in range(network.first[channel], network.first[channel + 1]):
-            flow = network.rates[channel] * abs(network.changes[entry])
-            network.turnover[network.changed[entry]] += flow
+        fastest += network.rates[channel] * _is_critical(kinetics, state, channel)
+        for entry in range(kinetics.first[channel], kinetics.first[channel + 1]):
+            flow = network.rates[channel] * abs(kinetics.changes[entry])
+            network.turnover[kinetics.changed[entry]] += flow
     fastest /= 2
     for variable in range(len(state)):
         fastest = max(fastest, network.turnover[variable] / max(state[variable], 1))
@@ -147,11 +220,11 @@ def _leap(network: Network, state: Ints, time: float, generator: Generator) -> G
     draw, generator = uniform(generator)
     for channel in range(len(network.rates)):
         mean = network.rates[channel] * time
-        if _is_critical(network, network.before, channel):
+        if _is_critical(network.kinetics, network.before, channel):
             times, draw = int(0 <= draw < mean), draw - mean
         else:
             times, generator = _poisson(mean, generator)
-        fire(network, state, channel, times)
+        fire(network.kinetics, state, channel, times)
     return generator
 
 
@@ -163,12 +236,12 @@ def _jump(network: Network, state: Ints, total: float, generator: Generator) -> 
         if network.rates[channel] > 0 and left >= 0:
             chosen = channel
         left -= network.rates[channel]
-    fire(network, state, chosen, 1)
+    fire(network.kinetics, state, chosen, 1)
     return generator
 
 
 @bare_kernel
-def advance(
+def _advance(
     network: Network,
     box: Box,
     state: Ints,
@@ -183,7 +256,7 @@ def advance(
 
     The `memory` stands for a time `span`, which is multiplied by `fading` at the end of each life.
     """
-    generator, total = load(words), total_rate(network, state)
+    generator, total = load(words), _total_rate(network, state)
     step, ended, time, may_leap, sensitivity = 0, 0, 0.0, False, 0.0
     countdown, generator = exponential(generator)
     while step < steps and ended < lives and total > 0:
@@ -192,17 +265,17 @@ def advance(
         # Near a cap, a rate changes much faster than any count. So the leap is also bounded by
         # `sensitivity`, the mean relative change of the total rate in recent single jumps.
         wait = min(wait, _TURNOVER / ((sensitivity + 1e-18) * total))
-        copy(state, network.before)
+        copy_state(state, network.before)
         leaps = wait * total >= _LEAST_EVENTS
         if leaps:
             generator = _leap(network, state, wait, generator)
         else:
             generator, wait = _jump(network, state, total, generator), 1 / total
-        total = total_rate(network, state)
+        total = _total_rate(network, state)
         may_leap = leaps or step % _PERIOD == 0
         if leaps and not total >= 0:  # it leapt over an edge of the states
-            copy(network.before, state)
-            total, may_leap = total_rate(network, state), False
+            copy_state(network.before, state)
+            total, may_leap = _total_rate(network, state), False
             continue
         if not leaps and total > 0:
             sensitivity += (abs(total / old_total - 1) - sensitivity) / 4
@@ -212,47 +285,42 @@ def advance(
         countdown += len(memory) * math.log1p(-min(wait / span, 0.999))
         while countdown < 0:
             row, generator = below(len(memory), generator)
-            copy(network.before, memory[row])
+            copy_state(network.before, memory[row])
             gap, generator = exponential(generator)
             countdown += gap
         if not total > 0 or _is_inside(network, box, state):
             ended, span = ended + 1, span * fading
             row, generator = below(len(memory), generator)
-            copy(memory[row], state)
-            total = total_rate(network, state)
+            copy_state(memory[row], state)
+            total = _total_rate(network, state)
     store(words, generator)
     return step, ended, time
-
-
-# Far states of a reaction model, reached by firing possible reactions whatever their rates.
-#
-# So conservation laws, caps and parities hold in them, as they would not in states drawn at random.
-
-_MOST_MOVES, _MOST_DETOURS = 300, 40
 
 
 @inline
 def _fired(network: Network, state: Ints, channel: int, times: int) -> bool:
     """Fire a channel if the last firing is possible too and is survived. The rates are then set."""
-    copy(state, network.before)
-    fire(network, state, channel, times - 1)
-    if times == 1 or (total_rate(network, state) > 0 and network.rates[channel] > 0):
-        fire(network, state, channel, 1)
-        if total_rate(network, state) > 0:
+    copy_state(state, network.before)
+    fire(network.kinetics, state, channel, times - 1)
+    if times == 1 or (_total_rate(network, state) > 0 and network.rates[channel] > 0):
+        fire(network.kinetics, state, channel, 1)
+        if _total_rate(network, state) > 0:
             return True
-    copy(network.before, state)
-    total_rate(network, state)
+    copy_state(network.before, state)
+    _total_rate(network, state)
     return False
 
 
 @bare_kernel
-def push(network: Network, state: Ints, gains: Ints, wanted: int, words: Words) -> None:
+def _push(network: Network, state: Ints, gains: Ints, wanted: int, words: Words) -> None:
     """Gain at least `wanted` if that can be done, where each channel's firing has its gain.
 
-    If no reaction gains, any is fired, since it may make what a gainful one needs.
+    If no reaction gains, any is fired, since it may make what a gainful one needs. The
+    rates play no part, but only possible reactions fire. So conservation laws, caps and parities
+    hold in the far state, as they would not in one drawn at random.
     """
     generator, times, detours, stalled = load(words), 1, 0, False
-    alive = total_rate(network, state) > 0
+    alive = _total_rate(network, state) > 0
     for _ in range(_MOST_MOVES):
         if not alive or wanted <= 0 or detours == _MOST_DETOURS:
             break
@@ -277,101 +345,3 @@ def push(network: Network, state: Ints, gains: Ints, wanted: int, words: Words) 
             times, stalled = max(count // 4, 1), count == 1
         detours += stalled or gain <= 0
     store(words, generator)
-
-
-_STIFF = 8
-"""A pair of conversions is slowed until it fires so many times as often as all other reactions."""
-
-
-def step_cost(model: ReactionModel) -> float:
-    return 0.5 + len(model.program.code) / 40
-
-
-def test_run(
-    model: ReactionModel, box: Box, states: Ints, start: Ints, random: np.random.Generator
-) -> "LeapingRun":
-    network = _network(model, _speeds(model, states))
-    return LeapingRun(model, network, box, drawn_words(random), start, start.copy(), True)
-
-
-def test_runs(
-    model: ReactionModel, box: Box, states: Ints, random: np.random.Generator
-) -> Iterator["LeapingRun"]:
-    network = _network(model, _speeds(model, states))
-    words = drawn_words(random)
-
-    def pushed(state: Ints, direction: Ints, amount: int) -> None:
-        push(network, state, model.jumps @ direction, amount, words)
-
-    for origin, state, follows_run in scattered(model, box, states, random, pushed):
-        yield LeapingRun(model, network, box, words, origin, state, follows_run)
-
-
-class LeapingRun:
-    """A `TestRun`."""
-
-    def __init__(
-        self,
-        model: ReactionModel,
-        network: Network,
-        box: Box,
-        words: Words,
-        origin: Ints,
-        state: Ints,
-        follows_run: bool,
-    ) -> None:
-        self._model, self._network, self._box, self._words = model, network, box, words
-        self._origin, self._state, self.follows_run = origin, state, follows_run
-        self._memory, self._span = np.tile(state, (MEMORY, 1)), 0.0
-
-    def advance(self, steps: int, lives: int) -> Round:
-        past = self._memory, self._span, fading(lives)
-        made, ended, time = advance(
-            self._network, self._box, self._state, *past, self._words, steps, lives
-        )
-        self._span = time / (ended + 1) / 4
-        return Round(made, ended, time, self._memory.copy())
-
-    def is_reachable(self) -> bool:
-        return not self._model.has_wall_between(self._origin, self._memory[0])
-
-    def as_start(self) -> str:
-        return as_start(self._model, self._memory)
-
-
-def _network(model: ReactionModel, speed: Floats) -> Network:
-    channels, variables = model.jumps.shape
-    rows, columns = model.jumps.nonzero()
-    return Network(
-        program=model.program,
-        speed=speed,
-        first=rows.searchsorted(np.arange(channels + 1)),
-        changed=np.ascontiguousarray(columns),
-        changes=model.jumps[rows, columns],
-        stack=np.zeros(STACK_SIZE),
-        rates=np.zeros(channels),
-        before=np.zeros(variables, dtype=np.int64),
-        turnover=np.zeros(variables),
-    )
-
-
-def _speeds(model: ReactionModel, states: Ints) -> Floats:
-    """Slow down pairs of opposite conversions that would take nearly every step.
-
-    They stay fast enough to be in balance, which is all that the other reactions see of them.
-    """
-    jumps, speed = model.jumps, model.definition.is_moving.astype(float)
-    if not len(states):
-        return speed
-    rates = model.channels(states).rates.mean(axis=0)
-    index = {jumps[channel].tobytes(): channel for channel in np.flatnonzero(rates > 0)}
-    converts = (jumps > 0).any(axis=1) & (jumps < 0).any(axis=1)
-    balanced = np.zeros(len(jumps))
-    for channel in np.flatnonzero(converts & (rates > 0)):
-        back = index.get((-jumps[channel]).tobytes())
-        if back is not None and max(rates[[channel, back]]) < 4 * min(rates[[channel, back]]):
-            balanced[channel] = rates[channel] + rates[back]
-    enough = _STIFF * rates[balanced == 0].sum()
-    if enough > 0:
-        speed[balanced > enough] = enough / balanced[balanced > enough]
-    return speed

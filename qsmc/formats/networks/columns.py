@@ -7,11 +7,10 @@ from dataclasses import dataclass
 from itertools import combinations
 
 from qsmc.errors import InputError, unknown
-from qsmc.formats.networks.edges import unused_remark
+from qsmc.formats.networks.edges import Remark, UnusedNumbers
 from qsmc.formats.networks.options import ReadOptions
 from qsmc.formats.networks.rows import (
     MISSING,
-    NUMBER,
     Row,
     bad_row,
     is_count,
@@ -21,6 +20,7 @@ from qsmc.formats.networks.rows import (
     titled_ends,
     value_of,
 )
+from qsmc.models.graphs.nodes import NUMBER
 
 _WEIGHT_TITLE = re.compile(r"w|.*weights?|value|strength|count|rate|duration")
 _FLAG_TITLE = re.compile(
@@ -42,7 +42,7 @@ class ColumnRoles:
     direction: int | None
     flags: Sequence[int]
     """Unused columns that may say, by 0 and 1, which pairs are edges."""
-    remarks: Sequence[str]
+    remarks: Sequence[Remark]
 
 
 def column_roles(
@@ -85,7 +85,7 @@ def column_roles(
     remarks = _remarks(cells, ends, [at for at in unused if at not in flags])
     if weight is None and not options.flatten:
         numeric = [at for at in unused if at not in flags and all(map(NUMBER.fullmatch, cells[at]))]
-        remarks += [unused_remark(titles[at]) for at in numeric if may_be_a_weight(titles[at])][:1]
+        remarks += [UnusedNumbers(titles[at]) for at in numeric if may_be_a_weight(titles[at])][:1]
     return ColumnRoles(titles, ends, weight, direction, flags, remarks)
 
 
@@ -178,14 +178,14 @@ def _zeros_remark(column: int) -> str:
 
 def _remarks(
     cells: Sequence[Sequence[str]], ends: tuple[int, int], unused: Sequence[int]
-) -> list[str]:
+) -> list[Remark]:
     if len(cells) == 2:
         return []
-    remarks = [f"used columns {ends[0] + 1} and {ends[1] + 1}"]
+    used = f"used columns {ends[0] + 1} and {ends[1] + 1}"
     likely = _likely_ends(cells)
     if likely and set(likely) != set(ends) and not set(cells[ends[0]]) & set(cells[ends[1]]):
-        remarks[0] += f", though {likely[0] + 1} and {likely[1] + 1} look more like nodes"
+        used += f", though {likely[0] + 1} and {likely[1] + 1} look more like nodes"
     for at in unused:
         if at > max(ends) and all(map(NUMBER.fullmatch, cells[at])) and 0 in map(float, cells[at]):
-            return [*remarks, _zeros_remark(at)]
-    return remarks
+            return [used, _zeros_remark(at)]
+    return [used]

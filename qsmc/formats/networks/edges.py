@@ -1,4 +1,4 @@
-"""The words of an edge list as nodes: missing values, strays, and numbers spelt in two ways."""
+"""Edges as a source lists them, and the checks and changes that make them a network."""
 
 import json
 import re
@@ -16,13 +16,12 @@ from qsmc.errors import InputError
 from qsmc.formats.networks.options import ReadOptions
 from qsmc.formats.networks.rows import (
     MISSING,
-    NUMBER,
     SPREADSHEET_ERROR,
     distinct_names,
     letters,
-    node_names,
     titled_ends,
 )
+from qsmc.models.graphs.nodes import NUMBER, node_names
 from qsmc.models.graphs.structure import (
     Name,
     Network,
@@ -32,86 +31,22 @@ from qsmc.models.graphs.structure import (
     sorted_distinct,
 )
 
-# From edges as they were listed to a network, in which nodes are sorted and no edge repeats.
-
-
-def simple_network(
-    label: str,
-    names: Sequence[Name],
-    pairs: NDArray[Any],
-    remarks: Sequence[str],
-    weights: Floats | None,
-    directed: bool,
-) -> Network:
-    """The network with the edges `pairs[edge, end]`, which index `names`.
-
-    Nodes are put in the order of their names, so that the order of a file's lines is immaterial.
-    The weights of a repeated edge add up. Without directions, an edge that is listed both ways has
-    the mean of its two weights.
-    """
-    sites = len(names)
-    check_size(label, sites, len(pairs))
-    if not sites:
-        raise InputError(f"{label} has no nodes")
-    order = sorted(range(sites), key=names.__getitem__)
-    rank = np.empty(sites, dtype=np.int64)
-    rank[order] = np.arange(sites)
-    kept = pairs[:, 0] != pairs[:, 1]
-    keys, changes = (rank[pairs[:, 0]] * sites + rank[pairs[:, 1]])[kept], []
-    if weights is not None:
-        keys, weights, _ = summed(keys, weights[kept])
-        if repeats := int(kept.sum()) - len(keys):
-            changes.append(f"added the weights of {counted(repeats, 'repeated edge')}")
-    listed = len(keys)
-    if not directed:
-        keys = np.minimum(keys, reversed_keys(keys, sites))
-    if weights is None:
-        keys = sorted_distinct(keys)
-    else:
-        keys, totals, ways = summed(keys, weights)
-        weights = totals / ways
-    if listed > len(keys):
-        what = "duplicate edge" if directed else "duplicate or reversed edge"
-        how = "" if weights is None else ", with the mean of their weights"
-        changes.append(f"merged {counted(listed - len(keys), what)}{how}")
-    if not kept.all():
-        changes.append(f"dropped {counted(int(np.sum(~kept)), 'self-loop')}")
-    edges = np.column_stack(np.divmod(keys, sites)).astype(np.uint32)
-    text = json.dumps([names[index] for index in order], separators=(",", ":"))
-    summary = "; ".join([_counts(sites, edges, weights, directed), *changes, *remarks])
-    return Network(sites, edges, np.frombuffer(text.encode(), np.uint8), summary, weights, directed)
-
-
-def summed(keys: Ints, weights: Floats) -> tuple[Ints, Floats, Ints]:
-    """The distinct keys, and the sum and number of each one's weights, whatever their order."""
-    order = np.lexsort((weights, keys))
-    firsts = np.flatnonzero(np.diff(keys[order], prepend=-1))
-    totals = np.add.reduceat(weights[order], firsts) if len(keys) else weights
-    return keys[order[firsts]], totals, np.diff(firsts, append=len(keys))
-
-
-def reversed_keys(keys: Ints, sites: int) -> Ints:
-    """An edge's key is `first * sites + second`."""
-    return keys % sites * sites + keys // sites
-
-
-def _counts(sites: int, edges: NDArray[Any], weights: Floats | None, directed: bool) -> str:
-    sizes = np.bincount(components(sites, edges, directed))
-    links = counted(len(edges), "directed edge" if directed else "edge")
-    if weights is not None and len(weights):
-        links += f" of weights {weights.min():g} to {weights.max():g}"
-    parts = counted(len(sizes), "strongly connected component" if directed else "component")
-    if len(sizes) > 1:
-        lone = 0 if directed else int(np.sum(sizes == 1))
-        parts += f" (the largest has {counted(sizes.max(), 'node')}"
-        parts += f"; {counted(lone, 'isolated node')})" if lone else ")"
-    return ", ".join([counted(sites, "node"), links, parts])
-
-
-# Edges as a source gives them, and the checks before they are taken as a network.
-
 MAX_WEIGHT = 1e100
-UNUSED = "took no weights from"
+
+
+@dataclass(frozen=True)
+class UnusedNumbers:
+    """Numbers on the edges that the user may have meant as weights."""
+
+    name: str
+
+    def __str__(self) -> str:
+        advice = "set weight to that name to use it, or weight=none"
+        return f"took no weights from {self.name!r} ({advice})"
+
+
+Remark = str | UnusedNumbers
+"""Something for the summary of how a network was read."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,11 +60,11 @@ class Edges:
     """NaN where the source has something that is no number."""
     directed: bool | NDArray[np.bool_] = False
     """Whether an edge runs from its first end to its second only: for all of them, or for each."""
-    remarks: Sequence[str] = ()
+    remarks: Sequence[Remark] = ()
     weight_name: str | None = None
     """The value of the parameter `weight` that selects these weights."""
 
-    def noting(self, *remarks: str) -> "Edges":
+    def noting(self, *remarks: Remark) -> "Edges":
         """The same edges, with more for the summary."""
         return replace(self, remarks=[*self.remarks, *remarks])
 
@@ -146,11 +81,6 @@ class Edges:
 
     def describe(self, pair: Any) -> str:
         return f"the edge from {self.names[pair[0]]!r} to {self.names[pair[1]]!r}"
-
-
-def unused_remark(name: str) -> str:
-    """About numbers on the edges that the user may have meant as weights."""
-    return f"{UNUSED} {name!r} (set weight to that name to use it, or weight=none)"
 
 
 def to_network(label: str, edges: Edges, options: ReadOptions) -> Network:
@@ -177,8 +107,8 @@ def to_network(label: str, edges: Edges, options: ReadOptions) -> Network:
         back = ~np.broadcast_to(edges.directed, len(pairs)) & (pairs[:, 0] != pairs[:, 1])
         pairs = np.concatenate([pairs, pairs[back, ::-1]])
         weights = None if weights is None else np.append(weights, weights[back])
-    remarks = [*edges.remarks, *(f"ignored the {loss}" for loss in losses)]
-    return simple_network(label, edges.names, pairs, remarks, weights, bool(options.directed))
+    remarks = [*map(str, edges.remarks), *(f"ignored the {loss}" for loss in losses)]
+    return _simple_network(label, edges.names, pairs, remarks, weights, bool(options.directed))
 
 
 def _question(label: str, edges: Edges, losses: dict[str, str], is_weighted: bool) -> InputError:
@@ -253,22 +183,96 @@ def _one_way(edges: Edges, weights: Floats | None) -> str | None:
     keys = first * sites + second
     if np.any(edges.directed):
         undirected = keys[~np.broadcast_to(edges.directed, len(keys))]
-        forward = sorted_distinct(np.append(keys, reversed_keys(undirected, sites)))
-        back = np.sort(reversed_keys(forward, sites))
+        forward = sorted_distinct(np.append(keys, _reversed_keys(undirected, sites)))
+        back = np.sort(_reversed_keys(forward, sites))
         if not np.array_equal(forward, back):
             key = int(np.setdiff1d(forward, back, assume_unique=True)[0])
             return f"{edges.describe(divmod(key, sites))} has no reverse"
     if weights is None:
         return None
-    keys, totals, _ = summed(keys, weights)
-    _, there, reverse = np.intersect1d(keys, reversed_keys(keys, sites), True, return_indices=True)
+    keys, totals, _ = _summed(keys, weights)
+    _, there, reverse = np.intersect1d(keys, _reversed_keys(keys, sites), True, return_indices=True)
     for at in np.flatnonzero(~np.isclose(totals[there], totals[reverse], rtol=1e-9, atol=0))[:1]:
         edge = edges.describe(divmod(int(keys[there[at]]), sites))
         return f"{edge} has weight {totals[there[at]]:g}, and its reverse {totals[reverse[at]]:g}"
     return None
 
 
+def _simple_network(
+    label: str,
+    names: Sequence[Name],
+    pairs: NDArray[Any],
+    remarks: Sequence[str],
+    weights: Floats | None,
+    directed: bool,
+) -> Network:
+    """The network with the edges `pairs[edge, end]`, which index `names`.
+
+    Nodes are put in the order of their names, so that the order of a file's lines is immaterial.
+    The weights of a repeated edge add up. Without directions, an edge that is listed both ways has
+    the mean of its two weights.
+    """
+    sites = len(names)
+    check_size(label, sites, len(pairs))
+    if not sites:
+        raise InputError(f"{label} has no nodes")
+    order = sorted(range(sites), key=names.__getitem__)
+    rank = np.empty(sites, dtype=np.int64)
+    rank[order] = np.arange(sites)
+    kept = pairs[:, 0] != pairs[:, 1]
+    keys, changes = (rank[pairs[:, 0]] * sites + rank[pairs[:, 1]])[kept], []
+    if weights is not None:
+        keys, weights, _ = _summed(keys, weights[kept])
+        if repeats := int(kept.sum()) - len(keys):
+            changes.append(f"added the weights of {counted(repeats, 'repeated edge')}")
+    listed = len(keys)
+    if not directed:
+        keys = np.minimum(keys, _reversed_keys(keys, sites))
+    if weights is None:
+        keys = sorted_distinct(keys)
+    else:
+        keys, totals, ways = _summed(keys, weights)
+        weights = totals / ways
+    if listed > len(keys):
+        what = "duplicate edge" if directed else "duplicate or reversed edge"
+        how = "" if weights is None else ", with the mean of their weights"
+        changes.append(f"merged {counted(listed - len(keys), what)}{how}")
+    if not kept.all():
+        changes.append(f"dropped {counted(int(np.sum(~kept)), 'self-loop')}")
+    edges = np.column_stack(np.divmod(keys, sites)).astype(np.uint32)
+    text = json.dumps([names[index] for index in order], separators=(",", ":"))
+    summary = "; ".join([_counts(sites, edges, weights, directed), *changes, *remarks])
+    return Network(sites, edges, np.frombuffer(text.encode(), np.uint8), summary, weights, directed)
+
+
+def _summed(keys: Ints, weights: Floats) -> tuple[Ints, Floats, Ints]:
+    """The distinct keys, and the sum and number of each one's weights, whatever their order."""
+    order = np.lexsort((weights, keys))
+    firsts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+    totals = np.add.reduceat(weights[order], firsts) if len(keys) else weights
+    return keys[order[firsts]], totals, np.diff(firsts, append=len(keys))
+
+
+def _reversed_keys(keys: Ints, sites: int) -> Ints:
+    """An edge's key is `first * sites + second`."""
+    return keys % sites * sites + keys // sites
+
+
+def _counts(sites: int, edges: NDArray[Any], weights: Floats | None, directed: bool) -> str:
+    sizes = np.bincount(components(sites, edges, directed))
+    links = counted(len(edges), "directed edge" if directed else "edge")
+    if weights is not None and len(weights):
+        links += f" of weights {weights.min():g} to {weights.max():g}"
+    parts = counted(len(sizes), "strongly connected component" if directed else "component")
+    if len(sizes) > 1:
+        lone = 0 if directed else int(np.sum(sizes == 1))
+        parts += f" (the largest has {counted(sizes.max(), 'node')}"
+        parts += f"; {counted(lone, 'isolated node')})" if lone else ")"
+    return ", ".join([counted(sites, "node"), links, parts])
+
+
 # Networks with two kinds of node, which may each be numbered from 1.
+
 
 _KIND = re.compile(
     r"user|item|movie|film|actor|author|paper|plant|pollinator|host|parasite|species|site|person"
@@ -319,6 +323,9 @@ def check_one_kind(
     if said or from_one:
         return edges.noting("took a number in either column as one node (or set bipartite=true)")
     return edges
+
+
+# The words of an edge list as nodes: missing values, strays, and numbers spelt in two ways.
 
 
 def named(label: str, edges: Edges, missing: str | None) -> Edges:

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from qsmc.errors import InputError, quoted, unknown
+from qsmc.models.fields import switch
+from qsmc.models.graphs.structure import SOURCE
 
 _WORDS = {"format": ("edgelist", "adjlist", "matrix"), "missing": ("drop", "keep")}
 _SWITCHES = ("header", "flatten", "directed", "bipartite", "comments")
@@ -40,7 +42,7 @@ class ReadOptions:
     @classmethod
     def among(cls, values: Mapping[str, Any]) -> "ReadOptions":
         """The options among a model's parameters, checked."""
-        return cls(**{key: _checked(key, values[key]) for key in OPTIONS if key in values})
+        return cls(**{key: _checked(key, values[key]) for key in SOURCE[1:] if key in values})
 
     @property
     def uses_weights(self) -> bool:
@@ -69,11 +71,6 @@ class ReadOptions:
             raise InputError(f"{key} applies to {_APPLIES_TO[key]}, not to {label}{advice}")
 
 
-OPTIONS = tuple(asdict(ReadOptions()))
-SOURCE = ("edges", *OPTIONS)
-"""The parameters that say where a network comes from."""
-
-
 def choose(label: str, key: str, names: Sequence[str], wanted: str | None) -> int:
     """Which of a file's graphs or members the parameter `key` picks, by name or by number."""
     if wanted is None and len(names) == 1:
@@ -91,11 +88,9 @@ def choose(label: str, key: str, names: Sequence[str], wanted: str | None) -> in
 def _checked(key: str, value: Any) -> Any:
     if key == "columns":
         return _columns(value)
-    word = str(value).lower()
     if key in _SWITCHES:
-        if word not in ("true", "yes", "1", "false", "no", "0"):
-            raise InputError(f"{key} must be true or false, not {value!r}")
-        return word in ("true", "yes", "1")
+        return switch(value, key)
+    word = str(value).lower()
     if key in _WORDS:
         if word not in _WORDS[key]:
             raise unknown(f"value of {key}", str(value), _WORDS[key])

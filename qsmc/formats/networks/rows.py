@@ -1,4 +1,4 @@
-"""Whether an edge list's first line is a header, and what its titles say."""
+"""Text as rows of fields, what a field may spell, and whether the first row is a header."""
 
 import csv
 import math
@@ -6,16 +6,13 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from decimal import Decimal
 from itertools import chain, islice
 from typing import Any
 
 from qsmc.errors import InputError
+from qsmc.models.graphs.nodes import NUMBER, node_names
 from qsmc.models.graphs.structure import Name, counted
 
-# What one field of a file may spell: a number, a flag, a missing value or a node's name.
-
-NUMBER = re.compile(r"[+-]?([0-9]{1,40}\.?[0-9]{0,40}|\.[0-9]{1,40})([eE][+-]?[0-9]{1,2})?")
 SPREADSHEET_ERROR = re.compile(r"#(N/A|REF!|VALUE!|DIV/0!|NAME\?|NUM!|NULL!)")
 """A cell that starts like a comment, but is a missing value."""
 MISSING = frozenset(
@@ -50,19 +47,6 @@ def letters(title: str) -> str:
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", title).lower())
 
 
-def node_names(words: Sequence[str]) -> Sequence[Name]:
-    """The words as integers if they all spell one, as `7`, `7.0` and `7e+00` do; else unchanged."""
-    numbers = []
-    for word in words:
-        if word.isdecimal() and len(word) <= 40:
-            numbers.append(int(word))
-        elif NUMBER.fullmatch(word) and (number := Decimal(word)) == int(number):
-            numbers.append(int(number))
-        else:
-            return words
-    return numbers
-
-
 def distinct_names(labels: Sequence[Any]) -> Sequence[Name] | None:
     """Names for nodes that are known to differ, or None unless each has a label of its own."""
     words = [str(label) for label in labels]
@@ -73,6 +57,7 @@ def distinct_names(labels: Sequence[Any]) -> Sequence[Name] | None:
 
 
 # Text as rows of fields, whatever parts them, without its comments and empty lines.
+
 
 Row = tuple[int, list[str]]
 """A line's number and its fields."""
@@ -253,6 +238,9 @@ def shown(fields: Sequence[str]) -> str:
 
 def bad_row(label: str, number: int, fields: Sequence[str], reason: str) -> InputError:
     return InputError(f"{label}, line {number} is {shown(fields)}, but {reason}")
+
+
+# Whether an edge list's first line is a header, and what its titles say.
 
 
 _NODE = r"(node|vertex|id|person|name|user|ind|individual|protein|gene|site|patch|actor|v|n)"

@@ -9,51 +9,27 @@ from contextvars import ContextVar
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from qsmc.errors import InputError
 from qsmc.formats.networks import objects
 from qsmc.formats.networks.archives import unpack
-from qsmc.formats.networks.dimacs import read_dimacs
-from qsmc.formats.networks.edges import UNUSED, Edges, to_network
-from qsmc.formats.networks.graph_files import from_networkx, read_gexf, read_gml, read_graphml
+from qsmc.formats.networks.edges import Edges, UnusedNumbers, to_network
+from qsmc.formats.networks.graph_files import (
+    from_networkx,
+    read_dimacs,
+    read_gexf,
+    read_gml,
+    read_graphml,
+    read_pajek,
+)
 from qsmc.formats.networks.options import ReadOptions
-from qsmc.formats.networks.pajek import read_pajek
 from qsmc.formats.networks.sparse import from_sparse, read_matrix_market
 from qsmc.formats.networks.tables import read_table
 from qsmc.models.graphs.structure import Network
 from qsmc.textfiles import decode, is_windows_1252
-
-# Lets the points of a study share what was read from one Python object.
-#
-# An object has no time stamp to show that it has changed, so a reading is kept only for a block in
-# which the user's code does not run.
-
-Reading = TypeVar("Reading")
-
-_kept: ContextVar[dict[Hashable, tuple[object, Any]]] = ContextVar("readings")
-
-
-@contextmanager
-def shared_readings() -> Iterator[None]:
-    """In this block, `read_object` reads each object once for each choice of options."""
-    token = _kept.set({})
-    try:
-        yield
-    finally:
-        _kept.reset(token)
-
-
-def read_object(source: object, options: Hashable, read: Callable[[], Reading]) -> Reading:
-    """What `read` returns, or what it returned before in the same block of `shared_readings`."""
-    kept, key = _kept.get({}), (id(source), options)
-    if key not in kept:
-        kept[key] = source, read()  # holding the source keeps its id from being reused
-    reading: Reading = kept[key][1]
-    return reading
-
 
 Reader = Callable[[str, str, ReadOptions], Edges]
 
@@ -81,6 +57,21 @@ _OTHER_FORMATS = {
 }
 _OPENING = 2**20
 
+_kept: ContextVar[dict[Hashable, tuple[object, tuple[str, Network]]]] = ContextVar("readings")
+
+
+@contextmanager
+def shared_readings() -> Iterator[None]:
+    """In this block, each Python object is read once for each choice of options.
+
+    An object has no time stamp to show that it has changed, so the user's code must not run in it.
+    """
+    token = _kept.set({})
+    try:
+        yield
+    finally:
+        _kept.reset(token)
+
 
 def network_from(source: Any, base: Path | None, options: ReadOptions) -> tuple[str, Network]:
     """The network that the parameter `edges` stands for, and a short label for it."""
@@ -92,7 +83,10 @@ def network_from(source: Any, base: Path | None, options: ReadOptions) -> tuple[
             if label.startswith("<") and label.endswith(">"):  # as a model shows what was no file
                 raise InputError(f"to read the {label[1:-1]} anew, give edges again") from None
             raise InputError(f"cannot read the network {label}: {error.strerror}") from None
-    return read_object(source, options, lambda: _from_object(source, options))
+    kept, key = _kept.get({}), (id(source), options)
+    if key not in kept:  # holding the source keeps its id from being reused
+        kept[key] = source, _from_object(source, options)
+    return kept[key][1]
 
 
 def _from_object(source: Any, options: ReadOptions) -> tuple[str, Network]:
@@ -104,7 +98,7 @@ def _from_object(source: Any, options: ReadOptions) -> tuple[str, Network]:
     edges = reader(label, source, options.for_reader())
     network = to_network(label, edges, options)
     for remark in edges.remarks:
-        if remark.startswith(UNUSED):  # in Python, nobody may look at the summary
+        if isinstance(remark, UnusedNumbers):  # in Python, nobody may look at the summary
             warnings.warn(f"qsmc {remark}", stacklevel=1)
     return f"<{kind}>", network
 

@@ -1,1 +1,1 @@
-"""The contact process and SIS epidemics on lattices and networks."""
+"""Processes in which each site of a lattice or a network has a state."""

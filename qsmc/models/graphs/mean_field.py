@@ -4,33 +4,31 @@ Both come from the matrix of the rates at which a node infects its neighbours, e
 rate at which that node recovers. For SIS that is lam times the adjacency matrix.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from qsmc.models.graphs.model import GraphModel
+from qsmc.models.graphs.rates import SiteRates
+from qsmc.models.graphs.structure import Graph
 
 _MOST_DENSE = 300
 _MOST_RESTARTS = 300
 
 
-def reproduction_numbers(model: "GraphModel") -> tuple[float, float] | None:
+def reproduction_numbers(rates: SiteRates, graph: Graph) -> tuple[float, float] | None:
     """For SIS, lam Λ and lam ⟨k²⟩/⟨k⟩. None for rules that do not simply infect and recover."""
-    if (matrix := _next_generation(model)) is None or not matrix.sum() > 0:
+    if (matrix := _next_generation(rates, graph)) is None or not matrix.sum() > 0:
         return None
     sent, received = matrix.sum(axis=1), matrix.sum(axis=0)
     return _spectral_radius(matrix / sent.max()) * sent.max(), float(sent @ received / sent.sum())
 
 
-def _next_generation(model: "GraphModel") -> Any:
+def _next_generation(rates: SiteRates, graph: Graph) -> Any:
     """The sparse matrix `[source, target]` of infection over recovery rates, if there is one."""
     from scipy import sparse
 
-    active, rates, edges = model.definition.counted_state, model.site_rates, model.graph.adjacency
-    weights = np.ones(len(edges.neighbours)) if edges.weights is None else edges.weights
-    adjacency = sparse.csr_array((weights, edges.neighbours, edges.offsets), (model.size,) * 2)
-    infection, recovery = 0 * adjacency, np.zeros(model.size)
+    active, adjacency = rates.rules.counted_state, graph.adjacency.matrix()
+    infection, recovery = 0 * adjacency, np.zeros(graph.sites)
     for rule in rates.active_rules:
         if active not in (*rule.before, *rule.after) and any(rule.before):
             continue  # such as a loss of immunity, which mean-field theory does not see

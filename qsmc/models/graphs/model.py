@@ -4,136 +4,35 @@ import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from qsmc.arrays import Floats, Ints
 from qsmc.errors import InputError
-from qsmc.formats.networks.options import SOURCE
+from qsmc.findings import Finding, Remedy
 from qsmc.models.base import Geometry, Model, ModelRecord, Value
-from qsmc.models.bytecode import Program, assemble
 from qsmc.models.expressions import of_states
-from qsmc.models.graphs import mean_field, reach
+from qsmc.models.graphs.mean_field import reproduction_numbers
 from qsmc.models.graphs.rates import SiteRates, site_rates
 from qsmc.models.graphs.rules import BACKGROUND, Rule, RuleSet
 from qsmc.models.graphs.starts import Start
-from qsmc.models.graphs.structure import Graph, Lattice, Name
+from qsmc.models.graphs.structure import SOURCE, Graph, Lattice, Name
 from qsmc.models.interpreted import InterpretedModel
 from qsmc.models.kinds import GRAPH
-from qsmc.models.levels import distance_to
 from qsmc.models.operations import Tree, compute, names_in, substitute, without_snaps
-
-# A model on a graph as data: for a result file, and for its fingerprint.
-
-if TYPE_CHECKING:
-    pass
-
-
-def record(model: "GraphModel") -> ModelRecord:
-    definition: dict[str, Any] = {"kind": model.kind.name, "name": model.name}
-    arrays = {f"site_values_{at}": each for at, each in enumerate(model.site_arrays.values())}
-    if not model.is_built_in:
-        definition["rules"] = model.document
-    if model.site_arrays:
-        definition["site_values"] = list(model.site_arrays)
-    if model.table_columns:
-        definition["table_columns"] = list(model.table_columns)
-    if isinstance(graph := model.graph, Lattice):
-        return ModelRecord(definition, arrays)
-    definition |= {"sites": model.size, "identity": graph.identity, "summary": graph.summary}
-    definition["source"] = {k: model.parameters[k] for k in SOURCE if k in model.parameters}
-    directed = {"directed": True} if graph.directed else {}
-    return ModelRecord(definition | directed, arrays | graph.arrays())
-
-
-def physics(model: "GraphModel") -> Any:
-    rules, start = model.definition, model.first_start
-    leaves = {name: _leaf(value) for name, value in model.values.items()}
-    if model.is_built_in:  # in the form that keeps the keys of stored points
-        sites = [site for site, _ in start.named]
-        return {
-            "process": "sis" if model.name == "sis_network" else "contact",
-            "graph": model.graph.identity,
-            "lam": leaves["lam"],
-            "start": [
-                start.occupied(model.size),
-                sites[0] if len(sites) == 1 else sites or None,
-            ],
-        }
-    leaves |= {name: f"x{at}" for at, name in enumerate(model.variables)}
-    leaves |= {of_states("near", name): f"near{at}" for at, name in enumerate(model.states)}
-    starts = filter(None, (start, model.written_second_start))
-    return {
-        "graph": model.graph.identity,
-        "pairs": rules.pairs,
-        "rules": [(r.before, r.after, substitute(without_snaps(r.k), leaves)) for r in rules.rules],
-        "expressions": [substitute(without_snaps(tree), leaves) for tree in rules.expressions],
-        "starts": [(each.fill, each.named, each.scattered) for each in starts],
-    }
-
-
-def realisation_key(model: "GraphModel") -> str:
-    return " ".join([model.graph.identity, *(str(_leaf(x)) for x in model.site_arrays.values())])
-
-
-def _leaf(value: Any) -> Tree:
-    return hashlib.sha256(value.astype("<f8").tobytes()).hexdigest() if np.ndim(value) else value
-
-
-# Refusing a start that is absorbing, or nearly always is.
-
-if TYPE_CHECKING:
-    pass
 
 _MOST_DRAWS, _MOST_DRAWN_SITES = 200, 10**7
 
-
-def check_starts(model: "GraphModel") -> None:
-    for what, start in (("start", model.first_start), ("second start", model.other_start)):
-        if start is not None and _is_always_absorbing(model, start):
-            counts = model.describe_state(_drawn_variables(model, start, np.random.default_rng(0)))
-            nearly = ", or nearly always" if start.is_random else ""
-            raise InputError(
-                f"the {what} {counts} is absorbing{nearly}; start where the process is alive"
-            )
-
-
-def _is_always_absorbing(model: "GraphModel", start: Start) -> bool:
-    varies = start.is_random and model.definition.pairs
-    draws = min(_MOST_DRAWS, 1 + _MOST_DRAWN_SITES // model.size) if varies else 1
-    random, absorbing = np.random.default_rng(0), model.definition.absorbing
-    for _ in range(draws):
-        counts = map(float, _drawn_variables(model, start, random))
-        variables = dict(zip(model.variables, counts, strict=True))
-        if not compute(absorbing, {**model.values, **variables}):
-            return False
-    return True
-
-
-def _drawn_variables(model: "GraphModel", start: Start, random: np.random.Generator) -> Ints:
-    states = np.full(model.size, start.fill, dtype=np.uint8)
-    for site, state in start.named:
-        states[site] = state
-    for state, count in start.scattered:
-        states[random.choice(np.flatnonzero(states == BACKGROUND), count, False)] = state
-    return _variables_of(model, states)
-
-
-def _variables_of(model: "GraphModel", states: NDArray[np.uint8]) -> Ints:
-    """The variables of a configuration, given as each site's state."""
-    count = len(model.states)
-    found = np.bincount(states, minlength=count)[1:].tolist()
-    if model.definition.pairs:
-        ends = np.sort(states[model.graph.edges].astype(np.int64), axis=1)
-        edges = np.bincount(ends @ [count, 1], minlength=count**2)
-        found += [edges[a * count + b] for a, b in model.definition.pairs]
-    return np.array(found, dtype=np.int64)
-
-
 _MOST_SITES_FOR_SECOND_START = 512
 """Filling a larger graph from one site would use up much of an ordinary budget."""
+
+_NO_CYCLE = Finding(
+    "the network has no cycle",
+    "the QS limit lies at the ends of its longest paths, and is neared only as a power of the time,"
+    " so no simulation reaches it",
+    remedies=(Remedy("option", "use solve"), Remedy("option", "compare time series")),
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -144,7 +43,8 @@ class GraphModel(InterpretedModel):
     parameters: Mapping[str, Value]
     definition: RuleSet
     graph: Graph
-    _values: Mapping[str, Any]
+    values: Mapping[str, Any]
+    """`size` and the parameters. One that differs between sites is an array."""
     first_start: Start
     written_second_start: Start | None
     site_arrays: Mapping[str, Floats]
@@ -252,31 +152,86 @@ class GraphModel(InterpretedModel):
         return self.first_start
 
     @cached_property
-    def caveats(self) -> tuple[str, ...]:
-        return reach.rival_components(self)
+    def caveats(self) -> tuple[Finding, ...]:
+        """Whether more than one component of a network might be the one that lasts."""
+        graph, start = self.graph, self.first_start
+        if isinstance(graph, Lattice) or graph.connected:
+            return ()
+        if all(len(rule.before) == 1 and rule.is_constant for rule in self.site_rates.active_rules):
+            return ()  # the sites are independent
+        sizes = np.bincount(graph.components)
+        if start.named and not start.is_random:
+            sizes = np.bincount(graph.components[self.reachable_sites])
+        first, second = np.sort(np.append(sizes, 0))[:-3:-1].tolist()
+        if graph.directed and first == second == 1:
+            return (_NO_CYCLE,)
+        if second < max(2, first / 10):  # test runs look into the smaller ones
+            return ()
+        rivals = Finding(
+            "the network has rival components",
+            "the two largest have {largest} and {second} nodes, and in the QS limit only the"
+            " longest-lived one is active, which a simulation may not find out",
+            {"largest": first, "second": second},
+            (Remedy("start", "choose one with start.node=NAME"),),
+        )
+        return (rivals,)
 
     @cached_property
     def reachable_sites(self) -> Ints:
-        return reach.reachable_sites(self)
-
-    def check_start(self) -> None:
-        check_starts(self)
+        """The sites that may ever leave the background. It errs on the side of too many."""
+        start, rules = self.first_start, self.site_rates.active_rules
+        is_local = start.named and not start.is_random and not any(map(self._is_spontaneous, rules))
+        if isinstance(self.graph, Lattice) or not is_local:
+            return np.arange(self.size)
+        # A site is reached along the edges if only a path's first site, or `near`, can wake it.
+        is_downstream = all(len(rule.before) == 1 or rule.before[0] for rule in rules)
+        return self.graph.reached_from([site for site, _ in start.named], is_downstream)
 
     def record(self) -> ModelRecord:
-        return record(self)
+        definition: dict[str, Any] = {"kind": self.kind.name, "name": self.name}
+        arrays = {f"site_values_{at}": each for at, each in enumerate(self.site_arrays.values())}
+        if not self.is_built_in:
+            definition["rules"] = self.document
+        if self.site_arrays:
+            definition["site_values"] = list(self.site_arrays)
+        if self.table_columns:
+            definition["table_columns"] = list(self.table_columns)
+        if isinstance(graph := self.graph, Lattice):
+            return ModelRecord(definition, arrays)
+        definition |= {"sites": self.size, "identity": graph.identity, "summary": graph.summary}
+        definition["source"] = {k: self.parameters[k] for k in SOURCE if k in self.parameters}
+        directed = {"directed": True} if graph.directed else {}
+        return ModelRecord(definition | directed, arrays | graph.arrays())
 
     def physics(self) -> Any:
-        return physics(self)
+        rules, start = self.definition, self.first_start
+        leaves = {name: _leaf(value) for name, value in self.values.items()}
+        if self.is_built_in:  # in the form that keeps the keys of stored points
+            sites = [site for site, _ in start.named]
+            return {
+                "process": "sis" if self.name == "sis_network" else "contact",
+                "graph": self.graph.identity,
+                "lam": leaves["lam"],
+                "start": [
+                    start.occupied(self.size),
+                    sites[0] if len(sites) == 1 else sites or None,
+                ],
+            }
+        leaves |= {name: f"x{at}" for at, name in enumerate(self.variables)}
+        leaves |= {of_states("near", name): f"near{at}" for at, name in enumerate(self.states)}
+        starts = filter(None, (start, self.written_second_start))
+        return {
+            "graph": self.graph.identity,
+            "pairs": rules.pairs,
+            "rules": [
+                (r.before, r.after, substitute(without_snaps(r.k), leaves)) for r in rules.rules
+            ],
+            "expressions": [substitute(without_snaps(tree), leaves) for tree in rules.expressions],
+            "starts": [(each.fill, each.named, each.scattered) for each in starts],
+        }
 
     def with_values(self, values: Mapping[str, Any]) -> Model:
         return self.kind.load("reader").changed(self, values)
-
-    def level(self, text: str | None) -> Program:
-        rules = self.definition
-        tree = distance_to(rules.absorbing) or rules.population
-        if text is not None:
-            self._refuse_site_values("level", tree := rules.read_level(text))
-        return self.program_of(assemble([tree], self.variables))
 
     def check_values(self) -> None:
         """Refuse parameters that make a rate wrong, or that differ by site where they may not."""
@@ -288,7 +243,7 @@ class GraphModel(InterpretedModel):
     def values_at(self, site: int) -> dict[str, float]:
         """The parameters and `degree` at one site."""
         rates = self.site_rates
-        values = {name: x[site] if np.ndim(x) else x for name, x in self._values.items()}
+        values = {name: x[site] if np.ndim(x) else x for name, x in self.values.items()}
         return values | {"degree": rates.strengths[rates.profiles[site]]}
 
     @property
@@ -303,11 +258,6 @@ class GraphModel(InterpretedModel):
         edges = [len(self.graph.links.neighbours) // 2] * len(pairs) if pairs else []
         return np.array([self.size] * (len(self.states) - 1) + edges)
 
-    @property
-    def values(self) -> Mapping[str, Any]:
-        """`size` and the parameters. One that differs between sites is an array."""
-        return self._values
-
     def stuck_at(self, variables: Ints) -> InputError:
         return InputError(
             f"the process is stuck at {self.describe_state(variables)}, where no rule can change a"
@@ -321,10 +271,11 @@ class GraphModel(InterpretedModel):
         return replace(self, parameters={**size, **others})
 
     def realisation_key(self) -> str:
-        return realisation_key(self)
+        return " ".join([self.graph.identity, *(str(_leaf(x)) for x in self.site_arrays.values())])
 
     def mean_field_numbers(self) -> tuple[float, float] | None:
-        return None if isinstance(self.graph, Lattice) else mean_field.reproduction_numbers(self)
+        is_lattice = isinstance(self.graph, Lattice)
+        return None if is_lattice else reproduction_numbers(self.site_rates, self.graph)
 
     @property
     def site_geometry(self) -> Geometry | None:
@@ -348,13 +299,57 @@ class GraphModel(InterpretedModel):
             and ((rates.k(rule) > 0) | ((rates.degrees == 0) & (len(rule.before) > 1))).all()
         ]
 
-    def _refuse_site_values(self, what: str, tree: Tree) -> None:
-        for name in sorted(names_in(tree) & self._values.keys()):
-            if np.ndim(self._values[name]):
-                raise InputError(f"{name} differs between sites, so {what} cannot use it")
+    def _is_spontaneous(self, rule: Rule) -> bool:
+        """Whether it may fire where a site and all around it are in the background."""
+        if any(rule.before) or rule.is_constant:
+            return not any(rule.before)
+        degrees = self.graph.adjacency.strengths
+        near = {of_states("near", name): 0.0 for name in self.states[1:]}
+        if of_states("near", self.states[BACKGROUND]) in names_in(rule.k):
+            return True
+        return bool(np.any(compute(rule.k, {**self.values, **near, "degree": degrees})))
+
+    def _check_start(self) -> None:
+        """Refuse a start that is absorbing, or nearly always is."""
+        for what, start in (("start", self.first_start), ("second start", self.other_start)):
+            if start is not None and self._is_always_absorbing(start):
+                counts = self.describe_state(self._drawn_variables(start, np.random.default_rng(0)))
+                nearly = ", or nearly always" if start.is_random else ""
+                raise InputError(
+                    f"the {what} {counts} is absorbing{nearly}; start where the process is alive"
+                )
+
+    def _is_always_absorbing(self, start: Start) -> bool:
+        varies = start.is_random and self.definition.pairs
+        draws = min(_MOST_DRAWS, 1 + _MOST_DRAWN_SITES // self.size) if varies else 1
+        random = np.random.default_rng(0)
+        for _ in range(draws):
+            counts = map(float, self._drawn_variables(start, random))
+            variables = dict(zip(self.variables, counts, strict=True))
+            if not compute(self.definition.absorbing, {**self.values, **variables}):
+                return False
+        return True
+
+    def _drawn_variables(self, start: Start, random: np.random.Generator) -> Ints:
+        """The variables in one draw of a start."""
+        states, count = np.full(self.size, start.fill, dtype=np.uint8), len(self.states)
+        for site, state in start.named:
+            states[site] = state
+        for state, sites in start.scattered:
+            states[random.choice(np.flatnonzero(states == BACKGROUND), sites, False)] = state
+        found = np.bincount(states, minlength=count)[1:].tolist()
+        if self.definition.pairs:
+            ends = np.sort(states[self.graph.edges].astype(np.int64), axis=1)
+            edges = np.bincount(ends @ [count, 1], minlength=count**2)
+            found += [edges[a * count + b] for a, b in self.definition.pairs]
+        return np.array(found, dtype=np.int64)
 
 
 @lru_cache(maxsize=4)
 def _site_rates(model: GraphModel) -> SiteRates:
     """Not kept with the model, since a sweep has many and an uneven graph's rates are large."""
     return site_rates(model.definition, model.graph, model.values)
+
+
+def _leaf(value: Any) -> Tree:
+    return hashlib.sha256(value.astype("<f8").tobytes()).hexdigest() if np.ndim(value) else value

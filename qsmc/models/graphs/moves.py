@@ -25,9 +25,12 @@ from qsmc.models.graphs.structure import Adjacency, Graph, Sites
 from qsmc.models.operations import compute
 from qsmc.models.program import evaluate_apart
 
-# The paths of one, two and three sites on which rules fire, and the paths through each site.
-
 MAX_PATHS = 2**27
+
+RULE, COLUMN, ORIGIN, CHANGES, AFTER = range(5)
+"""The columns of a move: the rule's number; its k among the constants, or `VARIES`; the position at
+which k is taken; how many sites change; and from `AFTER` on, the position and new state of each."""
+VARIES = 2**32 - 1
 
 
 class Paths(NamedTuple):
@@ -44,88 +47,6 @@ class Incidence(NamedTuple):
 
     offsets: Sites
     paths: Sites
-
-
-@lru_cache(maxsize=2)
-def paths_of(graph: Graph, lengths: frozenset[int]) -> Paths:
-    """The sites, and all paths of the given lengths."""
-    edges = graph.edges if 2 in lengths else np.zeros((0, 2), dtype=np.uint32)
-    first, most = graph.sites + len(edges), 0
-    if 3 in lengths:
-        ahead = behind = graph.adjacency
-        if graph.directed:
-            behind = Adjacency.of(graph.sites, graph.edges[:, ::-1], graph.weights, both_ways=False)
-        both = behind.degrees @ (ahead.degrees - (not graph.directed))
-        most = int(both if graph.directed else both // 2)
-    if first + most > MAX_PATHS:
-        hint = "; a node of degree k is the middle of k²/2 of them" if most else ""
-        raise InputError(
-            f"the rules apply to {first + most:,} paths of this graph, and the limit is"
-            f" {MAX_PATHS:,}{hint}"
-        )
-    sites = np.full((first + most, MAX_PATH), graph.sites, dtype=np.uint32)
-    sites[: graph.sites, 0], sites[graph.sites : first, :2] = np.arange(graph.sites), edges
-    weights = np.ones(1 if graph.weights is None else len(sites))
-    if graph.weights is not None:
-        weights[graph.sites : first] = graph.weights[: len(edges)]
-    if most:
-        first = _add_triples(_arrays(behind), _arrays(ahead), graph.directed, sites, weights, first)
-    return Paths(sites[:first], weights[:first])
-
-
-@lru_cache(maxsize=2)
-def incidence_of(graph: Graph, lengths: frozenset[int]) -> Incidence:
-    sites = paths_of(graph, lengths).sites
-    counts = sum(np.bincount(column, minlength=graph.sites + 1) for column in sites.T)
-    offsets = np.append(0, np.cumsum(counts)[:-1])
-    paths = np.zeros(offsets[-1], dtype=np.uint32)
-    _sort_by_site(sites, offsets[:-1].copy(), paths)
-    return Incidence(offsets.astype(np.uint32), paths)
-
-
-def _arrays(adjacency: Adjacency) -> tuple[Sites, Sites, Floats]:
-    weights = np.zeros(0) if adjacency.weights is None else adjacency.weights
-    return adjacency.offsets, adjacency.neighbours, weights
-
-
-@bare_kernel
-def _add_triples(
-    behind: tuple[Sites, Sites, Floats],
-    ahead: tuple[Sites, Sites, Floats],
-    directed: bool,
-    sites: Sites,
-    weights: Floats,
-    count: int,
-) -> int:
-    for middle in range(len(ahead[0]) - 1):
-        for leaving in range(ahead[0][middle], ahead[0][middle + 1]):
-            # Without directions, each pair of neighbours is taken once.
-            for entering in range(
-                behind[0][middle], behind[0][middle + 1] if directed else leaving
-            ):
-                first, last = behind[1][entering], ahead[1][leaving]
-                if first != last:
-                    sites[count, 0], sites[count, 1], sites[count, 2] = first, middle, last
-                    if len(ahead[2]):
-                        weights[count] = behind[2][entering] * ahead[2][leaving]
-                    count += 1
-    return count
-
-
-@bare_kernel
-def _sort_by_site(sites: Sites, ends: Ints, paths: Sites) -> None:
-    for path in range(len(sites)):
-        for position in range(MAX_PATH):
-            site = sites[path, position]
-            if site < len(ends):
-                paths[ends[site]] = path
-                ends[site] += 1
-
-
-RULE, COLUMN, ORIGIN, CHANGES, AFTER = range(5)
-"""The columns of a move: the rule's number; its k among the constants, or `VARIES`; the position at
-which k is taken; how many sites change; and from `AFTER` on, the position and new state of each."""
-VARIES = 2**32 - 1
 
 
 class Moves(NamedTuple):
@@ -156,17 +77,12 @@ def moves_of(model: GraphModel, counters: Counters) -> Moves:
             pattern = np.dot(rule.before[::step] + padding, base ** np.arange(MAX_PATH))
             sides = enumerate(zip(rule.before[::step], rule.after[::step], strict=True))
             changes = [(position, new) for position, (old, new) in sides if new != old]
-            row = [
-                pattern,
-                rules.rules.index(rule),
-                column,
-                (length - 1) * (step < 0),
-                len(changes),
-            ]
+            origin = (length - 1) * (step < 0)
+            row = [pattern, rules.rules.index(rule), column, origin, len(changes)]
             found.append([*row, *np.ravel(changes), *[0, 0] * (MAX_PATH - len(changes))])
     table = np.array(sorted(found), dtype=np.uint32).reshape(-1, 1 + AFTER + 2 * MAX_PATH)
     return Moves(
-        paths=paths_of(model.graph, lengths_of(model)),
+        paths=_paths_of(model.graph, lengths_of(model)),
         base=uint64(base),
         firsts=table[:, 0].searchsorted(np.arange(base**MAX_PATH + 1)).astype(np.uint32),
         rows=table[:, 1:].copy(),
@@ -212,3 +128,82 @@ def rate_fault(model: GraphModel, moves: Moves, now: Configuration, path: int) -
         where = f" at the node {model.nodes[site]!r}, where {counts}"
         faults.append((not 0 <= k <= MAX_RATE, wrong_rate(rule, k, where)))
     return max(faults, key=lambda fault: fault[0])[1]
+
+
+# The paths of one, two and three sites on which rules fire, and the paths through each site.
+
+
+@lru_cache(maxsize=2)
+def _paths_of(graph: Graph, lengths: frozenset[int]) -> Paths:
+    """The sites, and all paths of the given lengths."""
+    edges = graph.edges if 2 in lengths else np.zeros((0, 2), dtype=np.uint32)
+    first, most = graph.sites + len(edges), 0
+    if 3 in lengths:
+        ahead = behind = graph.adjacency
+        if graph.directed:
+            behind = Adjacency.of(graph.sites, graph.edges[:, ::-1], graph.weights, both_ways=False)
+        both = behind.degrees @ (ahead.degrees - (not graph.directed))
+        most = int(both if graph.directed else both // 2)
+    if first + most > MAX_PATHS:
+        hint = "; a node of degree k is the middle of k²/2 of them" if most else ""
+        raise InputError(
+            f"the rules apply to {first + most:,} paths of this graph, and the limit is"
+            f" {MAX_PATHS:,}{hint}"
+        )
+    sites = np.full((first + most, MAX_PATH), graph.sites, dtype=np.uint32)
+    sites[: graph.sites, 0], sites[graph.sites : first, :2] = np.arange(graph.sites), edges
+    weights = np.ones(1 if graph.weights is None else len(sites))
+    if graph.weights is not None:
+        weights[graph.sites : first] = graph.weights[: len(edges)]
+    if most:
+        first = _add_triples(_arrays(behind), _arrays(ahead), graph.directed, sites, weights, first)
+    return Paths(sites[:first], weights[:first])
+
+
+@lru_cache(maxsize=2)
+def incidence_of(graph: Graph, lengths: frozenset[int]) -> Incidence:
+    sites = _paths_of(graph, lengths).sites
+    counts = sum(np.bincount(column, minlength=graph.sites + 1) for column in sites.T)
+    offsets = np.append(0, np.cumsum(counts)[:-1])
+    paths = np.zeros(offsets[-1], dtype=np.uint32)
+    _sort_by_site(sites, offsets[:-1].copy(), paths)
+    return Incidence(offsets.astype(np.uint32), paths)
+
+
+def _arrays(adjacency: Adjacency) -> tuple[Sites, Sites, Floats]:
+    weights = np.zeros(0) if adjacency.weights is None else adjacency.weights
+    return adjacency.offsets, adjacency.neighbours, weights
+
+
+@bare_kernel
+def _add_triples(
+    behind: tuple[Sites, Sites, Floats],
+    ahead: tuple[Sites, Sites, Floats],
+    directed: bool,
+    sites: Sites,
+    weights: Floats,
+    count: int,
+) -> int:
+    for middle in range(len(ahead[0]) - 1):
+        for leaving in range(ahead[0][middle], ahead[0][middle + 1]):
+            # Without directions, each pair of neighbours is taken once.
+            for entering in range(
+                behind[0][middle], behind[0][middle + 1] if directed else leaving
+            ):
+                first, last = behind[1][entering], ahead[1][leaving]
+                if first != last:
+                    sites[count, 0], sites[count, 1], sites[count, 2] = first, middle, last
+                    if len(ahead[2]):
+                        weights[count] = behind[2][entering] * ahead[2][leaving]
+                    count += 1
+    return count
+
+
+@bare_kernel
+def _sort_by_site(sites: Sites, ends: Ints, paths: Sites) -> None:
+    for path in range(len(sites)):
+        for position in range(MAX_PATH):
+            site = sites[path, position]
+            if site < len(ends):
+                paths[ends[site]] = path
+                ends[site] += 1

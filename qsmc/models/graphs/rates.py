@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,7 @@ class SiteRates:
         """A constant k for each profile. It is 0 where no path begins."""
         return np.where(self._has_path(rule), self.constants[:, self.column(rule)], 0.0)
 
-    @property
+    @cached_property
     def active_rules(self) -> list[Rule]:
         """Without those whose rate is 0 everywhere."""
         return [rule for rule in self.rules.rules if not rule.is_constant or self.k(rule).any()]

@@ -1,29 +1,30 @@
 """A file of states and local rules, checked and parsed. It names no graph."""
 
 import json
-import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import combinations, combinations_with_replacement
 from typing import Any
 
-from qsmc.errors import InputError, quoted, unknown
-from qsmc.formats.networks.options import OPTIONS
+from qsmc.errors import InputError, unknown
 from qsmc.models.bytecode import Assembly, assemble
-from qsmc.models.definition import ARROW
 from qsmc.models.expressions import Scope, of_states
-from qsmc.models.fields import checked_table, known_spelling, named_entries, one_line, within
+from qsmc.models.fields import (
+    checked_table,
+    equation_sides,
+    known_spelling,
+    named_entries,
+    one_line,
+    within,
+)
+from qsmc.models.graphs.structure import SOURCE
 from qsmc.models.operations import Tree, chain, names_in, substitute
 from qsmc.models.outline import (
     MAX_NAMES,
-    MAX_OBSERVABLES,
     Outline,
     as_json,
-    read_condition,
-    read_observables,
-    read_parameters,
-    read_population,
+    read_outline,
 )
 
 MAX_STATES = 32
@@ -35,7 +36,7 @@ FILE_KEYS = (
     *("name", "description", "states", "rules", "start", "population", "absorbing"),
     *("parameters", "derived", "second_start", "observables"),
 )
-_RESERVED = ("size", "degree", "start", "node", "boundary", "edges", "sites", *OPTIONS)
+_RESERVED = ("size", "degree", "start", "node", "boundary", "sites", *SOURCE)
 
 
 @dataclass(frozen=True)
@@ -87,44 +88,21 @@ class RuleSet(Outline):
             return self.states.index(str(self.population))
         return None
 
-    def read_constant(self, text: str) -> Tree:
-        """An expression of the parameters and `size`."""
-        return self._scope().read_constant(text)
-
     def read_level(self, text: str) -> Tree:
-        """An expression of the variables."""
+        written = super().read_level(text)
         with within("level"):
-            scope = self._scope()
-            scope.add_default("population", self.population)
-            tree = _of_counts(scope.read(text), self.states)
-            if others := (names_in(tree) & scope.species).difference(self.variables):
+            tree = _of_counts(written, self.states)
+            if others := names_in(tree).difference(self.variables, self.parameters, ["size"]):
                 raise InputError(f"{min(others)} is not counted; make it an observable as well")
-            if names_in(tree).isdisjoint(self.variables):
-                raise InputError(f"{quoted(text)} must depend on the state")
         return tree
 
-    def _scope(self) -> Scope:
+    def scope(self) -> Scope:
         return _scope(self.states, self.parameters, self.document.get("derived", {}))
 
 
 def read_rules(document: Mapping[str, Any]) -> RuleSet:
     """Check and parse the tables of a rule file."""
     return _read(as_json(document))
-
-
-def with_count_named(rules: RuleSet, name: str) -> RuleSet:
-    """A model of two states, with another name for the second."""
-    names = {rules.states[1]: name}
-    terms = tuple(substitute(term, names) for term in rules.observables.terms)
-    return replace(
-        rules,
-        document={**rules.document, "start": name},
-        states=(rules.states[BACKGROUND], name),
-        variables=(name,),
-        population=substitute(rules.population, names),
-        absorbing=substitute(rules.absorbing, names),
-        observables=replace(rules.observables, terms=terms),
-    )
 
 
 def state_index(name: Any, states: Sequence[str]) -> int:
@@ -145,27 +123,20 @@ def _read(text: str) -> RuleSet:
     for name in {*states, *entries, *derived}.intersection(_RESERVED):
         raise InputError(f"{name} has a meaning of its own on a graph; choose another name")
     scope = _scope(states, entries, derived)
-    parameters, order = read_parameters(entries, scope)
     rules = _rules(document.get("rules"), states, scope)
+    outline = read_outline(document, scope, list(states[1:]))
 
-    population = read_population(document, list(states[1:]), scope)
-    absorbing = read_condition(document, "absorbing", ("==", population, 0.0), scope)
-    observables = read_observables(
-        named_entries(document, "observables", MAX_OBSERVABLES), population, scope
+    observables = outline["observables"]
+    absorbing, *terms = (
+        _of_counts(tree, states) for tree in (outline["absorbing"], *observables.terms)
     )
-    absorbing, *terms = (_of_counts(tree, states) for tree in (absorbing, *observables.terms))
+    outline |= {"absorbing": absorbing, "population": terms[0]}
+    outline["observables"] = replace(observables, terms=tuple(terms))
     used = set().union(*map(names_in, (absorbing, *terms)))
     pairs = {name: pair for name, pair in _pair_names(states).items() if name in used}
     return RuleSet(
-        document=document,
-        name=one_line(document.get("name", "model"), "name")[:200],
-        description=one_line(document.get("description", ""), "description"),
+        **outline,
         variables=(*states[1:], *pairs),
-        parameters=parameters,
-        parameter_order=order,
-        population=terms[0],
-        absorbing=absorbing,
-        observables=replace(observables, terms=tuple(terms)),
         states=states,
         rules=rules,
         pairs=tuple(pairs.values()),
@@ -237,13 +208,9 @@ def _rule(position: int, entry: Any, states: Sequence[str], scope: Scope) -> Rul
 
 
 def _sides(equation: str, states: Sequence[str]) -> list[tuple[int, ...]]:
-    if re.search("<[-=]|[⇌↔]", equation):
-        raise InputError("write a reversible rule as two, each with ->")
+    sides = [side.split() for side in equation_sides(equation, "rule", "A E -> A A")]
     if "+" in equation:
         raise InputError('list the sites in order and without +, as in "A E -> A A"')
-    sides = [side.split() for side in ARROW.split(equation)]
-    if len(sides) != 2:
-        raise InputError('an equation needs one ->, as in "A E -> A A"')
     before, after = map(len, sides)
     if before != after:
         raise InputError(

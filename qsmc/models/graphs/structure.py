@@ -21,6 +21,12 @@ MAX_SITES = 2**SITE_BITS
 SITE_MASK = MAX_SITES - 1
 MAX_EDGES = 2**30
 
+SOURCE = (
+    *("edges", "columns", "header", "flatten", "weight", "directed", "format", "bipartite"),
+    *("missing", "comments", "member", "graph"),
+)
+"""The parameters that say where a network comes from, and then how it is read."""
+
 
 @dataclass(frozen=True, eq=False)
 class Adjacency:
@@ -53,6 +59,13 @@ class Adjacency:
             return degrees.astype(float)
         sources = np.repeat(np.arange(len(degrees)), degrees)
         return np.bincount(sources, self.weights, len(degrees)).astype(float)
+
+    def matrix(self) -> Any:
+        """The weights `[from, to]`, as a sparse array."""
+        from scipy.sparse import csr_array
+
+        weights = np.ones(len(self.neighbours)) if self.weights is None else self.weights
+        return csr_array((weights, self.neighbours, self.offsets), (len(self.offsets) - 1,) * 2)
 
     @cached_property
     def by_degree(self) -> tuple[Ints, Sites]:

@@ -1,5 +1,7 @@
 """Edge lists, adjacency lists and matrices that could be taken for something else."""
 
+from dataclasses import asdict
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -7,6 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qsmc
+from qsmc.formats.networks.options import ReadOptions
+from qsmc.models.graphs.structure import SOURCE
 
 PATH = "1-2, 2-3, 3-4"
 ABCD = "a-b, b-c, c-d"
@@ -221,3 +225,61 @@ def test_any_matrix_of_0_and_1_reads_alike(tmp_path_factory, cells, separator, l
     path.write_text("".join(separator.join(row) + "\n" for row in rows))
     graph = qsmc.model("sis_network", edges=path, lam=1).graph
     assert (graph.sites, graph.edges.tolist()) == (size, np.argwhere(upper).tolist())
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "edges"),
+    [
+        ("1 2 2\n2 1 2\n2 3 5\n", {"weight": 3}, {(1, 2): 2, (2, 3): 5}),
+        ("1 2 2\n1 2 3\n", {"weight": 3}, {(1, 2): 5}),
+        ("1 2 2\n2 1 4\n", {"weight": 3, "directed": False}, {(1, 2): 3}),
+        (
+            "2 1 2\n1 2 4\n3 2 1\n",
+            {"weight": 3, "directed": True},
+            {(1, 2): 4, (2, 1): 2, (3, 2): 1},
+        ),
+        ("% sym posweighted\n1 2 4\n", {"weight": True, "directed": True}, {(1, 2): 4, (2, 1): 4}),
+        (
+            "0 2 0\n0 0 3\n4 0 0\n",
+            {"format": "matrix", "weight": True, "directed": True},
+            {(1, 2): 2, (2, 3): 3, (3, 1): 4},
+        ),
+        (
+            "*Vertices 3\n*Arcs\n2 1 2\n*Edges\n2 3 5\n",
+            {"weight": True, "directed": True},
+            {(2, 1): 2, (2, 3): 5, (3, 2): 5},
+        ),
+        ("1: 2\n2: 3\n3: 1\n", {"directed": True}, {(1, 2): 1, (2, 3): 1, (3, 1): 1}),
+        ("2 1 7\n", {"weight": 3, "directed": True, "flatten": True}, {(2, 1): 1}),
+    ],
+)
+def test_weights_and_directions_as_files_give_them(read, text, options, edges):
+    graph = read(text, **options).graph
+    weights = [1] * len(graph.edges) if graph.weights is None else graph.weights
+    pairs = [tuple(graph.nodes[end] for end in edge) for edge in graph.edges]
+    assert dict(zip(pairs, weights, strict=True)) == edges
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("a,b,weight\nx,y,2\ny,x,3\n", {"columns": "1,2"}, "weight=3 directed=true.*flatten=true"),
+        (
+            "1 2 2\n2 1 4\n",
+            {"weight": 3},
+            "its reverse 4.*directed=true.*directed=false.*flatten=true",
+        ),
+        ("# Directed graph\n1 2\n", {}, "directed=true.*flatten=true"),
+        ("1 2 -2\n2 3 1\n", {"weight": 3}, "has weight -2"),
+        ("1 2 inf\n2 3 1\n", {"weight": 3}, "has weight inf"),
+        ("1 2\n2 3\n", {"weight": True}, "no column"),
+    ],
+)
+def test_weights_and_directions_are_never_lost_unasked(read, text, options, message):
+    with pytest.raises(qsmc.InputError, match=message) as error:
+        read(text, **options)
+    assert "\n" not in str(error.value)
+
+
+def test_models_know_every_option_of_the_readers():
+    assert ("edges", *asdict(ReadOptions())) == SOURCE

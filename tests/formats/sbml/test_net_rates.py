@@ -162,7 +162,7 @@ def test_an_exchange_is_refused_though_marked_irreversible(load, reaction):
 
 @pytest.mark.parametrize("reaction", [case[0] for case in OTHER_NET_RATES])
 def test_the_rest_warn_until_the_user_confirms_the_flag(load, reaction):
-    (warning,) = load(reaction, reversible=False).caveats
+    (warning,) = map(str, load(reaction, reversible=False).caveats)
     assert "R1 has the form of one" in warning
     assert not load(reaction, reversible=False, one_way="R1").caveats
 
@@ -170,7 +170,8 @@ def test_the_rest_warn_until_the_user_confirms_the_flag(load, reaction):
 def test_results_carry_that_warning(load):
     model = load("A -> A A: b * A - c * A^2", "A -> : d * A", reversible=False, population="A")
     for result in (qsmc.solve(model), qsmc.simulate(model, events=1e5, seed=1)):
-        assert any(warning.startswith("a law may be a net rate") for warning in result.warnings)
+        (found,) = (each for each in result.findings if each.kind == "a law may be a net rate")
+        assert [remedy.value for remedy in found.remedies] == [{"two_way": "R1"}, {"one_way": "R1"}]
 
 
 def test_a_list_in_a_run_file_names_reactions_and_does_not_sweep(load, tmp_path):

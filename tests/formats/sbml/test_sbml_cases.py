@@ -2,8 +2,6 @@
 
 import json
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +9,7 @@ import pytest
 
 import qsmc
 from qsmc.catalogue.sources import rebuild
+from qsmc.cli.main import exit_code
 
 pytest.importorskip("libsbml")
 CASES = Path(__file__).parent / "cases"
@@ -80,10 +79,9 @@ def test_a_choice_survives_the_run_file_storage_and_new_values(tmp_path):
         qsmc.model(stored, two_way="none")
 
 
-def test_commas_on_the_command_line_list_reactions():
-    command = ["solve", CASES / "net_in_rule.xml", "one_way=R1,R2", "--json"]
-    done = subprocess.run([sys.executable, "-m", "qsmc", *command], capture_output=True, check=True)
-    (result,) = json.loads(done.stdout)
+def test_commas_on_the_command_line_list_reactions(capsys):
+    assert exit_code(["solve", str(CASES / "net_in_rule.xml"), "one_way=R1,R2", "--json"]) == 0
+    (result,) = json.loads(capsys.readouterr().out)
     assert result["observables"]["lifetime"]["value"] == pytest.approx(2808, abs=0.5)
 
 

@@ -60,7 +60,9 @@ def test_only_rival_components_earn_a_caveat():
         graph = nx.disjoint_union(nx.path_graph(50), nx.path_graph(other))
         return qsmc.model("sis_network", edges=graph, lam=1, **options).caveats
 
-    assert "50 and 40" in caveats(40)[0]
+    (rivals,) = caveats(40)
+    assert rivals.evidence == {"largest": 50, "second": 40} and rivals.is_mended_by("start")
+    assert "50 and 40" in str(rivals)
     assert not caveats(2)
     assert not caveats(40, start={"node": 0})
 

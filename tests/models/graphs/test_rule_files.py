@@ -1,6 +1,4 @@
 import pickle
-import subprocess
-import sys
 
 import networkx as nx
 import numpy as np
@@ -8,6 +6,7 @@ import pytest
 from scipy import sparse
 
 import qsmc
+from qsmc.cli.main import exit_code
 from tests.rule_cases import RULES, example
 
 CONTACT = [{"equation": "A -> E", "k": 1}, {"equation": "A E -> A A", "k": "lam / degree"}]
@@ -101,6 +100,13 @@ def test_rules_without_a_graph_say_so_and_keep_their_values():
     placed = qsmc.model(qsmc.model(define(), lam=3), side=6)
     assert mean(placed) == pytest.approx(mean(qsmc.model("contact_lattice", side=6, lam=3)))
     assert define(parameters={"lam": "4 * dim", "side": 3, "dim": 2}).parameters["lam"] == 8
+
+
+def test_an_iterator_is_read_only_once():
+    unplaced = qsmc.model(define(), start={"node": [1]}, lam=iter([1, 2, 3]))
+    for _ in range(2):
+        model = qsmc.model(unplaced, edges=zip([0, 1], [1, 2], strict=True))
+        assert model.values["lam"].tolist() == [1, 2, 3]
 
 
 def test_too_many_paths_are_refused():
@@ -205,58 +211,6 @@ def test_a_column_is_not_overruled_in_silence():
     refusal("given twice", example, "patches", **LINKS, sites="patch_areas.csv", area=2)
 
 
-@pytest.mark.parametrize(
-    ("text", "options", "edges"),
-    [
-        ("1 2 2\n2 1 2\n2 3 5\n", {"weight": 3}, {(1, 2): 2, (2, 3): 5}),
-        ("1 2 2\n1 2 3\n", {"weight": 3}, {(1, 2): 5}),
-        ("1 2 2\n2 1 4\n", {"weight": 3, "directed": False}, {(1, 2): 3}),
-        (
-            "2 1 2\n1 2 4\n3 2 1\n",
-            {"weight": 3, "directed": True},
-            {(1, 2): 4, (2, 1): 2, (3, 2): 1},
-        ),
-        ("% sym posweighted\n1 2 4\n", {"weight": True, "directed": True}, {(1, 2): 4, (2, 1): 4}),
-        (
-            "0 2 0\n0 0 3\n4 0 0\n",
-            {"format": "matrix", "weight": True, "directed": True},
-            {(1, 2): 2, (2, 3): 3, (3, 1): 4},
-        ),
-        (
-            "*Vertices 3\n*Arcs\n2 1 2\n*Edges\n2 3 5\n",
-            {"weight": True, "directed": True},
-            {(2, 1): 2, (2, 3): 5, (3, 2): 5},
-        ),
-        ("1: 2\n2: 3\n3: 1\n", {"directed": True}, {(1, 2): 1, (2, 3): 1, (3, 1): 1}),
-        ("2 1 7\n", {"weight": 3, "directed": True, "flatten": True}, {(2, 1): 1}),
-    ],
-)
-def test_weights_and_directions_as_files_give_them(read, text, options, edges):
-    graph = read(text, **options).graph
-    weights = [1] * len(graph.edges) if graph.weights is None else graph.weights
-    pairs = [tuple(graph.nodes[end] for end in edge) for edge in graph.edges]
-    assert dict(zip(pairs, weights, strict=True)) == edges
-
-
-@pytest.mark.parametrize(
-    ("text", "options", "message"),
-    [
-        ("a,b,weight\nx,y,2\ny,x,3\n", {"columns": "1,2"}, "weight=3 directed=true.*flatten=true"),
-        (
-            "1 2 2\n2 1 4\n",
-            {"weight": 3},
-            "its reverse 4.*directed=true.*directed=false.*flatten=true",
-        ),
-        ("# Directed graph\n1 2\n", {}, "directed=true.*flatten=true"),
-        ("1 2 -2\n2 3 1\n", {"weight": 3}, "has weight -2"),
-        ("1 2 inf\n2 3 1\n", {"weight": 3}, "has weight inf"),
-        ("1 2\n2 3\n", {"weight": True}, "no column"),
-    ],
-)
-def test_weights_and_directions_are_never_lost_unasked(read, text, options, message):
-    refusal(message, read, text, **options)
-
-
 def test_built_in_models_take_weights_directions_and_values_by_site():
     matrix = np.array([[0, 2, 0], [0.5, 0, 1], [3, 0, 0]])
     lam, shared = np.array([1, 2, 0.5]), matrix / matrix.sum(axis=1, keepdims=True)
@@ -273,13 +227,14 @@ def test_built_in_models_take_weights_directions_and_values_by_site():
     )
 
 
-def test_a_stored_run_needs_none_of_its_files(tmp_path):
+def test_a_stored_run_needs_none_of_its_files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     names = ["patches.toml", "patch_links.csv", "patch_areas.csv"]
     for name in names:
         (tmp_path / name).write_bytes((RULES / name).read_bytes())
     words = "edges=patch_links.csv weight=weight directed=true sites=patch_areas.csv"
     command = f"solve patches.toml {words} colonise=0.8,1 start.node=bog,fen -o out.h5"
-    subprocess.run([sys.executable, "-m", "qsmc", *command.split()], cwd=tmp_path, check=True)
+    assert exit_code(command.split()) == 0
     for name in names:
         (tmp_path / name).unlink()
     results = qsmc.load(tmp_path / "out.h5")
@@ -290,7 +245,7 @@ def test_a_stored_run_needs_none_of_its_files(tmp_path):
 
 
 def test_a_run_file_sweeps_rules_for_scaling():
-    values = {"side": [6, 8, 10, 12], "p": {"start": 0.03, "stop": 0.15, "count": 9}}
+    values = {"side": [6, 7, 8, 9], "p": {"start": 0.03, "stop": 0.15, "count": 9}}
     study = {"model": str(RULES / "pair_contact.toml"), "methods": ["exact"], "parameters": values}
     results = qsmc.run(study | {"start": {"node": {"A": "0,1,2"}}})
     assert len(results) == 36 and results[0].parameters["start.node"] == "0,1,2"

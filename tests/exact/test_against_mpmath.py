@@ -1,5 +1,7 @@
 """Random small chains, against arithmetic with 120 digits."""
 
+from decimal import Decimal, localcontext
+
 import mpmath
 import numpy as np
 import pytest
@@ -43,13 +45,19 @@ def living_generator(rates):
 
 
 def limit_by_squaring(rates):
-    """The law from state 0 after 2^230 short steps, given survival."""
+    """The law from state 0 after 2^230 short steps, given survival.
+
+    Decimals are far faster than mpmath, but their exponents are bounded. So the matrix is scaled at
+    each step, and holds only the states that the start reaches.
+    """
     generator = living_generator(rates)
-    step = (mp.eye(generator.rows) + generator / (2 * rates.sum())).tolist()
-    for _ in range(230):
-        columns = list(zip(*step, strict=True))
-        step = [[mp.fdot(row, column) for column in columns] for row in step]
-    law = [weight / mp.fsum(step[0]) for weight in step[0]]
+    reached = np.linalg.matrix_power(np.eye(generator.rows) + (rates[:-2, :-2] > 0), 5)[0] > 0
+    rows = (mp.eye(generator.rows) + generator / (2 * rates.sum())).tolist()
+    with localcontext(prec=mp.dps):
+        step = np.array([[Decimal(str(x)) for x in row] for row in rows]) * reached[:, None]
+        for _ in range(230):
+            step = step @ step / step.max() ** 2
+        law = [mp.mpf(str(weight)) for weight in step[0] / step[0].sum()]
     flux = mp.fdot(law, [mp.fsum(row) for row in rates[:-2, -2:].tolist()])
     return np.array([float(weight) for weight in law]), flux
 

@@ -51,9 +51,10 @@ def test_only_a_change_to_what_it_imports_compiles_again(tmp_path, monkeypatch):
             (tmp_path / f"parts/{name}.py").write_text(text)
         fresh_cached = runpy.run_path(compiling.__file__)["cached"]
         compiled = fresh_cached(numba.njit(importlib.import_module("parts.kernel").limit))
+        found = compiled()  # loading from the cache imports the module, so this comes first
         for name in [name for name in sys.modules if name.partition(".")[0] == "parts"]:
             del sys.modules[name]
-        return compiled(), bool(compiled.stats.cache_hits)
+        return found, bool(compiled.stats.cache_hits)
 
     assert start() == (1, False)
     assert start(reader="") == (1, True)
@@ -87,7 +88,17 @@ def test_a_full_disk_only_costs_time(fresh, monkeypatch):
 
 @pytest.mark.parametrize("kind", ["*.nbi", "*.nbc"])
 @pytest.mark.parametrize("count", [4, pytest.param(250, marks=pytest.mark.cluster)])
-def test_flipped_and_zeroed_bytes_cost_one_compilation(kind, count, fresh, tmp_path):
+def test_flipped_and_zeroed_bytes_cost_one_compilation(kind, count, fresh, tmp_path, monkeypatch):
+    compiler, done = dispatcher._FunctionCompiler, []
+    compile_anew = compiler.compile
+
+    def compile_once(*given):
+        """Every turn reads and writes the cache, but the code is the same each time."""
+        done[:] = done or [compile_anew(*given)]
+        done[0].metadata.pop("timers", None)  # numba refuses to time one result twice
+        return done[0]
+
+    monkeypatch.setattr(compiler, "compile", compile_once)
     generator = random.Random(1)
     fresh(3)
     for turn in range(count):

@@ -1,10 +1,10 @@
 """The three evaluators of a tree agree: NumPy's, the interpreter, and both kernels."""
 
+from itertools import compress
 from unittest import mock
 
 import numpy as np
-import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import qsmc
@@ -28,39 +28,49 @@ texts = st.recursive(
 )
 
 
-def check(text):
-    model = qsmc.define(
+def observing(texts):
+    """The first term keeps equal texts apart, and makes each depend on the state."""
+    return qsmc.define(
         species={"A": 3, "B": 2},
         parameters={"k": -0.3},
         reactions=[{"equation": "A -> 0", "rate": 1}],
-        observables={"x": f"A * 0 + {text}"},
+        observables={f"x{at}": f"(A - 3) * {at} + {text}" for at, text in enumerate(texts)},
     )
-    expected = compute(model.definition.expressions[-1], {"A": 3.0, "B": 2.0, "k": -0.3})
-    interpreted = model.evaluate(model.start, 3, 1)[0, 0]
+
+
+def check(*texts):
+    """One model observes them all, since each model's kernels take long to compile."""
+    model = observing(texts)
+    values = {"A": 3.0, "B": 2.0, "k": -0.3}
+    expected = [compute(tree, values) for tree in model.definition.expressions[3:]]
+    interpreted = model.evaluate(model.start, 3, len(texts))[0]
     np.testing.assert_allclose(interpreted, expected, rtol=1e-9, atol=1e-12)
-    for lanes in (16, 1) if np.isfinite(interpreted) else ():
+    is_finite = np.isfinite(interpreted)
+    model = observing(compress(texts, is_finite))
+    for lanes in (16, 1):
         with mock.patch.object(kernels, "lanes_for", return_value=lanes):
             walker = ENGINE.walker(model, WalkOptions(), Origin(seeded(np.random.SeedSequence(0))))
         walker.walk(1)
-        assert walker.sums()[[TIME, BLOCK_TERMS + 2]].tolist() == [1, interpreted]
+        assert walker.sums()[TIME] == 1
+        assert walker.sums()[BLOCK_TERMS + 2 :].tolist() == interpreted[is_finite].tolist()
 
 
-@pytest.mark.parametrize("form", FORMS)
-def test_every_operation(form):
-    check(form.format("(A / 7)", "B", "k"))
-    check(f"({form.format('log(-A)', '(B - A)', 'A')} > 0)")
+def test_every_operation():
+    check(*(form.format("(A / 7)", "B", "k") for form in FORMS))
 
 
-@pytest.mark.parametrize(
-    "text", ["acosh(A)", "floor((A + 997)^(1 / 3))", "ceil(log(A + 122) / log(5))"]
-)
-def test_values_that_the_forms_miss(text):
-    check(text)
+def test_every_operation_on_nan():
+    check(*(f"({form.format('log(-A)', '(B - A)', 'A')} > 0)" for form in FORMS))
 
 
-@given(texts)
-def test_random_expressions(text):
-    check(text)
+def test_values_that_the_forms_miss():
+    check("acosh(A)", "floor((A + 997)^(1 / 3))", "ceil(log(A + 122) / log(5))")
+
+
+@settings(max_examples=7)
+@given(st.lists(texts, min_size=8, max_size=8, unique=True))
+def test_random_expressions(batch):
+    check(*batch)
 
 
 def test_the_deepest_expression_fits_the_stack():

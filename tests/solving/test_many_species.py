@@ -1,6 +1,6 @@
 """Models with many species are solved if their states fit, and refused if they do not."""
 
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -9,6 +9,7 @@ from scipy.sparse.linalg import eigs, expm_multiply
 
 import qsmc
 from qsmc.models import kinetics
+from qsmc.solving import truncation
 from qsmc.solving.api import check_solvable
 
 CALLS = [qsmc.solve, check_solvable, partial(qsmc.evolve, times=[1, 10])]
@@ -163,12 +164,15 @@ def test_large_counts_that_feedback_holds_tight():
 @pytest.mark.parametrize(
     "patches", [5, 30, *(pytest.param(n, marks=pytest.mark.cluster) for n in (100, 300, 1000))]
 )
-@pytest.mark.parametrize("call", CALLS)
-def test_a_ring_of_full_patches_is_refused_without_solving_anything(patches, call, monkeypatch):
+def test_a_ring_of_full_patches_is_refused_without_solving_anything(patches, monkeypatch):
     monkeypatch.setattr("exact.solve", None)
-    with pytest.raises(qsmc.InputError, match=r"too large|more states than") as refusal:
-        call(ring(patches, 200, 1, 0.005, 0))
-    assert len(str(refusal.value)) < 300
+    # The mean path takes most of the time, and depends on the model alone.
+    monkeypatch.setattr(truncation, "_mean_path", cache(truncation._mean_path))
+    model = ring(patches, 200, 1, 0.005, 0)
+    for call in CALLS:
+        with pytest.raises(qsmc.InputError, match=r"too large|more states than") as refusal:
+            call(model)
+        assert len(str(refusal.value)) < 300
 
 
 @pytest.mark.parametrize("call", CALLS[:2])

@@ -47,13 +47,14 @@ PEAK = f"""
 import sys, qsmc
 from exact import memory
 from qsmc.solving import api
-qsmc.solve(qsmc.model("competing", size=300, q=0.1)), qsmc.solve(qsmc.model("voter", size=9))
-qsmc.solve(qsmc.model("contact_lattice", side=17, lam=3))
-model = dict(
-    voter=qsmc.model("voter", size=1e6),
-    pair=qsmc.model("contact_pair", size=10240, lam=2),
-    bits=qsmc.define(**{BITS}),
+competing = qsmc.model("competing", size=300, q=0.1)
+model, *alike = dict(
+    voter=[qsmc.model("voter", size=1e6), qsmc.model("voter", size=9)],
+    pair=[qsmc.model("contact_pair", size=10240, lam=2), competing],
+    bits=[qsmc.define(**{BITS}), competing, qsmc.model("contact_lattice", side=17, lam=3)],
 )[sys.argv[1]]
+for smaller in alike:  # loads the kernels
+    qsmc.solve(smaller)
 limit = memory._resident() + int(sys.argv[2]) * 10**6
 api.memory_limit = lambda: limit
 print(5, file=open("/proc/self/clear_refs", "w"), flush=True)  # forget the peak so far

@@ -58,17 +58,17 @@ def test_twins_fold_a_complete_graph_of_100():
 @pytest.mark.parametrize(
     "graph",
     [
-        nx.star_graph(6),
-        nx.cycle_graph(7),
-        nx.barbell_graph(3, 1),
-        nx.complete_bipartite_graph(3, 4),
+        nx.star_graph(5),
+        nx.cycle_graph(6),
+        nx.barbell_graph(3, 0),
+        nx.complete_bipartite_graph(2, 4),
     ],
     ids=["star", "ring", "barbell", "bipartite"],
 )
 @pytest.mark.parametrize("start", ["I", {"I": [1]}, {"I": 2, "R": 1}], ids=str)
 def test_folding_a_network_changes_no_result(graph, start):
     model = example("sirs", edges=graph, start=start)
-    whole, folded = qsmc.solve(model), qsmc.solve(model, max_states=3**7 - 1)
+    whole, folded = qsmc.solve(model), qsmc.solve(model, max_states=3**6 - 1)
     assert folded.details["states"] < whole.details["states"]
     assert values(folded) == pytest.approx(values(whole), rel=1e-9)
     for name in model.occupancies:

@@ -12,9 +12,7 @@ _KIND = "target error not reached"
 
 def doubts(result: ResultData) -> list[Finding]:
     """The findings about its QS state that a longer run may lose, unlike those of its model."""
-    lasting = {
-        caveat.kind for caveat in result.model.caveats if isinstance(caveat, Finding)
-    }  # TEMP
+    lasting = {caveat.kind for caveat in result.model.caveats}
     return [each for each in touching(result.findings, QS_STATE) if each.kind not in lasting]
 
 

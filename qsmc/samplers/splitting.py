@@ -19,7 +19,7 @@ from qsmc.engines.trees import (
 )
 from qsmc.errors import Interrupted
 from qsmc.findings import Finding, Remedy
-from qsmc.models.base import Model
+from qsmc.models.base import LONG_JUMP, Model
 from qsmc.models.bytecode import STACK_SIZE, Program
 from qsmc.models.program import evaluate_rows
 from qsmc.samplers.interface import Pacer, Plan, Sampler
@@ -246,7 +246,7 @@ class _Pilot:
 # Splitting does not make such a jump any likelier. It may carry much of the lifetime and yet never
 # fire, and then the replicas agree on a wrong value.
 
-_LONG, _MOST_CLIMB = 3, 200
+_MOST_CLIMB = 200
 
 
 def _bursts(model: Model, program: Program, tree: Tree, states: Ints, times: Floats) -> Floats:
@@ -268,13 +268,13 @@ def _bursts(model: Model, program: Program, tree: Tree, states: Ints, times: Flo
     here, (jumps, rates) = heights(states), model.channels(states)
     holding = np.ldexp(times, here) * tree.stride
     for channel in sorted(
-        np.flatnonzero(np.abs(jumps).sum(axis=1) >= _LONG), key=lambda at: jumps[at].tolist()
+        np.flatnonzero(np.abs(jumps).sum(axis=1) >= LONG_JUMP), key=lambda at: jumps[at].tolist()
     ):
         rows = np.flatnonzero(rates[:, channel] > 0)
         rows = rows[~model.is_absorbing(states[rows] + jumps[channel]).astype(bool)]
         climbs = np.minimum(heights(states[rows] + jumps[channel]) - here[rows], _MOST_CLIMB)
         squares = np.ldexp(holding[rows] * rates[rows, channel], 2 * climbs)
-        found[rows] += squares * (climbs >= _LONG)
+        found[rows] += squares * (climbs >= LONG_JUMP)
     return found
 
 

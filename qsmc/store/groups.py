@@ -178,7 +178,6 @@ def write_estimates(group: h5py.Group, estimates: Mapping[str, Any]) -> None:
     group["details"] = json_text(dict(estimates["details"]))
     group["warnings"] = texts([str(each) for each in findings])
     if findings:
-        findings = [Finding(x, "") if isinstance(x, str) else x for x in findings]  # TEMP
         group["findings"] = json_text(strict_json([each.as_json() for each in findings]))
     _write_numbers(group, "observables", estimates["observables"])
     _write_numbers(group, "exits", estimates["exits"])

@@ -1,6 +1,6 @@
 """Run files: TOML that says what to compute, and nothing of where."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from fractions import Fraction
 from pathlib import Path
@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from qsmc.catalogue.sources import BUILT_IN, GRAPHS, unswept
+from qsmc.catalogue.sources import BUILT_IN, GRAPHS, reusable, unswept
 from qsmc.errors import InputError, unknown
 from qsmc.models.binding import SBML_CHOICES
 from qsmc.models.fields import within
@@ -114,9 +114,9 @@ def read_study(path: Path, target_error: float | None = None) -> Study:
 def study_from(document: Mapping[str, Any], base: Path | None) -> Study:
     """The checked points of a run file's tables. Paths are relative to `base`."""
     _check_keys(document, TOP_KEYS)
-    entries = document.get("sweep")
+    entries, shared = document.get("sweep"), _parameters(document)
     if entries is None:
-        sweeps = [_sweep(document, {}, base)]
+        sweeps = [_sweep(document, shared, {}, base)]
     elif isinstance(entries, list) and entries and all(isinstance(e, Mapping) for e in entries):
         sweeps = []
         for number, entry in enumerate(entries, 1):
@@ -124,14 +124,16 @@ def study_from(document: Mapping[str, Any], base: Path | None) -> Study:
                 if "seed" in entry:
                     raise InputError("a study has one seed; put it above the first [[sweep]]")
                 _check_keys(entry, SWEEP_KEYS)
-                sweeps.append(_sweep(document, entry, base))
+                sweeps.append(_sweep(document, shared, entry, base))
     else:
         raise InputError("sweep must be an array of tables, each headed [[sweep]]")
     return study_of(sweeps, document.get("seed"))
 
 
-def _sweep(shared: Mapping[str, Any], own: Mapping[str, Any], base: Path | None) -> Sweep:
-    table = {**shared, **own}
+def _sweep(
+    top: Mapping[str, Any], inherited: Mapping[str, Any], own: Mapping[str, Any], base: Path | None
+) -> Sweep:
+    table = {**top, **own}
     if "model" not in table:
         raise InputError('no model is named; add a line such as model = "contact"')
     source = table["model"]
@@ -141,7 +143,7 @@ def _sweep(shared: Mapping[str, Any], own: Mapping[str, Any], base: Path | None)
     if isinstance(options.get("times"), Mapping):
         with within("times"):
             options["times"] = swept_values(options["times"])
-    inherited, given = _parameters(shared), _parameters(own)
+    given = _parameters(own)
     if any(map(_is_start, given)):
         inherited = {name: value for name, value in inherited.items() if not _is_start(name)}
     values, whole = {}, unswept(source, base)
@@ -168,7 +170,7 @@ def _parameters(table: Mapping[str, Any]) -> dict[str, Any]:
     given = table.get("parameters", {})
     if not isinstance(given, Mapping):
         raise InputError("parameters must be a table, headed [parameters]")
-    flat = {name: value for name, value in given.items() if name != "start"}
+    flat = reusable({name: value for name, value in given.items() if name != "start"})
     for start in (given.get("start"), table.get("start")):
         if isinstance(start, Mapping) and not is_range(start):
             counts = {f"start.{variable}": value for variable, value in start.items()}
@@ -193,7 +195,6 @@ def _values(name: str, value: Any, has_commas: bool) -> list[Any]:
     if is_list and name in SBML_CHOICES:
         return [value]  # two_way = ["R1", "R2"]
     if name == "edges":
-        value = list(value) if isinstance(value, Iterator) else value
         return swept_values(value) if _lists_networks(value) else [value]
     return swept_values(value)
 

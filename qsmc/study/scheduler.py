@@ -133,7 +133,7 @@ class Scheduler:
             self._dispatch()
 
     def _dispatch(self) -> None:
-        """Fill the runner's queue: with exact points, then waiting replicas, then newly opened points."""
+        """Fill the runner's queue: with exact points, then waiting replicas, then new points."""
         if self._stopping:
             return
         self._runner.poll()

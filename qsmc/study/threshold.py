@@ -16,7 +16,7 @@ from qsmc.analysis.scaling.curves import Points, spread
 from qsmc.analysis.scaling.measurements import FIT_DEPTH, Measurements, PeakFit
 from qsmc.analysis.scaling.report import Scaling
 from qsmc.analysis.scaling.sweep import Sweep, marks_between
-from qsmc.catalogue.sources import Source, build
+from qsmc.catalogue.sources import Source, build, reusable
 from qsmc.diagnostics.target import doubts
 from qsmc.errors import InputError, unknown
 from qsmc.findings import Finding, Remedy
@@ -322,7 +322,7 @@ def _prepared(request: Request) -> PeakSearch:
 def _model(request: Request) -> tuple[Model, str]:
     """The model and the rate's name. The rate is the user's guess, or its default, or else 1."""
     rate = request.rate or RATE
-    given = {k: list(x) if isinstance(x, Iterator) else x for k, x in request.parameters.items()}
+    given = reusable(request.parameters)
     if not isinstance(rate, str):
         raise InputError(f"rate must be the name of a parameter, not {rate!r}")
     try:

@@ -139,3 +139,10 @@ def test_a_bad_run_file_gets_one_line(text, cause):
     with pytest.raises(InputError, match=cause) as error:
         read(text)
     assert "\n" not in str(error.value) and "study.toml" in str(error.value)
+
+
+def test_an_iterator_of_edges_serves_every_sweep():
+    sweeps = [{"parameters": {"lam": lam}} for lam in (1, 2)]
+    edges = zip([0, 1], [1, 2], strict=True)
+    tables = {"model": "sis_network", "methods": "exact", "parameters": {"edges": edges}}
+    assert [each.model.size for each in qsmc.run(tables | {"sweep": sweeps})] == [3, 3]

@@ -2,6 +2,7 @@ from pathlib import Path
 
 import pytest
 
+import qsmc
 from qsmc.errors import InputError
 from qsmc.study.runfiles import read_study, swept_values
 

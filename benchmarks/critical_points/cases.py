@@ -116,7 +116,7 @@ def _star(leaves: int, seed: int) -> Iterable[qsmc.Model]:
     return _epidemics([nx.star_graph(leaves)], np.geomspace(0.7, 7, 11) / leaves**0.5)
 
 
-def _scale_free(
+def scale_free_epidemics(
     exponent: float, count: int, low: float, high: float
 ) -> Callable[[int, int], Iterable[qsmc.Model]]:
     def models(nodes: int, seed: int) -> Iterable[qsmc.Model]:
@@ -148,9 +148,9 @@ SCALING = {
     "SIS on cliques, exact": Sweep(_clique, (40, 80, 160, 320), _at(0)),
     "SIS on stars, exact": Sweep(_star, (30, 100, 300, 1000), _at(0)),
     "SIS on stars": Sweep(_star, (100, 1000, 10000), _at(0), 4e6),
-    "SIS, scale-free 2.7": Sweep(_scale_free(2.7, 1, 0.05, 0.2), _THOUSANDS, _at(0), 4e6),
-    "The same, 4 networks": Sweep(_scale_free(2.7, 4, 0.05, 0.2), _THOUSANDS, _at(0), 2e6),
-    "SIS, scale-free 3.5": Sweep(_scale_free(3.5, 1, 0.1, 0.35), _THOUSANDS, _at(0), 4e6),
+    "SIS, scale-free 2.7": Sweep(scale_free_epidemics(2.7, 1, 0.05, 0.2), _THOUSANDS, _at(0), 4e6),
+    "The same, 4 networks": Sweep(scale_free_epidemics(2.7, 4, 0.05, 0.2), _THOUSANDS, _at(0), 2e6),
+    "SIS, scale-free 3.5": Sweep(scale_free_epidemics(3.5, 1, 0.1, 0.35), _THOUSANDS, _at(0), 4e6),
     "Schlögl, exact": Sweep(_schlogl, (100, 400, 1600, 6400), {**_at(2), **NO_EXPONENTS}),
     "Schlögl": Sweep(_schlogl, (50, 100, 200, 400), {**_at(2), **NO_EXPONENTS}, 2e7),
 }

@@ -1,6 +1,7 @@
 import json
 import math
 from dataclasses import replace
+from functools import cache
 
 import networkx as nx
 import numpy as np
@@ -26,6 +27,11 @@ TRUTH = {
 }
 
 
+@cache
+def ring(side, lam):
+    return qsmc.model("contact_lattice", side=side, lam=lam)
+
+
 def invented(random, error=1e-3, sizes=SIZES, rates=RATES, lifetime=lambda size: size**1.6):
     """Noisy points on known scaling forms, with a correction of one over the population."""
     results = []
@@ -45,8 +51,7 @@ def invented(random, error=1e-3, sizes=SIZES, rates=RATES, lifetime=lambda size:
             }
             logarithm = math.log10(lifetime(size) * math.exp(x) * correction)
             observables["log10_lifetime"] = Estimate(logarithm + error * random.normal(), error)
-            model = qsmc.model("contact_lattice", side=size, lam=lam)
-            results.append(qsmc.Result(model, "reinsertion", observables, {}))
+            results.append(qsmc.Result(ring(size, lam), "reinsertion", observables, {}))
     return results
 
 
@@ -151,12 +156,8 @@ def test_what_is_not_one_sweep_is_refused():
 
 def test_the_command_prints_json_and_draws_the_collapse(tmp_path, capsys):
     path = str(tmp_path / "rings.h5")
-    assert (
-        exit_code(
-            ["solve", "contact_lattice", "side=6,8,10,12", "lam=2.8,3.1,3.4,3.7,4", "-o", path]
-        )
-        == 0
-    )
+    sweep = ["contact_lattice", "side=6,8,10,12", "lam=2.8,3.1,3.4,3.7,4"]
+    assert exit_code(["solve", *sweep, "-o", path]) == 0
     capsys.readouterr()
     assert exit_code(["scaling", path, "--json"]) == 0
     rate = json.loads(capsys.readouterr().out)["estimates"]["critical_rate"]

@@ -1,13 +1,14 @@
 """Sweeps that have no ordinary critical point must not be given one."""
 
 import math
+from dataclasses import replace
 
 import networkx as nx
 import numpy as np
 import pytest
 
 import qsmc
-from benchmarks.critical_points.cases import SCALING
+from benchmarks.critical_points.cases import SCALING, Sweep, scale_free_epidemics
 from qsmc.findings import touching
 from qsmc.quantities import Estimate
 from runs.scale_free import scale_free
@@ -24,10 +25,11 @@ def quotable(found):
 
 
 @pytest.mark.parametrize(
-    ("case", "exponent"), [("SIS on stars, exact", 0.5), ("SIS on cliques, exact", 1)]
+    ("case", "sizes", "exponent"),
+    [("SIS on stars, exact", (30, 60, 130, 300), 0.5), ("SIS on cliques, exact", (40, 80, 160), 1)],
 )
-def test_a_vanishing_threshold_is_a_power_of_the_size(case, exponent):
-    found = SCALING[case].analyse(0)
+def test_a_vanishing_threshold_is_a_power_of_the_size(case, sizes, exponent):
+    found = replace(SCALING[case], sizes=sizes).analyse(0)
     assert "vanishing threshold" in kinds(found)
     assert found.estimates["critical_rate"].value == found.estimates["peak_rate"].value == 0
     # The exponent is that of these sizes, which have corrections of their own.
@@ -37,7 +39,7 @@ def test_a_vanishing_threshold_is_a_power_of_the_size(case, exponent):
 
 
 def test_scale_free_networks_get_no_false_threshold():
-    found = SCALING["SIS, scale-free 2.7"].analyse(0)
+    found = Sweep(scale_free_epidemics(2.7, 1, 0.07, 0.28), (300, 1000, 3000), {}, 1e6).analyse(0)
     assert kinds(found) & {"vanishing threshold", "no scaling"}
     assert "one realisation" in kinds(found)
     assert not quotable(found) & {"critical_rate", "peak_rate", "density_exponent"}

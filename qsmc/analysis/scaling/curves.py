@@ -7,7 +7,7 @@ is the error, and they carry every correlation.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -69,6 +69,7 @@ class Points:
     systematic_noise: Floats
     """Standard normal draws. Times a systematic error, such as that of interpolating, they add it.
     """
+    _fitted: dict[float, LocalPolynomial] = field(default_factory=dict, init=False, repr=False)
 
     def covers(self, rate: float) -> bool:
         slack = 1e-9 * abs(rate)
@@ -76,6 +77,11 @@ class Points:
 
     def near(self, rate: float) -> LocalPolynomial:
         """The widest and simplest polynomial that fits the points around `rate`."""
+        if rate not in self._fitted:
+            self._fitted[rate] = self._best_fit(rate)
+        return self._fitted[rate]
+
+    def _best_fit(self, rate: float) -> LocalPolynomial:
         nearest = np.argsort(np.abs(self.rates - rate), kind="stable")
         if self.errors.all():
             for count in range(min(len(nearest), _MOST_POINTS), 3, -1):

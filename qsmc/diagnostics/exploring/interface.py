@@ -136,19 +136,22 @@ class ProcessRun:
         process = self._process
         process.load(self._here)
         made, ended, process.clock = 0, 0, 0.0
+        state, place = self._look()
         while made < steps and ended < lives:
-            state, began = process.observe(), process.clock
             # Looks grow rarer as a life goes on, but a slow state is left in one event.
             stride = 1 + made // (ended + 1) // 8
-            saved = process.save()
-            events, reached = process.advance(stride, math.inf, *self._limits(state))
+            saved, began = process.save(), process.clock
+            events, reached = process.advance(stride, math.inf, *self._limits(place))
             made, wait = made + max(events, 1), process.clock - began
             self._span += wait
             for row in np.flatnonzero(self._random.random(MEMORY) * self._span < wait):
                 self._memory[row], self._states[row] = saved, state
-            if reached == Reached.ABSORPTION or self._box.holds(self._model, process.observe()):
+            if is_alive := reached != Reached.ABSORPTION:
+                state, place = self._look()
+            if not (is_alive and self._box.excludes(place).any()):
                 ended, self._span = ended + 1, self._span * fading(lives)
                 process.load(self._memory[self._random.integers(MEMORY)])
+                state, place = self._look()
         self._here, self._span = process.save(), process.clock / (ended + 1) / 4
         return Round(made, ended, process.clock, self._states.copy())
 
@@ -158,10 +161,15 @@ class ProcessRun:
     def as_start(self) -> Start:
         return self._as_start(self._memory)
 
-    def _limits(self, state: Ints) -> tuple[float, float]:
+    def _look(self) -> tuple[Ints, Floats]:
+        """The process's state, and its coordinates in the box."""
+        state = self._process.observe()
+        return state, self._box.coordinates(self._model, state[None])[0]
+
+    def _limits(self, place: Floats) -> tuple[float, float]:
         """The populations at which it enters the box's range."""
-        axis, population = len(state), self._model.population(state[None])[0]
-        low, high = self._box.low[axis], self._box.high[axis]
+        axis = len(self._model.variables)
+        population, low, high = place[axis], self._box.low[axis], self._box.high[axis]
         return high if population > high else -math.inf, low if population < low else math.inf
 
 

@@ -182,7 +182,7 @@ def _collapse(model: Model, tallies: Sequence[Arrays]) -> Finding | None:
     )
 
 
-def _starts(model: Model, sums: Sums, second: NDArray[np.bool_]) -> str | None:
+def _starts(model: Model, sums: Sums, second: NDArray[np.bool_]) -> Finding | None:
     fewer = int(min(second.sum(), (~second).sum()))
     if fewer < 2:
         return None

@@ -197,14 +197,12 @@ def _sweep(results: Sequence[ResultData]) -> Table:
     observables = names_in(result.observables for result in results)
     logarithms = {f"log10_{name}" for name in observables}
     observables = [name for name in observables if name not in logarithms]
-    columns: list[list[object]] = [
-        *([name, *(x.parameters.get(name, "") for x in results)] for name in parameters),
-        ["method", *map(method_text, results)],
-        *(
-            [name, *(observable_text(x, name, TABLE_DIGITS) for x in results)]
-            for name in observables
-        ),
-    ]
+    columns: list[Sequence[object]] = []
+    for name in parameters:
+        columns.append([name, *(x.parameters.get(name, "") for x in results)])
+    columns.append(["method", *map(method_text, results)])
+    for name in observables:
+        columns.append([name, *(observable_text(x, name, TABLE_DIGITS) for x in results)])
     if numbers := unnamed_realisations(results):
         columns.insert(0, ["realisation", *(numbers[x.model.realisation_key()] for x in results)])
     if any("realisations" in result.details for result in results):

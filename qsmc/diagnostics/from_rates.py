@@ -8,10 +8,14 @@ from typing import Any
 import numpy as np
 
 from qsmc.arrays import Floats, Ints
-from qsmc.diagnostics.checked_run import CheckedRun
 from qsmc.diagnostics.exploring.interface import MEMORY, Start
-from qsmc.diagnostics.missed_modes import Candidate, missed_focus, missed_mode
-from qsmc.diagnostics.rare_jumps import significant_rare_jump
+from qsmc.diagnostics.missed import (
+    Candidate,
+    CheckedRun,
+    missed_focus,
+    missed_mode,
+    significant_rare_jump,
+)
 from qsmc.diagnostics.slow_variables import slowest_sum
 from qsmc.diagnostics.visited import RARE, Visited
 from qsmc.diagnostics.window import SOLVE, Window, more_events

@@ -9,8 +9,12 @@ import numpy as np
 from qsmc.analysis.scaling.curves import estimate_of, noise
 from qsmc.analysis.scaling.sweep import by_rate, numeric_parameters, require_one_model, require_only
 from qsmc.analysis.spreading.critical import (
+    DISTANCE,
     DOWN,
+    EXPONENTS,
+    SHORTEST,
     STRAIGHT,
+    SURVIVAL,
     UNKNOWN,
     UP,
     Critical,
@@ -18,15 +22,9 @@ from qsmc.analysis.spreading.critical import (
     at_one_rate,
     between_rates,
     brackets,
-    run_of,
-)
-from qsmc.analysis.spreading.growth import (
-    DISTANCE,
-    EXPONENTS,
-    SHORTEST,
-    SURVIVAL,
     curve_of,
     growth_of,
+    run_of,
 )
 from qsmc.analysis.spreading.report import Slopes, Spreading
 from qsmc.arrays import Floats

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from qsmc.analysis.plots import canvas, style
 from qsmc.analysis.plots.style import LEGEND, NEUTRAL, colours
-from qsmc.analysis.spreading.growth import EXPONENTS
+from qsmc.analysis.spreading.critical import EXPONENTS
 from qsmc.display.numbers import plain, with_error
 from qsmc.display.records import strict_json, value_and_error
 from qsmc.display.tables import Report, Table

@@ -1,4 +1,4 @@
-"""The search for a place outside the run's states where the process would stay for long.
+"""The search for what a run missed: a place where the process would stay, or a rare reaction.
 
 A test run (see `qsmc.diagnostics.exploring.interface`) lives outside the box of states that the
 main run saw. One of its *lives* ends whenever it enters the box or is absorbed, so the number of
@@ -11,6 +11,7 @@ run may have missed would move an estimate by more than its errors.
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,8 +19,23 @@ import numpy as np
 from scipy import special
 
 from qsmc.arrays import Floats, Ints
-from qsmc.diagnostics.checked_run import UNSEEN, CheckedRun, most_visits
-from qsmc.diagnostics.exploring.interface import Explorer, Round, Start, TestRun
+from qsmc.diagnostics.exploring.interface import MEMORY, Explorer, Round, Start, TestRun
+from qsmc.diagnostics.slow_variables import damping_time
+from qsmc.diagnostics.visited import RARE, Visited
+from qsmc.diagnostics.window import Window
+from qsmc.models.base import Model
+from qsmc.quantities import Estimate
+from qsmc.tallies.histograms import joined
+
+_UNSEEN = 3.0
+"""With more visits expected than this, a run would most likely have had one."""
+_POINTS = 32
+_TRUSTED = 0.85
+"""The best path is taken to climb at least this share of the barrier on a straight line."""
+_STEEPEST = 1.5
+"""The barrier is capped at this many times sigmas^2 / 2, which is that of a Gaussian well."""
+_TOLERATED = 2.5
+"""A shift of an estimate by up to so many of its standard errors does not matter."""
 
 _FIRST_STEPS, _FIRST_LIVES, _SURE_LIVES = 500, 6, 150
 _QUANTILE = 0.025
@@ -38,6 +54,94 @@ _LEAST_STEPS, _MOST_STEPS, _EVENTS_PER_STEP = 6e4, 1e6, 2000
 _LEAST_ABSORPTIONS = 100
 _FOLLOW_UP = 50
 """Following up the likely modes may take this many times the budget for looking around."""
+
+_FEW_FIRINGS, _LEAST_FIRINGS = 10, 1e-6
+_MOST_CHANNELS, _TRIES, _STEPS = 4, 8, 4000
+_OF_THE_TAIL = 0.3
+"""The share of splitting's lower tail that a rare reaction may account for."""
+
+
+@dataclass(frozen=True)
+class CheckedRun:
+    model: Model
+    window: Window
+    visited: Visited
+    estimates: Mapping[str, Estimate]
+
+    @cached_property
+    def population_time(self) -> float:
+        """The population's correlation time, or the lifetime if that is shorter."""
+        time = self.visited.correlation_times[len(self.model.variables)]
+        return min(time, self.visited.lifetime)
+
+    @cached_property
+    def relaxation_time(self) -> float:
+        """The same for the slowest variable, or the damping time of oscillations if longer."""
+        slowest = min(self.visited.correlation_times.max(), self.visited.lifetime)
+        return max(slowest, damping_time(self.model, self.visited))
+
+    def is_moved_by(self, terms: Floats, share: float) -> bool:
+        """Whether extra time in other states would move an estimate beyond its errors.
+
+        The extra time is `share` times the run's own, and the model's averaged functions have the
+        means `terms` in it.
+        """
+        total = self.window.sums.sum(axis=0)
+        with np.errstate(all="ignore"):
+            mixed = (total.terms / total.weight + share * terms) / (1 + share)
+            moved = self.model.observe(mixed)
+        return share > 0.5 or any(
+            abs(moved[name] - known.value) > _TOLERATED * known.error + 1e-9 * abs(known.value)
+            for name, known in self.estimates.items()
+        )
+
+
+def _most_visits(model: Model, visited: Visited, states: Ints, axes: Ints, stay: float) -> float:
+    """A bound, of at most `_UNSEEN`, on the run's expected visits to a mode.
+
+    A rare reaction may lead there, or else a large fluctuation. That takes about e^S correlation
+    times, where S is the height of the barrier in the logarithm of the probability.
+
+    The mode has these `states`, lies outside the run's box on the `axes`, and holds the process for
+    the time `stay`. The bound is (T / t) e^-S plus the firings of rare reactions, where T is the
+    run's time, t its longest correlation time, and S the lowest barrier along any of the axes.
+    """
+    time = max(visited.correlation_times.max(), 1e-12 * visited.time)
+    places = visited.box.coordinates(model, states).mean(axis=0)
+    barrier = math.inf
+    for axis in axes[:8].tolist():
+        mean, spread = visited.means[axis], visited.spreads[axis]
+        if not spread:  # only a rare reaction moves it
+            continue
+        sigmas = abs(places[axis] - mean) / spread if 1 <= spread <= mean / 2 else 0.0
+        # Two wells of depths S and S' lie about sqrt(8 S) + sqrt(8 S') standard deviations apart.
+        height = max(sigmas / math.sqrt(8) - math.sqrt(math.log(max(stay / time, 1))), 0) ** 2
+        if sigmas > 2 and len(visited.states):
+            height = max(height, _TRUSTED * _along_line(model, visited, states, axis, sigmas))
+        barrier = min(barrier, height)
+    rare = visited.firings[visited.firings < RARE].sum()
+    return min(_UNSEEN, visited.time / time * math.exp(-barrier) + rare)
+
+
+def _along_line(model: Model, visited: Visited, states: Ints, axis: int, sigmas: float) -> float:
+    """The barrier on the straight line to the mode, or 0 where the rates do not show one.
+
+    Its slope is the logarithm of the flow back over the flow onward. That gives the shape, and the
+    scale is set so that the well has the width that the run measured.
+    """
+    here, there = visited.weights @ visited.states, states.mean(axis=0)
+    shares = np.array([-1 / sigmas, 1 / sigmas, *(np.arange(_POINTS) + 0.5) / _POINTS])
+    line = np.maximum(np.rint(here + np.outer(shares, there - here)), 0).astype(np.int64)
+    jumps, rates = model.channels(line)
+    direction = visited.direction(model, axis)
+    gains = jumps @ direction * np.sign((there - here) @ direction)
+    with np.errstate(all="ignore"):
+        slopes: Floats = np.log((rates @ np.maximum(-gains, 0)) / (rates @ np.maximum(gains, 0)))
+    if not np.isfinite(slopes[:2]).all() or slopes[1] <= slopes[0]:
+        return 0.0
+    slopes = (slopes[2:] - slopes[:2].mean()) / ((slopes[1] - slopes[0]) / 2)
+    height = np.cumsum(np.where(np.isfinite(slopes), slopes, 0)).max() * sigmas / _POINTS
+    return float(np.clip(height, 0, _STEEPEST * sigmas**2 / 2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +243,7 @@ class Candidate:
         share = max(1 / max(leaving - decay, margin), sample.resolution) / visited.time
         return (
             self.test.follows_run
-            and self.run.is_moved_by(self._terms, UNSEEN * share)
+            and self.run.is_moved_by(self._terms, _UNSEEN * share)
             and self.run.is_moved_by(self._terms, self._visits * share)
         )
 
@@ -151,7 +255,9 @@ class Candidate:
     @cached_property
     def _visits(self) -> float:
         """A bound on the visits to the region that the main run could expect."""
-        return most_visits(self.run.model, self.run.visited, self.last.states, self.axes, self.stay)
+        return _most_visits(
+            self.run.model, self.run.visited, self.last.states, self.axes, self.stay
+        )
 
     @property
     def _is_a_tail(self) -> bool:
@@ -241,3 +347,54 @@ def _followed_up(candidates: list[Candidate], steps: float) -> Candidate | None:
             allowed, steps = allowed - candidate.last.steps, steps - candidate.last.steps
         decided.append(candidate)
     return None
+
+
+# Reactions that a run may well not fire at all, and whose few firings would move its estimates.
+
+
+def significant_rare_jump(run: CheckedRun) -> int | None:
+    """A channel that the run seldom fired, but whose firings would move the estimates.
+
+    Each of a few rare channels is fired by hand, and the process is followed until it is back in
+    the box.
+    """
+    visited, splits = run.visited, bool(run.window.log_scale)
+    firings, lengths = visited.firings, np.abs(visited.jumps).sum(axis=1)
+    rare = np.flatnonzero((firings > (0 if splits else _LEAST_FIRINGS)) & (firings < _FEW_FIRINGS))
+    for channel in rare[np.argsort(-(firings * lengths**3.0)[rare])][:_MOST_CHANNELS]:
+        lives = _lives_after(run, channel)
+        if time := sum(life.time for life in lives):
+            terms = sum(life.time * run.model.terms(life.states).mean(axis=0) for life in lives)
+            share = min(firings[channel], _UNSEEN) / _TRIES / visited.time
+            if run.is_moved_by(np.asarray(terms) / time, share * time):
+                return int(channel)
+            if splits and _feeds_the_tail(run, lives, share):
+                return int(channel)
+    return None
+
+
+def _lives_after(run: CheckedRun, channel: int) -> list[Round]:
+    """Fire the channel from some of the run's states, and follow each that leaves the box alive."""
+    model, visited, random = run.model, run.visited, np.random.default_rng(0)
+    explorer: Explorer = model.kind.load("explorer")
+    chances = visited.weights * visited.rates[:, channel]
+    origins = random.choice(visited.states, _TRIES, p=chances / chances.sum())
+    return [
+        explorer.test_run(model, visited.box, visited.states, target, random).advance(_STEPS, 1)
+        for target in origins + visited.jumps[channel]
+        if not (model.is_absorbing(target[None])[0] or visited.box.holds(model, target))
+    ]
+
+
+def _feeds_the_tail(run: CheckedRun, lives: list[Round], share: float) -> bool:
+    """Whether it is a short cut to small populations, where splitting found only the long way."""
+    values, weights, _ = joined(
+        [e["population"] for e in run.window.histograms if "population" in e]
+    )
+    populations = np.concatenate([run.model.population(life.states) for life in lives])
+    added = np.repeat([share * life.time / MEMORY for life in lives], MEMORY)
+    return any(
+        added[populations <= n].sum() * weights.sum()
+        > _OF_THE_TAIL * weights[values[:, 0] <= n].sum()
+        for n in np.unique(populations)
+    )

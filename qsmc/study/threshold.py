@@ -219,13 +219,13 @@ _FINEST, _COARSEST = 1e-6, 0.2
 
 @dataclass(frozen=True)
 class Request:
-    """What to search for. None stands for the default."""
+    """What to search for."""
 
     source: Source
     parameters: Mapping[str, Any]
-    rate: str | None = None
-    precision: float | None = None
-    events: float | None = None
+    rate: str = RATE
+    precision: float = PRECISION
+    events: float = EVENTS
     seed: int | None = None
 
 
@@ -301,16 +301,13 @@ def find(request: Request, how: Execution, stop: Stop) -> Scaling:
 
 
 def _prepared(request: Request) -> PeakSearch:
-    precision = positive_number(
-        PRECISION if request.precision is None else request.precision, "precision"
-    )
+    precision = positive_number(request.precision, "precision")
     if not _FINEST <= precision <= _COARSEST:
         raise InputError(
             f"precision is a share of the threshold, from {_FINEST:g} to {_COARSEST:g}, so 1% is"
             f" 0.01; not {precision:g}"
         )
-    most = EVENTS if request.events is None else request.events
-    most = whole_number(most, "events", _LEAST_EVENTS, MAX_EVENTS)
+    most = whole_number(request.events, "events", _LEAST_EVENTS, MAX_EVENTS)
     model, rate = _model(request)
     scan = max(_LEAST_SCAN_EVENTS, int(_SCAN_EVENTS_PER_SITE * (model.size or 0)))
     search = PeakSearch(model, rate, precision, min(scan, most), most)
@@ -321,8 +318,7 @@ def _prepared(request: Request) -> PeakSearch:
 
 def _model(request: Request) -> tuple[Model, str]:
     """The model and the rate's name. The rate is the user's guess, or its default, or else 1."""
-    rate = request.rate or RATE
-    given = reusable(request.parameters)
+    rate, given = request.rate, reusable(request.parameters)
     if not isinstance(rate, str):
         raise InputError(f"rate must be the name of a parameter, not {rate!r}")
     try:

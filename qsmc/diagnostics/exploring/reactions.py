@@ -16,6 +16,7 @@ from qsmc.diagnostics.exploring.interface import (
     MEMORY,
     Box,
     Round,
+    Start,
     as_start,
     drawn_words,
     fading,
@@ -105,7 +106,7 @@ class LeapingRun:
     def is_reachable(self) -> bool:
         return not self._model.has_wall_between(self._origin, self._memory[0])
 
-    def as_start(self) -> str:
+    def as_start(self) -> Start:
         return as_start(self._model, self._memory)
 
 

@@ -8,7 +8,6 @@ import qsmc
 from benchmarks.harness import print_table, race, simulation
 from benchmarks.workloads import MODELS, predator_prey, ring
 from qsmc.engines import reactions
-from qsmc.engines.direct import kernels
 
 SMALL = {
     "`contact`, size 100, lam 0.5": qsmc.model("contact", size=100, lam=0.5),
@@ -47,8 +46,8 @@ def tables() -> Iterator[list[str]]:
 def rings() -> Iterator[list[str]]:
     for patches in (10, 20, 40, 80):
         chosen = simulation(ring(patches).model, 3e7)
-        vectorised = _forced(kernels, "lanes_for", lambda _: 16, chosen)
-        sparse = _forced(kernels, "lanes_for", lambda _: 1, chosen)
+        vectorised = _forced(reactions, "lanes_for", lambda _: 16, chosen)
+        sparse = _forced(reactions, "lanes_for", lambda _: 1, chosen)
         yield [str(3 * patches), *_cells({"all": vectorised, "few": sparse, "chosen": chosen})]
 
 

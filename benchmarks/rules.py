@@ -86,10 +86,8 @@ def in_turn(folder: Path, other: Path | None) -> Iterator[Row]:
     np.savetxt(edges, graph.edges, fmt="%d")
     weights = 10 ** random.uniform(-3, 3, len(graph.edges))
     np.savetxt(weighted, np.column_stack([graph.edges, weights]), fmt="%g")
-    ring, sis = (
-        ["contact_lattice", "side=1000", "lam=3.6276"],
-        ["sis_network", f"edges={edges}", "lam=0.1"],
-    )
+    ring = ["contact_lattice", "side=1000", "lam=3.6276"]
+    sis = ["sis_network", f"edges={edges}", "lam=0.1"]
     workloads = {
         "Contact process, ring of 1000": (ring, ring),
         "The same from a rule file": ([RULES / "diffusive_contact.toml", *ring[1:], "hop=0"], ring),
@@ -111,11 +109,8 @@ def in_turn(folder: Path, other: Path | None) -> Iterator[Row]:
 
 
 def _worker(checkout: Path, folder: Path) -> subprocess.Popen[str]:
-    words, env = (
-        [sys.executable, "-c", _WORKER, str(EVENTS)],
-        {**os.environ, "PYTHONPATH": str(checkout)},
-    )
-    pipe = subprocess.PIPE
+    words = [sys.executable, "-c", _WORKER, str(EVENTS)]
+    env, pipe = {**os.environ, "PYTHONPATH": str(checkout)}, subprocess.PIPE
     return subprocess.Popen(words, stdin=pipe, stdout=pipe, cwd=folder, env=env, text=True)
 
 

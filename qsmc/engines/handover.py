@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from qsmc.arrays import Arrays, Floats, Ints, Words
-from qsmc.engines.configurations import checked_configurations
+from qsmc.engines.configurations import checked_clock, checked_configurations
 from qsmc.engines.interface import (
     Observations,
     Origin,
@@ -19,7 +19,6 @@ from qsmc.engines.interface import (
     Version,
     Walker,
     WalkOptions,
-    WatchedTrials,
     engine_of,
 )
 from qsmc.models.base import Model
@@ -34,7 +33,7 @@ class AnyWalker:
     def __init__(self, model: Model, options: WalkOptions, engine: Walker) -> None:
         self._model, self._options, self.engine = model, options, engine
         self._kind = engine_of(model)
-        self._sums: Floats | None = None
+        self._sums: Sums | None = None
         self._histograms: dict[str, Bins] = {}
 
     @classmethod
@@ -54,16 +53,15 @@ class AnyWalker:
         engine = engine_of(model)
         if origin := stored_origin(model, state):
             walker = cls(model, options, engine.walker(model, options, origin))
-            walker._sums = sums[None].records(block_type(model)).view(np.float64)
-            walker._histograms = histograms
+            walker._sums, walker._histograms = sums, histograms
             return walker
         restore = engine.restore_walker[_version(state, engine.restore_walker)]
-        walker, carried = (
-            cls(model, options, restore(model, options, state)),
-            state.under("carried"),
-        )
+        walker = cls(model, options, restore(model, options, state))
+        carried, kind = state.under("carried"), block_type(model)
         if "sums" in carried:
-            walker._sums = carried.floats("sums", len(walker.engine.sums()), signed=True)
+            walker._sums = Sums.of(
+                carried.floats("sums", kind.itemsize // 8, signed=True).view(kind)
+            )[0]
         walker._histograms = carried.histograms(histogram_axes(model))
         return walker
 
@@ -77,13 +75,10 @@ class AnyWalker:
 
     def _hand_over_if_due(self) -> None:
         if successor := self._kind.successor(self._model, self._options, self.engine):
-            self._sums, self._histograms = self._total(), self.histograms()
+            self._sums, self._histograms = self.sums(), self.histograms()
             self.engine = successor
 
     def sums(self) -> Sums:
-        return Sums.of(self._total().copy().view(block_type(self._model)))[0]
-
-    def _total(self) -> Floats:
         return self.engine.sums() if self._sums is None else self.engine.sums() + self._sums
 
     def end_block(self, keep: float) -> None:
@@ -102,8 +97,10 @@ class AnyWalker:
         self.engine.clear_histograms()
 
     def state(self) -> Arrays:
-        sums = {} if self._sums is None else {"carried/sums": self._sums}
-        return _versioned(self.engine) | sums | packed("carried", self._histograms)
+        state = _versioned(self.engine) | packed("carried", self._histograms)
+        if self._sums is not None:
+            state["carried/sums"] = self._sums[None].records(block_type(self._model)).view(float)
+        return state
 
 
 class AnyTrials:
@@ -120,13 +117,12 @@ class AnyTrials:
     def restore(cls, model: Model, times: Floats, state: Stored) -> Self:
         engine = engine_of(model)
         if origin := stored_origin(model, state):
-            check_clock(state, origin, times)
+            checked_clock(state.under("origin"), times)
             return cls(engine.trials(model, times, origin))
         restore = engine.restore_trials[_version(state, engine.restore_trials)]
         return cls(restore(model, times, state))
 
     def watch(self, ticks: Ints) -> None:
-        assert isinstance(self._engine, WatchedTrials)
         self._engine.watch(ticks)
 
     def run(self, events: int, trials: int, likely: int = 1) -> Observations:
@@ -147,10 +143,6 @@ def _version(state: Stored, known: Collection[Version]) -> Version:
     version = names[0], state.under("version").integer(names[0])
     state.require(version in known, "version")
     return version
-
-
-def check_clock(state: Stored, origin: Origin, times: Floats) -> None:
-    state.require(origin.tick < len(times) and origin.clock <= times[origin.tick], "clock")
 
 
 def origin_state(origin: Origin) -> Arrays:

@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,10 +19,7 @@ from qsmc.arrays import Arrays, Floats, Ints, Words
 from qsmc.models.base import Model
 from qsmc.tallies.histograms import Bins
 from qsmc.tallies.schema import Stored
-
-TIME, ABSORPTIONS, FLUX, BLOCK_TERMS = range(4)
-"""The columns of a block's sums: time spent; absorptions counted; the time integral of the rate
-into the absorbing set; then the time integral of each of the model's `averaged` functions."""
+from qsmc.tallies.sums import Sums
 
 Version = tuple[str, int]
 """An engine's name, and a number that rises whenever the arrays of its state change meaning."""
@@ -31,8 +28,8 @@ Version = tuple[str, int]
 class Origin(NamedTuple):
     """Where an engine begins: at the model's start, or where another engine left off.
 
-    A configuration is the counts of the variables, or on a graph an entry for each site that is not
-    in the background: its number, and above that its state xor 1.
+    A configuration is the counts of the variables, or on a graph a `configurations.entry` for each
+    site that is not in the background.
     """
 
     generator: Words
@@ -113,8 +110,8 @@ class Walker(Resumable, Protocol):
         The call returns early rather than last more than a fraction of a second.
         """
 
-    def sums(self) -> Floats:
-        """The sums of the open block, in the columns above."""
+    def sums(self) -> Sums:
+        """A copy of the sums of the open block, named as in `block_type`."""
 
     def end_block(self, keep: float) -> None:
         """Zero the sums, and scale the weight of all that is in the memory by `keep` <= 1."""
@@ -126,7 +123,7 @@ class Walker(Resumable, Protocol):
         """Zero the histograms. Only called straight after `end_block`."""
 
     def remembered(self) -> tuple[Ints, Floats] | None:
-        """The memory's states and their weights, if the model's variables are its whole state."""
+        """The memory's states and their weights, if the engine's `variables_are_state`."""
 
     def memory_limit(self) -> int:
         """The most states that the memory can hold, or 0 where it is an exact histogram."""
@@ -179,13 +176,12 @@ class Trials(Resumable, Protocol):
         may run them ahead, so it affects the speed alone.
         """
 
-
-@runtime_checkable
-class WatchedTrials(Trials, Protocol):
-    """The trials of a model that has nodes."""
-
     def watch(self, ticks: Ints) -> None:
-        """Give `SiteLists` at these of the times. That changes no bit of the trials."""
+        """Give `SiteLists` at these of the times. That changes no bit of the trials.
+
+        An engine overrides this if it `lists_sites`.
+        """
+        raise TypeError("these trials have no sites to list")
 
 
 def _one_by_one(walkers: Sequence[Walker], events: Sequence[int]) -> list[int]:
@@ -196,19 +192,24 @@ def _one_by_one(walkers: Sequence[Walker], events: Sequence[int]) -> list[int]:
 class Engine:
     """The `ENGINE` of the module that a model's kind names. Each function takes the model first."""
 
+    variables_are_state: bool
+    """Whether the model's variables are the whole configuration, so that states can be sampled."""
+    lists_sites: bool
+    """Whether trials can `watch` the occupied sites, and walkers can tally their occupancy."""
     process: Callable[[Any, Words], Process]
     paths: Callable[[Any, Floats, Words], Trials]
     """Trials that follow the rates alone, through the absorbing set too."""
     walker: Callable[[Any, WalkOptions, Origin], Walker]
     trials: Callable[[Any, Floats, Origin], Trials]
     splitter: Callable[[Any, str | None, Words], Any]
-    """A `splitting.tree.Splitter`, for a user's level or the default."""
+    """A `trees.Splitter`, for a user's level or the default."""
     restore_walker: Mapping[Version, Callable[[Any, WalkOptions, Stored], Walker]]
     restore_trials: Mapping[Version, Callable[[Any, Floats, Stored], Trials]]
     """The store turns a state of any other version into an `Origin`."""
     successor: Callable[[Any, WalkOptions, Walker], Walker | None] = lambda *_: None
     """The walker of another engine that takes over, if the moment for that has come. It is asked
-    after each block, and after a walk that made no event."""
+    after each block, and after a walk that made no event.
+    It begins at the `Origin` where the last one stands."""
     side_by_side: Callable[[Any], int] = lambda model: 1
     """How many walkers of one model it pays to give to `walk_together`."""
     walk_together: Callable[[Sequence[Any], Sequence[int]], list[int]] = _one_by_one

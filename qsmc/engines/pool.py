@@ -20,12 +20,13 @@ from typing import NamedTuple
 import numpy as np
 
 from qsmc.arrays import Arrays, Floats, Ints, Words
-from qsmc.compiling import inline, kernel
-from qsmc.engines.interface import ABSORPTIONS, TIME, WalkOptions
+from qsmc.compiling import bare_kernel, inline
+from qsmc.engines.interface import WalkOptions
 from qsmc.engines.random import Generator, below, exponential, load, store
 from qsmc.errors import InputError
 from qsmc.row_index import padded
 from qsmc.tallies.schema import Stored
+from qsmc.tallies.sums import Sums
 
 COUNTDOWN, INTERVAL, _ONCE_FULL, COST, _TIME, _EVENTS, _ABSORPTIONS = range(7)
 """The entries of `Pool.pace`.
@@ -125,7 +126,7 @@ def restart_row(pool: Pool, generator: Generator) -> tuple[np.uint64, Generator]
     return below(pool.filled[0], generator)
 
 
-@kernel
+@bare_kernel
 def _thin(rows: Words, filled: int, survivors: int, words: Words) -> None:
     generator = load(words)
     for last in range(filled - 1, survivors - 1, -1):
@@ -135,12 +136,12 @@ def _thin(rows: Words, filled: int, survivors: int, words: Words) -> None:
     store(words, generator)
 
 
-def end_block(pool: Pool, keep: float, sums: Floats, events: int, generator: Words) -> None:
+def end_block(pool: Pool, keep: float, sums: Sums, events: int, generator: Words) -> None:
     """Fade the list by `keep` after a block with these sums and events, and set the next rate."""
     pace = pool.pace
     if pace[_ONCE_FULL]:
         return
-    pace[_TIME:] = keep * (pace[_TIME:] + np.array([sums[TIME], events, sums[ABSORPTIONS]]))
+    pace[_TIME:] = keep * (pace[_TIME:] + np.array([sums.time, events, sums.absorptions]))
     wanted = max(_SNAPSHOTS_PER_ABSORPTION * pace[_ABSORPTIONS], min(_ENOUGH_ROWS, len(pool.rows)))
     interval = pace[_TIME] / min(wanted, pace[_EVENTS] / pace[COST])
     # A snapshot stands for one interval of time, so a longer interval leaves room for fewer.

@@ -10,10 +10,9 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from qsmc.arrays import Floats, Ints
-from qsmc.engines.direct import lanes as rows
+from qsmc.engines.direct import lanes
 from qsmc.engines.direct.engine import direct_engine
-from qsmc.engines.direct.lanes import MachineCode, Purpose, new_lanes
-from qsmc.engines.interface import BLOCK_TERMS, FLUX, TIME
+from qsmc.engines.direct.lanes import SUM_ROWS, MachineCode, Purpose, new_lanes
 from qsmc.engines.random import python_uniform
 from qsmc.errors import InputError
 from qsmc.models.base import Model
@@ -58,37 +57,38 @@ class PythonKernel:
             return self._steps(arguments[-1])
         except BaseException as error:  # it cannot pass through the kernel
             self._error = error
-            self.lanes.stops[[rows.ANY, rows.WRONG]] = 1
+            self.lanes.stops[[lanes.ANY, lanes.WRONG]] = 1
             return 1
 
     def _steps(self, most: int) -> int:
-        lanes, purpose = self.lanes, self._purpose
-        words, reals = lanes.generators[:, 0].tolist(), lanes.reals[:, 0].tolist()
-        here = before = tuple(map(int, lanes.counts[:, 0].tolist()))
-        made, stops = 0, [False] * len(lanes.stops)
+        own, purpose = self.lanes, self._purpose
+        words, reals = own.generators[:, 0].tolist(), own.reals[:, 0].tolist()
+        here = before = tuple(map(int, own.counts[:, 0].tolist()))
+        made, stops = 0, [False] * len(own.stops)
         while made < most and not any(stops):
             made, before, (rates, targets, terms) = made + 1, here, self._row(here)
             if not rates:
-                stops[rows.WRONG], stops[rows.STUCK] = True, not purpose.absorbs
+                stops[lanes.WRONG], stops[lanes.STUCK] = True, not purpose.absorbs
                 break
             limit, holding = python_uniform(words) * rates[-1], 1 / rates[-1]
             here = targets[bisect_right(rates, limit, hi=len(rates) - 1)]
             reached = self._row(here)
-            stops[rows.ABSORBED] = purpose.absorbs and not reached.targets
+            stops[lanes.ABSORBED] = purpose.absorbs and not reached.targets
             if purpose.sums:  # an absorption is an unbiased draw of the flux
-                reals[rows.HOLDING] = holding
-                reals[rows.SUMS + FLUX] += stops[rows.ABSORBED]
-                for column, term in [(TIME, 1.0), *enumerate(terms, BLOCK_TERMS)]:
-                    reals[rows.SUMS + column] += term * holding
+                reals[lanes.HOLDING] = holding
+                reals[SUM_ROWS.time[0]] += holding
+                reals[SUM_ROWS.flux[0]] += stops[lanes.ABSORBED]
+                for row, term in zip(SUM_ROWS.terms, terms, strict=False):
+                    reals[row] += term * holding
             if purpose.clock != "none":
                 wait = 1 if purpose.clock == "mean" else -log(1 - python_uniform(words))
-                reals[rows.CLOCK] += wait * holding
-                stops[rows.TIMED_OUT] = reals[rows.CLOCK] >= reals[rows.DEADLINE]
+                reals[lanes.CLOCK] += wait * holding
+                stops[lanes.TIMED_OUT] = reals[lanes.CLOCK] >= reals[lanes.DEADLINE]
             if purpose.levels:
-                stops[rows.CROSSED] = not reals[rows.LOW] < reached.terms[0] < reals[rows.HIGH]
-        stops[rows.ANY] = any(stops)
-        lanes.generators[:, 0], lanes.reals[:, 0] = np.array(words, dtype=np.uint64), reals
-        lanes.counts[:, 0], lanes.before[:, 0], lanes.stops[:] = here, before, stops
+                stops[lanes.CROSSED] = not reals[lanes.LOW] < reached.terms[0] < reals[lanes.HIGH]
+        stops[lanes.ANY] = any(stops)
+        own.generators[:, 0], own.reals[:, 0] = np.array(words, dtype=np.uint64), reals
+        own.counts[:, 0], own.before[:, 0], own.stops[:] = here, before, stops
         return made
 
     def _find_row(self, state: tuple[int, ...]) -> _Row:

@@ -1,6 +1,7 @@
-"""SFC64 and the draws made from it, for kernels that keep the generator in registers.
+"""SFC64 and the draws made from it: uniform, exponential, and by weight from an alias table.
 
-A kernel calls `load` once, threads the tuple through its draws, and calls `store` on the way out.
+A kernel keeps the generator in registers. It calls `load` once, threads the tuple through its
+draws, and calls `store` on the way out.
 """
 
 import math
@@ -19,6 +20,11 @@ _TAIL_EDGE = 7.69711747013105
 def seeded(sequence: np.random.SeedSequence) -> Words:
     """The four words of a new generator."""
     return np.array(np.random.SFC64(sequence).state["state"]["state"], dtype=np.uint64)
+
+
+def spawned(words: Words) -> Words:
+    """A generator that is independent of this one."""
+    return seeded(np.random.SeedSequence(words.tolist()))
 
 
 @inline

@@ -1,4 +1,16 @@
-"""Reinsertion on a jump table: the state around the kernels."""
+"""Reinsertion among few states, whose jumps are worked out once into a table.
+
+A state owns K cells, K a power of two, which together hold up to K + 1 outcomes: an alias table.
+A cell is four 32-bit words: a threshold, a count of visits, and two targets. The low bits of a
+16-bit draw pick the cell, and comparing the draw with the threshold picks the target. A draw that
+equals the threshold is settled by a further 53-bit draw, so no probability is rounded.
+
+A target is the position of the next state's first cell, or `ABSORBED`, or, if no walker has gone
+that way yet, a placeholder: -2 - p, where p is the target's own position.
+
+There is no clock. A QS average weights each visit by its holding time, and using the mean of that
+time gives the same average with less noise, so the walk only counts visits.
+"""
 
 import math
 from typing import NamedTuple
@@ -9,27 +21,20 @@ from numpy.typing import NDArray
 from qsmc.arrays import Arrays, Floats, Ints, Words
 from qsmc.compiling import bare_kernel, inline
 from qsmc.engines.configurations import living_states
-from qsmc.engines.histograms import Histograms
-from qsmc.engines.interface import ABSORPTIONS, FLUX, TIME, Origin, WalkOptions, own_start
+from qsmc.engines.interface import Origin, WalkOptions, own_start
 from qsmc.engines.random import WEIGHT, alias_table, draw_row, load, raw, store, uniform
+from qsmc.engines.tallies import Histograms, OpenSums, zero_sums
 from qsmc.errors import InputError
 from qsmc.models.bytecode import ABSORBING, FIRST_RATE, POPULATION, STACK_SIZE, Program
-from qsmc.models.program import evaluate
+from qsmc.models.program import evaluate_apart
 from qsmc.models.reactions import ReactionModel
 from qsmc.models.validity import SOUND, checked_rates
 from qsmc.row_index import EMPTY, Slots, indexed, locate, padded, room_for
 from qsmc.tallies.histograms import Bins
 from qsmc.tallies.schema import Stored
+from qsmc.tallies.sums import Sums
 
-# The layout of the jump table, and the kernels that fill it as states are first reached.
-#
-# A state owns K cells, K a power of two, which together hold up to K + 1 outcomes: an alias table.
-# A cell is four 32-bit words: a threshold, a count of visits, and two targets. The low bits of a
-# 16-bit draw pick the cell, and comparing the draw with the threshold picks the target. A draw that
-# equals the threshold is settled by a further 53-bit draw, so no probability is rounded.
-#
-# A target is the position of the next state's first cell, or `ABSORBED`, or, if no walker has gone
-# that way yet, a placeholder: -2 - p, where p is the target's own position.
+VERSION = "table", 1
 
 Cells = NDArray[np.int32]
 
@@ -70,31 +75,10 @@ class Rows(NamedTuple):
     """`[row, column]`: the rate into the absorbing set, then the model's averaged functions."""
 
 
-@bare_kernel
-def _evaluate(program: Program, index: int, state: Ints, stack: Floats) -> float:
-    """One copy of the interpreter for all its uses here, which saves seconds of compiling."""
-    return evaluate(program, index, state, stack)
-
-
 @inline
-def toggle_placeholder(position: int) -> int:
+def _toggle_placeholder(position: int) -> int:
     """Turn a position into the placeholder that stands for it, or a placeholder back."""
     return -2 - position
-
-
-@inline
-def pick(cells: Cells, cell: np.uint64, draw: np.uint64) -> int:
-    """The target that `draw` picks in `cell`. A tie gives a placeholder for the cell itself."""
-    threshold = np.uint64(np.uint32(cells[cell]))
-    if draw == threshold:
-        return toggle_placeholder(np.int64(cell))
-    return int(np.int64(cells[cell + np.uint64(TARGETS) + np.uint64(draw < threshold)]))
-
-
-@inline
-def cell_of(here: int, draw: np.uint64, mask: np.uint64) -> np.uint64:
-    """The cell that `draw` picks for the state at `here`, where `mask` is K - 1."""
-    return np.uint64(here) + (draw & mask) * np.uint64(CELL)
 
 
 @inline
@@ -117,7 +101,7 @@ def _find_rates(reactions: Reactions, state: Ints, values: Floats) -> float:
         total += shares[channel]
         if shares[channel]:
             _set_neighbour(reactions, state, channel)
-            if _evaluate(program, np.int64(ABSORBING), neighbour, stack) != 0:
+            if evaluate_apart(program, np.int64(ABSORBING), neighbour, stack) != 0:
                 absorbs[channel] = 1
                 values[0] += shares[channel]
     return total
@@ -126,12 +110,12 @@ def _find_rates(reactions: Reactions, state: Ints, values: Floats) -> float:
 @inline
 def _find_terms(reactions: Reactions, state: Ints, values: Floats) -> bool:
     """Set the averaged functions, and say whether they are sound."""
-    population = _evaluate(reactions.program, np.int64(POPULATION), state, reactions.stack)
+    population = evaluate_apart(reactions.program, np.int64(POPULATION), state, reactions.stack)
     values[1], values[2] = population, population * population
     sound = 0 <= population < 2.0**62 and population == np.int64(population)
     for column in range(3, len(values)):
         index = FIRST_RATE + len(reactions.jumps) + column - 3
-        values[column] = _evaluate(reactions.program, index, state, reactions.stack)
+        values[column] = evaluate_apart(reactions.program, index, state, reactions.stack)
         sound &= abs(values[column]) < np.inf
     return sound
 
@@ -164,12 +148,12 @@ def _fill_cells(reactions: Reactions, rows: Rows, row: int) -> None:
             position = index * CELL + TARGETS + side
             rows.channels[2 * index + side] = channel
             rows.cells[position] = (
-                ABSORBED if reactions.absorbs[channel] else toggle_placeholder(position)
+                ABSORBED if reactions.absorbs[channel] else _toggle_placeholder(position)
             )
 
 
 @bare_kernel
-def enter(reactions: Reactions, rows: Rows, state: Ints) -> int:
+def _enter(reactions: Reactions, rows: Rows, state: Ints) -> int:
     """The row of a living `state`, worked out now if it is new. The table must have room."""
     slot = locate(rows.slots, rows.states, state)
     if rows.slots[slot] != EMPTY:
@@ -193,13 +177,13 @@ def enter(reactions: Reactions, rows: Rows, state: Ints) -> int:
     return row
 
 
-@bare_kernel
-def find_target(reactions: Reactions, rows: Rows, placeholder: int, fraction: float) -> int:
+@inline
+def _find_target(reactions: Reactions, rows: Rows, placeholder: int, fraction: float) -> int:
     """The target behind a placeholder, which it replaces. A uniform `fraction` breaks a tie.
 
     It leaves the state that was jumped to in `reactions.neighbour`.
     """
-    position = toggle_placeholder(placeholder)
+    position = _toggle_placeholder(placeholder)
     index = position // CELL
     if position % CELL < TARGETS:
         position += TARGETS + (fraction < rows.ties[index])
@@ -207,22 +191,18 @@ def find_target(reactions: Reactions, rows: Rows, placeholder: int, fraction: fl
     channel = rows.channels[2 * index + position % CELL - TARGETS]
     _set_neighbour(reactions, rows.states[index // width], channel)
     if rows.cells[position] < ABSORBED:
-        rows.cells[position] = enter(reactions, rows, reactions.neighbour) * width * CELL
+        rows.cells[position] = _enter(reactions, rows, reactions.neighbour) * width * CELL
     return int(np.int64(rows.cells[position]))
 
 
 @inline
-def is_tie(placeholder: int) -> bool:
+def _is_tie(placeholder: int) -> bool:
     """Whether a placeholder stands for a tie, and not for a target that is still unknown.
 
     Only a tie may use up a draw, since a restored table knows fewer targets than the saved one did.
     """
-    return toggle_placeholder(placeholder) % CELL < TARGETS
+    return _toggle_placeholder(placeholder) % CELL < TARGETS
 
-
-# A jump table that grows as a process explores, until a table no longer pays.
-
-VERSION = "table", 1
 
 SPARE_ROWS = 256
 """A kernel may add this many rows between two looks at the room that is left."""
@@ -246,18 +226,18 @@ def _width(model: ReactionModel) -> int:
 
 
 @inline
-def is_crowded(rows: Rows) -> bool:
+def _is_crowded(rows: Rows) -> bool:
     return rows.status[COUNT] > len(rows.states) - SPARE_ROWS
 
 
 @bare_kernel
 def _enter_all(reactions: Reactions, rows: Rows, states: Ints, found: Ints) -> None:
     for row in range(len(states)):
-        found[row] = enter(reactions, rows, states[row])
+        found[row] = _enter(reactions, rows, states[row])
 
 
 class JumpTable:
-    """The jump table of one replica. Its first row is the start."""
+    """The table of one replica, which grows until it no longer pays. Its first row is the start."""
 
     def __init__(self, model: ReactionModel, states: Ints, room: int | None = None) -> None:
         room = room or max(_FIRST_ROWS, room_for(len(states) + SPARE_ROWS))
@@ -321,10 +301,6 @@ class JumpTable:
     def states(self) -> Ints:
         return self.rows.states[: self.count]
 
-    @property
-    def crowded(self) -> bool:
-        return self.count > self.room - SPARE_ROWS
-
     def check(self) -> None:
         """Raise if a kernel has met a state in which the model is wrong."""
         fault = self.rows.status[FAULT]
@@ -345,11 +321,6 @@ class JumpTable:
         return True
 
 
-# The reinsertion kernels of the tabulated engine.
-#
-# They have no clock. A QS average weights each visit by its holding time, and using the mean of
-# that time gives the same average with less noise, so the kernels only count visits.
-
 WALKERS = 8
 """Walkers that share a memory and take turns, so that their table look-ups overlap in the CPU."""
 SOLO_EVENTS = 2**18
@@ -358,14 +329,14 @@ STREAMS = 64
 BATCH = 4 * STREAMS
 """Events to one step of all the streams: each word makes four 16-bit draws."""
 
-EVENTS, OPEN_ABSORPTIONS, EARLIER_ABSORPTIONS = range(3)
+EVENTS, OPEN_ABSORPTIONS = range(2)
 
 
 class Walkers(NamedTuple):
     """The walkers and their generators."""
 
     counters: Ints
-    """All events, the absorptions in the open block, and those before it."""
+    """All events, the absorptions in the open block, and a spare entry."""
     places: Ints
     """Where each walker is in the table."""
     waiting: Ints
@@ -390,13 +361,20 @@ def _refill(streams: Words) -> None:
 
 @inline
 def _jump(cells: Cells, here: int, draw: np.uint64, mask: np.uint64) -> int:
-    cell = cell_of(here, draw, mask)
+    """Count a visit to the state at `here`, and return the target that `draw` picks.
+
+    `mask` is K - 1. A tie gives a placeholder for the cell itself.
+    """
+    cell = np.uint64(here) + (draw & mask) * np.uint64(CELL)
     cells[cell + np.uint64(VISITS)] += 1
-    return pick(cells, cell, draw)
+    threshold = np.uint64(np.uint32(cells[cell]))
+    if draw == threshold:
+        return _toggle_placeholder(np.int64(cell))
+    return int(np.int64(cells[cell + np.uint64(TARGETS) + np.uint64(draw < threshold)]))
 
 
 @bare_kernel
-def walk(reactions: Reactions, rows: Rows, walkers: Walkers, memory: Floats, end: int) -> None:
+def _walk(reactions: Reactions, rows: Rows, walkers: Walkers, memory: Floats, end: int) -> None:
     """Walk until event number `end`, a fault, or the start of a batch with the table crowded.
 
     Event e belongs to walker e mod 8 and uses draw e mod `BATCH`, whether it is made in a whole
@@ -410,7 +388,7 @@ def walk(reactions: Reactions, rows: Rows, walkers: Walkers, memory: Floats, end
     while event < end:
         turn = event & (BATCH - 1)
         if turn == 0:
-            if is_crowded(rows):
+            if _is_crowded(rows):
                 break
             _refill(walkers.streams)
             if event == SOLO_EVENTS:
@@ -449,9 +427,9 @@ def walk(reactions: Reactions, rows: Rows, walkers: Walkers, memory: Floats, end
             target = places[place]
             if target != ABSORBED:
                 fraction = 0.0
-                if is_tie(target):
+                if _is_tie(target):
                     fraction, generator = uniform(generator)
-                target = find_target(reactions, rows, target, fraction)
+                target = _find_target(reactions, rows, target, fraction)
                 if rows.status[FAULT] >= 0:
                     return
             if target == ABSORBED:
@@ -465,7 +443,7 @@ def walk(reactions: Reactions, rows: Rows, walkers: Walkers, memory: Floats, end
 
 
 @bare_kernel
-def collect(cells: Cells, stride: int, visits: Ints) -> None:
+def _collect(cells: Cells, stride: int, visits: Ints) -> None:
     """Move the cells' 32-bit counts into `visits[row]`."""
     for row in range(len(visits)):
         for position in range(row * stride + VISITS, (row + 1) * stride, CELL):
@@ -474,14 +452,15 @@ def collect(cells: Cells, stride: int, visits: Ints) -> None:
 
 
 @bare_kernel
-def add_up(visits: Ints, holding: Floats, values: Floats, sums: Floats) -> None:
+def _add_up(visits: Ints, holding: Floats, values: Floats, sums: OpenSums) -> None:
     """Add the time integrals over `visits` to a block's `sums`."""
     for row in range(len(visits)):
         if visits[row]:
             time = visits[row] * holding[row]
-            sums[TIME] += time
-            for column in range(values.shape[1]):
-                sums[FLUX + column] += time * values[row, column]
+            sums.time[0] += time
+            sums.flux[0] += time * values[row, 0]
+            for term in range(len(sums.terms)):
+                sums.terms[term] += time * values[row, 1 + term]
 
 
 _MOST_EVENTS = 2**24
@@ -524,7 +503,7 @@ class TableWalker:
             "memory": np.bincount(rows, origin.weights),
             "visits": np.zeros(table.count, dtype=np.int64),
             "spent": np.zeros(table.count),
-            "counters": np.array([0, 0, 1], dtype=np.int64),
+            "counters": np.zeros(3, dtype=np.int64),
             "walkers": np.full(WALKERS, place),
             "generator": origin.generator,
             "streams": seeds.generate_state(5 * STREAMS, np.uint64),
@@ -538,34 +517,30 @@ class TableWalker:
     def walk(self, events: int) -> int:
         table, counters = self._table, self._walkers.counters
         began = int(counters[EVENTS])
-        if table.crowded and began % BATCH == 0:
+        if _is_crowded(table.rows) and began % BATCH == 0:
             if not table.grow():
                 self.is_full = True
                 return 0
             self._visits = padded(self._visits, table.room)
             self._spent = padded(self._spent, table.room)
         end = began + min(events, _MOST_EVENTS)
-        walk(table.reactions, table.rows, self._walkers, self._memory, end)
+        _walk(table.reactions, table.rows, self._walkers, self._memory, end)
         table.check()
-        collect(table.rows.cells, table.stride, self._visits[: table.count])
+        _collect(table.rows.cells, table.stride, self._visits[: table.count])
         return int(counters[EVENTS]) - began
 
-    def sums(self) -> Floats:
-        rows = self._table.rows
-        sums = np.zeros(FLUX + rows.values.shape[1])
-        sums[ABSORPTIONS] = self._walkers.counters[OPEN_ABSORPTIONS]
-        add_up(self._visits[: self._table.count], rows.holding, rows.values, sums)
-        return sums
+    def sums(self) -> Sums:
+        rows, sums = self._table.rows, OpenSums.of(zero_sums(len(self._table.model.averaged)))
+        sums.absorptions[0] = self._walkers.counters[OPEN_ABSORPTIONS]
+        _add_up(self._visits[: self._table.count], rows.holding, rows.values, sums)
+        return sums.copied()
 
     def end_block(self, keep: float) -> None:
         times = self._open_times()
         self._spent[: len(times)] += times
         self._visits[: len(times)] = 0
-        counters = self._walkers.counters
-        counters[EARLIER_ABSORPTIONS] += counters[OPEN_ABSORPTIONS]
-        counters[OPEN_ABSORPTIONS] = 0
-        times[: len(self._memory)] += self._memory[:, WEIGHT]
-        self._memory = alias_table(keep * times)
+        self._walkers.counters[OPEN_ABSORPTIONS] = 0
+        self._memory = alias_table(keep * self._with_memory(times))
 
     def histograms(self) -> dict[str, Bins]:
         times = self._spent[: self._table.count] + self._open_times()
@@ -586,6 +561,14 @@ class TableWalker:
         weights[0] += share * math.fsum(weights)
         self._memory = alias_table(weights)
 
+    def origin(self) -> Origin:
+        """Where the first walker stands, and the memory with the open block added."""
+        table, weights = self._table, self._with_memory(self._open_times())
+        here, generator = self._walkers.places[0] // table.stride, self._walkers.generator.copy()
+        return Origin(
+            generator, table.states[here], table.states[weights > 0], weights[weights > 0]
+        )
+
     def state(self) -> Arrays:
         count = self._table.count
         return self._table.state() | {
@@ -601,3 +584,6 @@ class TableWalker:
     def _open_times(self) -> Floats:
         count = self._table.count
         return self._visits[:count] * self._table.rows.holding[:count]
+
+    def _with_memory(self, times: Floats) -> Floats:
+        return times + padded(self._memory[:, WEIGHT], len(times))

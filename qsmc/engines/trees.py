@@ -18,8 +18,8 @@ import numpy as np
 
 from qsmc.arrays import Arrays, Floats, Ints, Words
 from qsmc.compiling import inline
-from qsmc.engines.interface import ABSORPTIONS, BLOCK_TERMS, FLUX
 from qsmc.engines.random import Generator, uniform
+from qsmc.engines.tallies import OpenSums, zero_sums
 from qsmc.tallies.schema import Stored
 
 PARENT, BASE, MADE, DUE, LEVEL, MARK = range(6)
@@ -60,7 +60,8 @@ class Tree(NamedTuple):
     ints: Ints
     words: Words
     sums: Floats
-    """In the columns of a block. `ABSORPTIONS` counts walkers, whatever their weights."""
+    block: OpenSums
+    """Views of the packed `sums`. Its absorptions count walkers, whatever their weights."""
     fluxes: Floats
     """The sum of each finished tree's flux, and of its square."""
     visits: Ints
@@ -92,9 +93,6 @@ class Splitter(Protocol):
     def load(self, configuration: Ints) -> None:
         """Put the main walker there. No frame waits."""
 
-    def checked(self, state: Stored, key: str, configuration: Ints) -> Ints:
-        """A stored configuration, if it is a living one."""
-
     def state(self, tree: Tree) -> Arrays: ...
 
     def restore(self, tree: Tree, state: Stored) -> None: ...
@@ -103,6 +101,7 @@ class Splitter(Protocol):
 def new_tree(
     heights: Ints, step: float, scale: int, variables: int, terms: int, words: Words
 ) -> Tree:
+    sums = zero_sums(terms)
     return Tree(
         heights=heights,
         weights=np.where(heights > _LAST_WEIGHT, 0.0, np.ldexp(1.0, -heights)),
@@ -113,7 +112,8 @@ def new_tree(
         reals=np.zeros(2),
         ints=np.zeros(4, dtype=np.int64),
         words=words,
-        sums=np.zeros(BLOCK_TERMS + terms),
+        sums=sums,
+        block=OpenSums.of(sums),
         fluxes=np.zeros(2),
         visits=np.zeros(len(heights), dtype=np.int64),
         log=np.zeros((min(_LOG_ROWS, _LOG_WORDS // variables + 16), 1 + variables)),
@@ -180,20 +180,21 @@ def next_walker(tree: Tree, depth: int) -> tuple[int, int, np.uint64]:
 @inline
 def add_flux(tree: Tree, level: np.uint64, flux: float) -> None:
     scaled = math.ldexp(flux, min(tree.scale - tree.heights[level], _MOST_EXPONENT))
-    tree.sums[FLUX] += scaled
+    tree.block.flux[0] += scaled
     tree.reals[OPEN_FLUX] += scaled
 
 
 @inline
-def add_absorption(tree: Tree) -> None:
-    tree.sums[ABSORPTIONS] += 1
+def log_visit(
+    tree: Tree, time: float, logged: int, skipped: int, generator: Generator
+) -> tuple[int, int, Generator]:
+    """Complete the log's next row, unless visits are still to be `skipped`.
 
-
-@inline
-def next_skip(tree: Tree, generator: Generator) -> tuple[int, Generator]:
-    """The visits to pass before the next is logged, of which there are `stride` - 1 on average.
-
-    The number is random, since a fixed even stride would see only every other count.
+    Returns the rows of the log and the visits to skip, of which there are `stride` - 1 on average.
+    That number is random, since a fixed even stride would see only every other count.
     """
+    if skipped:
+        return logged, skipped - 1, generator
+    tree.log[logged, 0] = time
     draw, generator = uniform(generator)
-    return int(draw * (2 * tree.stride - 1)), generator
+    return logged + 1, int(draw * (2 * tree.stride - 1)), generator

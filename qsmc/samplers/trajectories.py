@@ -10,11 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qsmc.arrays import Floats, Ints, Words
-from qsmc.engines.interface import SiteLists, WatchedTrials, engine_of
+from qsmc.engines.configurations import site_and_state
+from qsmc.engines.interface import SiteLists, engine_of
 from qsmc.engines.random import seeded
 from qsmc.errors import InputError
 from qsmc.models.base import Model
-from qsmc.models.graphs.structure import SITE_BITS, SITE_MASK, Sites
+from qsmc.models.graphs.structure import Sites
 from qsmc.numeric import number, whole_number
 from qsmc.resources import MAX_WORKERS, default_workers
 from qsmc.samplers.options import MAX_EVENTS
@@ -73,11 +74,10 @@ def trajectories(
         raise InputError(f"trajectories needs a model from qsmc.model, not {type(model).__name__}")
     grid = _grid(times)
     trials = whole_number(trials, "trials", 1, MAX_TRIALS)
-    workers = whole_number(
-        default_workers() if workers is None else workers, "workers", 1, MAX_WORKERS
-    )
+    workers = default_workers() if workers is None else workers
+    workers = whole_number(workers, "workers", 1, MAX_WORKERS)
     entropy = np.random.SeedSequence(
-        seed if seed is None else whole_number(seed, "seed", 0, 2**128)
+        None if seed is None else whole_number(seed, "seed", 0, 2**128)
     )
     paths = _room(model, trials, len(grid), configurations)
     stop = threading.Event()
@@ -106,7 +106,7 @@ def trajectories(
 
 
 def _room(model: Model, trials: int, times: int, configurations: bool) -> NDArray[Any]:
-    if configurations and not model.kind.has_nodes:
+    if configurations and not engine_of(model).lists_sites:
         raise InputError(f"configurations need a lattice or a network, and {model.name} has none")
     columns = int(model.size or 0) if configurations else len(model.variables)
     kind = np.dtype(np.uint8 if configurations else np.int64)
@@ -129,7 +129,6 @@ def _fill(
     added = int(grid[0] > 0)  # an engine's times begin at 0
     engine = engine_of(model).paths(model, np.concatenate([np.zeros(added), grid]), words)
     if configurations:
-        assert isinstance(engine, WatchedTrials)
         engine.watch(np.arange(len(grid)) + added)
     done = 0
     while done < len(paths) and not stop.is_set():
@@ -149,7 +148,8 @@ def _occupied(seen: SiteLists) -> tuple[Ints, Sites, Sites]:
     counts = np.diff(seen.spans).ravel()
     rows = np.repeat(np.arange(len(counts)), counts)
     entries = seen.entries[np.arange(len(rows)) + (seen.spans[:, 1] - counts.cumsum())[rows]]
-    return rows, entries & SITE_MASK, entries >> SITE_BITS ^ 1
+    sites, states = site_and_state(entries)
+    return rows, sites, states
 
 
 def _grid(times: Iterable[float]) -> Floats:

@@ -1,4 +1,4 @@
-"""The direct engine, for any kernel."""
+"""The direct engine for any kernel: its process, its splitter and its record."""
 
 import math
 from collections.abc import Callable
@@ -6,12 +6,28 @@ from typing import Any
 
 import numpy as np
 
-from qsmc.arrays import Floats, Ints, Words
+from qsmc.arrays import Arrays, Floats, Ints, Words
 from qsmc.compiling import bare_kernel
-from qsmc.engines.direct import lanes
-from qsmc.engines.direct import lanes as rows
+from qsmc.engines import trees
+from qsmc.engines.configurations import living_states
 from qsmc.engines.direct.lanes import (
+    ABSORBED,
+    ANY,
+    CLOCK,
+    CROSSED,
+    HOLDING,
+    LEVELS,
+    LIST_WALK,
+    LOW,
+    MOVED,
+    PATHS,
+    RETRIALS,
+    SUMS,
+    TIMED_OUT,
+    TRIALS,
     VERSION,
+    WALK,
+    WRONG,
     Kernel,
     Lanes,
     MachineCode,
@@ -19,23 +35,23 @@ from qsmc.engines.direct.lanes import (
     clear_stops,
     step_lanes,
 )
-from qsmc.engines.direct.splitter import CountSplitter
 from qsmc.engines.direct.trials import DirectTrials
 from qsmc.engines.direct.walker import DirectWalker, walk_together
 from qsmc.engines.interface import Engine, Origin, Reached, Trials, Walker, WalkOptions
+from qsmc.engines.random import load, store
+from qsmc.engines.trees import COUNTDOWN, DEPTH, LOGGED, SKIPPED, THRESHOLD, Tree
 from qsmc.models.base import Model
-from qsmc.tallies.schema import Stored
+from qsmc.models.bytecode import STACK_SIZE, Program
+from qsmc.models.fields import LEAST_TOTAL_RATE
+from qsmc.models.levels import checked_level
+from qsmc.models.program import evaluate, evaluate_apart
+from qsmc.tallies.schema import LARGEST, Stored
 
-# One copy of a process on counts, advanced by the direct method.
 
+class _FirstLane:
+    """One copy of the process, whose configuration is the counts in a kernel's first lane."""
 
-class DirectProcess:
-    """A `Process` whose configuration is its counts. It uses the first lane."""
-
-    def __init__(self, model: Model, kernel: Kernel, generator: Words) -> None:
-        self._model, self._kernel = model, kernel
-        self.clock, self.generator = 0.0, generator.copy()
-        self.load(model.start)
+    _kernel: Kernel
 
     def save(self) -> Ints:
         return self._kernel.lanes.counts[:, 0].astype(np.int64)
@@ -44,7 +60,19 @@ class DirectProcess:
 
     def load(self, saved: Ints) -> None:
         lanes = self._kernel.lanes
-        lanes.counts[:], lanes.stops[rows.MOVED] = np.asarray(saved)[:, None], 1
+        lanes.counts[:], lanes.stops[MOVED] = np.asarray(saved)[:, None], 1
+
+
+class DirectProcess(_FirstLane):
+    """A `Process` on counts."""
+
+    def __init__(self, model: Model, kernel: Kernel, generator: Words) -> None:
+        self._model, self._kernel = model, kernel
+        self.clock, self.generator = 0.0, generator.copy()
+        self.load(model.start)
+
+    def load(self, saved: Ints) -> None:
+        super().load(saved)
         self._absorbed = bool(self._model.is_absorbing(self.save()[None])[0])
 
     def advance(
@@ -54,20 +82,20 @@ class DirectProcess:
             return 0, Reached.ABSORPTION if self._absorbed else Reached.EVENTS
         kernel, lanes = self._kernel, self._kernel.lanes
         lanes.generators[:, 0] = self.generator
-        lanes.reals[rows.CLOCK : rows.SUMS, 0] = self.clock, until, low, high
+        lanes.reals[CLOCK:SUMS, 0] = self.clock, until, low, high
         made = _advance(kernel.code, lanes, min(events, kernel.steps_per_call))
-        if lanes.stops[rows.WRONG]:
+        if lanes.stops[WRONG]:
             kernel.explain(lanes.before[:, 0])
         self.generator[:] = lanes.generators[:, 0]
-        if lanes.stops[rows.TIMED_OUT]:  # a wait has no memory, so the rest of it can be dropped
-            lanes.counts[:, 0], lanes.stops[rows.MOVED] = lanes.before[:, 0], 1
+        if lanes.stops[TIMED_OUT]:  # a wait has no memory, so the rest of it can be dropped
+            lanes.counts[:, 0], lanes.stops[MOVED] = lanes.before[:, 0], 1
             self.clock = max(self.clock, until)
             return made - 1, Reached.TIME
-        self.clock, self._absorbed = lanes.reals[rows.CLOCK, 0], bool(lanes.stops[rows.ABSORBED])
+        self.clock, self._absorbed = lanes.reals[CLOCK, 0], bool(lanes.stops[ABSORBED])
         kernel.check_growth(lanes.counts[:, :1].T)
         if self._absorbed:
             return made, Reached.ABSORPTION
-        return made, Reached.LEVEL if lanes.stops[rows.CROSSED] else Reached.EVENTS
+        return made, Reached.LEVEL if lanes.stops[CROSSED] else Reached.EVENTS
 
 
 @bare_kernel
@@ -76,13 +104,119 @@ def _advance(code: MachineCode, lanes: Lanes, events: int) -> int:
     return step_lanes(code, lanes, 1, events)
 
 
+class CountSplitter(_FirstLane):
+    """A `Splitter` on counts. Each frame has a copy of the counts."""
+
+    def __init__(self, model: Model, kernel: Kernel, level: str | None, generator: Words) -> None:
+        self._model, self._kernel, self._level = model, kernel, model.level(level)
+        self._stack, self._saved = np.zeros(STACK_SIZE), np.zeros((0, len(model.variables)))
+        kernel.lanes.generators[:, 0], kernel.lanes.reals[LOW] = generator, LEAST_TOTAL_RATE
+        self.load(model.start)
+
+    def walk(self, tree: Tree, events: int, to_root: bool, entering: bool) -> tuple[int, bool]:
+        kernel, lanes = self._kernel, self._kernel.lanes
+        self._make_room(tree)
+        events, level = min(events, kernel.steps_per_call), (self._level, self._stack)
+        made, absorbed = _walk(
+            kernel.code, lanes, *level, tree, self._saved, events, to_root, entering
+        )
+        if lanes.stops[WRONG]:
+            kernel.explain(lanes.before[:, 0])
+        kernel.check_growth(lanes.counts[:, :1].T)
+        return made, absorbed
+
+    def level(self) -> float:
+        value = evaluate_apart(self._level, 0, self.save(), self._stack)
+        return checked_level(value, self._model.describe_state(self.save()))
+
+    def state(self, tree: Tree) -> Arrays:
+        saved = self._saved[: tree.ints[DEPTH]].astype(np.int64)
+        generator = self._kernel.lanes.generators[:, 0].copy()
+        return {"counts": np.vstack([saved, self.save()]), "generator": generator}
+
+    def restore(self, tree: Tree, state: Stored) -> None:
+        counts = living_states(self._model, state, "counts")
+        state.require(len(counts) == tree.ints[DEPTH] + 1 and counts.max() < LARGEST, "counts")
+        self._make_room(tree)
+        self._saved[: len(counts) - 1] = counts[:-1]
+        self._kernel.lanes.generators[:, 0] = state.words("generator")
+        self.load(counts[-1])
+
+    def _make_room(self, tree: Tree) -> None:
+        if len(self._saved) != len(tree.frames):
+            self._saved = np.zeros((len(tree.frames), self._saved.shape[1]))
+
+
+@bare_kernel
+def _walk(
+    code: MachineCode,
+    lanes: Lanes,
+    program: Program,
+    stack: Floats,
+    tree: Tree,
+    saved: Floats,
+    events: int,
+    to_root: bool,
+    entering: bool,
+) -> tuple[int, bool]:
+    generator, counts, sums = load(tree.words), lanes.counts, lanes.sums
+    depth, logged, skipped = tree.ints[DEPTH], tree.ints[LOGGED], tree.ints[SKIPPED]
+    threshold, countdown = tree.ints[THRESHOLD], tree.reals[COUNTDOWN]
+    made, absorbed, before = 0, False, 0 if entering else trees.MOST_HEIGHT
+    clear_stops(lanes)
+    while True:
+        level: np.uint64 = trees.level_of(tree, evaluate(program, 0, counts[:, 0], stack))  # type: ignore[arg-type]
+        if absorbed or tree.heights[level] < threshold:
+            if not depth:
+                break
+            for variable in range(len(counts)):
+                counts[variable, 0] = saved[np.uint64(depth - 1), variable]
+            lanes.stops[MOVED], absorbed = 1, False
+            depth, threshold, level = trees.next_walker(tree, depth)
+        elif tree.heights[level] > before:
+            for variable in range(len(counts)):
+                saved[np.uint64(depth), variable] = counts[variable, 0]
+            depth, threshold = trees.branch(tree, depth, threshold, before, level)
+        if made >= events or logged == len(tree.log) or (not depth and (to_root or countdown < 0)):
+            break
+
+        if not skipped:
+            for variable in range(len(counts)):
+                tree.log[logged, 1 + variable] = counts[variable, 0]
+        step_lanes(code, lanes, 1, 1)
+        if lanes.stops[ANY]:
+            if lanes.stops[WRONG]:
+                break
+            absorbed = lanes.stops[ABSORBED] != 0
+            tree.block.absorptions[0] += absorbed
+            clear_stops(lanes)
+        made, before, weight = made + 1, tree.heights[level], tree.weights[level]
+        holding = lanes.reals[HOLDING, 0]
+        countdown -= 0.0 if depth else holding
+        tree.visits[level] += 1
+        tree.block.time[0] += weight * holding
+        for term in range(len(sums.terms)):
+            tree.block.terms[term] += weight * sums.terms[term, 0]
+            sums.terms[term, 0] = 0.0
+        if sums.flux[0, 0]:
+            trees.add_flux(tree, level, sums.flux[0, 0])
+            sums.flux[0, 0] = 0.0
+        logged, skipped, generator = trees.log_visit(
+            tree, weight * holding, logged, skipped, generator
+        )
+    tree.ints[DEPTH], tree.ints[LOGGED], tree.ints[SKIPPED] = depth, logged, skipped
+    tree.ints[THRESHOLD], tree.reals[COUNTDOWN] = threshold, countdown
+    store(tree.words, generator)
+    return made, absorbed
+
+
 def direct_engine(
     kernel: Callable[[Any, Purpose], Kernel], side_by_side: Callable[[Any], int]
 ) -> Engine:
     """`kernel(model, purpose)` makes what steps `side_by_side(model)` lanes."""
 
     def walking(model: Any, options: WalkOptions) -> Kernel:
-        return kernel(model, lanes.WALK if options.list_size is None else lanes.LIST_WALK)
+        return kernel(model, WALK if options.list_size is None else LIST_WALK)
 
     def walker(model: Any, options: WalkOptions, origin: Origin) -> Walker:
         return DirectWalker.begin(model, walking(model, options), options, origin)
@@ -91,20 +225,22 @@ def direct_engine(
         return DirectWalker.restore(model, walking(model, options), options, state)
 
     def trials(model: Any, times: Floats, origin: Origin) -> Trials:
-        return DirectTrials.begin(model, kernel(model, lanes.TRIALS), times, origin)
+        return DirectTrials.begin(model, kernel(model, TRIALS), times, origin)
 
     def restore_trials(model: Any, times: Floats, state: Stored) -> Trials:
-        return DirectTrials.restore(model, kernel(model, lanes.TRIALS), times, state)
+        return DirectTrials.restore(model, kernel(model, TRIALS), times, state)
 
     def paths(model: Any, times: Floats, key: Words) -> Trials:
-        return DirectTrials(model, kernel(model, lanes.PATHS), times, key)
+        return DirectTrials(model, kernel(model, PATHS), times, key)
 
     return Engine(
-        process=lambda model, words: DirectProcess(model, kernel(model, lanes.LEVELS), words),
+        variables_are_state=True,
+        lists_sites=False,
+        process=lambda model, words: DirectProcess(model, kernel(model, LEVELS), words),
         paths=paths,
         walker=walker,
         trials=trials,
-        splitter=lambda model, *rest: CountSplitter(model, kernel(model, lanes.RETRIALS), *rest),
+        splitter=lambda model, *rest: CountSplitter(model, kernel(model, RETRIALS), *rest),
         restore_walker={VERSION: restore_walker},
         restore_trials={VERSION: restore_trials},
         side_by_side=side_by_side,

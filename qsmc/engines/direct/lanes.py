@@ -14,12 +14,12 @@ from typing import Any, Literal, NamedTuple, NoReturn, Protocol
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
 from qsmc.arrays import Floats, Ints, Words
 from qsmc.compiling import inline
-from qsmc.engines.interface import BLOCK_TERMS
 from qsmc.engines.random import Generator
+from qsmc.engines.tallies import OpenSums, zero_sums
+from qsmc.intrinsics import intrinsic, lowest_bit
 
 VERSION = "direct", 2
 
@@ -30,8 +30,10 @@ FRACTION, WAIT, HOLDING, CLOCK, DEADLINE, LOW, HIGH, SUMS = range(8)
     HOLDING          the mean holding time of the state last left
     CLOCK, DEADLINE  the time, and the time at which to stop
     LOW, HIGH        the populations at which to stop
-    SUMS             the first row of a block's sums
+    SUMS             the first row of a block's packed sums
 """
+SUM_ROWS = OpenSums.of(range(SUMS, 2**32))
+"""The numbers of those rows, by name."""
 
 ANY, ABSORBED, TIMED_OUT, CROSSED, WRONG, STUCK, MOVED = range(7)
 """The entries of `Lanes.stops`, each with a bit to a lane.
@@ -81,17 +83,21 @@ class Lanes(NamedTuple):
     stops: Ints
     table: Floats
     """The first four arrays, one below the other."""
+    sums: OpenSums
+    """Views of the `reals`."""
 
 
 def new_lanes(lanes: int, variables: int, terms: int) -> Lanes:
     """Empty lanes, laid out so that no vector straddles two cache lines."""
-    ends = list(accumulate([4, SUMS + BLOCK_TERMS + terms, variables, variables]))
+    ends = list(accumulate([4, SUMS + len(zero_sums(terms)), variables, variables]))
     cells = np.zeros(ends[-1] * lanes + _CACHE_LINE)
     first = -cells.ctypes.data // 8 % _CACHE_LINE
     table = cells[first : first + ends[-1] * lanes].reshape(-1, lanes)
     generators, reals, counts, before = (table[a:b] for a, b in pairwise([0, *ends]))
     stops = np.ones(MOVED + 1, dtype=np.int64)
-    return Lanes(generators.view(np.uint64), reals, counts, before, stops, table)
+    return Lanes(
+        generators.view(np.uint64), reals, counts, before, stops, table, OpenSums.of(reals[SUMS:])
+    )
 
 
 class MachineCode(NamedTuple):
@@ -125,7 +131,8 @@ SIGNATURE = ir.FunctionType(_INTEGER, [_INTEGER.as_pointer()] * 7 + [_INTEGER] *
 """The two arrays of `MachineCode`, the first five arrays of `Lanes`, `active` and `steps`."""
 
 
-def _call(typing: Any, address: Any, arrays: Any, active: Any, steps: Any) -> Any:
+@intrinsic
+def _call_by_address(typing: Any, address: Any, arrays: Any, active: Any, steps: Any) -> Any:
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
         places = (builder.extract_value(values[1], index) for index in range(len(arrays)))
         pointers = [builder.inttoptr(place, _INTEGER.as_pointer()) for place in places]
@@ -133,9 +140,6 @@ def _call(typing: Any, address: Any, arrays: Any, active: Any, steps: Any) -> An
         return builder.call(function, [*pointers, *values[2:]])
 
     return types.int64(types.int64, arrays, types.int64, types.int64), generate
-
-
-_call_by_address: Any = intrinsic(_call)
 
 
 @inline
@@ -175,12 +179,7 @@ def set_generator(lanes: Lanes, lane: int, generator: Generator) -> None:
     words[0, at], words[1, at], words[2, at], words[3, at] = generator
 
 
-def _trailing_zeros(typing: Any, bits: Any) -> Any:
-    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        return builder.cttz(values[0], ir.IntType(1)(0))
-
-    return types.int64(types.int64), generate
-
-
-first_lane: Any = intrinsic(_trailing_zeros)
-"""The lowest lane whose bit is set."""
+@inline
+def first_lane(bits: int) -> int:
+    """The lowest lane whose bit is set."""
+    return int(np.int64(lowest_bit(bits)))

@@ -3,6 +3,10 @@
 The rates are the leaves of a tree of sums, so picking a reaction and updating a rate both take
 logarithmic time. A sum is always computed afresh from its children, so no rounding error builds
 up, and the tree is a function of the state alone.
+
+The kernel works on one array of doubles. It holds, in order: the species and their totals; the
+constants; the nodes of the tree; the other expressions; and for each child in the tree, the sum of
+its earlier siblings. Node 0 is the root, and the children of node i are 8 i + 1 to 8 i + 8.
 """
 
 from collections.abc import Iterator
@@ -16,23 +20,24 @@ import numpy as np
 from llvmlite import ir
 
 from qsmc.arrays import Ints
-from qsmc.engines.direct import llvm
-from qsmc.engines.direct.arithmetic import UNKNOWN, Arithmetic, Constants
-from qsmc.engines.direct.lanes import ABSORBED, MOVED, SUMS, MachineCode, Purpose
-from qsmc.engines.direct.llvm import DOUBLE, INDEX, INTEGER, Vectors, balanced
-from qsmc.engines.direct.step import Step, until_stopped
-from qsmc.engines.direct.totals import with_totals
-from qsmc.engines.interface import FLUX
+from qsmc.engines.direct import codegen
+from qsmc.engines.direct.codegen import (
+    DOUBLE,
+    INDEX,
+    INTEGER,
+    UNKNOWN,
+    Arithmetic,
+    Constants,
+    Step,
+    Vectors,
+    balanced,
+    until_stopped,
+    with_totals,
+)
+from qsmc.engines.direct.lanes import ABSORBED, MOVED, MachineCode, Purpose
 from qsmc.models.bytecode import ABSORBING, FIRST_RATE, POPULATION, VARIABLE, is_leaf
 from qsmc.models.definition import Definition
 from qsmc.models.reactions import ReactionModel
-
-# The sparse kernel's dependency graph: what each reaction changes, and what reads a variable.
-#
-# The kernel works on one array of doubles. It holds, in order: the species and their totals; the
-# constants; the nodes of a tree of sums whose leaves are the rates; the other expressions; and for
-# each child in the tree, the sum of its earlier siblings. Node 0 is the root, and the children of
-# node i are 8 i + 1 to 8 i + 8.
 
 FAN_OUT = 8
 
@@ -77,6 +82,8 @@ class Layout(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class DependencyGraph:
+    """What each reaction changes, and what reads each variable."""
+
     layout: Layout
     table: Ints
     work: float
@@ -163,29 +170,27 @@ def _append(table: list[int], lists: list[list[int]]) -> int:
 
 def machine_code(model: ReactionModel, purpose: Purpose) -> MachineCode:
     """The model's kernel. Other values of the parameters give the same function."""
-    with llvm.LOCK:
+    with codegen.LOCK:
         dependencies = dependencies_of(model.definition, purpose.sums)
         code = _compiled(layout := dependencies.layout, len(dependencies.table), purpose)
     values = np.zeros(layout.cumulative + FAN_OUT * layout.nodes)
     constants = model.program_of(with_totals(model.definition).assembly).constants
     values[layout.variables : layout.tree] = constants
-    table = (
-        np.append(dependencies.table, np.full(code.memo_words, UNKNOWN))
-        if code.memo_words
-        else None
-    )
-    return MachineCode(code.address, values, dependencies.table if table is None else table)
+    table = dependencies.table  # which the replicas share, unless it is followed by memos
+    if code.memo_words:
+        table = np.append(table, np.full(code.memo_words, UNKNOWN))
+    return MachineCode(code.address, values, table)
 
 
 @cache
-def _compiled(layout: Layout, table_words: int, purpose: Purpose) -> llvm.Compiled:
+def _compiled(layout: Layout, table_words: int, purpose: Purpose) -> codegen.Compiled:
     def write(b: Vectors) -> int:
         values, table, *_ = b.function.args
         constants = Constants(b, values, b.place(table, table_words, INTEGER))
         _Writer(b, layout, constants).write(purpose)
         return constants.memo_words
 
-    return llvm.compiled(write, 1)
+    return codegen.compiled(write, 1)
 
 
 class _Writer:
@@ -217,7 +222,7 @@ class _Writer:
                 step.stops[ABSORBED] = b.fcmp_unordered("!=", absorbing, b.reals(0))
             with step.rarely():
                 if purpose.sums:  # an absorption is an unbiased draw of the flux
-                    step.add(SUMS + FLUX, b.uitofp(step.stops[ABSORBED], b.doubles))
+                    step.add_flux(b.uitofp(step.stops[ABSORBED], b.doubles))
                 step.report()
                 self._note_state_before(leaf)
         b.ret(b.add(made, INTEGER(1)))
@@ -302,10 +307,8 @@ class _Writer:
             variable = self._entry(at)
             count = b.fadd(self._value(variable), self._amount(at))
             self._set(variable, count)
-            b.store(
-                b.or_(b.load(went_negative), b.bits(b.fcmp_ordered("<", count, b.reals(0)))),
-                went_negative,
-            )
+            is_negative = b.bits(b.fcmp_ordered("<", count, b.reals(0)))
+            b.store(b.or_(b.load(went_negative), is_negative), went_negative)
             with self._if_species(variable):
                 b.store(count, b.place(self._counts, variable, b.doubles))
         return self._is_set(went_negative)

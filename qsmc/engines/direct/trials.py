@@ -1,4 +1,8 @@
-"""Independent trials in real time on the direct engine."""
+"""Independent trials in real time, run in lanes ahead of their turn and handed out in order.
+
+Trial k has a generator of its own, made from the replica's key and k. So it is the same trial
+whichever lane runs it and whenever, and running ahead changes nothing but the speed.
+"""
 
 import math
 from typing import NamedTuple, Self
@@ -23,25 +27,20 @@ from qsmc.engines.direct.lanes import (
     first_lane,
     step_lanes,
 )
-from qsmc.engines.interface import Observations, Origin
+from qsmc.engines.interface import Observations, Origin, Trials
 from qsmc.models.base import Model
-from qsmc.tallies.schema import Stored
-
-# The loops that run trials in lanes, ahead of their turn, and hand them out in order.
-#
-# Trial k has a generator of its own, made from the replica's key and k. So it is the same trial
-# whichever lane runs it and whenever, and running ahead changes nothing but the speed.
+from qsmc.tallies.schema import Stored, under
 
 RUNNING, DIED, OUTLIVED, FAILED = range(4)
 OUTCOME, STEPS, TICKS = range(3)
-"""The columns of `RingBuffer.progress`: one of the outcomes above, the steps made and the times
+"""The columns of `_Ring.progress`: one of the outcomes above, the steps made and the times
 observed. A step that passes the last time, or fails, is not counted as an event."""
 HEAD, BEGUN, STEPS_GIVEN, TICKS_GIVEN = range(4)
-"""The entries of `RingBuffer.cursor`: the next trial to hand out, the next trial to begin, and the
+"""The entries of `_Ring.cursor`: the next trial to hand out, the next trial to begin, and the
 steps and the ticks of the former that are handed out already."""
 
 
-class RingBuffer(NamedTuple):
+class _Ring(NamedTuple):
     """The trials that have begun and are not yet handed out, trial k in slot k mod the slots."""
 
     key: Words
@@ -66,7 +65,7 @@ def _splitmix64(word: np.uint64) -> np.uint64:
 
 
 @bare_kernel
-def begin_trial(ring: RingBuffer, start: Floats) -> None:
+def _begin_trial(ring: _Ring, start: Floats) -> None:
     slot = ring.cursor[BEGUN] & len(ring.clocks) - 1
     offset = np.uint64(ring.cursor[BEGUN] + 1) * np.uint64(0x9E3779B97F4A7C15)
     for word in range(4):
@@ -79,7 +78,7 @@ def begin_trial(ring: RingBuffer, start: Floats) -> None:
 
 
 @inline
-def _enter(lanes: Lanes, lane: int, ring: RingBuffer, slot: int, times: Floats, done: int) -> None:
+def _enter(lanes: Lanes, lane: int, ring: _Ring, slot: int, times: Floats, done: int) -> None:
     for word in range(4):
         lanes.generators[word, lane] = ring.generators[slot, word]
     for variable in range(len(lanes.counts)):
@@ -91,7 +90,7 @@ def _enter(lanes: Lanes, lane: int, ring: RingBuffer, slot: int, times: Floats, 
 
 
 @inline
-def _leave(lanes: Lanes, lane: int, ring: RingBuffer, slot: int, counts: Floats, done: int) -> None:
+def _leave(lanes: Lanes, lane: int, ring: _Ring, slot: int, counts: Floats, done: int) -> None:
     for word in range(4):
         ring.generators[slot, word] = lanes.generators[word, lane]
     for variable in range(len(counts)):
@@ -101,9 +100,7 @@ def _leave(lanes: Lanes, lane: int, ring: RingBuffer, slot: int, counts: Floats,
 
 
 @inline
-def _handle_stop(
-    lanes: Lanes, lane: int, ring: RingBuffer, slot: int, times: Floats, done: int
-) -> int:
+def _handle_stop(lanes: Lanes, lane: int, ring: _Ring, slot: int, times: Floats, done: int) -> int:
     """Note the times that a lane's last wait spanned, and return the trial's outcome."""
     if lanes.stops[STUCK] >> lane & 1:
         lanes.reals[CLOCK, lane] = math.inf
@@ -124,11 +121,11 @@ def _handle_stop(
 
 
 @bare_kernel
-def run_ahead(
+def _run_ahead(
     code: MachineCode,
     lanes: Lanes,
     slots: Ints,
-    ring: RingBuffer,
+    ring: _Ring,
     start: Floats,
     times: Floats,
     end: int,
@@ -144,7 +141,7 @@ def run_ahead(
     while done < steps:
         while idle and waiting < end:
             if waiting == ring.cursor[BEGUN]:
-                begin_trial(ring, start)
+                _begin_trial(ring, start)
             slot, waiting = waiting & mask, waiting + 1
             if ring.progress[slot, OUTCOME] == RUNNING:
                 lane = first_lane(idle)
@@ -171,7 +168,7 @@ def run_ahead(
 
 
 @bare_kernel
-def hand_out(ring: RingBuffer, events: int, log: Observations, used: Ints) -> None:
+def _hand_out(ring: _Ring, events: int, log: Observations, used: Ints) -> None:
     """Add to the log what is known of the next `events` events, until it is full.
 
     `used` is the events, observations and ended trials that the log holds.
@@ -209,7 +206,7 @@ _MOST_SLOTS = 256
 _CHEAP_STEPS = 2**24
 
 
-class DirectTrials:
+class DirectTrials(Trials):
     """`Trials` that are run side by side, and handed out one after another."""
 
     version = VERSION
@@ -222,7 +219,7 @@ class DirectTrials:
         kernel.lanes.counts[:] = self._start[:, None]
         room = _RING_WORDS // (len(times) * (len(self._start) + 1))
         slots = 1 << max(1, min(room, _MOST_SLOTS)).bit_length() - 1
-        self._ring = RingBuffer(
+        self._ring = _Ring(
             key=key.copy(),
             cursor=np.zeros(4, dtype=np.int64),
             progress=np.zeros((slots, 3), dtype=np.int64),
@@ -238,7 +235,7 @@ class DirectTrials:
         trials = cls(model, kernel, times, origin.generator)
         if origin.configuration is not None:
             ring = trials._ring
-            begin_trial(ring, origin.configuration.astype(np.float64))
+            _begin_trial(ring, origin.configuration.astype(np.float64))
             ring.clocks[0] = origin.clock
             ring.progress[0, TICKS] = ring.cursor[TICKS_GIVEN] = origin.tick
             ring.states[0, : origin.tick] = origin.configuration
@@ -254,16 +251,20 @@ class DirectTrials:
         own.require(0 <= count <= len(ring.clocks), "cursor")
         slots, progress = trials._slots(), own.ints("progress", count, 3, most=2**61)
         outcomes, ticks = progress[:, OUTCOME], progress[:, TICKS]
-        own.require(
-            (outcomes <= FAILED) & (ticks + (outcomes != OUTLIVED) <= len(times)), "progress"
-        )
+        is_running, next_ticks = outcomes == RUNNING, ticks + (outcomes != OUTLIVED)
+        own.require((outcomes <= FAILED) & (next_ticks <= len(times)), "progress")
         own.require(ring.cursor[STEPS_GIVEN:] <= progress[:1, STEPS:].sum(axis=0), "cursor")
         ring.progress[slots], ring.clocks[slots] = progress, own.floats("clocks", count)
         ring.generators[slots] = own.words("generators", 4 * count).reshape(count, 4)
-        ring.counts[slots] = own.ints("counts", count, variables)
+        ring.counts[slots] = counts = own.ints("counts", count, variables)
+        own.require(ring.clocks[slots][is_running] <= times[ticks[is_running]], "clocks")
+        own.require(
+            not is_running.any() or not model.is_absorbing(counts[is_running]).any(), "counts"
+        )
         seen = trials._seen()
         ring.states[seen] = own.ints("states", ticks.sum(), variables)
         ring.steps[seen] = own.ints("steps", ticks.sum())
+        own.require(ring.steps[seen] < np.maximum(ring.progress[seen[0], STEPS], 1), "steps")
         return trials
 
     def state(self) -> Arrays:
@@ -271,6 +272,7 @@ class DirectTrials:
 
         Between two trials, those that were run ahead are left out if they are not wanted or are
         quickly run again. So the state at the end of a run does not depend on how it was cut.
+        `last` is where the first of them was last seen, from which any other engine can go on.
         """
         ring, cursor = self._ring, self._ring.cursor.copy()
         slots, seen = self._slots(), self._seen()
@@ -291,7 +293,7 @@ class DirectTrials:
             "last/state": last.astype(np.int64),
             "last/time": self._times[[max(tick - 1, 0)]],
         }
-        return {f"direct/{key}": array for key, array in own.items()}
+        return under("direct", own)
 
     def run(self, events: int, trials: int, likely: int = 1) -> Observations:
         kernel, ring, cursor = self._kernel, self._ring, self._ring.cursor
@@ -299,7 +301,7 @@ class DirectTrials:
         self._likely = min(likely, trials)
         end, steps = int(cursor[HEAD]) + self._likely, kernel.steps_per_call
         while True:
-            hand_out(ring, events, log, used)
+            _hand_out(ring, events, log, used)
             made, seen, ended = used.tolist()
             if made >= events or ended == len(log.end_times) or steps <= 0:
                 break
@@ -311,7 +313,7 @@ class DirectTrials:
                     kernel.explain(ring.counts[slot])
             reach = max(head + 1, min(end, head + len(ring.clocks)))
             arrays = kernel.lanes, self._lanes, ring, self._start, self._times
-            steps -= run_ahead(kernel.code, *arrays, reach, min(steps, events - made))
+            steps -= _run_ahead(kernel.code, *arrays, reach, min(steps, events - made))
         slots = self._slots()
         kernel.check_growth(ring.counts[slots[ring.progress[slots, OUTCOME] == RUNNING]])
         ends = log.end_times[:ended], log.end_states[:ended], log.end_rows[:ended]

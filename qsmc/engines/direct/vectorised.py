@@ -8,24 +8,35 @@ from typing import NamedTuple
 import numpy as np
 from llvmlite import ir
 
-from qsmc.engines.direct import llvm
-from qsmc.engines.direct.arithmetic import UNKNOWN, Arithmetic, Constants
-from qsmc.engines.direct.lanes import ABSORBED, SUMS, MachineCode, Purpose
-from qsmc.engines.direct.llvm import INTEGER, Vectors, balanced
-from qsmc.engines.direct.step import BEFORE, COUNTS, Step, until_stopped
-from qsmc.engines.direct.totals import with_totals
-from qsmc.engines.interface import FLUX
+from qsmc.engines.direct import codegen
+from qsmc.engines.direct.codegen import (
+    BEFORE,
+    COUNTS,
+    INTEGER,
+    UNKNOWN,
+    Arithmetic,
+    Constants,
+    Step,
+    Vectors,
+    balanced,
+    until_stopped,
+    with_totals,
+)
+from qsmc.engines.direct.lanes import ABSORBED, MachineCode, Purpose
 from qsmc.models.bytecode import ABSORBING, CONSTANT, FIRST_RATE, POPULATION, VARIABLE, is_leaf
 from qsmc.models.definition import Definition
 from qsmc.models.operations import Tree, names_in
 from qsmc.models.reactions import ReactionModel
 
-# What the machine code of a reaction model is made from. It holds no parameter's value.
+LANES = 16
+"""An event's instructions wait for one another, and so many lanes keep the CPU busy meanwhile."""
+WIDTH = 4
+"""The lanes to a vector. It affects the speed alone."""
 
 Steps = tuple[int, ...]
 
 
-class Channel(NamedTuple):
+class _Channel(NamedTuple):
     rate: tuple
     jump: Steps
     """The change in each species."""
@@ -35,8 +46,11 @@ class Channel(NamedTuple):
     """Its jump in the variables that the absorbing condition reads, unless it cannot absorb."""
 
 
-class Blueprint(NamedTuple):
-    """Its trees are lowered, and their variables are the species and then the totals."""
+class _Blueprint(NamedTuple):
+    """What the machine code is made from. It holds no parameter's value.
+
+    Its trees are lowered, and their variables are the species and then the totals.
+    """
 
     species: int
     totals: tuple[Steps, ...]
@@ -44,12 +58,12 @@ class Blueprint(NamedTuple):
     absorbing_zeros: tuple[int, ...]
     """If the absorbing condition is just "x == 0 or y == 0 ...", those variables; else empty."""
     population: tuple
-    channels: tuple[Channel, ...]
+    channels: tuple[_Channel, ...]
     terms: tuple[tuple, ...]
 
 
 @lru_cache(maxsize=16)
-def blueprint_of(definition: Definition) -> Blueprint:
+def _blueprint_of(definition: Definition) -> _Blueprint:
     extended, species = with_totals(definition), len(definition.variables)
     trees, condition = extended.assembly.trees, extended.expressions[ABSORBING]
     read, channels = names_in(condition), []
@@ -57,14 +71,14 @@ def blueprint_of(definition: Definition) -> Blueprint:
         changes = dict(zip(extended.variables, jump, strict=True))
         seen = tuple(step if name in read else 0 for name, step in changes.items())
         channels.append(
-            Channel(
+            _Channel(
                 trees[FIRST_RATE + index],
                 tuple(jump[:species]),
                 all(reaction.k is not None for reaction in definition.channels[index]),
                 seen if _may_come_true(condition, changes) else None,
             )
         )
-    return Blueprint(
+    return _Blueprint(
         species,
         tuple(map(tuple, extended.coefficients.tolist())),
         trees[ABSORBING],
@@ -75,16 +89,16 @@ def blueprint_of(definition: Definition) -> Blueprint:
     )
 
 
-def is_polynomial(tree: tuple) -> bool:
+def _is_polynomial(tree: tuple) -> bool:
     """Whether a lowered tree is finite wherever its constants are."""
     if is_leaf(tree):
         return True
     if tree[0] == "/":
-        return is_polynomial(tree[1]) and all(below[0] == CONSTANT for below in tree[2:])
-    return tree[0] in ("+", "-", "*", "negate", "square") and all(map(is_polynomial, tree[1:]))
+        return _is_polynomial(tree[1]) and all(below[0] == CONSTANT for below in tree[2:])
+    return tree[0] in ("+", "-", "*", "negate", "square") and all(map(_is_polynomial, tree[1:]))
 
 
-def is_proportional(channel: Channel) -> bool:
+def _is_proportional(channel: _Channel) -> bool:
     """Whether a channel takes at most one of each species, and its rate has each as a factor.
 
     The rate is then 0 wherever the jump would make a count negative, so no check is needed.
@@ -122,22 +136,18 @@ def _may_come_true(condition: Tree, changes: dict[str, int]) -> bool:
     return any(changes.get(name) for name in names_in(condition))
 
 
-LANES = 16
-"""An event's instructions wait for one another, and so many lanes keep the CPU busy meanwhile."""
-WIDTH = 4
-"""The lanes to a vector. It affects the speed alone."""
-
-
 def machine_code(model: ReactionModel, purpose: Purpose) -> MachineCode:
     """The model's kernel. Other values of the parameters give the same function."""
-    with llvm.LOCK:
-        code = _compiled(blueprint_of(model.definition), purpose, 1 if purpose.is_single else WIDTH)
+    with codegen.LOCK:
+        code = _compiled(
+            _blueprint_of(model.definition), purpose, 1 if purpose.is_single else WIDTH
+        )
     constants = model.program_of(with_totals(model.definition).assembly).constants
     return MachineCode(code.address, constants, np.full(code.memo_words, UNKNOWN))
 
 
 @cache
-def _compiled(blueprint: Blueprint, purpose: Purpose, width: int) -> llvm.Compiled:
+def _compiled(blueprint: _Blueprint, purpose: Purpose, width: int) -> codegen.Compiled:
     def write(b: Vectors) -> int:
         values, scratch, *_, active, _ = b.function.args
         constants = Constants(b, values, scratch)
@@ -155,11 +165,11 @@ def _compiled(blueprint: Blueprint, purpose: Purpose, width: int) -> llvm.Compil
         b.ret(b.add(made, INTEGER(1)))
         return constants.memo_words
 
-    return llvm.compiled(write, width)
+    return codegen.compiled(write, width)
 
 
 class _Writer:
-    def __init__(self, b: Vectors, blueprint: Blueprint, constants: Constants, step: Step) -> None:
+    def __init__(self, b: Vectors, blueprint: _Blueprint, constants: Constants, step: Step) -> None:
         self._b, self._blueprint, self._constants, self._step = b, blueprint, constants, step
         self._moving = [channel for channel in blueprint.channels if any(channel.jump)]
 
@@ -191,7 +201,7 @@ class _Writer:
         exits = self._exits(state) if purpose.sums else {}
         with step.rarely(*exits.values()):
             if exits:
-                step.add(SUMS + FLUX, b.fmul(self._flux(rates, exits), holding))
+                step.add_flux(b.fmul(self._flux(rates, exits), holding))
                 step.stops[ABSORBED] = there.holds(blueprint.absorbing)
             step.report()
             for row, count in enumerate(counts):
@@ -224,13 +234,13 @@ class _Writer:
         """
         b, channels = self._b, self._blueprint.channels
         unsummed = [channel.rate for channel in channels if not any(channel.jump)]
-        unsummed += [tree for tree in terms if not is_polynomial(tree)]
+        unsummed += [tree for tree in terms if not _is_polynomial(tree)]
         free = [c.rate for c in channels if not (c.is_mass_action or is_leaf(c.rate))]
         negative = self._any_negative(list(map(here.outermost, free)))
         return [*(b.is_not_finite(here.outermost(tree)) for tree in unsummed), *negative]
 
     def _went_negative(self, targets: list[ir.Value]) -> list[ir.Value]:
-        taking = [c.jump for c in self._moving if not (c.is_mass_action or is_proportional(c))]
+        taking = [c.jump for c in self._moving if not (c.is_mass_action or _is_proportional(c))]
         taken = [x for row, x in enumerate(targets) if any(jump[row] < 0 for jump in taking)]
         return self._any_negative(taken)
 

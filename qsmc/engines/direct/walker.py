@@ -5,22 +5,20 @@ forget where it began. The lanes are then filled by stepping several replicas to
 long replica is cloned, until it fills the lanes alone and can have a core to itself.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import reduce
 from itertools import accumulate, pairwise
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from qsmc.arrays import Arrays, Floats, Ints, Words
 from qsmc.compiling import bare_kernel, inline
-from qsmc.engines import pool as pools
 from qsmc.engines.configurations import living_states
-from qsmc.engines.direct.history import History
 from qsmc.engines.direct.lanes import (
     ABSORBED,
     ANY,
@@ -43,36 +41,249 @@ from qsmc.engines.direct.lanes import (
     set_generator,
     step_lanes,
 )
-from qsmc.engines.histograms import Histograms
-from qsmc.engines.interface import (
-    ABSORPTIONS,
-    BLOCK_TERMS,
-    TIME,
-    Origin,
-    Walker,
-    WalkOptions,
-    own_start,
+from qsmc.engines.interface import Origin, Walker, WalkOptions, own_start
+from qsmc.engines.pool import (
+    COUNTDOWN,
+    Pool,
+    inherited,
+    new_pool,
+    pool_state,
+    restart_row,
+    restore_pool,
+    snapshot_row,
 )
-from qsmc.engines.pool import COUNTDOWN, Pool, restart_row, snapshot_row
-from qsmc.engines.random import PAYLOAD, draw_row, seeded
+from qsmc.engines.random import PAYLOAD, WEIGHT, draw_row, load, spawned, store, uniform
+from qsmc.engines.tallies import Histograms, OpenSums
 from qsmc.errors import InputError
+from qsmc.intrinsics import intrinsic
 from qsmc.models.base import Model
 from qsmc.models.fields import LEAST_TOTAL_RATE
+from qsmc.row_index import EMPTY, Slots, locate, padded, room_for
 from qsmc.tallies.histograms import Bins
-from qsmc.tallies.schema import Stored
+from qsmc.tallies.schema import Stored, under
+from qsmc.tallies.sums import Sums
 
-# The states that a walk was seen in, until its histograms or its memory take them in.
+# A walker's fading memory: the time spent in each state, as far as there is room.
+#
+# When the states are too many, light ones are dropped at random and the rest made heavier, so that
+# each state keeps its weight on average (threshold sampling). Heavy states are always kept.
 
-_ROWS, _WORDS = 2**13, 2**18
+_LEAST_ROWS, _LEAST_WORDS = 2**11, 2**16
+_MOST_ROWS, _MOST_WORDS = 2**18, 2**22
+_ROWS_PER_ROOT = 64
+"""Thinning to R rows biases a run by about 1 / R, and the error after A absorptions is about 1 /
+sqrt(A). So R is this multiple of sqrt(A)."""
+_INHERITED_ABSORPTIONS = 2**14
+"""A memory taken over from another engine gets at most the rows due after so many absorptions."""
+_ROUNDS = 6
+
+
+class _Table(NamedTuple):
+    states: Ints
+    weights: Floats
+    slots: Slots
+
+
+@inline
+def _thin(table: _Table, words: Words) -> int:
+    """Keep at most half of a full table, and return how many rows that is.
+
+    A row of weight w is kept with the chance min(w / threshold, 1), by systematic sampling, and
+    then weighs max(w, threshold). So its expected weight is still w.
+    """
+    weights, wanted = table.weights, len(table.weights) // 2 - 1
+    threshold = np.inf
+    for _ in range(_ROUNDS):  # each round lowers it, and none lets too many through
+        heavy, light = 0, 0.0
+        for weight in weights:
+            heavy += weight >= threshold
+            light += 0.0 if weight >= threshold else weight
+        if light > 0 and heavy < wanted:
+            threshold = light / (wanted - heavy)
+    position, generator = uniform(load(words))
+    store(words, generator)
+    count = 0
+    for row in range(len(weights)):
+        position += min(weights[row] / threshold, 1.0)
+        if position >= 1:
+            position -= 1
+            weights[count] = max(weights[row], threshold)
+            for variable in range(table.states.shape[1]):
+                table.states[count, variable] = table.states[row, variable]
+            count += 1
+    return count
+
+
+@inline
+def _slot(table: _Table, row: int) -> int:
+    return locate(table.slots, table.states, table.states[row])
+
+
+@bare_kernel
+def _add(
+    table: _Table, count: int, indexed: int, rows: Floats, limit: int, words: Words
+) -> tuple[int, int, bool]:
+    """Add a log's rows in order to a table of `count` states, of which so many are `indexed`.
+
+    Returns the states, the rows added before the table had to grow, and whether it was thinned.
+    """
+    row, thinned = 0, False
+    while True:
+        if count == limit and row < len(rows):
+            count, indexed, thinned = _thin(table, words), 0, True
+            for slot in range(len(table.slots)):
+                table.slots[slot] = EMPTY
+        while indexed < count:
+            table.slots[_slot(table, indexed)] = indexed
+            indexed += 1
+        if row == len(rows) or count == len(table.weights):
+            return count, row, thinned
+        for variable in range(table.states.shape[1]):  # in place, so a new state needs no copy
+            table.states[count, variable] = np.int64(rows[row, 1 + variable])
+        slot = _slot(table, count)
+        if table.slots[slot] == EMPTY:
+            table.slots[slot], table.weights[count] = count, 0.0
+            count = indexed = count + 1
+        table.weights[table.slots[slot]] += rows[row, 0]
+        row += 1
+
+
+class History:
+    """The memory as it grows, and as it stood at the end of the last block.
+
+    Walkers restart from the latter, `restarts`, an alias table of states. So within a block they
+    do not depend on one another.
+    """
+
+    _table: _Table
+    _count: int
+    _indexed: int
+    restarts: Floats
+    place: list[int]
+    """The address and length of `restarts`, as a row of the kernel's `memories`."""
+
+    def __init__(self, states: Ints, weights: Floats, limit: int, generator: Words) -> None:
+        self._limit, self._generator, self.is_thinned = limit, generator, False
+        self._lay_out(states, weights)
+
+    @classmethod
+    def begin(cls, states: Ints, weights: Floats, generator: Words) -> Self:
+        """A memory of these weighted states, which may repeat and may be any number."""
+        usual, most = (_limit(states.shape[1], count) for count in (0, _INHERITED_ABSORPTIONS))
+        limit = max(usual, min(room_for(len(states)), most))
+        history = cls(states[:0], weights[:0], limit, generator)
+        history.add(np.column_stack([weights, states]))
+        history.fade(1.0, 0)
+        return history
+
+    @classmethod
+    def restore(cls, model: Model, state: Stored) -> Self:
+        def weighted(name: str) -> tuple[Ints, Floats]:
+            states = living_states(model, state, f"{name}/states")
+            weights = state.floats(f"{name}/weights", len(states))
+            state.require(0 < weights.sum() < np.inf, f"{name}/weights")
+            return states, weights
+
+        limit, thinned = state.ints("room", 2, most=_MOST_ROWS).tolist()
+        states, weights = weighted("growing")
+        state.require(limit.bit_count() == 1 and max(len(states), 16) <= limit, "room")
+        history = cls(states, weights, limit, state.words("generator"))
+        history.is_thinned = bool(thinned)
+        states, weights = weighted("restarts")
+        history._freeze(states, weights, len(states), 1.0)
+        return history
+
+    def state(self) -> Arrays:
+        return {
+            "growing/states": self._table.states[: self._count].copy(),
+            "growing/weights": self._table.weights[: self._count].copy(),
+            "restarts/states": self.restarts[:, PAYLOAD:].astype(np.int64),
+            "restarts/weights": self.restarts[:, WEIGHT].copy(),
+            "room": np.array([self._limit, self.is_thinned], dtype=np.int64),
+            "generator": self._generator.copy(),
+        }
+
+    @property
+    def limit(self) -> int:
+        """The fewest states that thinning leaves, or 0 while the memory is an exact histogram."""
+        return self._limit // 2 if self.is_thinned else 0
+
+    def __len__(self) -> int:
+        return self._count
+
+    def remembered(self) -> tuple[Ints, Floats]:
+        """Views of the states and their weights."""
+        return self._table.states[: self._count], self._table.weights[: self._count]
+
+    def likely_states(self) -> float:
+        """About how many states hold most of the weight: one over Simpson's index."""
+        shares = self.restarts[:, WEIGHT] / self.restarts[:, WEIGHT].max()
+        return math.fsum(shares.tolist()) ** 2 / math.fsum((shares * shares).tolist())
+
+    def total(self) -> float:
+        return math.fsum(self._table.weights[: self._count])
+
+    def add(self, rows: Floats) -> None:
+        """Each row is a weight and then a state."""
+        while len(rows):
+            if self._count == len(self._table.weights) < self._limit:
+                self._lay_out(*self._table[:2])
+            self._count, added, thinned = _add(
+                self._table, self._count, self._indexed, rows, self._limit, self._generator
+            )
+            rows, self._indexed = rows[added:], self._count
+            self.is_thinned |= thinned
+
+    def fade(self, keep: float, absorptions: int) -> None:
+        """Scale every weight by `keep`, and restart from the result."""
+        if absorptions:
+            self._limit = max(self._limit, _limit(self._table.states.shape[1], absorptions))
+        self._freeze(*self._table[:2], self._count, keep)
+
+    def _lay_out(self, states: Ints, weights: Floats) -> None:
+        self._count, room = len(states), min(room_for(len(states)), self._limit)
+        slots, self._indexed = np.full(2 * room, EMPTY, dtype=np.int32), 0
+        self._table = _Table(padded(states, room), padded(weights, room), slots)
+
+    def _freeze(self, states: Ints, weights: Floats, count: int, keep: float) -> None:
+        self.restarts = np.empty((count, PAYLOAD + states.shape[1]))
+        self.place = [_fade_and_copy(states, weights, keep, self.restarts), count, 0, 0]
+
+
+@bare_kernel
+def _fade_and_copy(states: Ints, weights: Floats, keep: float, table: Floats) -> int:
+    for column in range(PAYLOAD):
+        table[0, column] = 0
+    for row in range(len(table)):
+        weights[row] *= keep
+        table[row, WEIGHT] = weights[row]
+        for variable in range(states.shape[1]):
+            table[row, PAYLOAD + variable] = states[row, variable]
+    return table.ctypes.data
+
+
+def _limit(variables: int, absorptions: int) -> int:
+    """The rows that the table may have after so many absorptions: a power of two."""
+    least, most = _LEAST_WORDS // variables, _MOST_WORDS // variables
+    wanted = max(min(least, _LEAST_ROWS), 2 * _ROWS_PER_ROOT * math.isqrt(absorptions))
+    return 1 << max(16, min(wanted, most, _MOST_ROWS)).bit_length() - 1
+
+
+# What the histograms and the memory see of a walk.
+
+_LOG_ROWS, _LOG_WORDS = 2**13, 2**18
 _SPARE_ROWS = 32
 """Room past the limit, since a round of all lanes is never cut short when the log fills."""
 
 
-class Log:
-    """Rows that each hold a weight and a state. One round of events in 2^shift is seen."""
+class _Log:
+    """The states that a walk was seen in, until its histograms or its memory take them in.
+
+    A row holds a weight and a state. One round of events in 2^shift is seen.
+    """
 
     def __init__(self, variables: int) -> None:
-        self.room = max(64, min(_ROWS, _WORDS // variables))
+        self.room = max(64, min(_LOG_ROWS, _LOG_WORDS // variables))
         self._rows = np.empty((self.room + _SPARE_ROWS, 1 + variables))
         self.address, self.used, self.shift = self._rows.ctypes.data, 0, 0
 
@@ -114,18 +325,18 @@ _VARIABLES_PER_EVENT = 3
 """An observation costs time in proportion to the variables, so many of them lengthen a stride."""
 
 
-def for_histograms(events: int, histograms: int) -> int:
+def _histograms_shift(events: int, histograms: int) -> int:
     """After a block of so many events."""
     stride = min(events * histograms // _FOR_HISTOGRAMS, _LONGEST * histograms)
     return _shift(stride, histograms)
 
 
-def for_the_memory(events: int, absorptions: int, variables: int) -> int:
+def _memory_shift(events: int, absorptions: int, variables: int) -> int:
     """After a block of so many events and absorptions."""
     return _shift(events // max(_FOR_THE_MEMORY, _PER_ABSORPTION * absorptions), variables)
 
 
-def slow_rate(events: int, time: float, variables: int) -> float:
+def _slow_rate(events: int, time: float, variables: int) -> float:
     """The total rate up to which every visit to a state is seen, after a block of so many events.
 
     A visit to such a state lasts at least `_SLOW` times the block's mean holding time, so at most
@@ -170,7 +381,8 @@ _MOST_COPIED = 2**23
 """Counts put into lists in one call. Slow states can each take many snapshots."""
 
 
-def _array_at(typing: Any, address: Any, shape: Any, dtype: Any) -> Any:
+@intrinsic
+def _array(typing: Any, address: Any, shape: Any, dtype: Any) -> Any:
     """`numba.carray` for a kernel without the runtime. The entries take 8 bytes each."""
     kind = types.Array(dtype.instance_type, len(shape), "C")
 
@@ -184,9 +396,6 @@ def _array_at(typing: Any, address: Any, shape: Any, dtype: Any) -> Any:
         return array._getvalue()
 
     return kind(types.int64, shape, dtype), generate
-
-
-_array: Any = intrinsic(_array_at)
 
 
 @inline
@@ -245,7 +454,7 @@ def _note_weights(lanes: Lanes, observers: Ints, done: int) -> tuple[int, bool]:
 
 @inline
 def _note_slow_states(lanes: Lanes, observers: Ints, done: int) -> bool:
-    """Log the slow states just left, unless the round is due. Returns whether a log is full."""
+    """_Log the slow states just left, unless the round is due. Returns whether a log is full."""
     columns, full = 1 + len(lanes.counts), False
     for each in range(len(observers)):
         slow = lanes.stops[SLOW] & (1 << observers[each, END]) - (1 << observers[each, FIRST])
@@ -294,7 +503,7 @@ def _restart_from_history(lanes: Lanes, lane: int, memories: Ints) -> None:
 
 
 @bare_kernel
-def walk(
+def _walk(
     code: MachineCode,
     lanes: Lanes,
     memories: Ints,
@@ -312,7 +521,7 @@ def walk(
         observers[each, DUE] = _next_observation(made, observers[each, SHIFT]) - made
         due = min(due, observers[each, DUE])
     clear_stops(lanes)
-    done = copied = lanes.stops[ANY]  # a literal 0 would have each helper compiled twice
+    done = copied = 0
     full, lanes.stops[MOVED] = False, 1
     while done < rounds and copied < _MOST_COPIED and not full:
         observed = due == done
@@ -341,78 +550,13 @@ def walk(
                 _restart_from_list(lanes, lane, _list_of(memories, lane, len(lanes.counts)))
             else:
                 _restart_from_history(lanes, lane, memories)
-            lanes.reals[SUMS + ABSORPTIONS, np.uint64(lane)] += 1
+            lanes.sums.absorptions[0, np.uint64(lane)] += 1
             lanes.stops[MOVED] = 1
         clear_stops(lanes)
     return done
 
 
-# Filling a kernel's lanes with the walkers of several replicas.
-
-
-class WalkerGroup(Protocol):
-    """The walkers of one replica."""
-
-    kernel: Kernel
-    has_list: bool
-
-    def enter(self, table: Floats, count: int, memories: list[int], observers: list[int]) -> None:
-        """Put so many walkers into the next free lanes, and add to the kernel's two tables."""
-
-    def leave(self, lanes: Floats, rounds: int, used: Iterator[int]) -> int:
-        """Take back the walkers after so many rounds, and return the events made."""
-
-
-class Request(NamedTuple):
-    """What a replica asks of one call: lanes for so many walkers, and the most rounds to make."""
-
-    group: WalkerGroup
-    walkers: int
-    rounds: int
-
-
-def walk_together(walkers: Sequence[Walker], events: Sequence[int]) -> list[int]:
-    """Make up to so many events in each of a point's replicas, and return how many were made."""
-    made: dict[int, int] = {}
-    batches: list[dict[int, Request]] = []
-    free = 0
-    for index, (walker, most) in enumerate(zip(walkers, events, strict=True)):
-        if not hasattr(walker, "request"):  # another engine has taken it over
-            made[index] = walker.walk(most)
-            continue
-        request = walker.request(most)
-        if request.walkers > free:
-            batches.append({})
-            free = request.group.kernel.lanes.counts.shape[1]
-        batches[-1][index], free = request, free - request.walkers
-    for batch in batches:
-        made.update(zip(batch, walk_side_by_side(list(batch.values())), strict=True))
-    return [made[index] for index in range(len(walkers))]
-
-
-def walk_side_by_side(requests: Sequence[Request]) -> list[int]:
-    """One call of the kernel, for walkers that fit its lanes. Returns each replica's events."""
-    groups, counts, mosts = zip(*requests, strict=True)
-    kernel, ends = groups[0].kernel, list(accumulate(counts, initial=0))
-    lanes, table, busy = kernel.lanes, kernel.lanes.table, ends[-1]
-    memories: list[int] = []
-    observers: list[int] = []
-    for group, count in zip(groups, counts, strict=True):
-        group.enter(table, count, memories, observers)
-    table[:, busy:] = table[:, :1]  # idle lanes must not hold what is slow to compute with
-
-    tables = np.reshape(memories, (busy, -1)), np.reshape(observers, (-1, DUE + 1))
-    rounds = min(kernel.steps_per_call, *mosts)
-    rounds = walk(kernel.code, lanes, *tables, rounds, groups[0].has_list or None)
-    if wrong := int(lanes.stops[WRONG]):
-        kernel.explain(lanes.before[:, (wrong & -wrong).bit_length() - 1])
-    if not np.isfinite(lanes.reals[SUMS:, :busy]).all():
-        raise InputError("an observable or a holding time is too large for a double")
-    kernel.check_growth(lanes.counts[:, :busy].T)
-    used = iter(tables[1][:, USED].tolist())
-    spans = zip(groups, pairwise(ends), strict=True)
-    return [group.leave(table[:, first:end], rounds, used) for group, (first, end) in spans]
-
+# The replica.
 
 SOLO_EVENTS = 2**26
 """The events that the first walker makes alone. From then on the walkers double with the events."""
@@ -424,7 +568,7 @@ _REALS = 4
 
 
 class DirectWalker:
-    """A `Walker` and a `WalkerGroup`. Event e belongs to walker e mod their number."""
+    """A `Walker` and its clones. Event e belongs to walker e mod their number."""
 
     version = VERSION
 
@@ -435,11 +579,11 @@ class DirectWalker:
         self.has_list = isinstance(memory, Pool)
         self._histograms, variables = Histograms(model), len(model.variables)
         # The first log feeds the histograms, and the second a history.
-        self._logs = [Log(variables) for _ in range(1 + isinstance(memory, History))]
-        self._sums = slice(_REALS + SUMS, _REALS + SUMS + BLOCK_TERMS + len(model.averaged))
+        self._logs = [_Log(variables) for _ in range(1 + isinstance(memory, History))]
+        self._sums = slice(_REALS + SUMS, _REALS + len(kernel.lanes.reals))
         self._records = np.zeros((self._sums.stop + variables, 1))
         self.events = self.absorptions = self._rounds = self._turn = self._block_events = 0
-        self._choose_strides(0)
+        self._choose_strides(0.0, 0)
 
     @classmethod
     def begin(cls, model: Model, kernel: Kernel, options: WalkOptions, origin: Origin) -> Self:
@@ -450,10 +594,10 @@ class DirectWalker:
         memory: History | Pool
         if options.list_size is None:
             weights = origin.weights if remembers else np.array([1 / rate])
-            memory = History.begin(states, weights, _spawn_generator(origin.generator))
+            memory = History.begin(states, weights, spawned(origin.generator))
         else:
-            chosen = pools.inherited(options, origin.weights, 1, 1, 1)[0] if remembers else [0]
-            memory = pools.new_pool(options, states[chosen].astype(np.uint64), rate, 1)
+            chosen = inherited(options, origin.weights, 1, 1, 1)[0] if remembers else [0]
+            memory = new_pool(options, states[chosen].astype(np.uint64), rate, 1)
         walker = cls(model, kernel, options, memory)
         walker._records[:_REALS, 0] = origin.generator.view(np.float64)
         walker._records[walker._sums.stop :, 0] = here
@@ -470,7 +614,7 @@ class DirectWalker:
             memory = History.restore(model, own.under("history"))
         else:
             rows = living_states(model, state, "pool/rows", np.uint64).astype(np.uint64)
-            memory = pools.restore_pool(options, state, rows)
+            memory = restore_pool(options, state, rows)
         walker = cls(model, kernel, options, memory)
         counts = living_states(model, own, "walkers")
         count, records = len(counts), np.zeros((len(walker._records), len(counts)))
@@ -497,14 +641,13 @@ class DirectWalker:
             "sums": records[self._sums].T.copy(),
             "walkers": records[self._sums.stop :].T.astype(np.int64, order="C"),
             "counters": np.array([*counters, self._block_events]),
-            **{f"bins/{key}": array for key, array in self._histograms.state().items()},
+            **under("bins", self._histograms.state()),
         }
         for number, log in enumerate(self._logs):
-            own |= {f"log{number}/{key}": array for key, array in log.state().items()}
+            own |= under(f"log{number}", log.state())
         if isinstance(self._memory, History):
-            own |= {f"history/{key}": array for key, array in self._memory.state().items()}
-        listed = pools.pool_state(self._memory) if isinstance(self._memory, Pool) else {}
-        return {f"direct/{key}": array for key, array in own.items()} | listed
+            return under("direct", own | under("history", self._memory.state()))
+        return under("direct", own) | pool_state(self._memory)
 
     @property
     def clones(self) -> int:
@@ -524,15 +667,21 @@ class DirectWalker:
         return self.kernel.lanes.counts.shape[1] if isinstance(self._memory, History) else 1
 
     def walk(self, events: int) -> int:
-        return walk_side_by_side([self.request(events)])[0]
+        return _walk_side_by_side([self.request(events)])[0]
 
-    def sums(self) -> Floats:
-        sums = self._records[self._sums]
-        return sums[:, 0].copy() if sums.shape[1] == 1 else sums.cumsum(axis=1)[:, -1]
+    def sums(self) -> Sums:
+        return OpenSums.of(self._records[self._sums].cumsum(axis=1)[:, -1]).copied()
+
+    def origin(self) -> Origin:
+        """Where the first walker stands, and what its history holds."""
+        assert isinstance(self._memory, History)
+        first = self._records[:, 0].copy()
+        here = first[self._sums.stop :].astype(np.int64)
+        return Origin(first[:_REALS].view(np.uint64), here, *self.remembered())
 
     def end_block(self, keep: float) -> None:
-        sums, walkers = self._records[self._sums], self.clones
-        absorptions = int(sum(sums[ABSORPTIONS].tolist()))
+        sums, walkers = self.sums(), self.clones
+        absorptions = int(sums.absorptions)
         if isinstance(self._memory, History):
             seen = self._logs[1].taken()
             self._memory.add(seen)
@@ -543,12 +692,12 @@ class DirectWalker:
                 self._remember_start(_VISITS_FOR_THE_START / slowest)
             self._memory.fade(keep, self.absorptions + absorptions)
         self.absorptions += absorptions
-        self._choose_strides(absorptions)
-        sums[:] = self._block_events = 0
+        self._choose_strides(float(sums.time), absorptions)
+        self._records[self._sums] = self._block_events = 0
         if self.events >= SOLO_EVENTS * walkers and 2 * walkers <= self._most_walkers:
             clones = self._records.copy()
             for clone in clones.T:
-                clone[:_REALS] = _spawn_generator(clone[:_REALS].view(np.uint64)).view(np.float64)
+                clone[:_REALS] = spawned(clone[:_REALS].view(np.uint64)).view(np.float64)
             self._records = np.hstack([self._records, clones])
 
     def histograms(self) -> dict[str, Bins]:
@@ -577,22 +726,22 @@ class DirectWalker:
         assert isinstance(self._memory, History)
         self._memory.add(np.array([[weight, *self._start]]))
 
-    def _choose_strides(self, absorptions: int) -> None:
+    def _choose_strides(self, time: float, absorptions: int) -> None:
         events, logs = self._block_events, self._logs
-        time = float(self.sums()[TIME])
-        self._records[_REALS + LOW] = slow_rate(events, time, len(self._start))
-        logs[0].shift = for_histograms(events, len(self._histograms))
+        self._records[_REALS + LOW] = _slow_rate(events, time, len(self._start))
+        logs[0].shift = _histograms_shift(events, len(self._histograms))
         for log in logs[1:]:
-            log.shift = for_the_memory(events, absorptions, len(self._start))
+            log.shift = _memory_shift(events, absorptions, len(self._start))
 
-    def request(self, events: int) -> Request:
+    def request(self, events: int) -> "_Request":
         """The most that one call of the kernel can do without passing `events`."""
         walkers = self.clones
         if self._turn or events < walkers:
-            return Request(self, min(events, walkers - self._turn), 1)
-        return Request(self, walkers, events // walkers)
+            return _Request(self, min(events, walkers - self._turn), 1)
+        return _Request(self, walkers, events // walkers)
 
     def enter(self, table: Floats, count: int, memories: list[int], observers: list[int]) -> None:
+        """Put so many walkers into the next free lanes, and add to the kernel's two tables."""
         memory, first = self._memory, len(memories) // _MEMORY_COLUMNS
         records = self._records[:, self._turn : self._turn + count]
         table[: len(records), first : first + count] = records
@@ -606,6 +755,7 @@ class DirectWalker:
             observers += log.address, log.used, log.room, 0
 
     def leave(self, lanes: Floats, rounds: int, used: Iterator[int]) -> int:
+        """Take back the walkers after so many rounds, and return the events made."""
         records = lanes[: len(self._records)]
         made = records.shape[1] * rounds
         self._records[:, self._turn : self._turn + records.shape[1]] = records
@@ -620,6 +770,52 @@ class DirectWalker:
         return made
 
 
-def _spawn_generator(words: Words) -> Words:
-    """An independent generator."""
-    return seeded(np.random.SeedSequence(words.tolist()))
+class _Request(NamedTuple):
+    """What a replica asks of one call: lanes for so many walkers, and the most rounds to make."""
+
+    replica: DirectWalker
+    walkers: int
+    rounds: int
+
+
+def walk_together(walkers: Sequence[Walker], events: Sequence[int]) -> list[int]:
+    """Make up to so many events in each of a point's replicas, filling the lanes with them."""
+    made: dict[int, int] = {}
+    batches: list[dict[int, _Request]] = []
+    free = 0
+    for index, (walker, most) in enumerate(zip(walkers, events, strict=True)):
+        if not isinstance(walker, DirectWalker):  # another engine has taken it over
+            made[index] = walker.walk(most)
+            continue
+        request = walker.request(most)
+        if request.walkers > free:
+            batches.append({})
+            free = walker.kernel.lanes.counts.shape[1]
+        batches[-1][index], free = request, free - request.walkers
+    for batch in batches:
+        made.update(zip(batch, _walk_side_by_side(list(batch.values())), strict=True))
+    return [made[index] for index in range(len(walkers))]
+
+
+def _walk_side_by_side(requests: Sequence[_Request]) -> list[int]:
+    """One call of the kernel, for walkers that fit its lanes. Returns each replica's events."""
+    replicas, counts, mosts = zip(*requests, strict=True)
+    kernel, ends = replicas[0].kernel, list(accumulate(counts, initial=0))
+    lanes, table, busy = kernel.lanes, kernel.lanes.table, ends[-1]
+    memories: list[int] = []
+    observers: list[int] = []
+    for replica, count in zip(replicas, counts, strict=True):
+        replica.enter(table, count, memories, observers)
+    table[:, busy:] = table[:, :1]  # idle lanes must not hold what is slow to compute with
+
+    tables = np.reshape(memories, (busy, -1)), np.reshape(observers, (-1, DUE + 1))
+    rounds = min(kernel.steps_per_call, *mosts)
+    rounds = _walk(kernel.code, lanes, *tables, rounds, replicas[0].has_list or None)
+    if wrong := int(lanes.stops[WRONG]):
+        kernel.explain(lanes.before[:, (wrong & -wrong).bit_length() - 1])
+    if not np.isfinite(lanes.reals[SUMS:, :busy]).all():
+        raise InputError("an observable or a holding time is too large for a double")
+    kernel.check_growth(lanes.counts[:, :busy].T)
+    used = iter(tables[1][:, USED].tolist())
+    spans = zip(replicas, pairwise(ends), strict=True)
+    return [replica.leave(table[:, first:end], rounds, used) for replica, (first, end) in spans]

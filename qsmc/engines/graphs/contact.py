@@ -12,7 +12,8 @@ from numpy import uint64
 
 from qsmc.arrays import Floats, Words
 from qsmc.compiling import inline
-from qsmc.engines.graphs.census import CACHED_SITES, TIMED, Attempt, Census, Readout, entry
+from qsmc.engines.configurations import entry
+from qsmc.engines.graphs.attempts import CACHED_SITES, TIMED, Attempt, Readout, Status
 from qsmc.engines.graphs.lists import INERT, Lists, new_lists
 from qsmc.engines.random import Generator, exponential, raw
 from qsmc.intrinsics import choose, scaled
@@ -75,6 +76,7 @@ def lay_out(model: GraphModel) -> tuple[Sites, float, Floats]:
 
 def build(model: GraphModel, readout: Readout, layout: tuple[Sites, float, Floats]) -> Contact:
     table, emptying, waits = layout
+    scratch = np.zeros((2, _PREFETCH_DEPTH), dtype=np.uint64)
     return Contact(
         now=background(model, counters_of(model)),
         lists=new_lists(np.array([0, model.size, 0]), 0, memo=1),
@@ -84,36 +86,35 @@ def build(model: GraphModel, readout: Readout, layout: tuple[Sites, float, Float
         degree=uint64(model.site_rates.degrees[0]),
         emptying=uint64(min(int(2.0**64 * emptying), 2**64 - 1)),
         waits=waits,
-        scratch=np.zeros((2, _PREFETCH_DEPTH), dtype=np.uint64)
-        if model.size > CACHED_SITES
-        else None,
+        scratch=scratch if model.size > CACHED_SITES else None,
         changes=np.zeros(1, dtype=np.uint32),
     )
 
 
 @inline
-def census(machine: Contact) -> Census:
+def status_of(machine: Contact) -> Status:
     """Its own part is the population an attempt ago, and how many attempts are prefetched."""
     n = machine.lists.ends[_OCCUPIED] - ONE
-    return n, machine.waits[n], (uint64(machine.lists.memo[0]), 0)
+    return Status(n, machine.waits[n], (uint64(machine.lists.memo[0]), np.int64(0)))
 
 
 @inline
-def goes_on(machine: Contact, census: Census) -> bool:
-    return census[0] != 0
+def goes_on(machine: Contact, status: Status) -> bool:
+    return status.population != 0
 
 
 @inline
-def store(machine: Contact, census: Census) -> None:
-    n, machine.lists.memo[0] = census[0], census[2][0]
+def write_back(machine: Contact, status: Status) -> None:
+    n, machine.lists.memo[0] = status.population, status.own[0]
     machine.lists.ends[_OCCUPIED] = n + ONE
     machine.now.counts[0], machine.now.counts[1] = machine.sites - n, n
 
 
 @inline
 def settle(machine: Contact) -> None:
-    n, wait, (earlier, _) = census(machine)
-    store(machine, (n, wait, (earlier if n <= earlier + ONE <= n + uint64(2) else n, 0)))
+    n, wait, (earlier, prefetched) = status_of(machine)
+    earlier = earlier if n <= earlier + ONE <= n + uint64(2) else n
+    write_back(machine, Status(n, wait, (earlier, prefetched)))
 
 
 @inline
@@ -126,10 +127,10 @@ def set_state(machine: Contact, site: uint64, state: uint64) -> None:
 
 @inline
 def _draw_attempt(
-    machine: Contact, scratch: Words | None, census: Census, generator: Generator
+    machine: Contact, scratch: Words | None, status: Status, generator: Generator
 ) -> tuple[uint64, uint64, uint64, Generator]:
     """A slot, a direction, and a fraction for the choice between emptying and spreading."""
-    n, earlier = census[0], census[2][0]
+    n, earlier = status.population, status.own[0]
     # A slot drawn from a bound on n need not wait for the last attempt's outcome, so the processor
     # overlaps the two. Drawing again when it is past the end leaves every slot equally likely.
     bits, generator = raw(generator)
@@ -142,10 +143,10 @@ def _draw_attempt(
 
 
 @inline
-def attempt(machine: Contact, census: Census, generator: Generator, clock: int) -> Attempt:
-    n, slots, states = census[0], machine.lists.slots[1:], machine.now.states
-    prefetched = _prefetch(machine, machine.scratch, census, generator, clock)
-    slot, direction, rest, generator = _draw_attempt(machine, machine.scratch, census, generator)
+def attempt(machine: Contact, status: Status, generator: Generator, clock: int) -> Attempt:
+    n, slots, states = status.population, machine.lists.slots[1:], machine.now.states
+    prefetched = _prefetch(machine, machine.scratch, status, generator, clock)
+    slot, direction, rest, generator = _draw_attempt(machine, machine.scratch, status, generator)
     empties = rest < machine.emptying
 
     site = uint64(slots[slot])
@@ -156,13 +157,13 @@ def attempt(machine: Contact, census: Census, generator: Generator, clock: int) 
     states[changed] = spreads
     slots[choose(empties, slot, n)] = choose(empties, slots[n - ONE], target)
     after = n - emptied + filled
-    census = after, machine.waits[after], (n, prefetched - 1)
-    return filled | emptied, entry(changed, emptied), census, generator
+    status = Status(after, machine.waits[after], (n, prefetched - 1))
+    return filled | emptied, entry(changed, emptied), status, generator
 
 
 @inline
 def _prefetch(
-    machine: Contact, scratch: Words | None, census: Census, generator: Generator, clock: int
+    machine: Contact, scratch: Words | None, status: Status, generator: Generator, clock: int
 ) -> int:
     """Fetch into the cache what the next attempts will need, and return how many that serves.
 
@@ -171,14 +172,14 @@ def _prefetch(
     """
     if scratch is None:
         return 1
-    if census[2][1] or census[0] < _LEAST_POPULATION:
-        return census[2][1] or 32 * _PREFETCH_DEPTH
+    if status.own[1] or status.population < _LEAST_POPULATION:
+        return status.own[1] or 32 * _PREFETCH_DEPTH
     states = machine.now.states
     for step in range(_PREFETCH_DEPTH):
         if step and clock == TIMED:
             _, generator = exponential(generator)
         scratch[0, step], scratch[1, step], _rest, generator = _draw_attempt(
-            machine, scratch, census, generator
+            machine, scratch, status, generator
         )
     for step in range(_PREFETCH_DEPTH):
         scratch[0, step] = machine.lists.slots[ONE + scratch[0, step]]

@@ -2,7 +2,8 @@
 
 It is thinning, cut down to two states and to rates that follow from a site's degree. An attempt
 picks an occupied site, and empties it or tries one neighbour; what is left of its tier's bound does
-nothing. The outcome is a coin toss, so no branch depends on it.
+nothing. The outcome is a coin toss, so no branch depends on it. It is worth having where
+few sites are occupied, which general thinning handles about two thirds as fast.
 """
 
 from typing import Any, NamedTuple
@@ -13,22 +14,27 @@ from numpy.typing import NDArray
 
 from qsmc.arrays import Floats, Ints, Words
 from qsmc.compiling import inline
+from qsmc.engines.configurations import entry
 from qsmc.engines.graphs import contact
-from qsmc.engines.graphs.census import TIMED, Attempt, Census, Readout, entry
-from qsmc.engines.graphs.lists import FIRST_TIER, Lists, new_lists, tier_bounds
-from qsmc.engines.graphs.prefetch import (
+from qsmc.engines.graphs.attempts import Attempt, Readout, Status
+from qsmc.engines.graphs.lists import (
     FEW_SITES,
+    FIRST_TIER,
     MOST_PLANNED,
+    Lists,
     Tiers,
     depth_for,
+    draw_plans,
     int_bounds_of,
     lookahead_of,
+    new_lists,
+    new_plans,
     new_tiers,
-    pick_slot,
     refresh_tiers,
     stored_depth,
+    tier_bounds,
 )
-from qsmc.engines.random import Generator, exponential, raw
+from qsmc.engines.random import Generator, raw
 from qsmc.intrinsics import choose, opaque, scaled, split
 from qsmc.models.graphs.configuration import (
     ONE,
@@ -40,12 +46,6 @@ from qsmc.models.graphs.configuration import (
 )
 from qsmc.models.graphs.model import GraphModel
 from qsmc.models.graphs.structure import Sites
-
-_PLAN = np.dtype(
-    [("excess", np.float64)]
-    + [(name, np.uint32) for name in ("slot", "site", "target", "list", "home", "empties")],
-    align=True,
-)
 
 
 class Table(NamedTuple):
@@ -117,41 +117,35 @@ def lay_out(model: GraphModel) -> Table:
 
 def build(model: GraphModel, readout: Readout, table: Table) -> ContactNetwork:
     lists = new_lists(table.room, model.size, memo=len(table.room))._replace(homes=table.homes)
-    now, plans = background(model, counters_of(model)), np.zeros(MOST_PLANNED, dtype=_PLAN)
-    return ContactNetwork(
-        now, lists, readout, np.zeros(1, np.uint32), table, new_tiers(lists), plans
-    )
+    now, changes = background(model, counters_of(model)), np.zeros(1, np.uint32)
+    plans = new_plans(("home", np.uint32), ("empties", np.uint32))
+    return ContactNetwork(now, lists, readout, changes, table, new_tiers(lists), plans)
 
 
 @inline
-def census(machine: ContactNetwork) -> Census:
+def status_of(machine: ContactNetwork) -> Status:
     lists, int_bounds = machine.lists, machine.table.int_bounds
     if stored_depth(lists) > ONE:
         lookahead = lookahead_of(lists, int_bounds, machine.tiers)
     else:  # without plans, `tiers` is not kept up to date
         total, at = ZERO, FIRST_TIER
         while at < uint64(len(int_bounds)):
-            total, at = (
-                total + (lists.ends[at] - lists.firsts[at]) * int_bounds[at],
-                opaque(at + ONE),
-            )
+            total += (lists.ends[at] - lists.firsts[at]) * int_bounds[at]
+            at = opaque(at + ONE)
         lookahead = total, ONE, ZERO, ZERO
-    return (
-        uint64(machine.now.counts[1]),
-        1 / (machine.table.unit * np.int64(lookahead[0])),
-        lookahead,
-    )
+    wait = 1 / (machine.table.unit * np.int64(lookahead[0]))
+    return Status(uint64(machine.now.counts[1]), wait, lookahead)
 
 
 @inline
-def goes_on(machine: ContactNetwork, census: Census) -> bool:
-    return census[0] != 0
+def goes_on(machine: ContactNetwork, status: Status) -> bool:
+    return status.population != 0
 
 
 @inline
-def store(machine: ContactNetwork, census: Census) -> None:
-    machine.now.counts[0] = len(machine.table.homes) - np.int64(census[0])
-    machine.now.counts[1] = census[0]
+def write_back(machine: ContactNetwork, status: Status) -> None:
+    machine.now.counts[0] = len(machine.table.homes) - np.int64(status.population)
+    machine.now.counts[1] = status.population
 
 
 @inline
@@ -204,23 +198,14 @@ def _target(table: Table, site: uint64, excess: float) -> uint64:
 
 
 @inline
-def _plan(
-    machine: ContactNetwork, total: uint64, count: uint64, generator: Generator, clock: int
-) -> None:
-    table, plans = machine.table, machine.plans
-    for step in range(count):
-        if step and clock == TIMED:
-            _, generator = exponential(generator)
-        plan, (bits, generator) = plans[step], raw(generator)
-        at, slot, fraction, _spare = pick_slot(machine.tiers, total, bits)
-        plan.list, plan.slot, plan.site = at, slot, machine.lists.slots[slot]
-        plan.excess = _excess(table, at, fraction)
+def _complete_plans(table: Table, states: Bytes, plans: NDArray[Any], count: uint64) -> None:
     for step in range(count):
         plan = plans[opaque(step)]
-        plan.target, plan.empties = _target(table, uint64(plan.site), plan.excess), plan.excess < 0
+        excess = _excess(table, uint64(plan.list), plan.fraction)
+        plan.target, plan.empties = _target(table, uint64(plan.site), excess), excess < 0
     for step in range(count):  # the state is read only to bring it into the cache
         plan = plans[opaque(step)]
-        plan.home, plan.excess = table.homes[plan.target], machine.now.states[plan.target]
+        plan.home, plan.spare = table.homes[plan.target], states[plan.target]
 
 
 @inline
@@ -234,14 +219,11 @@ def _change(
     emptied: uint64,
     filled: uint64,
 ) -> None:
-    """Empty or fill the target, or do neither, without a branch. `emptied` and `filled` are 0 or
-    1."""
+    """Empty or fill the target, or neither, without a branch. `emptied` and `filled` are 0 or 1."""
     end, change = lists.ends[home], filled - emptied  # it wraps around, and so subtracts
     states[target] += change
-    slot, moved = (
-        choose(emptied != 0, slot, end),
-        choose(emptied != 0, lists.slots[end - ONE], target),
-    )
+    slot = choose(emptied != 0, slot, end)
+    moved = choose(emptied != 0, lists.slots[end - ONE], target)
     lists.slots[slot] = moved
     if places is not None:
         places[choose(change != 0, moved, uint64(len(places) - 1))] = slot
@@ -250,43 +232,44 @@ def _change(
 
 @inline
 def _attempt_unplanned(
-    machine: ContactNetwork, census: Census, bits: uint64
-) -> tuple[uint64, uint64, Census]:
+    machine: ContactNetwork, status: Status, bits: uint64
+) -> tuple[uint64, uint64, Status]:
     now, lists, _, _, table, tiers, _, _ = machine
-    total = census[2][0]
+    total = status.own[0]
     point, at, running, lighter = scaled(bits, total)[0], FIRST_TIER, ZERO, FIRST_TIER
     while lighter + ONE < uint64(len(table.int_bounds)):
         running += (lists.ends[lighter] - lists.firsts[lighter]) * table.int_bounds[lighter]
         at, lighter = at + uint64(point >= running), opaque(lighter + ONE)
     place, fraction = scaled(split(bits)[0], lists.ends[at] - lists.firsts[at])
     slot, excess = lists.firsts[at] + place, _excess(table, at, fraction)
-    target = _target(table, uint64(lists.slots[slot]), excess)
+    target: uint64 = _target(table, uint64(lists.slots[slot]), excess)
     home = uint64(table.homes[target])
     emptied, filled = uint64(excess < 0), ONE - now.states[target]
     _change(now.states, lists, machine.places, slot, target, home, emptied, filled)
-    n, depth = census[0] + filled - emptied, ONE
+    n, depth = status.population + filled - emptied, ONE
     total += (filled - emptied) * table.int_bounds[home]
     if n >= uint64(2 * FEW_SITES) and _may_plan(machine.places):
         refresh_tiers(lists, table.int_bounds, tiers, ONE)  # forget the old nominal lengths
         depth = depth_for(np.int64(n))
         total = refresh_tiers(lists, table.int_bounds, tiers, depth)
-    census = n, 1 / (table.unit * np.int64(total)), (total, depth, ZERO, ZERO)
-    return filled | emptied, entry(target, emptied), census
+    status = Status(n, 1 / (table.unit * np.int64(total)), (total, depth, ZERO, ZERO))
+    return filled | emptied, entry(target, emptied), status
 
 
 @inline
-def attempt(machine: ContactNetwork, census: Census, generator: Generator, clock: int) -> Attempt:
+def attempt(machine: ContactNetwork, status: Status, generator: Generator, clock: int) -> Attempt:
     now, lists, _, _, table, tiers, plans, _ = machine
-    n, wait, (total, depth, used, made) = census
+    n, wait, (total, depth, used, made) = status
     bits, after = raw(generator)
     if depth == ONE or not _may_plan(machine.places):
-        count, change, census = _attempt_unplanned(machine, census, bits)
-        return count, change, census, after
+        count, change, status = _attempt_unplanned(machine, status, bits)
+        return count, change, status, after
     plan = plans[used & uint64(MOST_PLANNED - 1)]
     is_listed = uint64(plan.slot < lists.ends[plan.list])
     if opaque(uint64(used == made) | is_listed & uint64(lists.slots[plan.slot] != plan.site)):
         made, used, plan = min(made + made + uint64(4), depth), ZERO, plans[0]
-        _plan(machine, total, made, generator, clock)
+        draw_plans(machine, total, made, generator, clock)
+        _complete_plans(table, now.states, plans, made)
         is_listed = uint64(plan.slot < lists.ends[plan.list])
     target, home = uint64(plan.target), uint64(plan.home)
     emptied, filled = is_listed & plan.empties, is_listed & ~uint64(now.states[target])
@@ -296,4 +279,5 @@ def attempt(machine: ContactNetwork, census: Census, generator: Generator, clock
         depth = depth_for(np.int64(n))
         total, used = refresh_tiers(lists, table.int_bounds, tiers, depth), made
         wait = 1 / (table.unit * np.int64(total))
-    return filled | emptied, entry(target, emptied), (n, wait, (total, depth, used, made)), after
+    status = Status(n, wait, (total, depth, used, made))
+    return filled | emptied, entry(target, emptied), status, after

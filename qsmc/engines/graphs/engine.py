@@ -1,10 +1,9 @@
 """The record of the engine for lattices and networks."""
 
 from qsmc.arrays import Floats, Words
-from qsmc.engines.graphs.process import GraphProcess
+from qsmc.engines.graphs.machines import VERSION
+from qsmc.engines.graphs.process import GraphProcess, GraphTrials
 from qsmc.engines.graphs.splitter import GraphSplitter
-from qsmc.engines.graphs.system import VERSION
-from qsmc.engines.graphs.trials import GraphTrials
 from qsmc.engines.graphs.walker import GraphWalker
 from qsmc.engines.interface import Engine, Origin
 from qsmc.models.graphs.model import GraphModel
@@ -15,10 +14,12 @@ def _paths(model: GraphModel, times: Floats, generator: Words) -> GraphTrials:
 
 
 ENGINE = Engine(
+    variables_are_state=False,
+    lists_sites=True,
     process=GraphProcess,
     paths=_paths,
-    walker=lambda model, options, origin: GraphWalker.begin(model, options, origin),
-    trials=lambda model, times, origin: GraphTrials(model, times, origin),
+    walker=GraphWalker.begin,
+    trials=GraphTrials,
     splitter=GraphSplitter,
     restore_walker={VERSION: GraphWalker.restore},
     restore_trials={VERSION: GraphTrials.restore},

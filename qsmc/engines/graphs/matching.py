@@ -16,7 +16,17 @@ from numpy import uint64
 
 from qsmc.arrays import Floats, Ints, Words
 from qsmc.compiling import bare_kernel, inline
-from qsmc.engines.graphs.census import AVERAGED, Attempt, Census, Readout, entry, read
+from qsmc.engines.configurations import entry
+from qsmc.engines.graphs.attempts import (
+    AVERAGED,
+    Attempt,
+    Packed,
+    Readout,
+    Status,
+    flip,
+    new_packed,
+    read,
+)
 from qsmc.engines.graphs.lists import (
     FAULTY,
     FIRST_TIER,
@@ -28,7 +38,6 @@ from qsmc.engines.graphs.lists import (
     new_lists,
     tier_bounds,
 )
-from qsmc.engines.graphs.packing import Packed, flip, new_packed
 from qsmc.engines.random import Generator, raw
 from qsmc.intrinsics import choose, opaque, scaled, split
 from qsmc.models.bytecode import Program
@@ -61,8 +70,6 @@ from qsmc.models.graphs.rules import MAX_PATH
 from qsmc.models.graphs.structure import Sites
 from qsmc.models.program import evaluate_rows
 
-# The tiers of the machine that lists paths, and the room that each of them needs.
-
 UNKNOWN = 255
 _LOWEST, _EXPONENTS = -1074, 2100
 _TRIED_PROFILES, _TRIED_COUNTS = 32, 24
@@ -80,7 +87,7 @@ class PathTiers(NamedTuple):
     """`[row, column]`: a pattern that has moves, and the range of the paths of its length."""
 
 
-def tiers_of(model: GraphModel, moves: Moves, now: Configuration) -> PathTiers:
+def _tiers_of(model: GraphModel, moves: Moves, now: Configuration) -> PathTiers:
     """Tiers by pattern where all paths are alike, and otherwise by powers of two."""
     base, sites = int(moves.base), moves.paths.sites
     patterns = np.flatnonzero(np.diff(moves.firsts))
@@ -181,7 +188,7 @@ class Sequential(NamedTuple):
     """For each move: the same for it and the earlier ones of its pattern."""
 
 
-def sequential_of(moves: Moves, tiers: PathTiers) -> Sequential:
+def _sequential_of(moves: Moves, tiers: PathTiers) -> Sequential:
     firsts, counts, bounds = np.zeros(3, np.uint64), np.ones(3, np.uint64), np.zeros(3)
     chances, thresholds = np.zeros(len(tiers.homes)), np.zeros(len(moves.rows))
     spans = tiers.spans[: len(tiers.rates)]
@@ -205,7 +212,7 @@ def _fractions(shares: Floats) -> Words:
 
 
 @inline
-def try_paths(
+def _try_paths(
     table: Sequential, moves: Moves, states: Bytes, most: int, generator: Generator
 ) -> tuple[int, uint64, uint64, Generator]:
     """Up to `most` attempts, until one succeeds.
@@ -227,6 +234,8 @@ def try_paths(
             return made, path + ONE, move, generator
     return made, ZERO, ZERO, generator
 
+
+# The machine.
 
 _MOST_DOUBLINGS = 1500
 _CROWDED, _CREDIT_PER_EVENT, _CREDIT_PER_PATH = 24, 40, 4
@@ -267,10 +276,10 @@ class Matching(NamedTuple):
 def lay_out(model: GraphModel) -> Layout:
     counters, rules = counters_of(model), model.site_rates.active_rules
     moves = moves_of(model, counters)
-    tiers = tiers_of(model, moves, background(model, counters))
+    tiers = _tiers_of(model, moves, background(model, counters))
     incidence = incidence_of(model.graph, lengths_of(model))
     reaches_paths = any(len(rule.before) > 1 and not rule.is_constant for rule in rules)
-    return Layout(moves, counters, incidence, tiers, sequential_of(moves, tiers), reaches_paths)
+    return Layout(moves, counters, incidence, tiers, _sequential_of(moves, tiers), reaches_paths)
 
 
 def build(model: GraphModel, readout: Readout, layout: Layout) -> Matching:
@@ -334,7 +343,7 @@ def _home(
 
 
 @inline
-def census(machine: Matching) -> Census:
+def status_of(machine: Matching) -> Status:
     """Its own part is the rate of attempts."""
     lists, total = machine.lists, machine.layout.sequential.total
     if not lists.stale[0]:
@@ -344,16 +353,16 @@ def census(machine: Matching) -> Census:
             total += np.int64(lists.ends[at] - lists.firsts[at]) * machine.bounds[tier]
             machine.cumulative[tier] = total
     n, wait = read(machine.readout, machine.now, total)
-    return n, wait, total
+    return Status(n, wait, total)
 
 
 @inline
-def goes_on(machine: Matching, census: Census) -> bool:
-    return census[1] < math.inf
+def goes_on(machine: Matching, status: Status) -> bool:
+    return status.wait < math.inf
 
 
 @inline
-def store(machine: Matching, census: Census) -> None:
+def write_back(machine: Matching, status: Status) -> None:
     """Nothing is kept in registers."""
 
 
@@ -442,7 +451,7 @@ def _most_credit(moves: Moves) -> int:
 def _draw_at_random(machine: Matching, most: int, generator: Generator) -> tuple[int, Generator]:
     """Up to `most` attempts, until one succeeds. Returns how many were made."""
     now, layout, memo = machine.now, machine.layout, machine.lists.memo
-    made, due, chosen, generator = try_paths(
+    made, due, chosen, generator = _try_paths(
         layout.sequential, layout.moves, now.states, most, generator
     )
     memo[_DUE_PATH], memo[_DUE_MOVE] = due, chosen
@@ -454,14 +463,14 @@ def _draw_at_random(machine: Matching, most: int, generator: Generator) -> tuple
 
 
 @inline
-def attempt(machine: Matching, before: Census, generator: Generator, clock: int) -> Attempt:
+def attempt(machine: Matching, before: Status, generator: Generator, clock: int) -> Attempt:
     now, lists, moves = machine.now, machine.lists, machine.layout.moves
     memo = lists.memo
     if not memo[_DUE_PATH]:
         if lists.stale[0]:
             _, generator = _draw_at_random(machine, 1, generator)
         else:
-            generator = _draw_listed(machine, before[2], generator)
+            generator = _draw_listed(machine, before.own, generator)
     count = ZERO
     if memo[_DUE_PATH]:
         path, row = uint64(memo[_DUE_PATH] - 1), moves.rows[uint64(memo[_DUE_MOVE])]
@@ -470,12 +479,12 @@ def attempt(machine: Matching, before: Census, generator: Generator, clock: int)
             machine.changes[count] = entry(site, uint64(now.states[site]))
             set_state(machine, site, uint64(row[AFTER + 2 * change + 1]))
             count = opaque(count + ONE)
-    n, wait, total = census(machine)
+    n, wait, total = status_of(machine)
     if clock == AVERAGED and lists.stale[0] and wait < math.inf:
         # The attempts up to the next event are drawn now, so that the visit is tallied once.
         made, generator = _draw_at_random(machine, memo[_CREDIT], generator)
         wait *= made
         if not memo[_DUE_PATH]:
-            _, more, total = census(machine)
+            _, more, total = status_of(machine)
             wait += more
-    return count, uint64(machine.changes[0]), (n, wait, total), generator
+    return count, uint64(machine.changes[0]), Status(n, wait, total), generator

@@ -11,12 +11,10 @@ import numpy as np
 from qsmc.arrays import Arrays, Ints, Words
 from qsmc.compiling import bare_kernel, inline
 from qsmc.engines import trees
-from qsmc.engines.configurations import are_distinct_entries, are_entries
+from qsmc.engines.configurations import are_entries, site_and_state
 from qsmc.engines.graphs import machines
-from qsmc.engines.graphs.census import COUNTED, site_and_state, term
-from qsmc.engines.graphs.machines import Machine
-from qsmc.engines.graphs.system import System
-from qsmc.engines.interface import BLOCK_TERMS, TIME
+from qsmc.engines.graphs.attempts import COUNTED, term
+from qsmc.engines.graphs.machines import Machine, System
 from qsmc.engines.random import load, store
 from qsmc.engines.trees import COUNTDOWN, DEPTH, LOGGED, MARK, SKIPPED, THRESHOLD, Tree
 from qsmc.models.bytecode import Program
@@ -27,7 +25,7 @@ from qsmc.models.graphs.structure import Sites
 from qsmc.models.levels import checked_level
 from qsmc.models.program import evaluate, evaluate_apart
 from qsmc.row_index import padded, room_for
-from qsmc.tallies.schema import Stored
+from qsmc.tallies.schema import Stored, under
 
 
 class GraphSplitter:
@@ -50,7 +48,7 @@ class GraphSplitter:
         )
         if math.isnan(wait):
             system.explain()
-        system.check_terms(tree.sums[BLOCK_TERMS:])
+        system.check_terms(tree.block.terms)
         return made, wait == math.inf
 
     def level(self) -> float:
@@ -67,25 +65,16 @@ class GraphSplitter:
         self._system.place(configuration)
         self._written = 0
 
-    def checked(self, state: Stored, key: str, configuration: Ints) -> Ints:
-        state.require(are_distinct_entries(self._model, configuration), key)
-        return configuration
-
     def state(self, tree: Tree) -> Arrays:
-        system = {f"system/{key}": array for key, array in self._system.state().items()}
-        changes = self._journal[: self._written].copy()
+        system, changes = (
+            under("system", self._system.state()),
+            self._journal[: self._written].copy(),
+        )
         return system | {"generator": self._generator.copy(), "changes": changes}
 
     def restore(self, tree: Tree, state: Stored) -> None:
-        if "journal" in state:
-            # An earlier layout, for two states only. A word holds a site in its low half, and in
-            # its high half the slot that the site left, or 0 if it was vacant.
-            self._system.place(self.checked(state, "sites", state.ints("sites", None)))
-            words = state.array("journal", np.uint64, (None,), 0, 2**64 - 1)
-            journal = machines.entries_of(words & 2**32 - 1, (words >> 32 > 0).astype(np.uint64))
-        else:
-            self._system.restore(state.under("system"))
-            journal = state.array("changes", np.uint32, (None,), 0, 2**32 - 1)
+        self._system.restore(state.under("system"))
+        journal = state.array("changes", np.uint32, (None,), 0, 2**32 - 1)
         marks = tree.frames[: tree.ints[DEPTH], MARK]
         state.require(np.diff([0, *marks, len(journal)]) >= 0, "changes")
         state.require(are_entries(self._model, journal), "changes")
@@ -114,67 +103,63 @@ def _walk(
     entering: bool,
 ) -> tuple[int, int, float]:
     """Returns the events made, the length of the journal and the mean wait."""
-    generator, own, census = load(words), load(tree.words), machines.census(machine)
+    generator, own, status = load(words), load(tree.words), machines.status_of(machine)
     depth, logged, skipped = tree.ints[DEPTH], tree.ints[LOGGED], tree.ints[SKIPPED]
     threshold, countdown = tree.ints[THRESHOLD], tree.reals[COUNTDOWN]
-    made, work, before, now = 0, 0, 0 if entering else trees.MOST_HEIGHT, machine.now
-    while not math.isnan(census[1]):
-        level = _level_of(machine, program, tree, census[0])
-        if census[1] == math.inf or tree.heights[level] < threshold:
+    made, work, before = 0, 0, 0 if entering else trees.MOST_HEIGHT
+    now, block = machine.now, tree.block
+    while not math.isnan(status.wait):
+        level: np.uint64 = _level_of(machine, program, tree, status.population)
+        if status.wait == math.inf or tree.heights[level] < threshold:
             if not depth:
                 break
             for at in range(written - 1, tree.frames[depth - 1, MARK] - 1, -1):
                 machines.set_state(machine, *site_and_state(journal[at]))
                 written = at
             machines.settle(machine)
-            census = machines.census(machine)
+            status = machines.status_of(machine)
             depth, threshold, level = trees.next_walker(tree, depth)
         elif tree.heights[level] > before:
             tree.frames[depth, MARK] = written
             depth, threshold = trees.branch(tree, depth, threshold, before, level)
         is_full = logged == len(tree.log) or written + MAX_PATH > len(journal)
-        is_done = made >= events or work >= machines.ATTEMPTS_PER_CALL or not census[1] < math.inf
+        is_done = made >= events or work >= machines.ATTEMPTS_PER_CALL or not status.wait < math.inf
         if is_full or is_done or (not depth and (to_root or countdown < 0)):
             break
 
         # A visit is tallied once, with the time of all its attempts.
-        n, holding, changes = float(np.int64(census[0])), 0.0, ZERO
+        n, holding, changes = float(np.int64(status.population)), 0.0, ZERO
         for index in range(machine.readout.terms):
             tree.terms[index] = term(machine.readout, now, index)
         if not skipped:
             for variable in range(1, tree.log.shape[1]):
                 tree.log[logged, variable] = now.counts[variable]
-        while not changes and census[1] < math.inf:
-            holding, work = holding + census[1], work + 1
-            changes, journal[written], census, generator = machines.attempt(
-                machine, census, generator, COUNTED
+        while not changes and status.wait < math.inf:
+            holding, work = holding + status.wait, work + 1
+            changes, journal[written], status, generator = machines.attempt(
+                machine, status, generator, COUNTED
             )
-        machines.store(machine, census)
+        machines.write_back(machine, status)
         for further in range(1, changes):
             journal[written + further] = machine.changes[further]
         made, written = made + 1, written + np.int64(changes) * (depth > 0)
         before, time = tree.heights[level], tree.weights[level] * holding
         countdown -= 0.0 if depth else holding
         tree.visits[level] += 1
-        tree.sums[TIME] += time
-        tree.sums[BLOCK_TERMS] += time * n
-        tree.sums[BLOCK_TERMS + 1] += time * n * n
+        block.time[0] += time
+        block.terms[0] += time * n
+        block.terms[1] += time * n * n
         for index in range(machine.readout.terms):
-            tree.sums[BLOCK_TERMS + 2 + index] += time * tree.terms[index]
+            block.terms[2 + index] += time * tree.terms[index]
         if n == 1 and lone_exit_rate:
             trees.add_flux(tree, level, lone_exit_rate * holding)
-        if census[1] == math.inf:
-            trees.add_absorption(tree)
+        if status.wait == math.inf:
+            block.absorptions[0] += 1
             if not lone_exit_rate:  # an absorption is an unbiased draw of the flux
                 trees.add_flux(tree, level, 1.0)
-        if skipped:
-            skipped -= 1
-        else:
-            tree.log[logged, 0] = time
-            logged += 1
-            skipped, own = trees.next_skip(tree, own)
+        logged, skipped, own = trees.log_visit(tree, time, logged, skipped, own)
     tree.ints[DEPTH], tree.ints[LOGGED], tree.ints[SKIPPED] = depth, logged, skipped
     tree.ints[THRESHOLD], tree.reals[COUNTDOWN] = threshold, countdown
     store(words, generator)
     store(tree.words, own)
-    return made, written, census[1]
+    return made, written, status.wait

@@ -2,7 +2,7 @@
 
 An attempt picks a site, one of the rules that begin with its state, and an edge. Only then does it
 look at the neighbour, and if that does not match, only time passes. So a change touches no
-neighbour, and a hub costs no more than a leaf. Attempts are planned ahead: see `prefetch`.
+neighbour, and a hub costs no more than a leaf. Attempts are planned ahead: see `lists`.
 """
 
 import math
@@ -14,30 +14,30 @@ from numpy.typing import NDArray
 
 from qsmc.arrays import Floats, Ints, Words
 from qsmc.compiling import bare_kernel, inline
-from qsmc.engines.graphs.census import CACHED_SITES, TIMED, Attempt, Census, Readout, entry, read
+from qsmc.engines.configurations import entry
+from qsmc.engines.graphs.attempts import CACHED_SITES, Attempt, Readout, Status, read
 from qsmc.engines.graphs.lists import (
+    BOUND_BITS,
     FIRST_TIER,
     INERT,
+    MOST_PLANNED,
     UNLISTED,
     Lists,
-    move,
-    new_lists,
-    tier_bounds,
-)
-from qsmc.engines.graphs.prefetch import (
-    BOUND_BITS,
-    MOST_PLANNED,
     Lookahead,
     Tiers,
     depth_for,
+    draw_plans,
     int_bounds_of,
     lookahead_of,
+    move,
+    new_lists,
+    new_plans,
     new_tiers,
-    pick_slot,
     refresh_tiers,
     stored_depth,
+    tier_bounds,
 )
-from qsmc.engines.random import Generator, exponential, raw
+from qsmc.engines.random import Generator, raw
 from qsmc.intrinsics import choose, opaque, scaled
 from qsmc.models.graphs.configuration import (
     ONE,
@@ -50,8 +50,6 @@ from qsmc.models.graphs.configuration import (
 from qsmc.models.graphs.model import GraphModel
 from qsmc.models.graphs.rules import Rule
 from qsmc.models.graphs.structure import Sites
-
-# The tables of the thinning machine, and whether a model suits it.
 
 _ATTEMPTS_PER_EDGE = 16
 """The most attempts for each of its edges that a site may make, on average, between two changes
@@ -93,8 +91,7 @@ class Table(NamedTuple):
 
 
 def fits(model: GraphModel) -> bool:
-    """Whether the rules are simple enough, few attempts are wasted, and the rates fit
-    `BOUND_BITS`."""
+    """Whether the rules are simple enough, few attempts are wasted, and the rates fit a word."""
     rates, states = model.site_rates, len(model.states)
     rules = rates.active_rules
     if model.definition.pairs or not all(r.is_constant and len(r.before) < 3 for r in rules):
@@ -178,15 +175,6 @@ def _add_up(offsets: Sites, weights: Floats, shares: Floats) -> None:
             shares[edge] /= total
 
 
-__all__ = ["Thinning", "build", "fits", "lay_out"]
-
-_PLAN = np.dtype(
-    [("action", np.uint64), ("fraction", np.uint64)]
-    + [(name, np.uint32) for name in ("slot", "site", "target", "list")],
-    align=True,
-)
-
-
 class Thinning(NamedTuple):
     now: Configuration
     lists: Lists
@@ -201,10 +189,9 @@ def build(model: GraphModel, readout: Readout, table: Table) -> Thinning:
     lists = new_lists(table.room, model.size, memo=len(table.room))
     if table.homes[:: len(model.states)].any():
         _list_the_background(table, lists)
-    now, plans = background(model, counters_of(model)), np.zeros(MOST_PLANNED, dtype=_PLAN)
-    return Thinning(
-        now, lists, readout, np.zeros(2, dtype=np.uint32), table, new_tiers(lists), plans
-    )
+    now, changes = background(model, counters_of(model)), np.zeros(2, dtype=np.uint32)
+    plans = new_plans(("action", np.uint64))
+    return Thinning(now, lists, readout, changes, table, new_tiers(lists), plans)
 
 
 @bare_kernel
@@ -214,32 +201,31 @@ def _list_the_background(table: Table, lists: Lists) -> None:
 
 
 @inline
-def _census(readout: Readout, now: Configuration, unit: float, lookahead: Lookahead) -> Census:
+def _status(readout: Readout, now: Configuration, unit: float, lookahead: Lookahead) -> Status:
     n, wait = read(readout, now, unit * np.int64(lookahead[0]))
-    return n, wait, lookahead
+    return Status(n, wait, lookahead)
 
 
 @inline
-def census(machine: Thinning) -> Census:
+def status_of(machine: Thinning) -> Status:
     lookahead = lookahead_of(machine.lists, machine.table.int_bounds, machine.tiers)
-    return _census(machine.readout, machine.now, machine.table.unit, lookahead)
+    return _status(machine.readout, machine.now, machine.table.unit, lookahead)
 
 
 @inline
-def goes_on(machine: Thinning, census: Census) -> bool:
-    return census[1] < math.inf
+def goes_on(machine: Thinning, status: Status) -> bool:
+    return status.wait < math.inf
 
 
 @inline
-def store(machine: Thinning, census: Census) -> None:
-    """The census holds nothing that must be written back: unused plans are simply dropped."""
+def write_back(machine: Thinning, status: Status) -> None:
+    """The status holds nothing that must be written back: unused plans are simply dropped."""
 
 
 @inline
 def settle(machine: Thinning) -> None:
-    refresh_tiers(
-        machine.lists, machine.table.int_bounds, machine.tiers, stored_depth(machine.lists)
-    )
+    lists = machine.lists
+    refresh_tiers(lists, machine.table.int_bounds, machine.tiers, stored_depth(lists))
 
 
 @inline
@@ -267,8 +253,8 @@ def _field(action: uint64, byte: uint64) -> uint64:
 
 @inline
 def _pick_action(table: Table, now: Configuration, plan: Any) -> None:
-    """Until now, the plan's action has held the draw for it."""
-    site, fraction = uint64(plan.site), plan.action >> ONE
+    """The plan's target is left as the edge that leads to it."""
+    site, fraction = uint64(plan.site), plan.fraction >> ONE
     state, thresholds = uint64(now.states[site]), table.thresholds
     first, further = (table.rows[site] + state) * table.options, uint64(2)
     option = uint64(fraction >= thresholds[first]) + uint64(fraction >= thresholds[first + ONE])
@@ -280,60 +266,55 @@ def _pick_action(table: Table, now: Configuration, plan: Any) -> None:
     edge = uint64(table.offsets[site])
     degree = uint64(table.offsets[site + ONE]) - edge
     if len(table.shares):
-        share = np.int64(plan.fraction >> uint64(11)) * 2.0**-53
+        share = np.int64(plan.spare >> uint64(11)) * 2.0**-53
         while degree > ONE:
             half = degree >> ONE
             edge = choose(table.shares[edge + half] <= share, edge + half, edge)
             degree -= half
     else:
-        edge += scaled(plan.fraction, degree)[0]
+        edge += scaled(plan.spare, degree)[0]
     plan.target = edge
 
 
 @inline
-def _pick_target(table: Table, plan: Any) -> None:
-    """Until now, the plan's target has held its edge."""
-    reaches = _field(plan.action, REACHES) != 0
-    plan.target = choose(reaches, table.neighbours[choose(reaches, plan.target, ZERO)], plan.site)
-
-
-@inline
-def _plan(
-    machine: Thinning, total: uint64, count: uint64, generator: Generator, clock: int
+def _complete_plans(
+    table: Table, now: Configuration, lists: Lists, plans: NDArray[Any], count: uint64
 ) -> None:
-    now, lists, _, _, table, tiers, plans = machine
-    for step in range(count):
-        if step and clock == TIMED:
-            _, generator = exponential(generator)
-        plan, (bits, generator) = plans[step], raw(generator)
-        plan.list, slot, plan.action, plan.fraction = pick_slot(tiers, total, bits)
-        plan.slot, plan.site = slot, lists.slots[slot]
     for step in range(count):
         _pick_action(table, now, plans[opaque(step)])
     for step in range(count):
-        _pick_target(table, plans[opaque(step)])
+        plan = plans[opaque(step)]
+        reaches = _field(plan.action, REACHES) != 0
+        neighbour = table.neighbours[choose(reaches, plan.target, ZERO)]
+        plan.target = choose(reaches, neighbour, plan.site)
     if len(table.rows) > CACHED_SITES:  # only to bring them into the cache
         for step in range(count):
             target = plans[opaque(step)].target
             touched = now.states[target] + table.rows[target] + lists.places[target]
-            plans[step].fraction = touched + lists.homes[target]
+            plans[step].spare = touched + lists.homes[target]
 
 
 @inline
-def attempt(machine: Thinning, census: Census, generator: Generator, clock: int) -> Attempt:
+def attempt(machine: Thinning, status: Status, generator: Generator, clock: int) -> Attempt:
     now, lists, readout, changes, table, tiers, plans = machine
-    total, depth, used, made = census[2]
+    total, depth, used, made = status.own
     plan = plans[used & uint64(MOST_PLANNED - 1)]
     has_moved = lists.slots[plan.slot] != plan.site
     has_changed = now.states[plan.site] != _field(plan.action, STATE)
     if opaque(uint64((used == made) | has_moved | has_changed)):
         made, used, plan = min(made + made + ONE, depth), ZERO, plans[0]
-        _plan(machine, total, made, generator, clock)
+        draw_plans(machine, total, made, generator, clock)
+        _complete_plans(table, now, lists, plans, made)
     _, generator = raw(generator)
     site, target, action, at = uint64(plan.site), uint64(plan.target), plan.action, plan.list
     used, matches = used + ONE, now.states[target] == _field(action, NEEDS)
     if not opaque(uint64(matches & (plan.slot < lists.ends[at]))):
-        return ZERO, ZERO, (census[0], census[1], (total, depth, used, made)), generator
+        return (
+            ZERO,
+            ZERO,
+            Status(status.population, status.wait, (total, depth, used, made)),
+            generator,
+        )
 
     count, changed = ONE, choose(_field(action, AT_TARGET) != 0, target, site)
     needs_refresh = _set(table, now, lists, tiers, changed, _field(action, AFTER))
@@ -343,5 +324,5 @@ def attempt(machine: Thinning, census: Census, generator: Generator, clock: int)
     if opaque(uint64(needs_refresh | (depth == ONE))):
         depth = depth_for(len(table.rows) - now.counts[0])
         total, used = refresh_tiers(lists, table.int_bounds, tiers, depth), made
-    census = _census(readout, now, table.unit, (total, depth, used, made))
-    return count, entry(changed, _field(action, BEFORE)), census, generator
+    status = _status(readout, now, table.unit, (total, depth, used, made))
+    return count, entry(changed, _field(action, BEFORE)), status, generator

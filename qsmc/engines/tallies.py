@@ -1,9 +1,6 @@
-"""The histograms of a walk, made from the states that it was seen in, many at a time.
+"""What the engines add up as they walk: the sums of a block, and histograms of the states."""
 
-All of a model's histograms lie end to end in the same arrays, so a thousand species cost one call.
-"""
-
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -12,6 +9,35 @@ from qsmc.compiling import bare_kernel, inline
 from qsmc.models.base import Model
 from qsmc.tallies.histograms import Bins, histogram_axes
 from qsmc.tallies.schema import Stored
+from qsmc.tallies.sums import Sums
+
+
+class OpenSums(NamedTuple):
+    """Views by name of the rows of packed sums, through which a kernel adds to them.
+
+    `terms` has a row for each averaged function, of which n and n² are the first. The others have
+    one row, so no kernel is compiled again for another number of terms.
+    """
+
+    time: Any
+    absorptions: Any
+    flux: Any
+    terms: Any
+
+    @classmethod
+    def of(cls, packed: Any) -> "OpenSums":
+        """The rows are in the order of `block_type`, in which they are stored too."""
+        return cls(packed[0:1], packed[1:2], packed[2:3], packed[3:])
+
+    def copied(self) -> Sums:
+        time, absorptions, flux, terms = self
+        return Sums(time=time[0], absorptions=absorptions[0], flux=flux[0], terms=terms.copy())
+
+
+def zero_sums(terms: int) -> Floats:
+    """Packed sums, for so many averaged functions."""
+    return np.zeros(len(OpenSums._fields) - 1 + terms)
+
 
 _CELLS = {"population": 2**13, "joint": 2**13, "marginal": 2**12}
 """The most cells in the box around a histogram. Past that its bins double in width."""
@@ -83,7 +109,11 @@ def _merge(
 
 
 class Histograms:
-    """Time spent in each bin."""
+    """Time spent in each bin, from the states that a walk was seen in, many at a time.
+
+    All of a model's histograms lie end to end in the same arrays, so a thousand species cost one
+    call.
+    """
 
     def __init__(self, model: Model) -> None:
         self._model, named = model, histogram_axes(model)

@@ -1,4 +1,19 @@
-"""What a sampler asks after each attempt: the population, and how long the next wait is."""
+"""What every machine is made of, and what it tells the samplers' loops after an attempt.
+
+A machine is one algorithm for the next change on a graph. It is a tuple of arrays that begins with
+`now`, `lists` and `readout`. Its module defines:
+
+`fits(model)`, `lay_out(model)`, `build(model, readout, layout)`
+    Whether it suits a model, unless it suits all; what the copies of it share; and a copy.
+`attempt(machine, status, generator, clock)`
+    One attempt, in a state whose mean wait is finite. Any further changes are in `changes`.
+`status_of(machine)`, `write_back(machine, status)`
+    Take what a run of attempts keeps in registers, and write it back.
+`goes_on(machine, status)`
+    Whether the mean wait is finite, without waiting for its division.
+`set_state(machine, site, state)`, `settle(machine)`
+    Change one site, and after the last such change make ready for attempts.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -10,14 +25,13 @@ from qsmc.compiling import inline
 from qsmc.engines.random import Generator
 from qsmc.intrinsics import opaque
 from qsmc.models.bytecode import ABSORBING, FIRST_RATE, POPULATION, Program
-from qsmc.models.graphs.configuration import ONE, ZERO, Configuration
+from qsmc.models.graphs.configuration import ZERO, Configuration
 from qsmc.models.graphs.model import GraphModel
-from qsmc.models.graphs.structure import SITE_BITS, SITE_MASK
+from qsmc.models.graphs.structure import Sites
 from qsmc.models.operations import compute
 from qsmc.models.program import evaluate, evaluate_apart
 
 _MOST_POPULATION = 2**27
-_SHIFT, _SITE = uint64(SITE_BITS), uint64(SITE_MASK)
 
 CACHED_SITES = 2**15
 """A graph with more sites outgrows the processor's fast caches."""
@@ -30,12 +44,20 @@ TIMED, COUNTED, AVERAGED = range(3)
     AVERAGED  likewise, but a machine may skip attempts that fail, and lengthen the wait for them
 """
 
-Census = tuple[uint64, float, Any]
-"""`(population, mean wait, own)`. The wait for the next attempt is infinite if the process has
-ended, and NaN if the model is wrong here. `own` is whatever else the machine keeps in registers."""
 
-Attempt = tuple[uint64, uint64, Census, Generator]
-"""`(sites changed, first change, census, generator)`. The change is the `entry` of a site with its
+class Status(NamedTuple):
+    """What a run of attempts keeps in registers."""
+
+    population: uint64
+    wait: float
+    """The mean wait for the next attempt: infinite if the process has ended, and NaN if the model
+    is wrong here."""
+    own: Any
+    """Whatever else the machine needs."""
+
+
+Attempt = tuple[uint64, uint64, Status, Generator]
+"""`(sites changed, first change, status, generator)`. The change is the `entry` of a site with its
 old state, and the last two are as they stand after the attempt."""
 
 
@@ -53,11 +75,11 @@ class Readout(NamedTuple):
     """False to follow the rates alone, until nothing can change."""
 
 
-def readout_of(model: GraphModel, absorbs: bool) -> Readout:
+def readout_of(model: GraphModel) -> Readout:
     rules = model.definition
     is_counted = rules.ends_at_zero and len(rules.counted_species) == 1
     row = 1 + rules.counted_species[0] if is_counted else 0
-    return Readout(model.program, uint64(row), _room(model), len(model.averaged) - 2, absorbs)
+    return Readout(model.program, uint64(row), _room(model), len(model.averaged) - 2, absorbs=True)
 
 
 def _room(model: GraphModel) -> int:
@@ -71,17 +93,6 @@ def _room(model: GraphModel) -> int:
     values = model.values_at(0) | dict(zip(model.variables, corners, strict=True))
     found = np.append(np.abs(compute(model.definition.population, values)), most)
     return int(min(found[np.isfinite(found)].max(), max(_MOST_POPULATION, most.max())))
-
-
-@inline
-def entry(site: uint64, state: uint64) -> uint64:
-    """A site and a state in 32 bits. That of a site in state 1 is the site's number."""
-    return site | (state ^ ONE) << _SHIFT
-
-
-@inline
-def site_and_state(bits: uint64) -> tuple[uint64, uint64]:
-    return uint64(bits) & _SITE, uint64(bits) >> _SHIFT ^ ONE
 
 
 @inline
@@ -104,3 +115,24 @@ def read(readout: Readout, now: Configuration, total: float) -> tuple[uint64, fl
 def term(readout: Readout, now: Configuration, index: int) -> float:
     """One of the further averaged functions."""
     return evaluate(readout.program, FIRST_RATE + index, now.counts[1:], now.stack)
+
+
+WORD = uint64(32)
+
+
+class Packed(NamedTuple):
+    """A configuration with a few bits to each site, in 32-bit words."""
+
+    words: Sites
+    bits: np.uint64
+
+
+def new_packed(model: GraphModel) -> Packed:
+    bits = model.bits_per_site
+    return Packed(np.zeros(-(-model.size * bits // 32), dtype=np.uint32), uint64(bits))
+
+
+@inline
+def flip(packed: Packed, site: uint64, difference: uint64) -> None:
+    position = site * packed.bits
+    packed.words[position // WORD] ^= difference << position % WORD

@@ -62,21 +62,11 @@ class RandomCase:
             *(((s,), (0,), 1.0, plain) for s in range(1, len(states))),
         ]
         while len(rules) < len(states) + 3:
-            before, after = map(
-                tuple,
-                random.integers(
-                    len(states), size=(2, random.integers(1, 3 if is_simple else 4))
-                ).tolist(),
-            )
+            length = random.integers(1, 3 if is_simple else 4)
+            before, after = map(tuple, random.integers(len(states), size=(2, length)).tolist())
             if before != after and 1 in before:
-                rules.append(
-                    (
-                        before,
-                        after,
-                        round(random.uniform(0.2, 1.2), 2),
-                        forms[random.integers(len(forms))],
-                    )
-                )
+                c = round(random.uniform(0.2, 1.2), 2)
+                rules.append((before, after, c, forms[random.integers(len(forms))]))
         areas = np.ones(len(weights))
         if seed % 4 == 3:
             areas = parameters["area"] = random.uniform(0.5, 2, len(weights))

@@ -1,13 +1,12 @@
 import pytest
 
 from qsmc.engines import reactions
-from qsmc.engines.direct import kernels
 
 
 @pytest.fixture(params=["vectorised", "sparse"])
 def kernel(request, monkeypatch):
     """Each kernel of the direct engine in turn, whatever the model, and never a table."""
     lanes = {"vectorised": 16, "sparse": 1}[request.param]
-    monkeypatch.setattr(kernels, "lanes_for", lambda model: lanes)
+    monkeypatch.setattr(reactions, "lanes_for", lambda model: lanes)
     monkeypatch.setattr(reactions, "_suits_a_table", lambda *_: False)
     return request.param

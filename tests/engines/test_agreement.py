@@ -6,12 +6,14 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import qsmc
-from qsmc.engines.interface import BLOCK_TERMS, TIME, Origin, WalkOptions, engine_of, own_start
-from qsmc.engines.random import seeded
+from qsmc.engines.interface import Origin, WalkOptions, engine_of, own_start
 from qsmc.engines.reactions import ENGINE
 from qsmc.engines.table import TableWalker
+from tests.engines.cases import (
+    words,
+)
 
-ORIGIN = Origin(seeded(np.random.SeedSequence(1)))
+ORIGIN = Origin(words())
 
 
 def table_walker(model, options):
@@ -33,7 +35,7 @@ def test_a_reaction_that_changes_nothing_is_no_event(engine, kernel):
     )
     assert ENGINE.trials(model, np.array([0, 1e6]), ORIGIN).run(10**6, 3).events == 21
     walker = WALKERS[engine](model, WalkOptions())
-    assert walker.walk(100) == 100 and walker.sums()[TIME] == 50
+    assert walker.walk(100) == 100 and walker.sums().time == 50
 
 
 @pytest.mark.parametrize("engine", WALKERS)
@@ -46,7 +48,7 @@ def test_a_walker_returns_to_its_own_start(engine, second):
     walker.return_to_start(0.1)
     walker.walk(1)
     (start,) = model.second_start if second else model.start
-    assert walker.sums()[BLOCK_TERMS] / walker.sums()[TIME] == pytest.approx(start)
+    assert walker.sums().terms[0] / walker.sums().time == pytest.approx(start)
 
 
 @pytest.mark.parametrize(("second", "sites"), [(False, 30), (True, 1)])

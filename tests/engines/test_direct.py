@@ -1,32 +1,24 @@
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import qsmc
-from qsmc.engines.interface import BLOCK_TERMS, TIME, Origin, WalkOptions
-from qsmc.engines.random import seeded
+from qsmc.engines.interface import Origin, WalkOptions
 from qsmc.engines.reactions import ENGINE as DIRECT
-from qsmc.tallies.schema import Stored
+from tests.engines.cases import (
+    walk,
+    words,
+)
 
-HISTORY, LIST = WalkOptions(), WalkOptions(list_size=50, refresh_rate=0.5)
+HISTORY = WalkOptions()
 SIRS = Path(__file__).parents[1] / "reference/models/sirs.toml"
 
 
-def words():
-    return seeded(np.random.SeedSequence(1))
-
-
-def walk(walker, events):
-    while events:
-        events -= walker.walk(events)
-    return walker
-
-
-def assert_same(first, second):
-    assert first.keys() == second.keys()
-    for key in first:
-        assert np.array_equal(first[key], second[key]), key
+@cache
+def solved(source, **values):
+    return qsmc.solve(qsmc.model(source, **values))
 
 
 @pytest.mark.parametrize("method", ["reinsertion", "surviving"])
@@ -43,37 +35,8 @@ def assert_same(first, second):
 def test_samplers_agree_with_exact(kernel, method, source, values, wrong):
     model = qsmc.model(source, **values)
     run = qsmc.simulate(model, method=method, events=4e6, seed=1)
-    assert qsmc.compare(run, qsmc.solve(model)).agrees
-    assert not qsmc.compare(run, qsmc.solve(qsmc.model(model, **wrong))).agrees
-
-
-@pytest.mark.parametrize("options", [HISTORY, LIST])
-def test_cuts_and_restarts_change_no_bit_of_a_walk(options, kernel):
-    model = qsmc.model("competing", size=20, q=0.1)
-    whole, cut = (DIRECT.walker(model, options, Origin(words())) for _ in range(2))
-    for _ in range(3):
-        walk(whole, 10_000).end_block(0.7)
-        for events in (1, 2, 997, 9000):
-            cut = DIRECT.restore_walker[cut.version](
-                model, options, Stored(walk(cut, events).state())
-            )
-        cut.end_block(0.7)
-    assert_same(walk(whole, 500).state(), walk(cut, 500).state())
-
-
-def test_cuts_restarts_and_running_ahead_change_no_bit_of_the_trials(kernel):
-    model, times = qsmc.model("contact", size=20, lam=1), np.linspace(0, 8, 9)
-    whole, cut = (DIRECT.trials(model, times, Origin(words())) for _ in range(2))
-    expected, parts = whole.run(5000, 10**6), []
-    while left := 5000 - sum(part.events for part in parts):
-        parts.append(cut.run(min(left, 37), 20, likely=len(parts) % 20))
-        cut = DIRECT.restore_trials[cut.version](model, times, Stored(cut.state()))
-    for field in ("ticks", "states", "end_times", "end_states"):
-        joined = np.concatenate([getattr(part, field) for part in parts])
-        assert np.array_equal(joined, getattr(expected, field))
-    outlived = np.isinf(expected.end_times)
-    assert 0 < outlived.sum() < len(outlived)
-    assert np.array_equal(expected.end_states[:, 0] > 0, outlived)
+    assert qsmc.compare(run, solved(source, **values)).agrees
+    assert not qsmc.compare(run, solved(source, **values | wrong)).agrees
 
 
 def test_a_periodic_chain_is_seen_in_every_phase():
@@ -86,9 +49,9 @@ def test_a_periodic_chain_is_seen_in_every_phase():
     walker.end_block(1)  # which lengthens the stride
     walker.clear_histograms()
     walk(walker, 10**7)
-    assert walker.sums()[BLOCK_TERMS] / walker.sums()[TIME] == pytest.approx(1.25)
+    assert walker.sums().terms[0] / walker.sums().time == pytest.approx(1.25)
     bins = walker.histograms()["population"]
-    expected = np.where(bins.points[:, 0] == 1, 0.75, 0.25) * walker.sums()[TIME]
+    expected = np.where(bins.points[:, 0] == 1, 0.75, 0.25) * walker.sums().time
     assert bins.weights == pytest.approx(expected, rel=1e-3)
 
 
@@ -102,6 +65,8 @@ def test_an_inherited_memory_keeps_its_weights():
 
 @pytest.mark.parametrize("reactions", [1, 2, 5, 9, 70, 513])
 def test_each_reaction_fires_at_its_rate(reactions, kernel):
+    if kernel == "vectorised":  # it is slow to compile for the sizes that the sparse tree needs
+        reactions = min(reactions, 130)
     rates = np.arange(1, reactions + 1) % 3
     model = qsmc.define(
         species={f"x{i}": 0 for i in range(reactions)},

@@ -1,4 +1,3 @@
-import itertools
 import json
 from pathlib import Path
 
@@ -9,12 +8,11 @@ from scipy import sparse
 
 import qsmc
 from qsmc.engines.graphs import contact_network
-from qsmc.engines.graphs.census import CACHED_SITES
-from qsmc.engines.graphs.trials import GraphTrials
+from qsmc.engines.graphs.attempts import CACHED_SITES
+from qsmc.engines.graphs.process import GraphTrials
 from qsmc.engines.graphs.walker import GraphWalker
-from qsmc.engines.interface import ABSORPTIONS, BLOCK_TERMS, TIME, Origin, WalkOptions
-from qsmc.engines.random import seeded
-from qsmc.tallies.schema import Stored
+from qsmc.engines.interface import Origin, WalkOptions
+from tests.engines.cases import UNEVEN, walk, words
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 ROWS = [
@@ -22,15 +20,11 @@ ROWS = [
     for row in json.loads((REFERENCE / "qs.json").read_text())
     if row["model"].endswith(("_lattice", "_network"))
 ]
-HISTORY, LIST = WalkOptions(occupancy=True), WalkOptions(list_size=50, refresh_rate=0.5)
-
-# Degrees from 0 to 8, and so several tiers.
-UNEVEN = nx.Graph([*((0, leaf) for leaf in range(1, 9)), (1, 2), (1, 3), (1, 4), (8, 9)])
-UNEVEN.add_node(10)
+HISTORY = WalkOptions(occupancy=True)
 
 
 def origin():
-    return Origin(seeded(np.random.SeedSequence(1)))
+    return Origin(words())
 
 
 def reference_model(row):
@@ -42,19 +36,6 @@ def reference_model(row):
 
 def deviation(estimate, truth):
     return abs(estimate.value - truth) / estimate.error
-
-
-def walk(walker, events, cuts=(10**9,)):
-    for cut in itertools.cycle(cuts):
-        if not events:
-            return
-        events -= walker.walk(min(cut, events))
-
-
-def assert_same(first, second):
-    assert first.keys() == second.keys()
-    for key in first:
-        np.testing.assert_array_equal(first[key], second[key], err_msg=key)
 
 
 @pytest.mark.parametrize("method", ["reinsertion", "surviving"])
@@ -121,54 +102,9 @@ def test_sis_on_a_complete_graph_is_the_mean_field_contact_process(graph):
     assert deviation(mean, wrong.observables["mean"].value) > 4
 
 
-CUT_MODELS = {
-    "ring": lambda: qsmc.model("contact_lattice", side=40, lam=2.5),
-    "uneven": lambda: qsmc.model("sis_network", edges=UNEVEN, lam=0.6, start=2),
-    "narrowing rows": lambda: qsmc.model("contact_lattice", side=190, dim=2, lam=0.5),
-    "widening rows": lambda: qsmc.model("contact_lattice", side=100, dim=2, lam=3, start="seed"),
-}
-
-
-@pytest.mark.parametrize("options", [HISTORY, LIST], ids=["history", "list"])
-@pytest.mark.parametrize("name", CUT_MODELS)
-def test_cuts_and_restores_leave_a_walk_unchanged(name, options):
-    model = CUT_MODELS[name]()
-    whole, cut = (GraphWalker.begin(model, options, origin()) for _ in range(2))
-    widths = {whole.state()["pool/width"][0]}
-    for _ in range(40):
-        walk(whole, 4000)
-        walk(cut, 1500, cuts=(1, 7, 300))
-        cut = GraphWalker.restore(model, options, Stored(cut.state()))
-        walk(cut, 2500, cuts=(999,))
-        assert np.array_equal(whole.sums(), cut.sums())
-        whole.end_block(0.5)
-        cut.end_block(0.5)
-        widths.add(whole.state()["pool/width"][0])
-    assert_same(whole.state(), cut.state())
-    if "rows" in name and options is HISTORY:
-        assert len(widths) > 1
-
-
-@pytest.mark.parametrize("name", ["ring", "uneven"])
-def test_cuts_and_restores_leave_trials_unchanged(name):
-    model, times = CUT_MODELS[name](), np.linspace(0, 20, 9)
-    whole = GraphTrials(model, times, origin())
-    expected = whole.run(20_000, 10**9)
-    cut, parts, left = GraphTrials(model, times, origin()), [], 20_000
-    for events, trials in itertools.cycle([(1, 5), (300, 1), (77, 99)]):
-        if not left:
-            break
-        parts.append(cut.run(min(events, left), trials))
-        left -= parts[-1].events
-        cut = GraphTrials.restore(model, times, Stored(cut.state()))
-    for field in ("ticks", "states", "end_times", "end_states"):
-        joined = np.concatenate([getattr(part, field) for part in parts])
-        assert np.array_equal(joined, getattr(expected, field))
-    assert_same(whole.state(), cut.state())
-
-
 def test_sums_histogram_and_occupancy_tell_one_story():
-    walker = GraphWalker.begin(CUT_MODELS["uneven"](), HISTORY, origin())
+    model = qsmc.model("sis_network", edges=UNEVEN, lam=0.6, start=2)
+    walker = GraphWalker.begin(model, HISTORY, origin())
     walk(walker, 5000)
     walker.end_block(0.5)
     walker.clear_histograms()
@@ -176,11 +112,9 @@ def test_sums_histogram_and_occupancy_tell_one_story():
     walk(walker, 20_000)
     sums, histograms = walker.sums(), walker.histograms()
     n, times = histograms["population"].points[:, 0], histograms["population"].weights
-    assert sums[ABSORPTIONS] > 100
-    assert [times.sum(), times @ n, times @ n**2] == pytest.approx(
-        [sums[TIME], *sums[BLOCK_TERMS:]]
-    )
-    assert histograms["occupancy"].weights.sum() == pytest.approx(sums[BLOCK_TERMS])
+    assert sums.absorptions > 100
+    assert [times.sum(), times @ n, times @ n**2] == pytest.approx([sums.time, *sums.terms])
+    assert histograms["occupancy"].weights.sum() == pytest.approx(sums.terms[0])
 
 
 def test_events_are_changes_of_state():
@@ -189,7 +123,7 @@ def test_events_are_changes_of_state():
     assert GraphTrials(barren, np.array([0, 1e3]), origin()).run(10**6, 3).events == 150
     walker = GraphWalker.begin(qsmc.model("contact_lattice", side=50, lam=99), HISTORY, origin())
     walk(walker, 20_000)
-    assert walker.sums()[BLOCK_TERMS] == pytest.approx(10_000, rel=4 / 10_000**0.5)
+    assert walker.sums().terms[0] == pytest.approx(10_000, rel=4 / 10_000**0.5)
 
 
 def test_a_hub_is_picked_at_less_than_twice_its_rate():

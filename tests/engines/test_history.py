@@ -7,23 +7,20 @@ import pytest
 
 import qsmc
 from qsmc.engines import reactions
-from qsmc.engines.direct import history
-from qsmc.engines.direct import walker as strides
-from qsmc.engines.histograms import Histograms
-from qsmc.engines.random import seeded
+from qsmc.engines.direct import walker
+from qsmc.engines.tallies import Histograms
+from tests.engines.cases import (
+    words,
+)
 
 PREDATORS = Path(__file__).parents[2] / "runs/models/predator_prey.toml"
-
-
-def words(seed):
-    return seeded(np.random.SeedSequence(seed))
 
 
 def test_thinning_keeps_each_weight_on_average_and_heavy_states_always():
     weights = np.array([300.0, *np.arange(1, 100) % 7 + 1])
     rows, kept = np.column_stack([weights, np.arange(100)]), np.zeros((2000, 100))
     for seed, row in enumerate(kept):
-        memory = history.History(np.zeros((0, 1), int), np.zeros(0), 16, words(seed))
+        memory = walker.History(np.zeros((0, 1), int), np.zeros(0), 16, words(seed))
         memory.add(rows)
         memory.fade(1.0, 0)
         state = memory.state()
@@ -36,12 +33,12 @@ def test_thinning_keeps_each_weight_on_average_and_heavy_states_always():
 
 
 def test_a_thinned_memory_gives_the_right_answer(monkeypatch):
-    monkeypatch.setattr(history, "_LEAST_ROWS", 256)
-    monkeypatch.setattr(history, "_MOST_ROWS", 256)
+    monkeypatch.setattr(walker, "_LEAST_ROWS", 256)
+    monkeypatch.setattr(walker, "_MOST_ROWS", 256)
     monkeypatch.setattr(reactions, "_suits_a_table", lambda *_: False)
     model = qsmc.model(PREDATORS, size=60)
     run = qsmc.simulate(model, events=1e7, seed=1)
-    assert all(each["facts"][1] == 128 for each in run.tallies)
+    assert all(each["memory_limit"][0] == 128 for each in run.tallies)
     assert qsmc.compare(run).agrees
     assert not qsmc.compare(run, qsmc.solve(qsmc.model(model, attack=1.55))).agrees
 
@@ -74,9 +71,9 @@ def test_a_large_population_gives_a_small_file_and_says_what_is_coarse(method, t
     assert "bin width" not in repr(qsmc.simulate(qsmc.model(PREDATORS, size=9), events=1e5, seed=1))
 
 
-@pytest.mark.parametrize(("slow", "is_precise"), [(strides._SLOW, True), (10**9, False)])
+@pytest.mark.parametrize(("slow", "is_precise"), [(walker._SLOW, True), (10**9, False)])
 def test_the_rare_visits_next_to_absorption_are_all_seen(slow, is_precise, monkeypatch):
-    monkeypatch.setattr(strides, "_SLOW", slow)
+    monkeypatch.setattr(walker, "_SLOW", slow)
     model = qsmc.model("contact", size=10_000, lam=1, start=70)
     run, truth = qsmc.simulate(model, events=1e8, seed=1), qsmc.solve(model).histogram
     first, error = run.histogram.probability[0], run.histogram.error[0]

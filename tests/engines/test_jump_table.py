@@ -4,8 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qsmc
+from qsmc.engines import reactions
 from qsmc.engines.random import ALIAS, CHANCE, alias_table, fill
-from qsmc.engines.table import CELL, JumpTable
+from qsmc.engines.table import CELL, JumpTable, TableWalker
 
 WEIGHTS = st.one_of(st.just(0.0), st.floats(1e-12, 1e3))
 
@@ -25,10 +26,10 @@ def chances_in_table(table):
 
 @given(st.lists(WEIGHTS, min_size=1, max_size=20).filter(any))
 def test_a_table_holds_the_rates_unrounded(rates):
-    reactions = [
+    listed = [
         {"equation": f"A -> {index + 2} A", "rate": repr(rate)} for index, rate in enumerate(rates)
     ]
-    model = qsmc.define(species={"A": 1}, reactions=reactions)
+    model = qsmc.define(species={"A": 1}, reactions=listed)
     chances = chances_in_table(JumpTable(model, model.start[None]))
     expected = np.array(rates) / sum(rates)
     assert chances[: len(rates)] == pytest.approx(expected, rel=0, abs=1e-14)
@@ -64,3 +65,13 @@ def test_a_reaction_rarer_than_one_draw_in_65536_fires_at_its_rate(method):
     if method == "reinsertion":  # its lifetime comes from the rates, so count the absorptions
         exposure = run.events - run.details["warm_up_events"]
         assert abs(run.details["absorptions"] - exposure / 2e5) < 4 * np.sqrt(exposure / 2e5)
+
+
+def test_the_answer_is_right_after_the_table_overflows(monkeypatch):
+    monkeypatch.setattr("qsmc.engines.table._MOST_ROWS", 512)
+    monkeypatch.setattr(reactions, "_suits_a_table", lambda _, walker: len(walker.history) < 200)
+    overflowed, origin = [], TableWalker.origin
+    monkeypatch.setattr(TableWalker, "origin", lambda full: overflowed.append(1) or origin(full))
+    model = qsmc.model("competing", size=600, q=0.1, lam_a=1, start=(1, 0))
+    assert qsmc.compare(qsmc.simulate(model, events=2e7, seed=1)).agrees
+    assert overflowed

@@ -9,11 +9,15 @@ import pytest
 from scipy import stats
 
 import qsmc
-from qsmc.engines.direct import llvm, vectorised, walker
+from qsmc.engines.direct import codegen, vectorised, walker
 from qsmc.engines.interface import engine_of
 from qsmc.engines.random import python_uniform, seeded
 from qsmc.samplers import options as settings
 from qsmc.samplers import replica
+from tests.engines.cases import (
+    whole_state,
+    words,
+)
 
 OPTIONS = [{}, {"scheme": "oliveira-dickman"}, {"method": "surviving"}]
 RICKER = {
@@ -28,10 +32,10 @@ RICKER = {
 }
 
 
-def finished(model, plan, numbers, budgets, states=None):
+def finished_together(model, plan, numbers, budgets, states=None):
     samplers = [replica.start(model, plan, 1, number) for number in numbers]
     samplers = [replica.restore(model, plan, state) for state in states] if states else samplers
-    while not all(replica.method_named(plan.method).advance_together(samplers, budgets)):
+    while not all(replica.sampler_type(plan.method).advance_together(samplers, budgets)):
         pass
     return samplers
 
@@ -47,11 +51,14 @@ def test_neighbours_and_cuts_change_no_bit(options, kernel, early_clones):
     plan, numbers = replica.prepare(model, settings.checked(options)), range(19)
     budgets, states = [300_000 + 7 * number for number in numbers], None
     for cuts in np.sort(np.random.default_rng(1).integers(1, 300_000, (3, 19)), axis=0):
-        states = [each.state() for each in finished(model, plan, numbers, cuts.tolist(), states)]
-    together = finished(model, plan, numbers, budgets, states)
+        states = [
+            whole_state(each)
+            for each in finished_together(model, plan, numbers, cuts.tolist(), states)
+        ]
+    together = finished_together(model, plan, numbers, budgets, states)
     for number in (0, 5, 18):
-        (alone,) = finished(model, plan, [number], [budgets[number]])
-        np.testing.assert_equal(together[number].state(), alone.state())
+        (alone,) = finished_together(model, plan, [number], [budgets[number]])
+        np.testing.assert_equal(whole_state(together[number]), whole_state(alone))
     clones = 16 if kernel == "vectorised" and not options else 1
     assert len(alone.state()["engine/direct/walkers"]) == clones
 
@@ -94,20 +101,20 @@ for options in {OPTIONS}:
 def test_other_values_compile_nothing(options, kernel, monkeypatch):
     model = qsmc.define(**RICKER)
     qsmc.simulate(model, events=1e4, seed=1, **options)
-    monkeypatch.delattr(llvm, "compiled")
+    monkeypatch.delattr(codegen, "compiled")
     assert qsmc.simulate(qsmc.model(model, r=0, start=(9, 0)), events=1e4, seed=1, **options).events
 
 
 def test_every_kernel_steps_numpys_sfc64(kernel):
     sequence = np.random.SeedSequence(1)
     model = qsmc.model("contact", size=1000, lam=2)
-    process, words = engine_of(model).process(model, seeded(sequence)), seeded(sequence).tolist()
+    process, stepped = engine_of(model).process(model, seeded(sequence)), seeded(sequence).tolist()
     assert process.advance(100)[0] == 100
     peer = np.random.SFC64(sequence)
-    assert [python_uniform(words) for _ in range(100)] == list(
+    assert [python_uniform(stepped) for _ in range(100)] == list(
         np.random.Generator(peer).random(100)
     )
-    assert process.generator.tolist() == words == peer.state["state"]["state"].tolist()
+    assert process.generator.tolist() == stepped == peer.state["state"]["state"].tolist()
 
 
 def test_a_wait_is_exponential_whichever_reaction_ends_it(kernel):
@@ -116,7 +123,7 @@ def test_a_wait_is_exponential_whichever_reaction_ends_it(kernel):
         reactions=[{"equation": "A -> 0", "k": 1.9}, {"equation": "A -> B", "k": 0.1}],
         population="A",
     )
-    process, waits = engine_of(model).process(model, seeded(np.random.SeedSequence(1))), ([], [])
+    process, waits = engine_of(model).process(model, words()), ([], [])
     for _ in range(10_000):
         process.load(model.start)
         process.clock = 0.0

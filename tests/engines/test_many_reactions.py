@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import qsmc
-from qsmc.engines.direct import kernels
+from qsmc.engines import reactions as engine
 from qsmc.engines.direct.sparse import dependencies_of
 
 
@@ -25,7 +25,7 @@ def ring(patches, birth=1.2, crowding="A{0}", start=2, **fields):
 def test_the_work_of_an_event_does_not_grow_with_the_ring():
     small, large = (dependencies_of(ring(n).definition, True) for n in (50, 500))
     assert small.work == pytest.approx(large.work) and small.layout.shapes == large.layout.shapes
-    assert kernels.lanes_for(ring(500)) == 1 < kernels.lanes_for(ring(10))
+    assert engine.lanes_for(ring(500)) == 1 < engine.lanes_for(ring(10))
 
 
 @pytest.mark.parametrize("method", ["reinsertion", "surviving"])
@@ -36,7 +36,7 @@ def test_patches_that_share_their_crowding_are_one_population(method, patches, l
         reactions += [{"equation": "A -> 0", "rate": "A * (1 + 0.05 * A)"}]
         return qsmc.solve(qsmc.define(species={"A": 10}, reactions=reactions)).observables
 
-    monkeypatch.setattr(kernels, "lanes_for", lambda model: lanes)
+    monkeypatch.setattr(engine, "lanes_for", lambda model: lanes)
     model = ring(patches, crowding="population", observables={"twice": "2 * population"})
     run = qsmc.simulate(model, method=method, events=1e6, seed=1).observables
     assert run["twice"].value == pytest.approx(2 * run["mean"].value)

@@ -6,20 +6,13 @@ import pytest
 
 import qsmc
 from qsmc.engines.interface import Reached, engine_of
-from qsmc.engines.random import seeded
-
-SIZE, LAM, START = 12, 1.5, 5
-
-
-class Contact(qsmc.Model):
-    name, variables, start = "contact", ("n",), (START,)
-
-    def __init__(self):
-        self.parameters = {}
-
-    def transitions(self, state):
-        (n,) = state
-        return [(LAM * n * (SIZE - n) / SIZE, [n + 1]), (n, [n - 1])]
+from tests.engines.cases import (
+    LAM,
+    SIZE,
+    START,
+    Contact,
+    words,
+)
 
 
 def reactions(lam=LAM):
@@ -40,7 +33,7 @@ MODELS = SAME_PROCESS | {
 
 
 def process_of(model):
-    return engine_of(model).process(model, seeded(np.random.SeedSequence(1)))
+    return engine_of(model).process(model, words())
 
 
 def ends(model, trials, **limits):

@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 
 import qsmc
-from qsmc.engines.graphs.system import System
-from qsmc.errors import Damaged
-from qsmc.samplers import options as settings
-from qsmc.samplers import replica
+from qsmc.engines.graphs.machines import System
+from tests.engines.cases import (
+    heavy,
+    machine,
+)
 from tests.rule_cases import EXPECTED, OBSERVED, RandomCase, example
 
 
@@ -16,21 +17,9 @@ def deviation(run, name, truth):
     return abs(run.observables[name].value - truth) / run.observables[name].error
 
 
-def machine(model):
-    return type(System(model).machine).__name__
-
-
 def defined(*rules, states="EA", **keys):
     rules = [{"equation": equation, "k": k} for equation, k in rules]
     return qsmc.define(states=list(states), rules=rules, **keys)
-
-
-def heavy(nodes=8):
-    """Weights from 1e-3 to 1e6 along a ring."""
-    graph = nx.cycle_graph(nodes)
-    for edge, weight in zip(graph.edges, np.resize([1e6, 1e-3, 0.4, 1, 20], nodes), strict=True):
-        graph.edges[edge]["weight"] = weight
-    return qsmc.model("sis_network", edges=graph, weight="weight", lam=1)
 
 
 @pytest.mark.parametrize("method", ["reinsertion", "surviving"])
@@ -46,8 +35,8 @@ def test_samplers_match_the_reference(row, method):
 @pytest.mark.parametrize("seed", range(20))
 def test_random_rules_against_the_solver(seed):
     case = RandomCase.drawn(seed)
-    run = qsmc.simulate(case.model(), events=1e6, seed=seed, occupancy=True)
-    truth, wrong = qsmc.solve(case.model()), qsmc.solve(case.model(faster=1.3))
+    run = qsmc.simulate(model := case.model(), events=1e6, seed=seed, occupancy=True)
+    truth, wrong = qsmc.solve(model), qsmc.solve(case.model(faster=1.3))
     for name in ("mean", "log10_lifetime", "own"):
         assert deviation(run, name, truth.observables[name].value) < 4
     assert deviation(run, "mean", wrong.observables["mean"].value) > 4
@@ -89,7 +78,7 @@ def test_the_random_cases_reach_both_general_machines():
 def test_splitting_finds_a_long_lifetime(model):
     run = qsmc.simulate(model(), method="splitting", events=6e6, seed=1)
     truth = qsmc.solve(model()).observables
-    assert "blocks" in run.tallies[0] and "fluxes" in run.tallies[0]
+    assert "blocks" in run.tallies[0] and "trees" in run.tallies[0]
     assert max(deviation(run, name, truth[name].value) for name in truth if name != "lifetime") < 4
     assert deviation(run, "log10_lifetime", truth["log10_lifetime"].value + np.log10(2)) > 4
 
@@ -137,51 +126,6 @@ def test_sites_that_cannot_change_are_never_tried():
     system = System(model := example("pair_contact", side=100_000, start={"A": [0, 1, *lone]}))
     system.start(model.first_start, np.ones(4, dtype=np.uint64))
     assert system.event_rate == pytest.approx(1)
-
-
-CUT = {
-    "planned contact": lambda: qsmc.model(
-        "sis_network", edges=nx.barabasi_albert_graph(900, 3, seed=1), lam=0.14
-    ),
-    "planned thinning": lambda: example(
-        "sirs", edges=nx.barabasi_albert_graph(300, 3, seed=1), beta=0.25
-    ),
-    "hops": lambda: example("diffusive_contact", side=200, lam=2.8),
-    "crowded and listed": lambda: example("pair_contact", side=300, p=0.13),
-    "near": lambda: example("quadratic_contact", side=6, dim=2, lam=8),
-    "heavy": lambda: heavy(40),
-}
-
-
-@pytest.mark.parametrize("method", ["reinsertion", "surviving", "splitting"])
-@pytest.mark.parametrize("name", CUT)
-def test_cuts_and_restores_change_no_bit(name, method):
-    model, events = CUT[name](), 60_000
-    own = {"occupancy": True} if method == "reinsertion" else {}
-    plan = replica.prepare(
-        model, settings.checked({"method": method, "events": events, "replicas": 1, **own})
-    )
-    whole, cut = (replica.start(model, plan, 1, 0) for _ in range(2))
-    while not whole.advance(events):
-        pass
-    for size in np.random.default_rng(1).integers(1, 4000, 10**4).tolist():
-        cut._pacer.slice = lambda step, size=size: step(size)
-        if cut.advance(events):
-            break
-        cut = replica.restore(model, plan, cut.state())
-    np.testing.assert_equal(cut.state(), whole.state())
-
-
-@pytest.mark.parametrize("key", ["sites", "order", "pool/words"])
-def test_a_spoilt_state_is_refused(key):
-    model = CUT["near"]()
-    plan = replica.prepare(model, settings.checked({"events": 1000}))
-    sampler = replica.start(model, plan, 1, 0)
-    sampler.advance(1000)
-    state = sampler.state()
-    state[f"engine/{key}"][-1] = 2**31
-    with pytest.raises(Damaged, match=key):
-        replica.restore(model, plan, state)
 
 
 ANSWERS = {

@@ -15,6 +15,7 @@ from qsmc.diagnostics.window import (
     signals,
     unused_start,
 )
+from qsmc.engines.interface import engine_of
 from qsmc.findings import EVERYTHING, MORE_EVENTS, SERIES, Finding, Remedy
 from qsmc.models.base import Model
 from qsmc.samplers.series import curves, exits, first_at_boundary
@@ -122,7 +123,7 @@ def _sample(
     observed = np.concatenate([each["stretches"]["observed"] for each in tallies])
     observed[:, :first] = 0
     states = np.concatenate([each["sample"] for each in tallies])
-    known = (states[:, 0] >= 0) & (observed.ravel() > 0) & (not model.kind.has_nodes)
+    known = (states[:, 0] >= 0) & (observed.ravel() > 0) & engine_of(model).variables_are_state
     edges, count = np.minimum(plan.edges, plan.horizon), max(total.weight, 1)
     age = observed.sum(axis=0) @ (edges[:-1] + edges[1:]) / 2 / count
     return Sample(states[known], observed.ravel()[known], age, total.time / count)

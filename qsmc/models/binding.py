@@ -12,14 +12,7 @@ from qsmc.errors import InputError
 from qsmc.models.base import Value
 from qsmc.models.definition import Definition, read_definition
 from qsmc.models.directions import DIRECTIONS, direct, with_boundary
-from qsmc.models.fields import (
-    ALL,
-    MAX_COUNT,
-    chosen_names,
-    listed,
-    one_line,
-    switch,
-)
+from qsmc.models.fields import ALL, MAX_COUNT, chosen_names, listed, one_line, switch
 from qsmc.models.kinetic_laws import KineticLaw
 from qsmc.models.operations import Tree, compute, nodes
 from qsmc.models.outline import OVERRIDES, read_number, under_declared_names

@@ -23,13 +23,7 @@ from qsmc.models.fields import (
     within,
 )
 from qsmc.models.operations import Tree, chain, names_in
-from qsmc.models.outline import (
-    MAX_NAMES,
-    Outline,
-    as_json,
-    read_condition,
-    read_outline,
-)
+from qsmc.models.outline import MAX_NAMES, Outline, as_json, read_condition, read_outline
 from qsmc.numeric import nearest_whole, number
 
 MAX_SPECIES = 1000

@@ -7,12 +7,7 @@ import numpy as np
 from qsmc.arrays import Floats, Ints
 from qsmc.compiling import bare_kernel, inline, kernel
 from qsmc.models import operations
-from qsmc.models.bytecode import (
-    CONSTANT,
-    OPCODES,
-    VARIABLE,
-    Program,
-)
+from qsmc.models.bytecode import CONSTANT, OPCODES, VARIABLE, Program
 from qsmc.models.operations import ROUNDING_ERROR
 
 

@@ -16,10 +16,7 @@ from qsmc.results.collection import Results, some
 from qsmc.results.estimation import estimate
 from qsmc.results.result import Result
 from qsmc.samplers.replica import plan_from
-from qsmc.store.contents import (
-    Entry,
-    only_seed,
-)
+from qsmc.store.contents import Entry, only_seed
 from qsmc.store.disk import followed, retried
 from qsmc.store.folders import open_existing
 from qsmc.store.gathering import Gathered, gather_run

@@ -14,8 +14,6 @@ from qsmc.errors import InputError, QsmcError, unknown
 from qsmc.models.base import Value
 from qsmc.quantities import ResultData
 
-# Results as pandas tables.
-
 if TYPE_CHECKING:
     import pandas
 

@@ -95,7 +95,9 @@ class ReinsertionOptions(Settings):
         return given
 
     def check_model(self, model: Any) -> None:
-        if self.occupancy and not model.kind.has_nodes:
+        from qsmc.engines.interface import engine_of  # numba is slow to import
+
+        if self.occupancy and not engine_of(model).lists_sites:
             raise InputError("occupancy needs a model on a lattice or a network")
 
 

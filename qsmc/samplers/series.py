@@ -7,9 +7,7 @@ import numpy as np
 from qsmc.arrays import Arrays, Floats
 from qsmc.models.base import Model
 from qsmc.quantities import Curve, Estimate
-from qsmc.samplers.surviving import (
-    SurvivingPlan,
-)
+from qsmc.samplers.surviving import SurvivingPlan
 from qsmc.tallies.histograms import unpacked
 from qsmc.tallies.jackknife import reported
 from qsmc.tallies.sums import Sums

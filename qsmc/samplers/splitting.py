@@ -12,11 +12,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from qsmc.arrays import Arrays, Floats, Ints, Words
+from qsmc.engines.interface import engine_of
 from qsmc.engines.retrials import FLAT, Walk
-from qsmc.engines.trees import (
-    MOST_HEIGHT,
-    Tree,
-)
+from qsmc.engines.trees import MOST_HEIGHT, Tree
 from qsmc.errors import Interrupted
 from qsmc.findings import Finding, Remedy
 from qsmc.models.base import LONG_JUMP, Model
@@ -378,7 +376,7 @@ class Splitting(Sampler):
         }
         if not self._is_splitting:
             return tallies
-        if not model.kind.has_nodes:
+        if engine_of(model).variables_are_state:
             tallies["sample"] = systematic_sample(np.array(walk.memory), np.ones(len(walk.memory)))
         return tallies | {
             "blocks": Sums.stack([*self._blocks, walk.sums[0]]).records(block_type(model)),

@@ -14,11 +14,12 @@ from numpy.typing import NDArray
 
 from qsmc.arrays import Arrays, Floats, Ints, Words
 from qsmc.compiling import bare_kernel
+from qsmc.engines.configurations import site_and_state
 from qsmc.engines.handover import AnyTrials
 from qsmc.engines.interface import Observations
 from qsmc.errors import Interrupted
 from qsmc.models.base import Geometry, Model
-from qsmc.models.graphs.structure import SITE_BITS, SITE_MASK, Sites
+from qsmc.models.graphs.structure import Sites
 from qsmc.row_index import room_for
 from qsmc.samplers.interface import Pacer, Plan, Sampler
 from qsmc.samplers.options import SurvivingOptions
@@ -308,9 +309,10 @@ def _measure(
             continue
         count, squares, is_out = 0, 0.0, False
         for entry in cluster:
-            if not is_active[entry >> SITE_BITS ^ 1]:
+            number, state = site_and_state(entry)
+            if not is_active[state]:
                 continue
-            site, count = np.uint32(entry & SITE_MASK), count + 1
+            site, count = np.uint32(number), count + 1
             for axis in range(len(seed)):
                 rest = np.uint32(site // np.uint32(side))
                 step, site = site - rest * side - seed[axis], rest
@@ -329,8 +331,9 @@ def _find_centre(
     for axis in range(len(centre)):
         first = total = count = 0
         for entry in cluster:
-            if is_active[entry >> SITE_BITS ^ 1]:
-                place = (entry & SITE_MASK) // side**axis % side
+            site, state = site_and_state(entry)
+            if is_active[state]:
+                place = np.int64(site) // side**axis % side
                 first = first if count else place
                 step = place - first
                 total += (step + side // 2) % side - side // 2 if periodic else step

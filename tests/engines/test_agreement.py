@@ -9,9 +9,7 @@ import qsmc
 from qsmc.engines.interface import Origin, WalkOptions, engine_of, own_start
 from qsmc.engines.reactions import ENGINE
 from qsmc.engines.table import TableWalker
-from tests.engines.cases import (
-    words,
-)
+from tests.engines.cases import words
 
 ORIGIN = Origin(words())
 

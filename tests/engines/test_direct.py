@@ -7,10 +7,7 @@ import pytest
 import qsmc
 from qsmc.engines.interface import Origin, WalkOptions
 from qsmc.engines.reactions import ENGINE as DIRECT
-from tests.engines.cases import (
-    walk,
-    words,
-)
+from tests.engines.cases import walk, words
 
 HISTORY = WalkOptions()
 SIRS = Path(__file__).parents[1] / "reference/models/sirs.toml"

@@ -9,9 +9,7 @@ import qsmc
 from qsmc.engines import reactions
 from qsmc.engines.direct import walker
 from qsmc.engines.tallies import Histograms
-from tests.engines.cases import (
-    words,
-)
+from tests.engines.cases import words
 
 PREDATORS = Path(__file__).parents[2] / "runs/models/predator_prey.toml"
 

@@ -14,10 +14,7 @@ from qsmc.engines.interface import engine_of
 from qsmc.engines.random import python_uniform, seeded
 from qsmc.samplers import options as settings
 from qsmc.samplers import replica
-from tests.engines.cases import (
-    whole_state,
-    words,
-)
+from tests.engines.cases import whole_state, words
 
 OPTIONS = [{}, {"scheme": "oliveira-dickman"}, {"method": "surviving"}]
 RICKER = {

@@ -6,13 +6,7 @@ import pytest
 
 import qsmc
 from qsmc.engines.interface import Reached, engine_of
-from tests.engines.cases import (
-    LAM,
-    SIZE,
-    START,
-    Contact,
-    words,
-)
+from tests.engines.cases import LAM, SIZE, START, Contact, words
 
 
 def reactions(lam=LAM):

@@ -6,10 +6,7 @@ import pytest
 
 import qsmc
 from qsmc.engines.graphs.machines import System
-from tests.engines.cases import (
-    heavy,
-    machine,
-)
+from tests.engines.cases import heavy, machine
 from tests.rule_cases import EXPECTED, OBSERVED, RandomCase, example
 
 

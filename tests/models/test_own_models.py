@@ -186,7 +186,7 @@ def test_starts_are_whole():
 
 @pytest.mark.parametrize("method", [*METHODS, "exact", "paths"])
 def test_unbounded_growth_stops(method, monkeypatch):
-    monkeypatch.setattr("qsmc.engines.direct.kernels._PATH_GROWTH_FLOOR", 1e5)
+    monkeypatch.setattr("qsmc.engines.reactions._PATH_GROWTH_FLOOR", 1e5)
     with pytest.raises(qsmc.InputError, match="grows without bound"):
         carry_out(define({"A": 5}, ("A -> 2 A", 2), ("A -> 0", 1)), method, 1e12)
 

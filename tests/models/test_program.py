@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import qsmc
-from qsmc.engines.direct import kernels
-from qsmc.engines.interface import BLOCK_TERMS, TIME, Origin, WalkOptions
+from qsmc.engines import reactions
+from qsmc.engines.interface import Origin, WalkOptions
 from qsmc.engines.random import seeded
 from qsmc.engines.reactions import ENGINE
 from qsmc.models.operations import COMPARISONS, ELEMENTARY, compute
@@ -48,11 +48,11 @@ def check(*texts):
     is_finite = np.isfinite(interpreted)
     model = observing(compress(texts, is_finite))
     for lanes in (16, 1):
-        with mock.patch.object(kernels, "lanes_for", return_value=lanes):
+        with mock.patch.object(reactions, "lanes_for", return_value=lanes):
             walker = ENGINE.walker(model, WalkOptions(), Origin(seeded(np.random.SeedSequence(0))))
         walker.walk(1)
-        assert walker.sums()[TIME] == 1
-        assert walker.sums()[BLOCK_TERMS + 2 :].tolist() == interpreted[is_finite].tolist()
+        assert walker.sums().time == 1
+        assert walker.sums().terms[2:].tolist() == interpreted[is_finite].tolist()
 
 
 def test_every_operation():

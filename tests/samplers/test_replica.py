@@ -6,10 +6,7 @@ import pytest
 import qsmc
 from qsmc.samplers import options as settings
 from qsmc.samplers import replica
-from tests.engines.cases import (
-    finished,
-    whole_state,
-)
+from tests.engines.cases import finished, whole_state
 
 
 def same(one, other):

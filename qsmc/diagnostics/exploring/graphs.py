@@ -9,7 +9,7 @@ import numpy as np
 
 from qsmc.arrays import Floats, Ints
 from qsmc.diagnostics.exploring.interface import Box, ProcessRun, Start, drawn_words
-from qsmc.engines.graphs.machines import entries_of
+from qsmc.engines.configurations import entries_of
 from qsmc.engines.graphs.process import GraphProcess
 from qsmc.engines.interface import Reached
 from qsmc.models.graphs.model import GraphModel

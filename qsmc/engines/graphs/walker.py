@@ -26,13 +26,7 @@ from qsmc.engines.graphs.lists import Lists
 from qsmc.engines.graphs.machines import VERSION, Machine, System, find_occupied, put_in_kernel
 from qsmc.engines.graphs.matching import Matching
 from qsmc.engines.interface import Origin, WalkOptions
-from qsmc.engines.pool import (
-    COST,
-    COUNTDOWN,
-    Pool,
-    restart_row,
-    snapshot_row,
-)
+from qsmc.engines.pool import COST, COUNTDOWN, Pool, restart_row, snapshot_row
 from qsmc.engines.random import load, store
 from qsmc.engines.tallies import OpenSums, zero_sums
 from qsmc.intrinsics import lowest_bit

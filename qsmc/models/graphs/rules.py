@@ -20,12 +20,7 @@ from qsmc.models.fields import (
 )
 from qsmc.models.graphs.structure import SOURCE
 from qsmc.models.operations import Tree, chain, names_in, substitute
-from qsmc.models.outline import (
-    MAX_NAMES,
-    Outline,
-    as_json,
-    read_outline,
-)
+from qsmc.models.outline import MAX_NAMES, Outline, as_json, read_outline
 
 MAX_STATES = 32
 MAX_RULES = 1000

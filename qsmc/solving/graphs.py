@@ -424,7 +424,7 @@ def _number(keys: Ints, slots: Slots, count: int, key: int) -> tuple[int, int]:
     slot = locate(slots, keys, keys[count])
     if slots[slot] == EMPTY:
         slots[slot], count = count, count + 1
-    return slots[slot], count
+    return int(slots[slot]), count
 
 
 @bare_kernel

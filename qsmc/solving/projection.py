@@ -500,7 +500,7 @@ def _find(kinetics: Kinetics, table: StateTable, reaction: int) -> int:
             fire(kinetics, table.state, reaction, -1)
         table.kinds[row] = ABSORBED if absorbs else FRONTIER
         table.counters[ABSORBING] += absorbs
-    return table.slots[slot]
+    return int(table.slots[slot])
 
 
 @bare_kernel

@@ -136,7 +136,7 @@ def test_a_signal_is_honoured_in_the_middle_of_work(busy, study, run_file, spawn
 
 
 @pytest.mark.cluster
-def test_fifty_kills_lose_nothing(study, lasting, run_file, spawn, bits, names):
+def test_fifty_kills_lose_nothing(study, lasting, run_file, spawn, saved, bits, names):
     parameters = {"size": 200, "lam": [0.9, 1.0, 1.1, 1.5]}
     tables = lasting(study(replicas=8, t_max=50, parameters=parameters), 35)
     run_file(tables)
@@ -149,7 +149,10 @@ def test_fifty_kills_lose_nothing(study, lasting, run_file, spawn, bits, names):
         while (OUT.stat().st_mtime_ns if OUT.exists() else None) == last:
             assert process.poll() is None, process.communicate()
             time.sleep(0.002)
-        time.sleep(chance.uniform(0, 0.8))
+        if kill % 4:
+            time.sleep(chance.uniform(0, 0.8))
+        else:  # on a slow machine, loading the kernels outlasts most of those pauses
+            saved(OUT, process, progress[-1])
         # Two drafts exist only from the start of a checkpoint until its rename.
         while kill % 2 and len(list(Path().glob("out.h5.*.draft"))) < 2:
             assert process.poll() is None, "the run is too short for 50 kills"

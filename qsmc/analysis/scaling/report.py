@@ -101,7 +101,7 @@ class Scaling(Report):
         Of the moment ratios of successive sizes.
     peaks : Sequence[Peak]
         Of each size's susceptibility.
-    findings : Sequence[Finding]
+    findings : Sequence
         What puts the estimates in doubt. Each one's `touches` names those, or other attributes.
     warnings : Sequence[str]
         The findings in words.

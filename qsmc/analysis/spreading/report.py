@@ -73,7 +73,7 @@ class Spreading(Report):
         `critical_rate`, `delta`, `theta` and `z`, as far as the runs give them.
     window : tuple[float, float] or None
         The times over which those were fitted.
-    findings : Sequence[Finding]
+    findings : Sequence
         What puts the estimates in doubt. Each one's `touches` names those, or other attributes.
     warnings : Sequence[str]
         The findings in words.

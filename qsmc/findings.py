@@ -41,6 +41,8 @@ class Finding:
     """Alternatives, the best first."""
     touches: tuple[str, ...] = QS_STATE
     """The estimates in doubt: groups of a result's, or the names of an analysis's."""
+    covered_by: float | None = None
+    """If the evidence is mild, the factor on the errors that allows for it."""
 
     def __str__(self) -> str:
         statement, *advice = self._sentences()
@@ -49,6 +51,11 @@ class Finding:
 
     def is_mended_by(self, *actions: Action) -> bool:
         return any(remedy.action in actions for remedy in self.remedies)
+
+    @property
+    def events_needed(self) -> float | None:
+        """The budget that would mend it: 0 if that is not known, and None if none would."""
+        return next((each.value or 0 for each in self.remedies if each.action == "events"), None)
 
     def as_json(self) -> dict[str, Any]:
         """The finding with its wordings filled in, so that a file holds no format string."""
@@ -82,6 +89,7 @@ class Finding:
         return [self.wording.format_map(self.evidence), *advice]
 
 
+RIVAL_COMPONENTS = "the network has rival components"
 MORE_EVENTS = Remedy("events", "raise events")
 
 

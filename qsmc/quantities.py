@@ -185,6 +185,18 @@ class ResultData:
         return tuple(map(str, self.findings))
 
     @property
+    def provisional(self) -> dict[str, Estimate]:
+        """The `observables`, with the raw figure in place of each that is withheld."""
+        raw = {
+            name: Estimate(
+                *(np.nan if x is None else x for x in map(each.get, ("value", "error"))),
+                each["lower_bound"],
+            )
+            for name, each in self.details.get("provisional", {}).items()
+        }
+        return {**self.observables, **raw}
+
+    @property
     def parameters(self) -> Mapping[str, Value]:
         """The model's parameters."""
         return self.model.parameters

@@ -84,7 +84,11 @@ def solve(**given: Any) -> None:
 @click.option(
     "--method", default=next(iter(OPTIONS)), metavar="M", help=f"One of {', '.join(OPTIONS)}."
 )
-@click.option("--events", type=NUMBER, help="The budget of each point. Default: 1e8.")
+@click.option(
+    "--events",
+    type=NUMBER,
+    help="The budget of each point. Default: 1e8, or more if a check fails.",
+)
 @click.option("--replicas", type=NUMBER, metavar="R", help="They share the budget. Default: 16.")
 @click.option(
     "--target-error",

@@ -7,6 +7,7 @@ from qsmc.arrays import Arrays
 from qsmc.diagnostics.from_rates import finding_from_rates
 from qsmc.diagnostics.reinsertion import reinsertion_findings, reinsertion_window
 from qsmc.diagnostics.splitting import splitting_findings, splitting_window
+from qsmc.diagnostics.strata import strata_findings, strata_window
 from qsmc.diagnostics.surviving import surviving_findings, surviving_window
 from qsmc.diagnostics.window import Window
 from qsmc.findings import Finding
@@ -27,6 +28,7 @@ _METHODS = {
     "reinsertion": _Method(reinsertion_window, reinsertion_findings),
     "surviving": _Method(surviving_window, surviving_findings),
     "splitting": _Method(splitting_window, splitting_findings),
+    "strata": _Method(strata_window, strata_findings),
 }
 
 
@@ -46,6 +48,6 @@ def findings_of(
     found = [
         finding_from_rates(model, plan.method, window, estimates),
         *_METHODS[plan.method].findings(model, plan, tallies, window),
-        *model.caveats,
+        *(each for each in model.caveats if not window.settles(each)),
     ]
     return [each for each in found if each is not None]

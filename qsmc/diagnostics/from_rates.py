@@ -1,7 +1,6 @@
 """The findings that come from reading the model's rates, each with its cause and remedies."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -17,9 +16,8 @@ from qsmc.diagnostics.missed import (
     significant_rare_jump,
 )
 from qsmc.diagnostics.slow_variables import slowest_sum
-from qsmc.diagnostics.visited import RARE, Visited
+from qsmc.diagnostics.visited import MOST_NAMES, RARE, Visited, sum_text
 from qsmc.diagnostics.window import SOLVE, Window, more_events
-from qsmc.errors import InputError
 from qsmc.findings import Finding, Remedy
 from qsmc.models.base import Model
 from qsmc.quantities import Estimate
@@ -29,7 +27,6 @@ _RELAXATIONS = 40 * 16 * 16
 """A budget that suffices holds 40 for each of the 16 clones of 16 replicas."""
 _FIRINGS = 1000
 _SOLVABLE_STATES, _SOLVABLE_BITS = 10**6, 21
-_MOST_NAMES = 4
 
 
 def finding_from_rates(
@@ -39,13 +36,14 @@ def finding_from_rates(
     if not model.has_rates or (visited := Visited.of(model, window)) is None:
         return None
     run = CheckedRun(model, window, visited, estimates)
-    with suppress(InputError):  # a model that is wrong in far states may be right in the run's
-        if mode := missed_mode(run):
-            return _of_mode(run, method, mode)
-        if start := missed_focus(run):
-            return _of_focus(visited, start)
-        if (channel := significant_rare_jump(run)) is not None:
-            return _of_rare_jump(run, method, channel)
+    if mode := missed_mode(run):
+        return _of_mode(run, method, mode)
+    if start := missed_focus(run):
+        return _of_focus(visited, start)
+    if method == "strata":  # whose coordinates are all that is slow or rare
+        return None
+    if (channel := significant_rare_jump(run)) is not None:
+        return _of_rare_jump(run, method, channel)
     slow = slowest_sum(model, visited, window.sample.longest_relaxation)
     if slow is None:
         return None
@@ -70,7 +68,7 @@ def _of_mode(run: CheckedRun, method: str, mode: Candidate) -> Finding:
     The evidence's `axes` are those that tell the mode from the run's states, the best first.
     """
     model, visited, start = run.model, run.visited, mode.test.as_start()
-    axes = [_axis(run, mode, at) for at in mode.axes[:_MOST_NAMES].tolist()]
+    axes = [_axis(run, mode, at) for at in mode.axes[:MOST_NAMES].tolist()]
     outlasts = bool(mode.stay * visited.decay_rate > 1)
     evidence = {
         "axes": axes,
@@ -105,7 +103,7 @@ def _axis(run: CheckedRun, mode: Candidate, at: int) -> dict[str, Any]:
     model, direction = run.model, run.visited.direction(run.model, at)
     is_population = at == len(model.variables)
     return {
-        "name": "the population" if is_population else _sum_text(model, direction),
+        "name": "the population" if is_population else sum_text(model, direction),
         "is_population": is_population,
         "coefficients": _coefficients(model, direction),
         "run": float(run.visited.means[at]),
@@ -136,8 +134,8 @@ def _of_rare_jump(run: CheckedRun, method: str, channel: int) -> Finding:
 
 def _too_slow(model: Model, visited: Visited, direction: Floats) -> tuple[str, dict[str, Any]]:
     """The wording and the evidence of a slow sum, with the reaction that changes it most."""
-    steps, firings = visited.jumps @ _rounded(direction), visited.firings
-    evidence = {"sum": _sum_text(model, direction), "coefficients": _coefficients(model, direction)}
+    steps, firings = visited.jumps @ np.round(direction, 1), visited.firings
+    evidence = {"sum": sum_text(model, direction), "coefficients": _coefficients(model, direction)}
     if not (moving := np.flatnonzero(firings * steps)).size:
         return "{sum} differs between the replicas, and nothing changes it", evidence
     main = moving[(firings * steps**2)[moving].argmax()]
@@ -195,22 +193,3 @@ def _coefficients(model: Model, values: Floats | Ints) -> dict[str, float]:
     """Those that are not 0, by variable."""
     pairs = zip(model.variables, values.tolist(), strict=True)
     return {name: value for name, value in pairs if value}
-
-
-def _rounded(direction: Floats) -> Floats:
-    return np.round(direction, 1)
-
-
-def _sum_text(model: Model, direction: Floats) -> str:
-    """A sum in words, such as `A + 2 B`."""
-    rounded = _rounded(direction)
-    largest = np.sort(np.argsort(-np.abs(rounded), kind="stable")[:_MOST_NAMES])
-    text = "".join(
-        f" {'-' if rounded[at] < 0 else '+'} "
-        + (f"{abs(rounded[at]):g} " if abs(rounded[at]) != 1 else "")
-        + model.variables[at]
-        for at in largest
-        if rounded[at]
-    )
-    more = " + ..." if np.count_nonzero(rounded) > _MOST_NAMES else ""
-    return text.removeprefix(" +").strip() + more

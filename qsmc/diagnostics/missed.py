@@ -68,6 +68,10 @@ class CheckedRun:
     visited: Visited
     estimates: Mapping[str, Estimate]
 
+    @property
+    def explorer(self) -> Explorer:
+        return self.model.kind.load("explorer")
+
     @cached_property
     def population_time(self) -> float:
         """The population's correlation time, or the lifetime if that is shorter."""
@@ -286,11 +290,24 @@ def missed_mode(run: CheckedRun) -> Candidate | None:
 
     The search has a fixed seed, and a budget that grows with the events of the run.
     """
-    explorer: Explorer = run.model.kind.load("explorer")
+    resting = _surveyed(run, steps := _steps(run))
+    unknown = [each for each in resting if not run.window.has_weighed(run.model, each.last.states)]
+    return _followed_up(unknown, _FOLLOW_UP * steps)
+
+
+def modes_beyond(run: CheckedRun) -> list[Ints]:
+    """Some states of each place outside the box in which the process may stay."""
+    found: list[Candidate] = []
+    for each in _surveyed(run, 4 * _steps(run)):
+        if not any(map(each.repeats, found)) and each.test.is_reachable():
+            found.append(each)
+    return [each.last.states for each in found]
+
+
+def _steps(run: CheckedRun) -> float:
     events = run.window.events
     steps = min(max(events / _EVENTS_PER_STEP, min(events / 20, _LEAST_STEPS)), _MOST_STEPS)
-    steps /= explorer.step_cost(run.model)
-    return _followed_up(_surveyed(run, explorer, steps), _FOLLOW_UP * steps)
+    return steps / run.explorer.step_cost(run.model)
 
 
 def missed_focus(run: CheckedRun) -> Start | None:
@@ -298,16 +315,15 @@ def missed_focus(run: CheckedRun) -> Start | None:
     absorptions = run.visited.decay_rate * run.visited.time
     if not run.model.kind.has_nodes or absorptions < _LEAST_ABSORPTIONS:
         return None
-    explorer: Explorer = run.model.kind.load("explorer")
     events = min(run.window.events / 25, _MOST_STEPS * 10)
-    return explorer.long_lived_focus(run.model, run.visited.box, run.visited.lifetime, events)
+    return run.explorer.long_lived_focus(run.model, run.visited.box, run.visited.lifetime, events)
 
 
-def _surveyed(run: CheckedRun, explorer: Explorer, steps: float) -> list[Candidate]:
+def _surveyed(run: CheckedRun, steps: float) -> list[Candidate]:
     """The test runs that come to rest outside the box, and are not plainly harmless."""
     moving, resting = [], []
     box, states = run.visited.box, run.visited.states
-    for test in explorer.test_runs(run.model, box, states, np.random.default_rng(0)):
+    for test in run.explorer.test_runs(run.model, box, states, np.random.default_rng(0)):
         moving.append(Candidate.begin(run, test))
         if (steps := steps - moving[-1].last.steps - _FIRST_STEPS) < 0:
             break
@@ -376,11 +392,10 @@ def significant_rare_jump(run: CheckedRun) -> int | None:
 def _lives_after(run: CheckedRun, channel: int) -> list[Round]:
     """Fire the channel from some of the run's states, and follow each that leaves the box alive."""
     model, visited, random = run.model, run.visited, np.random.default_rng(0)
-    explorer: Explorer = model.kind.load("explorer")
     chances = visited.weights * visited.rates[:, channel]
     origins = random.choice(visited.states, _TRIES, p=chances / chances.sum())
     return [
-        explorer.test_run(model, visited.box, visited.states, target, random).advance(_STEPS, 1)
+        run.explorer.test_run(model, visited.box, visited.states, target, random).advance(_STEPS, 1)
         for target in origins + visited.jumps[channel]
         if not (model.is_absorbing(target[None])[0] or visited.box.holds(model, target))
     ]

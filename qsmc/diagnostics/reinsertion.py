@@ -10,18 +10,18 @@ from qsmc.arrays import Arrays, Floats
 from qsmc.diagnostics.walks import (
     FEWER_REPLICAS,
     LEAST_REPLICAS,
+    MILD,
     WalkWindow,
     disagreement,
     drift,
     few_samples,
     independent_samples,
     part_count,
-    too_few_replicas,
     weighted_by_time,
 )
 from qsmc.diagnostics.window import (
     ENOUGH_ABSORPTIONS,
-    FALSE_ALARM,
+    camps_differ,
     largest_contrast,
     more_events,
     observables,
@@ -32,7 +32,7 @@ from qsmc.models.base import Model
 from qsmc.models.channels import POPULATION
 from qsmc.samplers.reinsertion import KEPT_OCTAVES, ReinsertionPlan, octave, octave_start
 from qsmc.tallies.histograms import unpacked, with_labels
-from qsmc.tallies.jackknife import in_errors, jackknife, two_sided
+from qsmc.tallies.jackknife import in_errors, jackknife
 from qsmc.tallies.sums import Sums
 
 _OCTAVES_TO_TRY = (3, 2, 1)
@@ -43,6 +43,7 @@ _MATURE = 100
 """The absorptions that a warm-up must hold in each replica, judged by their rate in the window."""
 _LEAST_ABSORPTIONS = 50
 _AMPLE_SAMPLES = 100
+_MILD_BIAS = 0.05
 _RESTARTS = 10
 """With one restart in so many independent samples, a list is taken to have its full bias."""
 
@@ -141,14 +142,12 @@ def reinsertion_findings(
     model: Model, plan: ReinsertionPlan, tallies: Sequence[Arrays], window: WalkWindow
 ) -> list[Finding | None]:
     """The signs that a run is wrong by more than its errors."""
-    if len(tallies) < LEAST_REPLICAS:
-        return [too_few_replicas(len(tallies)), _collapse(model, tallies)]
     second = np.array([each["second_start"][0] for each in tallies], dtype=bool)
     limit = max(int(each["memory_limit"][0]) for each in tallies)
     samples = independent_samples(model, window.parts)
     return [
         _collapse(model, tallies),
-        drift(signals(model), window),
+        drift(signals(model), *window.halves, window.step),
         _starts(model, window.sums, second) or disagreement(signals(model), window.parts),
         _thin_memory(window, samples) or few_samples(samples, window.parts),
         _short_list(model, plan, window.sums, limit),
@@ -176,29 +175,24 @@ def _collapse(model: Model, tallies: Sequence[Arrays]) -> Finding | None:
             "what": " or ".join(names[:4]) or ("the population" if lost else "a variable"),
         },
         (
-            Remedy("events", "raise events to see whether it lasts"),
+            Remedy("option", "leave out events, so that the run can find out"),
             Remedy("start", "start inside that class if it is the one you want"),
         ),
     )
 
 
 def _starts(model: Model, sums: Sums, second: NDArray[np.bool_]) -> Finding | None:
-    fewer = int(min(second.sum(), (~second).sum()))
-    if fewer < 2:
+    if min(second.sum(), (~second).sum()) < 2:
         return None
-    one, other = jackknife(signals(model), sums[second]), jackknife(signals(model), sums[~second])
-    contrasts = {
-        name: in_errors(value - other[name][0], np.hypot(error, other[name][1]), value)
-        for name, (value, error) in one.items()
-    }
-    name, size = largest_contrast(contrasts)
-    if two_sided(size, 2 * fewer - 1) * len(contrasts) > FALSE_ALARM:
+    if not (found := camps_differ(signals(model), sums, second)):
         return None
+    name, size = found
     return Finding(
         "different starts disagree",
         "{quantity} differs by {errors:.1f} errors between the model's two starts",
         {"quantity": name, "errors": size},
         (MORE_EVENTS,),
+        covered_by=size if size < MILD else None,
     )
 
 
@@ -232,17 +226,10 @@ def _short_list(model: Model, plan: ReinsertionPlan, sums: Sums, limit: int) -> 
             bias *= min(1.0, _RESTARTS * total.absorptions * error**2 / (susceptibility * mean))
     if not bias > error / 2:
         return None
-    wording = (
-        "a list of {states} states may bias the mean by {bias:.1g} of its value, which is not small"
-        " beside its error"
+    return Finding(
+        "memory too short",
+        "a list of {states} states may bias the mean by {bias:.1g} of its value",
+        {"states": limit, "bias": float(bias / mean)},
+        (Remedy("option", "use the default scheme, or raise list_size"),) * bool(plan.list_size),
+        covered_by=float(np.hypot(1, bias / error)) if error and bias < _MILD_BIAS * mean else None,
     )
-    remedies: tuple[Remedy, ...] = ()
-    if plan.refresh_rate:
-        remedies = (
-            Remedy("option", "raise list_size or lower refresh_rate"),
-            Remedy("option", "use the default scheme", {"scheme": "history"}),
-        )
-    else:
-        wording += "; treat that as a further error, which more events may not remove"
-    evidence = {"states": limit, "bias": float(bias / mean)}
-    return Finding("memory too short", wording, evidence, remedies)

@@ -9,14 +9,12 @@ from numpy.typing import NDArray
 
 from qsmc.arrays import Arrays, Floats
 from qsmc.diagnostics.walks import (
-    LEAST_REPLICAS,
     WalkWindow,
     disagreement,
     drift,
     few_samples,
     independent_samples,
     part_count,
-    too_few_replicas,
     weighted_by_time,
 )
 from qsmc.diagnostics.window import (
@@ -150,8 +148,6 @@ def _of_walks(model: Model, tallies: Sequence[Arrays], window: WalkWindow) -> li
         return {**signals(model)(sums), "the rate of absorption": decay(sums)["rate"]}
 
     parts = window.parts
-    if len(tallies) < LEAST_REPLICAS:
-        return [too_few_replicas(len(tallies))]
     if idle := sum(int(each["first_split"][0] < 0) for each in tallies):
         wording = "{idle} never got from the start to the bulk"
         return [Finding("replicas disagree", wording, {"idle": idle}, (MORE_EVENTS, NEARER_START))]
@@ -159,7 +155,7 @@ def _of_walks(model: Model, tallies: Sequence[Arrays], window: WalkWindow) -> li
         wording = "some replicas have only a few trees"
         return [Finding("too few independent samples", wording, {"short": short}, (MORE_EVENTS,))]
     return [
-        drift(watched, window),
+        drift(watched, *window.halves),
         disagreement(watched, parts),
         few_samples(independent_samples(model, parts), parts),
     ]

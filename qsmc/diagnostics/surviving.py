@@ -272,7 +272,7 @@ def _before_relaxation(
         "window before relaxation",
         "the survivors still change after t = {time:g}",
         {"time": start, "errors": window.drift},
-        (Remedy("events", "raise events, and t_max if you set it"), _REINSERTION),
+        (Remedy("option", "raise events, and t_max if you set it"), _REINSERTION),
     )
 
 

@@ -18,8 +18,8 @@ def doubts(result: ResultData) -> list[Finding]:
 
 def relative_error(result: ResultData, target: str) -> float:
     if target == "lifetime":  # which may be beyond a double
-        return result.observables["log10_lifetime"].error * math.log(10)
-    mean = result.observables["mean"]
+        return result.provisional["log10_lifetime"].error * math.log(10)
+    mean = result.provisional["mean"]
     return mean.error / abs(mean.value) if mean.value else math.nan
 
 
@@ -31,7 +31,7 @@ def missed_target(result: ResultData, settings: Settings) -> list[Finding]:
     if error <= wanted:
         wording = "the other warnings put the error in doubt; mend them first"
         kinds = [each.kind for each in doubts(result)]
-        return [Finding(_KIND, wording, {"doubts": kinds})] if kinds else []
+        return [Finding(_KIND, wording, {"doubts": kinds}, touches=())] if kinds else []
     needed = 1.3 * (result.events or 0) * (error / wanted) ** 2
     remedy = Remedy("events", "raise events to about {value:.1g}", needed)
     return [
@@ -40,5 +40,6 @@ def missed_target(result: ResultData, settings: Settings) -> list[Finding]:
             f"the {{target}}'s relative error is {plain(error, 2)}, not {{wanted:g}}",
             {"target": settings.target, "error": error, "wanted": wanted},
             (remedy if needed > 0 else MORE_EVENTS,),
+            touches=(),
         )
     ]

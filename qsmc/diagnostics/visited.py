@@ -22,6 +22,7 @@ _TAILS = 0.02
 _WIDE_TAILS, _FEW_CHANGES = 0.3, 3
 """The same for a variable that changes so few times while it should relax. Test runs must then
 look into every value but the usual one, even if some replicas saw it."""
+MOST_NAMES = 4
 _MOST_STATES, _CELLS = 1024, 256
 _MOST_VARIABLES_IN_SUMS, _LARGEST_COEFFICIENT = 200, 12
 
@@ -59,7 +60,7 @@ class Visited:
         states, weights = window.sample.states[::stride], window.sample.weights[::stride]
         weights, time = weights / max(weights.sum(), 1e-300), float(total.time)
         jumps, rates = model.channels(states) if len(states) else (states, np.zeros((0, 0)))
-        sums = _frozen_sums(model, jumps, weights @ rates * time)
+        sums = frozen_sums(model, jumps, weights @ rates * time)
 
         changes = weights @ rates @ (jumps != 0) * window.sample.longest_relaxation
         is_slow = (changes < _FEW_CHANGES) & (len(states) > 0)
@@ -188,7 +189,7 @@ def _median(values: Iterable[Any]) -> float:
     return float(ordered[len(ordered) // 2])
 
 
-def _frozen_sums(model: Model, jumps: Ints, firings: Floats) -> Ints:
+def frozen_sums(model: Model, jumps: Ints, firings: Floats) -> Ints:
     """Sums of several variables that the frequent reactions conserve, and a rare one does not."""
     among, sums = list(model.influential), []
     is_rare = (firings > 0) & (firings < RARE)
@@ -205,3 +206,18 @@ def _frozen_sums(model: Model, jumps: Ints, firings: Floats) -> Ints:
             if np.count_nonzero(coefficients) > 1 and (jumps[is_rare] @ coefficients).any():
                 sums.append(coefficients)
     return np.array(sums, dtype=np.int64).reshape(-1, len(model.variables))
+
+
+def sum_text(model: Model, direction: Floats) -> str:
+    """A sum in words, such as `A + 2 B`."""
+    rounded = np.round(direction, 1)
+    largest = np.sort(np.argsort(-np.abs(rounded), kind="stable")[:MOST_NAMES])
+    text = "".join(
+        f" {'-' if rounded[at] < 0 else '+'} "
+        + (f"{abs(rounded[at]):g} " if abs(rounded[at]) != 1 else "")
+        + model.variables[at]
+        for at in largest
+        if rounded[at]
+    )
+    more = " + ..." if np.count_nonzero(rounded) > MOST_NAMES else ""
+    return text.removeprefix(" +").strip() + more

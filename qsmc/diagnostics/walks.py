@@ -26,6 +26,9 @@ from qsmc.tallies.sums import Sums
 LEAST_REPLICAS = 4
 FEWER_REPLICAS = Remedy("replicas", "use fewer replicas")
 
+MILD = 5.0
+"""A difference of fewer errors than this is allowed for, by errors that are so many times wider."""
+
 _PARTS, _PARTS_OF_FEW = 4, 8
 _RELAXATIONS = 6
 """The fewest relaxation times that each walker's share of a window must hold."""
@@ -52,8 +55,17 @@ class WalkWindow(Window):
             sums=parts.sum(axis=1) if len(parts) >= LEAST_REPLICAS else Sums.concatenate(parts),
             sample=Sample(states, np.ones(len(states)), duration / _RELAXATIONS, 0.0),
             parts=parts,
+            widening=1.0 if len(parts) >= LEAST_REPLICAS else _MEMORY_INFLATION**0.5,
             **fields,
         )
+
+    @property
+    def halves(self) -> tuple[Sums, Sums]:
+        """The units' sums over the early and the late half."""
+        halves = (self.parts[:, part] for part in np.split(np.arange(self.parts.time.shape[1]), 2))
+        is_few = len(self.parts) < LEAST_REPLICAS
+        early, late = (Sums.concatenate(each) if is_few else each.sum(axis=1) for each in halves)
+        return early, late
 
 
 def part_count(replicas: int) -> int:
@@ -66,34 +78,28 @@ def weighted_by_time(blocks: NDArray[Any]) -> Sums:
     return Sums(weight=blocks["time"], **vars(Sums.of(blocks)))
 
 
-def too_few_replicas(count: int) -> Finding:
-    return Finding(
-        "too few replicas",
-        "with {replicas}, the errors come from blocks, miss the slow changes of the memory, and"
-        " cannot be checked",
-        {"replicas": count},
-        (Remedy("replicas", "use {value} replicas or more", 8),),
-    )
-
-
-def drift(measure: Measure, window: WalkWindow) -> Finding | None:
-    """Whether the two halves of the window differ, or the step into it is large."""
-    parts, half = window.parts, window.parts.time.shape[1] // 2
-    contrasts = contrast(measure, parts[:, :half].sum(axis=1), parts[:, half:].sum(axis=1))
-    name, size = max(largest_contrast(contrasts), window.step, key=lambda found: found[1])
-    if two_sided(size, len(parts)) * len(contrasts) > FALSE_ALARM:
+def drift(
+    measure: Measure, early: Sums, late: Sums, step: tuple[str, float] = ("", 0.0)
+) -> Finding | None:
+    """Whether two stretches of the same units differ, or the `step` into the window is large."""
+    contrasts = contrast(measure, early, late)
+    name, size = max(largest_contrast(contrasts), step, key=lambda found: found[1])
+    if two_sided(size, len(early)) * len(contrasts) > FALSE_ALARM:
         return None
     return Finding(
         "still drifting",
         "{quantity} moves by {errors:.1f} errors late in the run",
         {"quantity": name, "errors": size},
         (MORE_EVENTS, NEARER_START),
+        covered_by=size if size < MILD else None,
     )
 
 
 def disagreement(measure: Measure, parts: Sums) -> Finding | None:
     """Whether replicas differ by more than the scatter within them allows, by an F test."""
     replicas, count = parts.time.shape
+    if replicas < LEAST_REPLICAS:
+        return None
     within = _block_errors(measure, parts)
     ratios = {
         name: in_errors(error, within[name], value)

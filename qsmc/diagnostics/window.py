@@ -5,14 +5,15 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qsmc.arrays import Floats, Ints
-from qsmc.findings import Remedy
+from qsmc.findings import Finding, Remedy
 from qsmc.models.base import Model
 from qsmc.quantities import Curve, Estimate
 from qsmc.samplers.options import MAX_EVENTS
 from qsmc.tallies.histograms import Bins
-from qsmc.tallies.jackknife import Measure
+from qsmc.tallies.jackknife import Measure, in_errors, jackknife, reported, two_sided
 from qsmc.tallies.sums import Sums
 
 FALSE_ALARM = 0.005
@@ -54,6 +55,16 @@ class Window:
     exits: Mapping[str, Estimate] = field(default_factory=dict)
     log_scale: float = 0.0
     """The flux is given times the exponential of this, so that any lifetime fits a double."""
+    widening: float = 1.0
+    """A factor on the errors, where the units are not quite independent."""
+
+    def settles(self, caveat: Finding) -> bool:
+        """Whether the run has answered a doubt that its model raises."""
+        return False
+
+    def has_weighed(self, model: Model, states: Ints) -> bool:
+        """Whether the run has measured the weight of these states, however rare they are."""
+        return False
 
 
 def more_events(events: float, wording: str = "raise events to about {value:.0e}") -> Remedy:
@@ -92,3 +103,21 @@ def largest_contrast(contrasts: Mapping[str, Floats]) -> tuple[str, float]:
     """The quantity that differs by the most errors, and by how many."""
     name = max(contrasts, key=lambda name: float(np.max(contrasts[name])))
     return name, float(np.max(contrasts[name]))
+
+
+def estimates_of(model: Model, window: Window) -> dict[str, Estimate]:
+    """Every observable but the lifetime."""
+    found = reported(observables(model), window.sums)
+    return {name: Estimate(float(value), float(error)) for name, (value, error) in found.items()}
+
+
+def camps_differ(measure: Measure, sums: Sums, camp: NDArray[np.bool_]) -> tuple[str, float] | None:
+    """What differs by more than chance between some units and the rest, and by how many errors."""
+    one, other = jackknife(measure, sums[camp]), jackknife(measure, sums[~camp])
+    contrasts = {
+        name: in_errors(value - other[name][0], np.hypot(error, other[name][1]), value)
+        for name, (value, error) in one.items()
+    }
+    name, size = largest_contrast(contrasts)
+    units = max(2 * min(camp.sum(), (~camp).sum()) - 1, 2)
+    return (name, size) if two_sided(size, units) * len(contrasts) <= FALSE_ALARM else None

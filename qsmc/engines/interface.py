@@ -206,6 +206,8 @@ class Engine:
     restore_walker: Mapping[Version, Callable[[Any, WalkOptions, Stored], Walker]]
     restore_trials: Mapping[Version, Callable[[Any, Floats, Stored], Trials]]
     """The store turns a state of any other version into an `Origin`."""
+    stratifier: Callable[[Any, Any, Any], Any] | None = None
+    """A `strata.Stratifier`, for a plan's coordinates and seeds."""
     successor: Callable[[Any, WalkOptions, Walker], Walker | None] = lambda *_: None
     """The walker of another engine that takes over, if the moment for that has come. It is asked
     after each block, and after a walk that made no event.

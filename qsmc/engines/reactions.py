@@ -20,6 +20,7 @@ from qsmc.engines.direct.codegen import SLOW_OPERATIONS, with_totals
 from qsmc.engines.direct.engine import direct_engine
 from qsmc.engines.direct.lanes import Purpose, new_lanes
 from qsmc.engines.direct.sparse import dependencies_of
+from qsmc.engines.direct.strata import CountStratifier
 from qsmc.engines.direct.walker import DirectWalker
 from qsmc.engines.interface import Walker, WalkOptions
 from qsmc.engines.table import TableWalker
@@ -124,5 +125,6 @@ def _suits_a_table(model: ReactionModel, walker: DirectWalker) -> bool:
 ENGINE = replace(
     _DIRECT,
     restore_walker={**_DIRECT.restore_walker, table.VERSION: TableWalker},
+    stratifier=CountStratifier,
     successor=_successor,
 )

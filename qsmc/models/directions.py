@@ -13,7 +13,7 @@ import numpy as np
 
 from qsmc.arrays import Ints
 from qsmc.errors import InputError
-from qsmc.findings import EVERYTHING, Finding, Remedy
+from qsmc.findings import Finding, Remedy
 from qsmc.models.definition import Definition, Reaction
 from qsmc.models.expressions import unparse
 from qsmc.models.fields import ALL, chosen_names, listed
@@ -231,7 +231,7 @@ def net_rate_findings(laws: Sequence[KineticLaw]) -> tuple[Finding, ...]:
             Remedy("model", "set two_way={value[two_way]} to split it", {"two_way": ids[0]}),
             Remedy("model", "one_way={value[one_way]} to confirm it", {"one_way": ids[0]}),
         ),
-        EVERYTHING,
+        touches=(),
     )
     return (finding,)
 

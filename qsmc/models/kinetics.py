@@ -8,7 +8,6 @@ from qsmc.arrays import Floats, Ints
 from qsmc.compiling import bare_kernel, inline
 from qsmc.models.bytecode import ABSORBING, STACK_SIZE, Program
 from qsmc.models.program import evaluate
-from qsmc.models.reactions import ReactionModel
 from qsmc.models.validity import SOUND, checked_rates
 
 ALIVE, ABSORBED, WRONG = range(3)
@@ -30,17 +29,16 @@ class Kinetics(NamedTuple):
     vectors: Floats
 
 
-def kinetics_of(model: ReactionModel) -> Kinetics:
-    """What the kernels need of a model."""
-    rows, columns = model.jumps.nonzero()
+def kinetics_of(program: Program, jumps: Ints) -> Kinetics:
+    rows, columns = jumps.nonzero()
     return Kinetics(
-        program=model.program,
-        jumps=model.jumps,
-        first=rows.searchsorted(np.arange(len(model.jumps) + 1)),
+        program=program,
+        jumps=jumps,
+        first=rows.searchsorted(np.arange(len(jumps) + 1)),
         changed=columns.copy(),
-        changes=model.jumps[rows, columns],
+        changes=jumps[rows, columns],
         stack=np.zeros(STACK_SIZE),
-        vectors=np.zeros((4, len(model.variables))),
+        vectors=np.zeros((4, jumps.shape[1])),
     )
 
 

@@ -11,7 +11,9 @@ from scipy import special
 from qsmc.arrays import Arrays
 from qsmc.diagnostics.checks import findings_of, window_of
 from qsmc.diagnostics.target import missed_target
-from qsmc.diagnostics.window import ENOUGH_ABSORPTIONS, decay, observables
+from qsmc.diagnostics.window import ENOUGH_ABSORPTIONS, decay, estimates_of
+from qsmc.display.records import strict_json
+from qsmc.findings import LIFETIME, OBSERVABLES, touching
 from qsmc.models.base import Model
 from qsmc.quantities import Estimate, Histogram, Provenance
 from qsmc.results.result import Result
@@ -31,18 +33,40 @@ def estimate(
     tallies: Sequence[Arrays],
     seconds: float | None = None,
 ) -> Result:
-    """Estimates, errors and findings. The replicas may be unfinished or of unequal length."""
+    """Estimates, errors and findings. The replicas may be unfinished or of unequal length.
+
+    Mild evidence of a fault widens the errors, and any other withholds what it touches.
+    """
     window = window_of(model, plan, tallies)
     histograms = pooled_histograms(model, window.histograms)
     variances = _variances(model, histograms)
+    estimates = estimates_of(model, window)
+    findings = findings_of(model, plan, tallies, window, estimates)
+    mild = {each.kind: each.covered_by for each in findings if each.covered_by}
+    findings = [each for each in findings if not each.covered_by]
+    widening = window.widening * max(mild.values(), default=1.0)
     estimates = {
-        name: _estimate(float(value), float(error), variances.get(name))
-        for name, (value, error) in reported(observables(model), window.sums).items()
+        name: _estimate(each.value, widening * each.error, variances.get(name))
+        for name, each in estimates.items()
+    }
+    lifetimes = _lifetimes(window.sums, window.log_scale, widening)
+    withheld = {
+        name: each
+        for group, members in ((OBSERVABLES, estimates), (LIFETIME, lifetimes))
+        if touching(findings, [group])
+        for name, each in members.items()
+    }
+    factor = math.nan if touching(findings, [OBSERVABLES]) else 1.0
+    histograms = {
+        name: replace(
+            each, probability=factor * each.probability, error=factor * widening * each.error
+        )
+        for name, each in histograms.items()
     }
     details = {
         "plan": plan.as_json(),
         "replicas": len(units),
-        "absorptions": int(window.sums.absorptions.sum()),
+        "absorptions": round(window.sums.absorptions.sum()),
         **window.details,
     }
     if options["method"] == "splitting":  # which may have left the work to reinsertion
@@ -52,15 +76,19 @@ def estimate(
         details["target_error"] = options["target_error"]
     if len(seeds := sorted({unit.seed for unit in units})) > 1:
         details["seeds"] = seeds
+    if mild:
+        details["widened"] = mild
+    if withheld:
+        details["provisional"] = strict_json({name: vars(each) for name, each in withheld.items()})
     return Result(
         model=model,
         method=options["method"],
-        observables=estimates | _lifetimes(window.sums, window.log_scale),
+        observables=estimates | lifetimes | dict.fromkeys(withheld, Estimate(math.nan, math.nan)),
         histograms=histograms,
         series=window.series,
         exits=window.exits,
-        findings=tuple(findings_of(model, plan, tallies, window, estimates)),
-        events=window.events,
+        findings=tuple(findings),
+        events=sum(unit.events for unit in units),
         seconds=seconds,
         seed=only_seed(units),
         details=details,
@@ -80,7 +108,7 @@ def _estimate(value: float, error: float, variance: float | None) -> Estimate:
     return Estimate(value, error, effective_samples=None)
 
 
-def _lifetimes(sums: Sums, log_scale: float) -> dict[str, Estimate]:
+def _lifetimes(sums: Sums, log_scale: float, widening: float) -> dict[str, Estimate]:
     """The lifetime and its logarithm; or lower bounds on them, if absorptions were too few.
 
     The decay rate in `sums` is `exp(log_scale)` times the true one, which may be below any double.
@@ -96,7 +124,7 @@ def _lifetimes(sums: Sums, log_scale: float) -> dict[str, Estimate]:
     rate, error = map(float, reported(decay, sums)["rate"])
     # The rate is nearly normal, and its inverse is not. With the relative error s, the lifetime's
     # 95% interval reaches up to 1 / (1 - 1.96 s) times its value, and the errors cover that side.
-    spread = error / rate
+    spread = widening * error / rate
     longest = 1 / (1 - min(Z95 * spread, 0.7))
     samples = 1 / spread**2 if spread > 0 else None  # one lifetime has a spread equal to its mean
     in_logs = max(spread, math.log(longest) / Z95) / math.log(10)

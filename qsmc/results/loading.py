@@ -9,7 +9,7 @@ from typing import Any
 
 from qsmc.catalogue.sources import rebuild
 from qsmc.errors import InputError
-from qsmc.findings import EVERYTHING, Finding, Remedy
+from qsmc.findings import Finding, Remedy
 from qsmc.models.base import Model
 from qsmc.quantities import Provenance
 from qsmc.results.collection import Results, some
@@ -152,7 +152,7 @@ def _unfinished(entry: Entry) -> Finding:
     return Finding(
         "unfinished",
         "{done:.3g} of {budget:.3g} events are done",
-        {"done": entry.events, "budget": entry.options["events"]},
+        {"done": entry.events, "budget": entry.budget},
         (Remedy("wait", "let the run end, or resume it"),),
-        EVERYTHING,
+        touches=(),
     )

@@ -54,7 +54,7 @@ class Status:
     def events(self) -> tuple[int, int]:
         """How many are made, and how many there will be at most."""
         entries = [point.entry for point in self.points]
-        ends = (e.events if e.is_complete else e.options.get("events", 0) for e in entries)
+        ends = (e.events if e.is_complete else e.budget for e in entries)
         return sum(entry.events for entry in entries), sum(ends)
 
 
@@ -174,7 +174,7 @@ def _row(point: Gathered) -> list[str]:
     if entry.is_complete:
         progress = "done"
     elif entry.started:
-        progress = "failed" if entry.failed else f"{entry.events / entry.options['events']:.0%}"
+        progress = "failed" if entry.failed else f"{entry.events / entry.budget:.0%}"
     else:
         return [entry.label, "waiting", "", ""]
     relative = f"{mean.error / abs(mean.value):.1e}" if mean.error > 0 and mean.value else ""
@@ -190,7 +190,7 @@ def _point_record(point: Gathered) -> dict[str, Any]:
         "method": entry.method,
         "finished": entry.is_complete,
         "events": None if entry.method == "exact" else entry.events,
-        "budget": entry.options.get("events"),
+        "budget": entry.budget or None,
         "mean": {name: x if math.isfinite(x) else None for name, x in numbers.items()},
     }
 

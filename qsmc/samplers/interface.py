@@ -3,7 +3,7 @@
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, Self
 
 from qsmc.arrays import Arrays, Words
@@ -40,10 +40,12 @@ class Plan:
     """What all the replicas of a point must share. Each method adds its own fields."""
 
     method: str
+    spent: int | None = field(default=None, kw_only=True)
+    """The events that each replica made under the plan that this one has replaced."""
 
     def as_json(self) -> dict[str, Any]:
         """The plan as a result file holds it."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
         return {name: value for name, value in values.items() if value is not None}
 
     @classmethod

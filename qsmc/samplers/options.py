@@ -12,6 +12,8 @@ from qsmc.numeric import number, positive_number, whole_number
 
 MAX_EVENTS = 10**18
 MAX_REPLICAS = 10_000
+GOES_ON = 30
+"""A run without a given budget may grow to so many times the usual one."""
 
 EFFORT = ("events", "replicas", "target_error")
 """The options that may change when a run resumes. The others change what a replica does."""
@@ -27,6 +29,8 @@ class Settings:
     replicas: int = 16
     target_error: float | None = None
     """Stop once the relative error of the `target` is this small."""
+    is_open_ended: bool = False
+    """Whether the user gave no budget, so that the run may go on while a check fails."""
     target: ClassVar[str] = "mean"
 
     @classmethod
@@ -36,6 +40,20 @@ class Settings:
 
     def check_model(self, model: Any) -> None:
         """Refuse a model that these options do not suit."""
+
+    @property
+    def has_stages(self) -> bool:
+        """Whether the run decides from its results how far to go."""
+        return self.is_open_ended or self.target_error is not None
+
+    @property
+    def most_events(self) -> int:
+        return self.events * (GOES_ON if self.is_open_ended else 1)
+
+    @property
+    def allows_strata(self) -> bool:
+        """Whether strata can give all that these options ask for."""
+        return False
 
     @property
     def least_stage(self) -> int:
@@ -49,7 +67,11 @@ class Settings:
         A method's own are left out while they are at their defaults. A point's key derives from
         the rest, so an option that is added later leaves the keys of stored runs as they are.
         """
-        values = ((each, getattr(self, each.name)) for each in fields(self))
+        values = (
+            (each, getattr(self, each.name))
+            for each in fields(self)
+            if each.name != "is_open_ended"
+        )
         return {
             each.name: list(value) if isinstance(value, tuple) else value
             for each, value in values
@@ -99,6 +121,10 @@ class ReinsertionOptions(Settings):
 
         if self.occupancy and not engine_of(model).lists_sites:
             raise InputError("occupancy needs a model on a lattice or a network")
+
+    @property
+    def allows_strata(self) -> bool:
+        return self.scheme == "history" and not self.occupancy
 
 
 MAX_TIMES = 10_000
@@ -176,6 +202,10 @@ class SplittingOptions(Settings):
         if self.level is not None:
             model.level(self.level)
 
+    @property
+    def allows_strata(self) -> bool:
+        return True
+
 
 OPTIONS: dict[str, type[Settings]] = {
     "reinsertion": ReinsertionOptions,
@@ -218,7 +248,9 @@ def checked(options: Mapping[str, Any]) -> Settings:
     if "target_error" in effort:
         effort["target_error"] = positive_number(effort["target_error"], "target_error")
     kind = OPTIONS[method]
-    settings = kind(method, **effort, **kind.checked_own(given))
+    settings = kind(
+        method, **effort, is_open_ended="events" not in effort, **kind.checked_own(given)
+    )
     if settings.events < settings.replicas:
         raise InputError(
             f"events ({settings.events}) must be at least the number of replicas"

@@ -8,7 +8,7 @@ that was long from the start.
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -25,18 +25,22 @@ from qsmc.tallies.sample import systematic_sample
 from qsmc.tallies.schema import Schema, Stored, Tally, under
 from qsmc.tallies.sums import Sums, block_type
 
+_CHOSEN = ("scheme", "list_size", "refresh_rate", "occupancy")
+
 
 @dataclass(frozen=True, kw_only=True)
 class ReinsertionPlan(Plan):
-    """No more than the user chose."""
+    """What the user chose, and perhaps a better start."""
 
     scheme: str
     list_size: int | None = None
     refresh_rate: float | None = None
     occupancy: bool
+    start: dict[str, int | str] | None = None
+    """The parameters that move the start into a mode that outlives the one around it."""
 
     def __post_init__(self) -> None:
-        own = {name: value for name, value in self.as_json().items() if name != "method"}
+        own = {name: value for name, value in self.as_json().items() if name in _CHOSEN}
         if ReinsertionOptions.checked_own(own) != own:
             raise ValueError("the plan is incomplete")
 
@@ -44,6 +48,9 @@ class ReinsertionPlan(Plan):
     def is_published_scheme(self) -> bool:
         """De Oliveira and Dickman's scheme knows one start, and never returns to it."""
         return self.scheme == "oliveira-dickman"
+
+    def moved(self, model: Model) -> Model:
+        return model.with_values(self.start) if self.start else model
 
     def walk_options(self, second_start: bool) -> WalkOptions:
         return WalkOptions(self.list_size, self.refresh_rate, self.occupancy, second_start)
@@ -190,8 +197,7 @@ class Reinsertion(Sampler):
 
     @staticmethod
     def prepare(model: Model, settings: ReinsertionOptions, *_: Any, **__: Any) -> ReinsertionPlan:
-        names = [each.name for each in fields(ReinsertionPlan)]
-        return ReinsertionPlan(**{name: getattr(settings, name) for name in names})
+        return ReinsertionPlan(settings.method, **{n: getattr(settings, n) for n in _CHOSEN})
 
     @staticmethod
     def schema(model: Model, plan: ReinsertionPlan) -> Schema:
@@ -236,13 +242,14 @@ class Reinsertion(Sampler):
 
     @classmethod
     def start(cls, model: Model, plan: ReinsertionPlan, generator: Words, replica: int) -> Self:
-        second = model.has_second_start and replica % 2 == 1 and not plan.is_published_scheme
+        has_two = model.has_second_start and not (plan.is_published_scheme or plan.start)
+        model, second = plan.moved(model), has_two and replica % 2 == 1
         walker = AnyWalker.begin(model, plan.walk_options(second), generator)
         return cls(model, walker, plan, second)
 
     @classmethod
     def restore(cls, model: Model, plan: ReinsertionPlan, state: Stored) -> Self:
-        tallies = state.read(cls.schema(model, plan))
+        model, tallies = plan.moved(model), state.read(cls.schema(model, plan))
         edges, sums = tallies["block_edges"].tolist(), Sums.of(tallies["blocks"])
         state.require(edges and edges == block_edges(edges[-1]), "block_edges")
         state.require(len(sums) == len(edges) - 1 and sums.absorptions <= np.diff(edges), "blocks")

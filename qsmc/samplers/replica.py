@@ -38,7 +38,7 @@ def prepare(
 
 def plan_from(stored: Mapping[str, Any]) -> Plan:
     """The inverse of `Plan.as_json`."""
-    if stored.get("method") not in OPTIONS:
+    if stored.get("method") not in (*OPTIONS, "strata"):
         raise Damaged("a stored plan names no method that this qsmc knows")
     return sampler_type(stored["method"]).plan_type.from_json(stored)
 

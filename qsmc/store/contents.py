@@ -49,11 +49,18 @@ class Entry:
     """The name of the model's group."""
     units: Sequence[Unit] = ()
     stage: int | None = None
-    """The budget in force, which is below `events` on the way to a target error."""
+    """The budget in force, which differs from `events` while the run decides how far to go."""
     seconds: float = 0.0
     finished: bool = False
     """Whether the work is done and its estimates are stored."""
     failed: bool = False
+    is_open_ended: bool = False
+    """Whether the run may go on past `events`, which only the process that makes it decides."""
+
+    @property
+    def budget(self) -> int:
+        """The events that the point is known to need by now, or 0 for an exact one."""
+        return max(self.options.get("events", 0), (self.stage or 0) * self.is_open_ended)
 
     @property
     def events(self) -> int:
@@ -73,14 +80,15 @@ class Entry:
     @property
     def unfinished_replicas(self) -> list[int]:
         """The numbers of the replicas that are short of their share of the whole budget."""
-        events, count = self.options["events"], self.options["replicas"]
+        events, count = self.budget, self.options["replicas"]
         completed = {unit.replica: unit.completed for unit in self.units}
         return [r for r in range(count) if completed.get(r, 0) < share(events, count, r)]
 
     @property
     def is_complete(self) -> bool:
         """Whether the point needs no more work, although its estimates may not be stored yet."""
-        return self.finished or (self.method != "exact" and not self.unfinished_replicas)
+        is_fixed = self.method != "exact" and not self.is_open_ended
+        return self.finished or (is_fixed and not self.unfinished_replicas)
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,8 @@ from qsmc.store.snapshot import Snapshot
 
 T = TypeVar("T")
 
-_COSTS = ("trial_events", "pilot_events")
-"""What a plan says of its cost does not change what its tallies mean."""
+_COSTS = ("trial_events", "pilot_events", "spent", "start")
+"""What a plan says of its cost or its start does not change what its tallies mean."""
 
 
 @dataclass(frozen=True)

@@ -38,7 +38,7 @@ def simulate(
     model: Model,
     *,
     method: str = "reinsertion",
-    events: float = 1e8,
+    events: float | None = None,
     replicas: int = 16,
     target_error: float | None = None,
     seed: int | None = None,
@@ -66,7 +66,8 @@ def simulate(
     method
         `reinsertion`, `surviving`, or `splitting` for lifetimes that are too long for those.
     events
-        The budget over all the replicas, warm-up included.
+        The budget over all the replicas, warm-up included. Without one, the run makes 1e8 events,
+        and goes on while a check fails, up to 30 times as many.
     replicas
         The number of independent runs that share the budget.
     target_error
@@ -100,7 +101,7 @@ def simulate(
     Returns
     -------
     Result
-        The estimates with their errors, and any `warnings` that put them in doubt.
+        The estimates with their errors. One that cannot be trusted is NaN, and `warnings` says why.
 
     Examples
     --------

@@ -188,7 +188,9 @@ def wanted_entries(points: Sequence[Point]) -> tuple[dict[str, Entry], dict[str,
         record = point.model.record()
         name = record_name(record, digests)
         records.setdefault(name, record)
-        entries[point.key] = entry_of(point.model, point.method, point.options, name)
+        entry = entry_of(point.model, point.method, point.options, name)
+        is_open_ended = bool(point.settings and point.settings.is_open_ended)
+        entries[point.key] = replace(entry, is_open_ended=is_open_ended)
     return entries, records
 
 

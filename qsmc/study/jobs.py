@@ -26,6 +26,8 @@ class Job:
     """The budget in force, in events over all replicas. A target error raises it step by step."""
     seconds: float = 0.0
     """Wall time in which at least one of the replicas was sampling."""
+    result: Result | None = None
+    """That of the last stage."""
     busy: set[int] = field(default_factory=set)
     """The numbers of the replicas that are in a task just now."""
     shared: Any = None

@@ -220,7 +220,7 @@ def replica_numbers(point: Point) -> range:
 def share_of(points: Sequence[Point], shard: tuple[int, int] | None) -> Share:
     """The work of one shard. Units go to the shards in rotation, counted apart for each method.
 
-    A point with a target error stays whole, because all its replicas are needed after every stage.
+    A point that goes in stages stays whole, because all its replicas are needed after each.
     """
     if shard is None:
         return {point: replica_numbers(point) for point in points}
@@ -243,7 +243,7 @@ def share_of(points: Sequence[Point], shard: tuple[int, int] | None) -> Share:
 
 def is_split(point: Point) -> bool:
     """Whether a point's replicas may go to different shards."""
-    return point.settings is not None and point.settings.target_error is None
+    return point.settings is not None and not point.settings.has_stages
 
 
 @dataclass(frozen=True)

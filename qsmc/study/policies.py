@@ -4,15 +4,29 @@ A policy decides from outcomes alone, never from a clock or a state of its own. 
 resumed decides as one that was never stopped, and the result file says where it stands.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
+from qsmc.diagnostics.mending import needs_strata
 from qsmc.diagnostics.target import doubts, relative_error
-from qsmc.findings import Finding
+from qsmc.findings import QS_STATE, Finding, touching
 from qsmc.results.result import Result
+from qsmc.samplers.interface import Plan
+from qsmc.samplers.options import Settings
 from qsmc.study.points import Point
 
 _FIRST_STAGE_PER_REPLICA = 2**16
+_STRIDE = 3
+_STRATA_SHARE, _STRATA_ERROR = 0.33, 0.005
+"""Strata begin with this share of the usual budget, and get all of it unless their mean is so precise."""
+
+
+class Mend(NamedTuple):
+    """A request for another plan: strata if they fit, or else this `start`, if there is one."""
+
+    is_needed: bool
+    """False to leave it to a pilot whether strata are of use."""
+    start: dict[str, int | str] | None = None
 
 
 class Step(NamedTuple):
@@ -21,6 +35,8 @@ class Step(NamedTuple):
     point: Point
     method: str
     events: int
+    mend: Mend | None = None
+    """If given, the replicas begin anew under the new plan, and `events` is what they have made."""
 
 
 class Outcome(NamedTuple):
@@ -40,10 +56,20 @@ def first_step(point: Point, stage: int | None = None) -> Step:
     """How a simulated point begins, or goes on with the `stage` that was under way."""
     settings = point.settings
     assert settings is not None
-    if settings.target_error is None:
-        return Step(point, settings.method, settings.events)
-    first = max(settings.least_stage, _FIRST_STAGE_PER_REPLICA * settings.replicas)
-    return Step(point, settings.method, min(stage or first, settings.events))
+    first = settings.events
+    if settings.target_error is not None:
+        first = max(settings.least_stage, _FIRST_STAGE_PER_REPLICA * settings.replicas)
+    first = max(stage or 0, min(first, settings.events))
+    return Step(point, settings.method, min(first, settings.most_events))
+
+
+def first_under(plan: Plan, step: Step) -> Step:
+    """How a point goes on when it has been mended."""
+    settings = step.point.settings
+    assert settings is not None
+    share = _STRATA_SHARE if plan.method == "strata" else 1
+    events = (plan.spent or 0) * settings.replicas + int(share * settings.events)
+    return Step(step.point, step.method, min(events, settings.most_events))
 
 
 def fall_back(outcomes: Sequence[Outcome]) -> list[Step]:
@@ -55,16 +81,64 @@ def fall_back(outcomes: Sequence[Outcome]) -> list[Step]:
     ]
 
 
+def _open_ended(outcomes: Sequence[Outcome]) -> Iterator[tuple[Step, Result, Settings]]:
+    """Those that have had the usual budget, and may have more."""
+    for step, _, result in outcomes:
+        settings = step.point.settings
+        if result and settings and settings.events <= step.events < settings.most_events:
+            yield step, result, settings
+
+
+def mend(outcomes: Sequence[Outcome]) -> list[Step]:
+    """Ask for another plan where a check fails, once, unless a little more of the same may do."""
+    steps = []
+    for step, result, settings in _open_ended(outcomes):
+        found = touching(result.findings, QS_STATE)
+        if found and "spent" not in result.details["plan"] and step.events <= 4 * settings.events:
+            is_stuck = step.events > settings.events and not all(x.events_needed for x in found)
+            starts = (
+                remedy.value
+                for each in found
+                for remedy in each.remedies
+                if remedy.action == "start" and each.evidence.get("outlasts")
+            )
+            is_needed = is_stuck or needs_strata(found, _STRIDE * step.events)
+            steps.append(step._replace(mend=Mend(is_needed, next(starts, None))))
+    return steps
+
+
+def go_on(outcomes: Sequence[Outcome]) -> list[Step]:
+    """Raise a budget that the user did not give, while only events are lacking."""
+    steps = []
+    for step, result, settings in _open_ended(outcomes):
+        spent, most = (
+            result.details["plan"].get("spent", 0) * settings.replicas,
+            settings.most_events,
+        )
+        needs = [each.events_needed for each in touching(result.findings, QS_STATE)]
+        needs += [0 for kind in result.details.get("widened", ()) if kind != "memory too short"]
+        if "strata" in result.details and step.events - spent < settings.events:
+            needs += [0] * (relative_error(result, "mean") > _STRATA_ERROR)
+        # A finding names a budget that is ample, and a few times less often does.
+        if needs and all(each is not None and each <= _STRIDE * most for each in needs):
+            events = spent + _STRIDE * (step.events - spent)
+            steps.append(step._replace(events=events if 2 * events < most else most))
+    return steps
+
+
 def reach_target_error(outcomes: Sequence[Outcome]) -> list[Step]:
     """Raise the budget until the error is small enough and nothing puts it in doubt."""
     steps = []
     for step, _, result in outcomes:
         settings = step.point.settings
-        if result and settings and settings.target_error and step.events < settings.events:
+        if result and settings and settings.target_error and step.events < settings.most_events:
             excess = relative_error(result, settings.target) / settings.target_error
-            if not excess <= 1 or doubts(result):
+            # Past the usual budget, it is for `go_on` to say whether doubts can be cleared.
+            is_early = step.events < settings.events
+            if is_early if doubts(result) else not excess <= 1:
                 events = int(step.events * growth(excess, most=30))
-                steps.append(step._replace(events=min(events, settings.events)))
+                most = settings.events if is_early else settings.most_events
+                steps.append(step._replace(events=min(events, most)))
     return steps
 
 
@@ -77,5 +151,5 @@ def growth(excess: float, most: float) -> float:
     return min(max(1.3 * excess**2, 2), most) if excess > 0 else 4
 
 
-POINT_POLICIES: tuple[Policy, ...] = (fall_back, reach_target_error)
-"""The first of these that has a step decides."""
+POINT_POLICIES: tuple[Policy, ...] = (fall_back, mend, go_on, reach_target_error)
+"""The first of these that has a step decides. If no other plan is found, those after `mend` do."""

@@ -22,12 +22,13 @@ from qsmc.models.base import Model
 from qsmc.results.estimation import concluded
 from qsmc.results.result import Result
 from qsmc.samplers.interface import Plan
-from qsmc.samplers.options import EFFORT, checked, share
+from qsmc.samplers.options import OPTIONS, share
 from qsmc.samplers.replica import sampler_type
+from qsmc.store.contents import Replica
 from qsmc.study import memory, workers
 from qsmc.study.jobs import Job, Output
 from qsmc.study.points import Point
-from qsmc.study.policies import POINT_POLICIES, Outcome, Policy, Step, first_step
+from qsmc.study.policies import POINT_POLICIES, Outcome, Policy, Step, first_step, first_under, mend
 from qsmc.study.workers import Advance, Advanced, Assignment, Runner, Threads
 
 TICK = 0.05
@@ -198,13 +199,20 @@ class Scheduler:
         self._finish(job, result)
 
     def _begin(self, job: Job, step: Step) -> None:
+        if step.mend:  # the stage stays as it is, so a run that is resumed decides again
+            units = [each.unit for each in job.ordered()]
+            asked = {"settings": job.settings, "how": step.mend, "units": units}
+            self._submit(job, partial(workers.mend, **asked, halt=self._halt), self._mended)
+            return
         is_ready = job in self._steps and job.plan is not None
         self._steps[job], job.stage, settings = step, step.events, job.settings
         if is_ready:
             self._queue_replicas(job)
             return
         if step.method != settings.method:
-            settings = checked({"method": step.method, **{n: getattr(settings, n) for n in EFFORT}})
+            settings = OPTIONS[step.method](
+                step.method, settings.events, settings.replicas, is_open_ended=True
+            )
         task = partial(workers.prepare, settings=settings, plan=job.plan, halt=self._halt)
         self._submit(job, task, self._prepared)
 
@@ -214,6 +222,13 @@ class Scheduler:
             return
         job.plan = plan
         self._queue_replicas(job)
+
+    def _mended(self, job: Job, found: tuple[Plan, list[Replica]] | None, _: float) -> None:
+        if found is None:
+            self._decide(job, POINT_POLICIES[POINT_POLICIES.index(mend) + 1 :])
+            return
+        job.plan, job.replicas = found[0], {each.unit.replica: each for each in found[1]}
+        self._begin(job, first_under(job.plan, self._steps[job]))
 
     def _queue_replicas(self, job: Job) -> None:
         self._live[job].extend(filter(job.is_due, job.numbers))
@@ -230,7 +245,7 @@ class Scheduler:
             pause=self._pause,
             workers=self._runner.workers(),
             precompile=self._runner.remote,
-            keep_state=self._output.keeps_states or job.settings.target_error is not None,
+            keep_state=self._output.keeps_states or job.settings.has_stages,
         )
         self._submit(job, task, partial(self._advanced, numbers))
         job.busy.update(numbers)
@@ -272,7 +287,13 @@ class Scheduler:
             self._finish(job, None)
 
     def _estimated(self, job: Job, result: Result, _: float) -> None:
-        if not self._follow(POINT_POLICIES, [Outcome(self._steps[job], result.findings, result)]):
+        job.result = result
+        self._decide(job, POINT_POLICIES)
+
+    def _decide(self, job: Job, policies: Sequence[Policy]) -> None:
+        result = job.result
+        assert result is not None
+        if not self._follow(policies, [Outcome(self._steps[job], result.findings, result)]):
             self._finish(job, concluded(result, job.settings))
 
     def _finish(self, job: Job, result: Result | None) -> None:
@@ -338,8 +359,8 @@ class _Progress:
             return
         done = self._points_done
         if self._budget:
-            self._bar.total = self._budget
-            done = min(self._before + self._made + under_way, self._budget)
+            done = self._before + self._made + under_way
+            self._bar.total = max(self._budget, done)  # a run may go on past its usual budget
             if self._points > 1:
                 self._bar.set_postfix_str(f"{self._points_done}/{self._points} points", False)
         self._bar.update(done - self._bar.n)

@@ -132,8 +132,8 @@ class PeakSearch:
         """Rates past the last of the results, unless no peak can lie there."""
         *_, inner, end = results
         last, highest = self._rate_of(end), self._rate_of(max(results, key=_susceptibility))
-        density = end.observables["density"].value if "density" in end.observables else 0
-        is_extreme = end.observables["mean"].value < _LEAST_MEAN or density > _MOST_DENSITY
+        density = end.provisional["density"].value if "density" in end.observables else 0
+        is_extreme = end.provisional["mean"].value < _LEAST_MEAN or density > _MOST_DENSITY
         if is_extreme and _susceptibility(end) <= _susceptibility(inner):
             return []
         if (
@@ -154,7 +154,7 @@ class PeakSearch:
         """
         wanted = Budgets()
         for pair in pairwise(results):
-            low, high = sorted((each.observables["mean"] for each in pair), key=lambda x: x.value)
+            low, high = sorted((each.provisional["mean"] for each in pair), key=lambda x: x.value)
             if high.value - high.error > math.exp(_MOST_JUMP) * (low.value + low.error):
                 rates = [*map(self._rate_of, pair)]
                 short, long = sorted(rates, key=budgets.__getitem__)
@@ -196,7 +196,7 @@ class PeakSearch:
 
 
 def _susceptibility(result: Result) -> float:
-    value = result.observables["susceptibility"].value
+    value = result.provisional["susceptibility"].value
     return value if math.isfinite(value) else 0.0
 
 

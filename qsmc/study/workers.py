@@ -3,10 +3,11 @@
 import queue
 import threading
 import time
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
+from qsmc.diagnostics.mending import moved_plan, scouted, strata_plan
 from qsmc.findings import Finding
 from qsmc.models.base import Model
 from qsmc.results.result import Result
@@ -15,6 +16,7 @@ from qsmc.samplers.interface import Plan, Sampler
 from qsmc.samplers.options import Settings
 from qsmc.store.contents import Replica, Unit
 from qsmc.study.points import solver_arguments
+from qsmc.study.policies import Mend
 
 TASK_SECONDS = 4.0
 """Tasks are short, so that all replicas have a share in a live result and all end together."""
@@ -75,7 +77,8 @@ class Advance:
         length = max(TASK_SECONDS, restoring / OVERHEAD, self.workers * SECONDS_PER_WORKER)
         deadline = began + min(length, LONGEST_TASK)
         advance = replica.sampler_type(self.plan.method).advance_together
-        while not all(done := advance(samplers, [each.budget for each in self.assignments])):
+        budgets = [each.budget - (self.plan.spent or 0) for each in self.assignments]
+        while not all(done := advance(samplers, budgets)):
             self.made = sum(sampler.events for sampler in samplers) - first
             if self.pause.is_set() or time.perf_counter() > deadline:
                 break
@@ -91,16 +94,36 @@ class Advance:
         number, budget, before = assignment
         completed = budget if done else before.unit.completed if before else 0
         state = sampler.state() if self.keep_state or not done else {}
-        unit = Unit(self.seed, number, int(sampler.events), completed)
+        unit = Unit(self.seed, number, int(sampler.events) + (self.plan.spent or 0), completed)
         return Replica(unit, state, sampler.tallies())
 
 
 def prepare(model: Model, *, settings: Settings, plan: Plan | None, halt: Flag) -> Plan | Finding:
     """The point's plan, unless it has one, with its kernels made ready."""
-    found = plan or replica.prepare(model, settings, halt.is_set)
+    found = (
+        plan
+        or scouted(model, settings, halt.is_set)
+        or replica.prepare(model, settings, halt.is_set)
+    )
     if isinstance(found, Plan):
         replica.precompile(model, found)
     return found
+
+
+def mend(
+    model: Model, *, settings: Settings, how: Mend, units: Sequence[Unit], halt: Flag
+) -> tuple[Plan, list[Replica]] | None:
+    """Another plan for replicas that have got so far, and each after its first event under it."""
+    plan: Plan | None = strata_plan(model, settings, how.is_needed, halt.is_set)
+    if plan is None and how.start and settings.method == "reinsertion":
+        plan = moved_plan(model, settings, how.start)
+    if plan is None:
+        return None
+    plan = replace(plan, spent=(spent := max(unit.events for unit in units)))
+    fresh = [Assignment(unit.replica, spent + 1, None) for unit in units]
+    advanced = Advance(plan, units[0].seed, fresh, threading.Event(), 1, False, True)(model)
+    assert advanced is not None
+    return plan, advanced.replicas
 
 
 def solve(model: Model, *, options: Mapping[str, Any]) -> Result:

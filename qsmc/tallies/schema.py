@@ -79,6 +79,10 @@ class Stored:
         self.require(not array.size or least <= array.min() <= array.max() <= most, key)
         return array
 
+    def records(self, key: str, dtype: Any, *shape: int) -> NDArray[Any]:
+        """An array whose values the caller checks."""
+        return self._shaped(key, dtype, shape)
+
     def _shaped(self, key: str, dtype: Any, shape: tuple[int | None, ...]) -> NDArray[Any]:
         self.require(key in self, key)
         array = self._arrays[self._prefix + key]

@@ -4,6 +4,7 @@ from qsmc.arrays import Floats, Words
 from qsmc.engines.graphs.machines import VERSION
 from qsmc.engines.graphs.process import GraphProcess, GraphTrials
 from qsmc.engines.graphs.splitter import GraphSplitter
+from qsmc.engines.graphs.strata import GraphStratifier
 from qsmc.engines.graphs.walker import GraphWalker
 from qsmc.engines.interface import Engine, Origin
 from qsmc.models.graphs.model import GraphModel
@@ -21,6 +22,7 @@ ENGINE = Engine(
     walker=GraphWalker.begin,
     trials=GraphTrials,
     splitter=GraphSplitter,
+    stratifier=GraphStratifier,
     restore_walker={VERSION: GraphWalker.restore},
     restore_trials={VERSION: GraphTrials.restore},
 )

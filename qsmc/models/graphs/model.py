@@ -10,7 +10,7 @@ import numpy as np
 
 from qsmc.arrays import Floats, Ints
 from qsmc.errors import InputError
-from qsmc.findings import Finding, Remedy
+from qsmc.findings import RIVAL_COMPONENTS, Finding, Remedy
 from qsmc.models.base import Geometry, Model, ModelRecord, Value
 from qsmc.models.expressions import of_states
 from qsmc.models.graphs.mean_field import reproduction_numbers
@@ -168,7 +168,7 @@ class GraphModel(InterpretedModel):
         if second < max(2, first / 10):  # test runs look into the smaller ones
             return ()
         rivals = Finding(
-            "the network has rival components",
+            RIVAL_COMPONENTS,
             "the two largest have {largest} and {second} nodes, and in the QS limit only the"
             " longest-lived one is active, which a simulation may not find out",
             {"largest": first, "second": second},
@@ -278,12 +278,17 @@ class GraphModel(InterpretedModel):
         return None if is_lattice else reproduction_numbers(self.site_rates, self.graph)
 
     @property
+    def active_states(self) -> tuple[int, ...]:
+        """Those in the population, or else all but the background."""
+        states = range(1, len(self.states))
+        counted = [1 + variable for variable in self.definition.counted_species]
+        return tuple(counted if counted and set(counted) <= set(states) else states)
+
+    @property
     def site_geometry(self) -> Geometry | None:
         if not isinstance(graph := self.graph, Lattice):
             return None
-        start, states = self.first_start, range(1, len(self.states))
-        counted = [1 + variable for variable in self.definition.counted_species]
-        active = tuple(counted if counted and set(counted) <= set(states) else states)
+        start, active = self.first_start, self.active_states
         named = any(state in active for _, state in start.named)
         drawn = sum(count for state, count in start.scattered if state in active)
         return Geometry(graph.side, graph.dim, graph.periodic, active, drawn == int(not named))

@@ -1,0 +1,224 @@
+"""The choice of the coordinates and milestones of strata. Each way gives plans, the best first."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from qsmc.arrays import Floats, Ints
+from qsmc.diagnostics.visited import RARE, Visited, frozen_sums, sum_text
+from qsmc.models.base import Model
+from qsmc.samplers.strata import StrataPlan
+
+_SPACINGS = 0.7, 1.2
+"""Milestones at y lie about so many times √y apart. The second is for when the first is too many."""
+_MOST_COORDINATES, _MOST_MILESTONES = 6, 1500
+_STIFF = 20
+"""A sum is slow if only reactions so many times rarer than the commonest change it."""
+_SELDOM = 0.003
+"""A sum that a smaller share of the events changes must be a coordinate."""
+_FAR = 2**14
+"""How far a count is searched for an absorbing ceiling."""
+_POOL_BYTES, _LEAST_POOL, _MOST_POOL = 2**21, 8, 256
+
+
+class _Axis(NamedTuple):
+    name: str
+    coefficients: Ints
+    least: int
+    most: int
+    """The range of the states that are known."""
+    share: float = 1.0
+    """Of the events, those that change it."""
+    ceiling: float = math.inf
+    """A value at which the process is absorbed, or which it cannot pass."""
+
+    def milestones(self, spacing: float, margin: int) -> list[int]:
+        """A count changes by about its root while it relaxes, and a slow one by single steps."""
+        top = min(self.ceiling, margin * (self.most + 5 * math.sqrt(abs(self.most)) + 5))
+        top = self.ceiling if self.ceiling < _FAR else top
+        found = [min(0, margin * (self.least - 5)) if self.coefficients.min() < 0 else 0]
+        while found[-1] < top and len(found) <= _MOST_MILESTONES:
+            room = min(abs(found[-1]), self.ceiling - found[-1])
+            found.append(
+                found[-1] + max(1, int(spacing * math.sqrt(room * min(4 * self.share, 1))))
+            )
+        return found
+
+
+def _plans(
+    choices: Sequence[tuple[list[_Axis], bool]], seeds: Ints, row_bytes: int
+) -> Iterator[StrataPlan]:
+    for spacing, margin in zip(_SPACINGS, (2, 1), strict=True):
+        for axes, is_complete in choices:
+            milestones = [axis.milestones(spacing, margin) for axis in axes]
+            if 0 < len(axes) <= _MOST_COORDINATES and max(map(len, milestones)) <= _MOST_MILESTONES:
+                edges = min(math.prod(map(len, milestones)), 2000) * (1 + 2 * len(axes))
+                pool = np.clip(_POOL_BYTES // (edges * row_bytes), _LEAST_POOL, _MOST_POOL)
+                yield StrataPlan(
+                    method="strata",
+                    names=[axis.name for axis in axes],
+                    coordinates=[axis.coefficients.tolist() for axis in axes],
+                    milestones=milestones,
+                    seeds=seeds.tolist(),
+                    pool=int(pool),
+                    is_complete=is_complete,
+                )
+
+
+def plans_on_counts(model: Model, visited: Visited, modes: Sequence[Ints]) -> Iterator[StrataPlan]:
+    """From a run, and the states of the modes that test runs found beyond it.
+
+    At best the coordinates leave out nothing that matters. Otherwise they are the sums that seldom
+    change or that tell a mode from the run, and the population.
+    """
+    starts = [each for each in (model.start, model.second_start) if each is not None]
+    typical = visited.states[:: len(visited.states) // 4 + 1]
+    seeds = np.unique([*starts, *typical, *(states[0] for states in modes)], axis=0)
+    known = np.vstack([seeds, visited.states, *modes])
+    jumps, rates = model.channels(seeds)
+
+    def axis(coefficients: Ints) -> _Axis:
+        values, steps = known @ coefficients, jumps @ coefficients
+        reach = seeds @ coefficients + (steps * (rates > 0)).max(axis=1).clip(0)
+        most, probes, first = int(max(values.max(), reach.max())), seeds, coefficients.argmax()
+        ceiling, unit = math.inf, np.eye(1, len(coefficients), first, dtype=np.int64)
+        if coefficients.tobytes() in own:
+            probes = seeds + unit * (max(most // 2, 1) - seeds @ coefficients).clip(0)[:, None]
+            line = seeds[0] + unit * np.arange(min(_FAR, 2**22 // len(coefficients)))[:, None]
+            ceiling = (line[model.is_absorbing(line)] @ coefficients).min(initial=2**62)
+            ceiling = ceiling if most <= ceiling < 2**62 else math.inf
+        share = _share(model.channels(probes).rates, steps)
+        name = sum_text(model, coefficients * 1.0)
+        return _Axis(name, coefficients, int(values.min()), most, share, ceiling)
+
+    def basis(sums: Sequence[Ints]) -> list[Ints]:
+        """Those that the ones before them, and the conservation laws, do not determine."""
+        found: list[Ints] = []
+        for each in sums:
+            is_new = len(found) <= _MOST_COORDINATES
+            if is_new and np.linalg.matrix_rank([*found, each] @ jumps.T) > len(found):
+                found.append(each)
+        return found
+
+    kinds, mean = list(_kinds(model, seeds)), visited.weights @ visited.rates
+    own = {each.tobytes() for each in kinds}
+    stiff = list(frozen_sums(model, jumps, mean * (_STIFF * RARE / mean.max())))
+    low, high = np.quantile(visited.states @ np.transpose(kinds), [0.02, 0.98], axis=0)
+    needed = [
+        each
+        for at, each in enumerate(kinds)
+        if _share(mean[None], jumps @ each) < _SELDOM
+        or any(not low[at] <= np.median(states @ each) <= high[at] for states in modes)
+    ]
+    population = np.rint(visited.direction(model, len(model.variables))).astype(np.int64)
+    few = [*stiff, *needed]
+    choices = [
+        basis([*stiff, *kinds]),
+        basis([*few, population]),
+        basis(few),
+        basis(
+            [*stiff, *(x for x in needed if _share(mean[None], jumps @ x) < _SELDOM), population]
+        ),
+    ]
+    unique = {tuple(sorted(each.tobytes() for each in sums)): sums for sums in choices[::-1]}
+    yield from _plans(
+        [
+            ([*map(axis, sums)], len(sums) == len(choices[0]))
+            for sums in choices
+            if len(sums) <= _MOST_COORDINATES
+            and unique.pop(tuple(sorted(each.tobytes() for each in sums)), None)
+        ],
+        seeds,
+        8 * len(model.variables),
+    )
+
+
+def _share(rates: Floats, steps: Ints) -> float:
+    """The least share of the events that change a sum, over the states in which any do."""
+    with np.errstate(all="ignore"):
+        shares = rates @ (steps != 0) / rates.sum(axis=1)
+    shares = shares[(rates >= 0).all(axis=1) & (shares > 0)]
+    return float(shares.min()) if len(shares) else 0.0
+
+
+def _kinds(model: Model, states: Ints) -> Ints:
+    """`[kind, variable]`: 1 for the variables of which only the sum matters, as for neutral types.
+
+    They start as one kind, which is split wherever one more of this variable or of that gives other
+    observables, or other rates for the changes of the kinds' sums.
+    """
+    among, random = list(model.influential), np.random.default_rng(0)
+    units = np.eye(len(model.variables), dtype=np.int64)[among]
+    labels, count = np.zeros(len(among), dtype=np.intp), 0
+    while labels.max() + 1 > count:
+        count, marks = labels.max() + 1, [labels]
+        values = random.random(count)[labels] @ units
+        for state in states[:8]:
+            jumps, rates = model.channels(state + units)
+            own = model.evaluate(state + units, 0, len(model.definition.expressions))  # type: ignore[attr-defined]
+            marks += [
+                rates @ np.sin(jumps @ values).round(9),
+                *np.delete(own, slice(2, 2 + len(jumps)), axis=1).T,
+            ]
+        rows = [[f"{value:.9g}" for value in row] for row in np.transpose(marks)]
+        labels = np.unique(rows, axis=0, return_inverse=True)[1].ravel()
+    first = np.sort(np.unique(labels, return_index=True)[1])
+    return (labels[first, None] == labels) @ units
+
+
+MOST_SITES = 2000
+_BOTTLENECK = 0.05
+"""A cut is one if it has at most this share of the weight of the edges on its lighter side."""
+_MOST_PARTS = 3
+
+
+def plans_on_graph(model: Any) -> Iterator[StrataPlan]:
+    """The active sites in each component or community, or else in the whole graph."""
+    matrix = model.graph.adjacency.matrix().toarray()
+    weights, parts, done = matrix + matrix.T, [model.reachable_sites], []
+    while parts and len(parts) + len(done) <= _MOST_PARTS:
+        sites = parts.pop()
+        side = _bottleneck(weights[np.ix_(sites, sites)])
+        if side is None:
+            done.append(sites)
+        else:
+            parts += [sites[side], sites[~side]]
+    axes = []
+    for sites in sorted(done, key=min) if not parts else [np.arange(model.size)]:
+        name = (
+            f"{len(sites)} nodes around {model.nodes[sites[weights[sites].sum(axis=1).argmax()]]}"
+        )
+        members = np.isin(np.arange(model.size), sites) * 1
+        axes.append(
+            _Axis(
+                name if len(done) > 1 and not parts else "the population",
+                members,
+                0,
+                len(sites),
+                1.0,
+                len(sites),
+            )
+        )
+    return _plans([(axes, False)], np.zeros((0, 0), np.int64), model.size)
+
+
+def _bottleneck(weights: Floats) -> Any:
+    """One side of the narrowest cut that the Fiedler vector shows, if that is narrow."""
+    degrees = weights.sum(axis=1)
+    if (degrees > 0).sum() < 4:
+        return None
+    linked = np.flatnonzero(degrees)
+    scales, weights = degrees[linked] ** -0.5, weights[np.ix_(linked, linked)]
+    # Taking out the stationary vector leaves a well-defined one on two components too.
+    walk = scales[:, None] * weights * scales - 2 * np.outer(1 / scales, 1 / scales) / degrees.sum()
+    vector = linalg.eigh(walk, subset_by_index=[len(walk) - 1] * 2)[1][:, 0] * scales
+    order = np.argsort((vector / vector[np.abs(vector).argmax()]).round(9), kind="stable")
+    volumes = degrees[linked][order].cumsum()[:-1]
+    cuts = volumes - 2 * np.tril(weights[np.ix_(order, order)]).sum(axis=1).cumsum()[:-1]
+    narrowness = cuts / np.minimum(volumes, degrees.sum() - volumes)
+    if narrowness.min() > _BOTTLENECK:
+        return None
+    return np.isin(np.arange(len(degrees)), linked[order[: narrowness.argmin() + 1]])

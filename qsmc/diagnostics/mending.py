@@ -1,0 +1,107 @@
+"""The plan by which a run mends itself where a plain walk would miss something.
+
+It rests on a short pilot that is blind to the seed, so all the shards and seeds of a point find the
+same plan. Like a test run, the pilot enters no estimate and no budget.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+from qsmc.diagnostics.checks import findings_of
+from qsmc.diagnostics.coordinates import MOST_SITES, plans_on_counts, plans_on_graph
+from qsmc.diagnostics.missed import CheckedRun, modes_beyond
+from qsmc.diagnostics.reinsertion import reinsertion_window
+from qsmc.diagnostics.visited import Visited
+from qsmc.diagnostics.walks import LEAST_REPLICAS
+from qsmc.diagnostics.window import estimates_of
+from qsmc.engines.interface import engine_of
+from qsmc.errors import InputError, Interrupted
+from qsmc.findings import RIVAL_COMPONENTS, Finding
+from qsmc.models.base import Model
+from qsmc.samplers import replica
+from qsmc.samplers.interface import Plan, Sampler
+from qsmc.samplers.options import ReinsertionOptions, Settings
+from qsmc.samplers.reinsertion import Reinsertion
+from qsmc.samplers.strata import StrataPlan
+
+_PILOT_REPLICAS, _PILOT_EVENTS, _PILOT_SEED = 8, 2**17, 2**63
+"""No user has that seed."""
+_LEAST_EVENTS = 10**7
+_MOST_STRATA, _TRIAL_EVENTS, _TRIAL_SWEEPS = 3000, 2**21, 4
+_KINDS = (
+    "missed mode",
+    "slow variable",
+    "rare reaction",
+    "collapsed onto a sub-class",
+    RIVAL_COMPONENTS,
+)
+
+
+def needs_strata(findings: Sequence[Finding], events: int) -> bool:
+    """Whether one of these is a matter of rare passages, which so many events would not cure."""
+    return any(
+        each.kind in _KINDS and not (each.events_needed or events + 1) <= events
+        for each in findings
+    )
+
+
+def scouted(model: Model, settings: Settings, should_stop: Callable[[], bool]) -> Plan | None:
+    """Strata for a run that needs them and whose budget is given, so that it cannot begin anew."""
+    if settings.is_open_ended or settings.events < _LEAST_EVENTS:
+        return None
+    return strata_plan(model, settings, False, should_stop)
+
+
+def moved_plan(model: Model, settings: Any, start: dict[str, int | str]) -> Plan | None:
+    """Plain reinsertion from another start, unless the model cannot be given that."""
+    try:
+        model.with_values(start).check_start()
+    except InputError:
+        return None
+    plan = Reinsertion.prepare(model, settings)
+    return None if plan.is_published_scheme else replace(plan, start=start)
+
+
+def strata_plan(
+    model: Model, settings: Settings, is_needed: bool, should_stop: Callable[[], bool]
+) -> StrataPlan | None:
+    """None if no strata fit, or if they are not known to be needed and the pilot shows no need."""
+    fits = not model.kind.has_nodes or (model.size or 0) <= MOST_SITES
+    if not (engine_of(model).stratifier and fits and settings.allows_strata):
+        return None
+    if settings.replicas < LEAST_REPLICAS:
+        return None
+
+    def walked(plan: Plan, replicas: int, events: int) -> list[Sampler]:
+        samplers = [replica.start(model, plan, _PILOT_SEED, at) for at in range(replicas)]
+        while not all(samplers[0].advance_together(samplers, [events] * replicas)):
+            if should_stop():
+                raise Interrupted("stopped while choosing the strata")
+        return samplers
+
+    plain = Reinsertion.prepare(model, ReinsertionOptions())
+    tallies = [each.tallies() for each in walked(plain, _PILOT_REPLICAS, _PILOT_EVENTS)]
+    window = reinsertion_window(model, plain, tallies)
+    estimates = estimates_of(model, window)
+    found = [] if is_needed else findings_of(model, plain, tallies, window, estimates)
+    if not (is_needed or needs_strata(found, settings.events)):
+        return None
+    if (visited := Visited.of(model, window)) is None:
+        return None
+    if model.kind.has_nodes:
+        plans = plans_on_graph(model)
+    else:
+        modes = modes_beyond(CheckedRun(model, window, visited, estimates))
+        plans = plans_on_counts(model, visited, modes)
+    for plan in plans:
+        if plan.is_complete or settings.target == "mean":
+            trial, events = replica.start(model, plan, _PILOT_SEED, 0), 2**16
+            while events <= _TRIAL_EVENTS and len(trial.tallies()["places"]) <= _MOST_STRATA:
+                while not trial.advance(events):
+                    pass
+                events *= 2
+            made = trial.tallies()
+            if len(made["places"]) <= _MOST_STRATA and made["sweeps"][-1] >= _TRIAL_SWEEPS:
+                return plan
+    return None

@@ -1,0 +1,290 @@
+"""The window of a stratified run, from the chain between its strata, and its checks.
+
+The replicas' tallies are pooled, and the chain is solved once for the estimates and once without
+each replica. The window's units are the pseudo-values of that jackknife.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+import exact
+from exact.arrays import log, log_sum
+from qsmc.arrays import Arrays, Floats, Ints
+from qsmc.diagnostics.walks import drift
+from qsmc.diagnostics.window import (
+    ENOUGH_ABSORPTIONS,
+    SOLVE,
+    Sample,
+    Window,
+    camps_differ,
+    decay,
+    signals,
+    unused_start,
+)
+from qsmc.findings import MORE_EVENTS, RIVAL_COMPONENTS, Finding, Remedy
+from qsmc.models.base import Model
+from qsmc.samplers.strata import Measured, StrataPlan
+from qsmc.tallies.histograms import Bins, joined, unpacked
+from qsmc.tallies.sums import Sums
+
+_MOST_UNITS, _LEAST_SWEEPS, _SAMPLE = 16, 6, 512
+_OVERLAP = 0.1
+"""A unit dissents if its own weights share less than this with the pooled ones."""
+_LOOSE = 0.3
+"""A decay rate with a larger relative error gives only a bound on the lifetime."""
+
+
+class _Tallies(NamedTuple):
+    """Those of all the units, on common numbers for the strata and the edges."""
+
+    sums: Sums
+    """`[unit, stratum]`."""
+    fluxes: Floats
+    """`[unit, edge]`."""
+    edges: Ints
+    seeded: Ints
+
+    def solved(self, units: NDArray[np.bool_]) -> "_Solution":
+        sums = self.sums[units].sum(axis=0)
+        chain, known = Measured.of(sums, self.edges, self.fluxes[units].sum(axis=0))
+        logs = np.full(len(sums), -np.inf)
+        try:
+            solution = exact.solve(chain, np.isin(known, self.seeded) * 1.0)
+        except (exact.SolverError, ValueError):  # ValueError: no seed has been left yet
+            return _Solution(logs, np.full(sums.terms.shape[1], np.nan), np.nan, False)
+        logs[known], sums = solution.log_probability, sums[known]
+        return _Solution(
+            logs,
+            solution.probability / sums.time @ sums.terms,
+            log_sum(solution.log_probability + log(sums.flux / sums.time)),
+            len(solution.dominant_classes) == 1 or solution.log10_lifetime < math.inf,
+        )
+
+    def jackknife(self) -> tuple["_Solution", list["_Solution"]]:
+        everyone = np.ones(len(self.sums), dtype=bool)
+        return self.solved(everyone), [self.solved(~one) for one in np.diag(everyone)]
+
+
+class _Solution(NamedTuple):
+    log_weights: Floats
+    averages: Floats
+    log_rate: float
+    is_decided: bool
+    """False if it failed, or if several classes of strata were never seen to be left."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class StrataWindow(Window):
+    plan: StrataPlan
+    earlier: Sums
+    """The units of the octave before the window."""
+    alone: Sums
+    """The averages that each unit gives by itself."""
+    dissents: NDArray[np.bool_]
+    is_decided: bool
+    sweeps: int
+    traps: int
+    """The strata that most units have walked in, and none has seen a way out of."""
+    wrong: float
+    """The share of events, in the QS state, that lead to where the model is wrong."""
+
+    def settles(self, caveat: Finding) -> bool:
+        return caveat.kind == RIVAL_COMPONENTS and len(self.plan.coordinates) > 1
+
+    def has_weighed(self, model: Model, states: Ints) -> bool:
+        """Whether the strata cover these states, and tell them from the bulk if they must."""
+        if model.kind.has_nodes:
+            return True
+        sums = np.array(self.plan.coordinates).T
+        there, bulk = np.median(states @ sums, axis=0), self.sample.states @ sums
+        is_apart = (there < bulk.min(axis=0)) | (there > bulk.max(axis=0))
+        is_covered = there < [each[-1] for each in self.plan.milestones]
+        return bool(is_covered.all() and (self.plan.is_complete or is_apart.any()))
+
+
+def _pooled(tallies: Sequence[Arrays]) -> tuple[list[_Tallies], list[Ints]]:
+    """The tallies before the window and within it, and the common number of each one's strata."""
+
+    def numbered(parts: Sequence[Ints]) -> tuple[Ints, list[Ints]]:
+        rows, numbers = np.unique(np.concatenate(parts), axis=0, return_inverse=True)
+        return rows, np.split(numbers.ravel(), np.cumsum([len(each) for each in parts])[:-1])
+
+    places, strata = numbered([each["places"] for each in tallies])
+    pairs = list(zip(strata, tallies, strict=True))
+    edges, links = numbered([numbers[each["edges"]] for numbers, each in pairs])
+    seeded = np.concatenate([numbers[: each["seeded"][0]] for numbers, each in pairs])
+    units, first = min(len(tallies), _MOST_UNITS), tallies[0]
+    sums = Sums.of(np.zeros((units, len(places), first["sums"].shape[1]), first["sums"].dtype))
+    fluxes = np.zeros((units, len(edges), first["fluxes"].shape[1]))
+    for replica, (numbers, each) in enumerate(pairs):
+        fluxes[replica % units, links[replica]] += each["fluxes"]
+        for name, array in vars(sums).items():
+            array[replica % units, numbers] += each["sums"][name]
+    parts = [
+        _Tallies(sums[:, :, part].sum(axis=2), fluxes[:, :, part].sum(axis=2), edges, seeded)
+        for part in (slice(1), slice(1, None))
+    ]
+    return parts, strata
+
+
+def _pseudo_values(whole: _Solution, without: Sequence[_Solution], log_rate: float) -> Sums:
+    """Units whose mean is the `whole` solution. The flux is in units of `exp(log_rate)`."""
+
+    def spread(values: Floats) -> Floats:
+        return (len(values) - 1) * (values.mean(axis=0) - values)
+
+    ones = np.ones(len(without))
+    with np.errstate(all="ignore"):
+        flux = 1 + whole.log_rate - log_rate + spread(np.array([x.log_rate for x in without]))
+    terms = whole.averages + spread(np.array([each.averages for each in without]))
+    return Sums(weight=ones, terms=terms, time=ones, flux=flux)
+
+
+def strata_window(model: Model, plan: StrataPlan, tallies: Sequence[Arrays]) -> StrataWindow:
+    """The last finished octave and the open one."""
+    (before, within), numbers = _pooled(tallies)
+    (whole, without), units = within.jackknife(), len(within.sums)
+    alone = [within.solved(one) for one in np.eye(units, dtype=bool)]
+    weights, own = np.exp(whole.log_weights), np.exp([each.log_weights for each in alone])
+    dissents = np.minimum(weights, own).sum(axis=1) < _OVERLAP
+    if 4 * dissents.sum() < units:
+        dissents[:] = False
+        with np.errstate(invalid="ignore"):
+            pulls = whole.log_weights - np.array([each.log_weights for each in without])
+        own = np.exp(np.nan_to_num((units - 1) * pulls).clip(-3, 3))
+    else:  # classes that decay equally fast, of which the pooled chain has picked one by chance
+        weights = own.mean(axis=0)
+
+    total = within.sums.sum(axis=0)
+    shares = weights / np.maximum(total.time, 1e-300)
+    # A plain walk of this length would give averages as precise.
+    time = 1 / (shares @ weights or math.inf)
+    sums = _pseudo_values(whole, without, whole.log_rate)
+    rate, error = math.exp(whole.log_rate), sums.flux.std() / math.sqrt(units)
+    # A way to absorption that the coordinates do not show could be missed, unless it is common.
+    if error < _LOOSE and (plan.is_complete or rate * time >= ENOUGH_ABSORPTIONS):
+        absorptions, log_scale = max(total.absorptions.sum(), ENOUGH_ABSORPTIONS), -whole.log_rate
+    else:
+        absorptions, log_scale, time = 0, 0.0, min(time, 0.5 / rate if rate else math.inf)
+        sums.flux = np.full(units, rate)
+    sums.time, sums.flux = sums.time * time / units, sums.flux * time / units
+    sums.absorptions = np.full(units, absorptions / units)
+
+    leaving = (
+        np.bincount(
+            within.edges[:, 0],
+            within.fluxes.sum(axis=0) * (np.diff(within.edges)[:, 0] != 0),
+            len(total),
+        )
+        + total.flux
+    )
+    walked = 2 * (within.sums.time > 0).sum(axis=0) > units
+    into_wrong = (
+        within.fluxes.sum(axis=0) * ((total.wrong > 0) & (total.time == 0))[within.edges[:, 1]]
+    )
+    wrong = shares @ total.wrong + shares[within.edges[:, 0]] @ into_wrong
+    ones = np.ones(units)
+    return StrataWindow(
+        sums=sums,
+        histograms=_histograms(tallies, numbers, weights, own),
+        details={
+            "strata": {"coordinates": plan.names, "count": len(weights)},
+            "warm_up_events": round(
+                sum(each["events"][0] for each in tallies) - total.visits.sum()
+            ),
+            **unused_start(model),
+        },
+        events=sum(int(each["events"][0]) for each in tallies),
+        sample=_sample(tallies, numbers, weights, time),
+        log_scale=log_scale,
+        plan=plan,
+        earlier=_pseudo_values(*before.jackknife(), whole.log_rate),
+        alone=Sums(weight=ones, terms=np.array([each.averages for each in alone])),
+        dissents=dissents,
+        is_decided=whole.is_decided,
+        sweeps=min(int(each["sweeps"][-1] - each["sweeps"][1]) for each in tallies),
+        traps=int((walked & (leaving == 0)).sum()),
+        wrong=float(wrong / (shares @ total.visits or math.inf)),
+    )
+
+
+def _histograms(
+    tallies: Sequence[Arrays], numbers: Sequence[Ints], weights: Floats, pulls: Floats
+) -> list[dict[str, Bins]]:
+    """Each unit's histograms, in which the strata have their `weights` over all the units.
+
+    `pulls[unit, stratum]` is how a unit shifts a weight, so the units scatter as the weights do.
+    """
+    units: list[dict[str, list[Bins]]] = [{} for _ in pulls]
+    for replica, (each, own) in enumerate(zip(tallies, numbers, strict=True)):
+        unit = replica % len(units)
+        for name, bins in (*unpacked("last", each).items(), *unpacked("histograms", each).items()):
+            strata = own[bins.points[:, 0]]
+            points = np.column_stack([strata, bins.points[:, 1:]])
+            part = Bins(points, bins.weights * pulls[unit, strata], bins.width)
+            units[unit].setdefault(name, []).append(part)
+    pooled = [{name: joined(parts) for name, parts in unit.items()} for unit in units if unit]
+    seen = sum(
+        np.bincount(x["population"].points[:, 0], x["population"].weights, len(weights))
+        for x in pooled
+    )
+    factors = weights / np.maximum(seen, 1e-300)
+
+    def weighted(bins: Bins) -> Bins:
+        times = bins.weights * factors[bins.points[:, 0]]
+        return Bins(bins.points[times > 0, 1:], times[times > 0], bins.width)
+
+    return [{name: weighted(bins) for name, bins in unit.items()} for unit in pooled]
+
+
+def _sample(
+    tallies: Sequence[Arrays], numbers: Sequence[Ints], weights: Floats, time: float
+) -> Sample:
+    states, strata = np.concatenate([each["sample"] for each in tallies]), np.concatenate(numbers)
+    chances = (
+        weights[strata]
+        / np.bincount(strata)[strata]
+        * np.concatenate([each["sums"]["time"].any(axis=1) for each in tallies])
+    ).cumsum()
+    rows = chances.searchsorted((np.arange(_SAMPLE) + 0.5) / _SAMPLE * chances[-1])
+    states = states[rows] if len(states) else states
+    return Sample(states, np.ones(len(states)), time, 0.0)
+
+
+def strata_findings(
+    model: Model, plan: StrataPlan, tallies: Sequence[Arrays], window: StrataWindow
+) -> list[Finding | None]:
+    """The signs that the chain between the strata is not known well enough."""
+    if (
+        window.sweeps < _LEAST_SWEEPS
+        or not np.isfinite(window.earlier.terms + window.sums.terms).all()
+    ):
+        wording = "a replica has gone through its strata only {sweeps} times"
+        return [Finding("too few passages", wording, {"sweeps": window.sweeps}, (MORE_EVENTS,))]
+    if window.traps:
+        wording = "{traps} of the strata were never left, so their weight is unknown"
+        return [Finding("missed mode", wording, {"traps": window.traps}, (SOLVE,))]
+    if window.wrong > 1e-9:
+        wording = "one event in {events:.0e} leads to a state with a rate that is not valid"
+        remedy = Remedy("model", "keep every rate finite and not negative, as with max(0, ...)")
+        return [Finding("wrong rates", wording, {"events": 1 / window.wrong}, (remedy,))]
+    if not window.is_decided or (
+        window.dissents.any() and camps_differ(signals(model), window.alone, window.dissents)
+    ):
+        wording = (
+            "they last so nearly equally long, or so long, that the run cannot tell which wins"
+        )
+        remedies = (MORE_EVENTS, SOLVE) if window.is_decided else (SOLVE,)
+        return [Finding("rival modes", wording, {}, remedies)]
+
+    def watched(sums: Sums) -> dict[str, Floats]:
+        rate = {"the rate of absorption": decay(sums)["rate"]} if window.log_scale else {}
+        return {**signals(model)(sums), **rate}
+
+    late = Sums(**{name: getattr(window.sums, name) for name in vars(window.earlier)})
+    return [drift(watched, window.earlier, late)]

@@ -250,7 +250,9 @@ def restart(strata: Strata, stratum: int, generator: Generator) -> tuple[NDArray
     edge = strata.strata[stratum]["first"]
     for at in range(strata.inward_ends[stratum], strata.inward_ends[stratum + 1]):
         share = strata.edges[strata.inward[at]]["share"]
-        edge, left = strata.inward[at] if left >= 0 < share else edge, left - share
+        if left >= 0 and share > 0:
+            edge = strata.inward[at]
+        left -= share
     slot, generator = below(strata.pools.shape[1], generator)
     return strata.pools[edge, slot], generator
 

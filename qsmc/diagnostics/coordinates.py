@@ -12,8 +12,8 @@ from qsmc.diagnostics.visited import RARE, Visited, frozen_sums, sum_text
 from qsmc.models.base import Model
 from qsmc.samplers.strata import StrataPlan
 
-_SPACINGS = 0.7, 1.2
-"""Milestones at y lie about so many times √y apart. The second is for when the first is too many."""
+_SPACINGS, _GRID = (0.7, 1.0, 1.4), 1000
+"""Milestones at y lie about so many times √y apart: the first whose grid is no larger than this."""
 _MOST_COORDINATES, _MOST_MILESTONES = 6, 1500
 _STIFF = 20
 """A sum is slow if only reactions so many times rarer than the commonest change it."""
@@ -21,7 +21,7 @@ _SELDOM = 0.003
 """A sum that a smaller share of the events changes must be a coordinate."""
 _FAR = 2**14
 """How far a count is searched for an absorbing ceiling."""
-_POOL_BYTES, _LEAST_POOL, _MOST_POOL = 2**21, 8, 256
+_POOL_BYTES, _LEAST_POOL, _MOST_POOL = 2**21, 32, 256
 
 
 class _Axis(NamedTuple):
@@ -35,37 +35,43 @@ class _Axis(NamedTuple):
     ceiling: float = math.inf
     """A value at which the process is absorbed, or which it cannot pass."""
 
-    def milestones(self, spacing: float, margin: int) -> list[int]:
+    def milestones(self, spacing: float) -> list[int]:
         """A count changes by about its root while it relaxes, and a slow one by single steps."""
-        top = min(self.ceiling, margin * (self.most + 5 * math.sqrt(abs(self.most)) + 5))
-        top = self.ceiling if self.ceiling < _FAR else top
-        found = [min(0, margin * (self.least - 5)) if self.coefficients.min() < 0 else 0]
+        top = self.most + 5 * math.sqrt(abs(self.most)) + 5
+        top = self.ceiling + 1 if self.ceiling < _FAR else top
+        found = [min(0, 2 * self.least - 5) if self.coefficients.min() < 0 else 0]
         while found[-1] < top and len(found) <= _MOST_MILESTONES:
-            room = min(abs(found[-1]), self.ceiling - found[-1])
-            found.append(
-                found[-1] + max(1, int(spacing * math.sqrt(room * min(4 * self.share, 1))))
-            )
+            room = min(abs(found[-1]), self.ceiling - found[-1]) * min(4 * self.share, 1)
+            found.append(found[-1] + max(1, int(spacing * math.sqrt(room))))
         return found
 
 
 def _plans(
     choices: Sequence[tuple[list[_Axis], bool]], seeds: Ints, row_bytes: int
 ) -> Iterator[StrataPlan]:
-    for spacing, margin in zip(_SPACINGS, (2, 1), strict=True):
-        for axes, is_complete in choices:
-            milestones = [axis.milestones(spacing, margin) for axis in axes]
-            if 0 < len(axes) <= _MOST_COORDINATES and max(map(len, milestones)) <= _MOST_MILESTONES:
-                edges = min(math.prod(map(len, milestones)), 2000) * (1 + 2 * len(axes))
-                pool = np.clip(_POOL_BYTES // (edges * row_bytes), _LEAST_POOL, _MOST_POOL)
-                yield StrataPlan(
-                    method="strata",
-                    names=[axis.name for axis in axes],
-                    coordinates=[axis.coefficients.tolist() for axis in axes],
-                    milestones=milestones,
-                    seeds=seeds.tolist(),
-                    pool=int(pool),
-                    is_complete=is_complete,
-                )
+    for axes, is_complete in choices:
+        for spacing in _SPACINGS:
+            milestones = [axis.milestones(spacing) for axis in axes]
+            if (grid := math.prod(map(len, milestones))) <= _GRID:
+                break
+        if axes and max(map(len, milestones)) <= _MOST_MILESTONES:
+            edges = min(grid, _GRID) * (1 + 2 * len(axes))
+            yield StrataPlan(
+                method="strata",
+                names=[axis.name for axis in axes],
+                coordinates=[axis.coefficients.tolist() for axis in axes],
+                milestones=milestones,
+                seeds=seeds.tolist(),
+                pool=int(np.clip(_POOL_BYTES // (edges * row_bytes), _LEAST_POOL, _MOST_POOL)),
+                is_complete=is_complete,
+            )
+
+
+def is_falling(model: Model, states: Ints, coefficients: Ints) -> bool:
+    """Whether a sum falls far more often than it rises. A test run there only seems to rest."""
+    jumps, rates = model.channels(states)
+    flows = rates.sum(axis=0) * (jumps @ coefficients)
+    return bool(-flows[flows < 0].sum() > 3 * flows[flows > 0].sum() and (states @ coefficients > 3).all())
 
 
 def plans_on_counts(model: Model, visited: Visited, modes: Sequence[Ints]) -> Iterator[StrataPlan]:
@@ -76,6 +82,17 @@ def plans_on_counts(model: Model, visited: Visited, modes: Sequence[Ints]) -> It
     """
     starts = [each for each in (model.start, model.second_start) if each is not None]
     typical = visited.states[:: len(visited.states) // 4 + 1]
+    kinds = list(_kinds(model, np.array([*starts, *typical, *(states[0] for states in modes)])))
+    low, high = np.quantile(visited.states @ np.transpose(kinds), [0.02, 0.98], axis=0)
+    is_outside = [
+        (low > (middle := np.median(x @ np.transpose(kinds), axis=0))) | (middle > high)
+        for x in modes
+    ]
+    modes = [
+        states
+        for states, outside in zip(modes, is_outside, strict=True)
+        if not any(is_falling(model, states, kinds[at]) for at in np.flatnonzero(outside))
+    ]
     seeds = np.unique([*starts, *typical, *(states[0] for states in modes)], axis=0)
     known = np.vstack([seeds, visited.states, *modes])
     jumps, rates = model.channels(seeds)
@@ -103,26 +120,13 @@ def plans_on_counts(model: Model, visited: Visited, modes: Sequence[Ints]) -> It
                 found.append(each)
         return found
 
-    kinds, mean = list(_kinds(model, seeds)), visited.weights @ visited.rates
-    own = {each.tobytes() for each in kinds}
+    own, mean = {each.tobytes() for each in kinds}, visited.weights @ visited.rates
     stiff = list(frozen_sums(model, jumps, mean * (_STIFF * RARE / mean.max())))
-    low, high = np.quantile(visited.states @ np.transpose(kinds), [0.02, 0.98], axis=0)
-    needed = [
-        each
-        for at, each in enumerate(kinds)
-        if _share(mean[None], jumps @ each) < _SELDOM
-        or any(not low[at] <= np.median(states @ each) <= high[at] for states in modes)
-    ]
+    slow = [*stiff, *(each for each in kinds if _share(mean[None], jumps @ each) < _SELDOM)]
+    telling = [kinds[at] for at in np.flatnonzero(np.any(is_outside, axis=0))]
     population = np.rint(visited.direction(model, len(model.variables))).astype(np.int64)
-    few = [*stiff, *needed]
-    choices = [
-        basis([*stiff, *kinds]),
-        basis([*few, population]),
-        basis(few),
-        basis(
-            [*stiff, *(x for x in needed if _share(mean[None], jumps @ x) < _SELDOM), population]
-        ),
-    ]
+    few = [*slow, *telling]
+    choices = list(map(basis, ([*stiff, *kinds], [*few, population], few, [*slow, population], slow)))
     unique = {tuple(sorted(each.tobytes() for each in sums)): sums for sums in choices[::-1]}
     yield from _plans(
         [
@@ -144,7 +148,7 @@ def _share(rates: Floats, steps: Ints) -> float:
     return float(shares.min()) if len(shares) else 0.0
 
 
-def _kinds(model: Model, states: Ints) -> Ints:
+def _kinds(model: Any, states: Ints) -> Ints:
     """`[kind, variable]`: 1 for the variables of which only the sum matters, as for neutral types.
 
     They start as one kind, which is split wherever one more of this variable or of that gives other
@@ -158,7 +162,7 @@ def _kinds(model: Model, states: Ints) -> Ints:
         values = random.random(count)[labels] @ units
         for state in states[:8]:
             jumps, rates = model.channels(state + units)
-            own = model.evaluate(state + units, 0, len(model.definition.expressions))  # type: ignore[attr-defined]
+            own = model.evaluate(state + units, 0, len(model.definition.expressions))
             marks += [
                 rates @ np.sin(jumps @ values).round(9),
                 *np.delete(own, slice(2, 2 + len(jumps)), axis=1).T,

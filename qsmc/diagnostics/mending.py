@@ -8,6 +8,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from qsmc.arrays import Floats
 from qsmc.diagnostics.checks import findings_of
 from qsmc.diagnostics.coordinates import MOST_SITES, plans_on_counts, plans_on_graph
 from qsmc.diagnostics.missed import CheckedRun, modes_beyond
@@ -28,7 +31,8 @@ from qsmc.samplers.strata import StrataPlan
 _PILOT_REPLICAS, _PILOT_EVENTS, _PILOT_SEED = 8, 2**17, 2**63
 """No user has that seed."""
 _LEAST_EVENTS = 10**7
-_MOST_STRATA, _TRIAL_EVENTS, _TRIAL_SWEEPS = 3000, 2**21, 4
+_MOST_STRATA, _TRIAL_EVENTS, _TRIAL_SWEEPS = 1500, 2**20, 3
+_EXTENSIONS, _BEYOND = 5, 1e-4
 _KINDS = (
     "missed mode",
     "slow variable",
@@ -67,10 +71,10 @@ def strata_plan(
     model: Model, settings: Settings, is_needed: bool, should_stop: Callable[[], bool]
 ) -> StrataPlan | None:
     """None if no strata fit, or if they are not known to be needed and the pilot shows no need."""
-    fits = not model.kind.has_nodes or (model.size or 0) <= MOST_SITES
-    if not (engine_of(model).stratifier and fits and settings.allows_strata):
+    if not (engine_of(model).stratifier and settings.allows_strata):
         return None
-    if settings.replicas < LEAST_REPLICAS:
+    size = (model.size or 0) if model.kind.has_nodes else 10 * len(model.variables)
+    if size > MOST_SITES or settings.replicas < LEAST_REPLICAS:
         return None
 
     def walked(plan: Plan, replicas: int, events: int) -> list[Sampler]:
@@ -95,13 +99,30 @@ def strata_plan(
         modes = modes_beyond(CheckedRun(model, window, visited, estimates))
         plans = plans_on_counts(model, visited, modes)
     for plan in plans:
-        if plan.is_complete or settings.target == "mean":
-            trial, events = replica.start(model, plan, _PILOT_SEED, 0), 2**16
-            while events <= _TRIAL_EVENTS and len(trial.tallies()["places"]) <= _MOST_STRATA:
-                while not trial.advance(events):
-                    pass
-                events *= 2
-            made = trial.tallies()
-            if len(made["places"]) <= _MOST_STRATA and made["sweeps"][-1] >= _TRIAL_SWEEPS:
+        for _ in range(_EXTENSIONS if plan.is_complete or settings.target == "mean" else 0):
+            if (beyond := _tried(model, plan)) is None:
+                break
+            if beyond.max() < _BEYOND:
                 return plan
+            longer = [
+                [*each, *(each[-1] + (each[-1] - each[-2]) * np.arange(1, len(each))).tolist()]
+                if share >= _BEYOND
+                else each
+                for each, share in zip(plan.milestones, beyond, strict=True)
+            ]
+            plan = replace(plan, milestones=longer)
     return None
+
+
+def _tried(model: Model, plan: StrataPlan) -> Floats | None:
+    """The weight past each coordinate's milestones in a short trial. None if a sweep is too long."""
+    trial, events = replica.start(model, plan, _PILOT_SEED, 0), 2**15
+    while events < _TRIAL_EVENTS:
+        while not trial.advance(2 * events):
+            pass
+        events, made = trial.events, trial.tallies()
+        if len(made["places"]) > _MOST_STRATA:
+            return None
+    if made["sweeps"][-1] - made["sweeps"][1] < _TRIAL_SWEEPS:
+        return None
+    return plan.beyond(made["places"], np.exp(trial.state()["strata"]["log_weight"]))

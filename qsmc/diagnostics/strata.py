@@ -15,9 +15,11 @@ from numpy.typing import NDArray
 import exact
 from exact.arrays import log, log_sum
 from qsmc.arrays import Arrays, Floats, Ints
+from qsmc.diagnostics.coordinates import is_falling
 from qsmc.diagnostics.walks import drift
 from qsmc.diagnostics.window import (
     ENOUGH_ABSORPTIONS,
+    NEARER_START,
     SOLVE,
     Sample,
     Window,
@@ -33,6 +35,7 @@ from qsmc.tallies.histograms import Bins, joined, unpacked
 from qsmc.tallies.sums import Sums
 
 _MOST_UNITS, _LEAST_SWEEPS, _SAMPLE = 16, 6, 512
+_BEYOND = 0.003
 _OVERLAP = 0.1
 """A unit dissents if its own weights share less than this with the pooled ones."""
 _LOOSE = 0.3
@@ -49,8 +52,10 @@ class _Tallies(NamedTuple):
     edges: Ints
     seeded: Ints
 
-    def solved(self, units: NDArray[np.bool_]) -> "_Solution":
+    def solved(self, units: NDArray[np.bool_], leaks: Floats | float = 0.0) -> "_Solution":
+        """`leaks` are absorptions to add to each stratum."""
         sums = self.sums[units].sum(axis=0)
+        sums.flux = sums.flux + leaks
         chain, known = Measured.of(sums, self.edges, self.fluxes[units].sum(axis=0))
         logs = np.full(len(sums), -np.inf)
         try:
@@ -68,6 +73,15 @@ class _Tallies(NamedTuple):
     def jackknife(self) -> tuple["_Solution", list["_Solution"]]:
         everyone = np.ones(len(self.sums), dtype=bool)
         return self.solved(everyone), [self.solved(~one) for one in np.diag(everyone)]
+
+    def at_worst(self, plan: StrataPlan, places: Ints) -> "_Solution":
+        """As if each way down that no walker took were just not seen, and led to absorption."""
+        sources, targets = self.edges[self.fluxes.sum(axis=0) > 0].T
+        is_unseen = np.zeros(len(places), dtype=bool)
+        for own, milestones in zip(places.T, plan.milestones, strict=True):
+            is_wide = np.diff(milestones, prepend=milestones[0])[own - 1] > 1
+            is_unseen |= is_wide & (np.bincount(sources, own[targets] < own[sources], len(own)) == 0)
+        return self.solved(np.ones(len(self.sums), dtype=bool), 1.0 * is_unseen)
 
 
 class _Solution(NamedTuple):
@@ -90,6 +104,8 @@ class StrataWindow(Window):
     sweeps: int
     traps: int
     """The strata that most units have walked in, and none has seen a way out of."""
+    beyond: float
+    """The most weight past the last milestone of a coordinate."""
     wrong: float
     """The share of events, in the QS state, that lead to where the model is wrong."""
 
@@ -100,15 +116,16 @@ class StrataWindow(Window):
         """Whether the strata cover these states, and tell them from the bulk if they must."""
         if model.kind.has_nodes:
             return True
-        sums = np.array(self.plan.coordinates).T
-        there, bulk = np.median(states @ sums, axis=0), self.sample.states @ sums
+        sums = np.array(self.plan.coordinates)
+        there, bulk = np.median(states @ sums.T, axis=0), self.sample.states @ sums.T
         is_apart = (there < bulk.min(axis=0)) | (there > bulk.max(axis=0))
         is_covered = there < [each[-1] for each in self.plan.milestones]
+        is_covered |= [is_falling(model, states, each) for each in sums]
         return bool(is_covered.all() and (self.plan.is_complete or is_apart.any()))
 
 
-def _pooled(tallies: Sequence[Arrays]) -> tuple[list[_Tallies], list[Ints]]:
-    """The tallies before the window and within it, and the common number of each one's strata."""
+def _pooled(tallies: Sequence[Arrays]) -> tuple[list[_Tallies], Ints, list[Ints]]:
+    """The tallies before the window and within it, the places, and each one's strata among them."""
 
     def numbered(parts: Sequence[Ints]) -> tuple[Ints, list[Ints]]:
         rows, numbers = np.unique(np.concatenate(parts), axis=0, return_inverse=True)
@@ -129,7 +146,7 @@ def _pooled(tallies: Sequence[Arrays]) -> tuple[list[_Tallies], list[Ints]]:
         _Tallies(sums[:, :, part].sum(axis=2), fluxes[:, :, part].sum(axis=2), edges, seeded)
         for part in (slice(1), slice(1, None))
     ]
-    return parts, strata
+    return parts, places, strata
 
 
 def _pseudo_values(whole: _Solution, without: Sequence[_Solution], log_rate: float) -> Sums:
@@ -147,13 +164,15 @@ def _pseudo_values(whole: _Solution, without: Sequence[_Solution], log_rate: flo
 
 def strata_window(model: Model, plan: StrataPlan, tallies: Sequence[Arrays]) -> StrataWindow:
     """The last finished octave and the open one."""
-    (before, within), numbers = _pooled(tallies)
+    (before, within), places, numbers = _pooled(tallies)
     (whole, without), units = within.jackknife(), len(within.sums)
     alone = [within.solved(one) for one in np.eye(units, dtype=bool)]
     weights, own = np.exp(whole.log_weights), np.exp([each.log_weights for each in alone])
     dissents = np.minimum(weights, own).sum(axis=1) < _OVERLAP
+    worst, is_decided = within.at_worst(plan, places), whole.is_decided
     if 4 * dissents.sum() < units:
         dissents[:] = False
+        is_decided &= np.minimum(weights, np.exp(worst.log_weights)).sum() > 0.9
         with np.errstate(invalid="ignore"):
             pulls = whole.log_weights - np.array([each.log_weights for each in without])
         own = np.exp(np.nan_to_num((units - 1) * pulls).clip(-3, 3))
@@ -162,33 +181,24 @@ def strata_window(model: Model, plan: StrataPlan, tallies: Sequence[Arrays]) -> 
 
     total = within.sums.sum(axis=0)
     shares = weights / np.maximum(total.time, 1e-300)
-    # A plain walk of this length would give averages as precise.
-    time = 1 / (shares @ weights or math.inf)
+    # A plain walk of this length would be as likely to see what the coordinates do not show.
+    time = 1 / (shares.max() or math.inf)
     sums = _pseudo_values(whole, without, whole.log_rate)
-    rate, error = math.exp(whole.log_rate), sums.flux.std() / math.sqrt(units)
-    # A way to absorption that the coordinates do not show could be missed, unless it is common.
-    if error < _LOOSE and (plan.is_complete or rate * time >= ENOUGH_ABSORPTIONS):
+    rate, error = math.exp(worst.log_rate), sums.flux.std() / math.sqrt(units)
+    is_known = worst.log_rate - whole.log_rate <= error < _LOOSE
+    if is_known and (plan.is_complete or rate * time >= ENOUGH_ABSORPTIONS):
         absorptions, log_scale = max(total.absorptions.sum(), ENOUGH_ABSORPTIONS), -whole.log_rate
     else:
         absorptions, log_scale, time = 0, 0.0, min(time, 0.5 / rate if rate else math.inf)
-        sums.flux = np.full(units, rate)
+        sums.flux = np.full(units, math.exp(whole.log_rate))
     sums.time, sums.flux = sums.time * time / units, sums.flux * time / units
     sums.absorptions = np.full(units, absorptions / units)
 
-    leaving = (
-        np.bincount(
-            within.edges[:, 0],
-            within.fluxes.sum(axis=0) * (np.diff(within.edges)[:, 0] != 0),
-            len(total),
-        )
-        + total.flux
-    )
+    (sources, targets), fluxes = within.edges.T, within.fluxes.sum(axis=0)
+    leaving = np.bincount(sources, fluxes * (sources != targets), len(total)) + total.flux
     walked = 2 * (within.sums.time > 0).sum(axis=0) > units
-    into_wrong = (
-        within.fluxes.sum(axis=0) * ((total.wrong > 0) & (total.time == 0))[within.edges[:, 1]]
-    )
-    wrong = shares @ total.wrong + shares[within.edges[:, 0]] @ into_wrong
-    ones = np.ones(units)
+    into_wrong = fluxes * ((total.wrong > 0) & (total.time == 0))[targets]
+    wrong, ones = shares @ total.wrong + shares[sources] @ into_wrong, np.ones(units)
     return StrataWindow(
         sums=sums,
         histograms=_histograms(tallies, numbers, weights, own),
@@ -206,7 +216,8 @@ def strata_window(model: Model, plan: StrataPlan, tallies: Sequence[Arrays]) -> 
         earlier=_pseudo_values(*before.jackknife(), whole.log_rate),
         alone=Sums(weight=ones, terms=np.array([each.averages for each in alone])),
         dissents=dissents,
-        is_decided=whole.is_decided,
+        is_decided=bool(is_decided),
+        beyond=float(plan.beyond(places, weights).max()),
         sweeps=min(int(each["sweeps"][-1] - each["sweeps"][1]) for each in tallies),
         traps=int((walked & (leaving == 0)).sum()),
         wrong=float(wrong / (shares @ total.visits or math.inf)),
@@ -269,6 +280,9 @@ def strata_findings(
     if window.traps:
         wording = "{traps} of the strata were never left, so their weight is unknown"
         return [Finding("missed mode", wording, {"traps": window.traps}, (SOLVE,))]
+    if window.beyond > _BEYOND:
+        wording = "a share of {share:.1g} lies past the last milestone of the strata"
+        return [Finding("missed mode", wording, {"share": window.beyond}, (NEARER_START, SOLVE))]
     if window.wrong > 1e-9:
         wording = "one event in {events:.0e} leads to a state with a rate that is not valid"
         remedy = Remedy("model", "keep every rate finite and not negative, as with max(0, ...)")

@@ -116,7 +116,9 @@ def snapshot_row(
             pool.pace[INTERVAL] = pool.pace[_ONCE_FULL]
     wait, generator = exponential(generator)
     # One visit can outlast the whole list. After 20 rounds of overwriting, more changes nothing.
-    overdue = max(countdown, -20.0 * len(pool.rows) * pool.pace[INTERVAL])
+    # In the first block the interval is a guess, which may be too short by any factor.
+    is_paced = pool.pace[_EVENTS] > 0 or pool.pace[_ONCE_FULL] > 0
+    overdue = max(countdown, -20.0 * (len(pool.rows) if is_paced else 4) * pool.pace[INTERVAL])
     return row, overdue + wait * pool.pace[INTERVAL], generator
 
 

@@ -43,7 +43,7 @@ counts the visits to states in which the model is."""
 TIME, ABSORPTIONS, FLUX, VISITS, PASSAGES, WRONG, TERMS = range(len(SUMS) + 1)
 
 LEAST_QUOTA = 32
-_OPEN = 2**62
+_OPEN, _WIDEST = 2**62, 64
 _LOG_ROWS, _LOG_WORDS = 2**13, 2**17
 
 
@@ -54,6 +54,8 @@ class Strata(NamedTuple):
     words: Words
     place: Ints
     """Room for the key of an edge."""
+    bounds: Ints
+    """`[coordinate, side]`: the milestones next to the stratum whose turn it is."""
     log: Floats
     """Rows of a stratum, the time that the row stands for, and the variables."""
 
@@ -109,7 +111,7 @@ def new_strata(
     nothing = np.zeros(0, dtype=np.int64)
     return Strata(
         *(table, np.zeros(LOGGED + 1, np.int64), np.zeros(4, np.uint64)),
-        np.zeros(1 + count, np.int64),
+        *(np.zeros(1 + count, np.int64), np.zeros((count, 2), np.int64)),
         np.zeros((min(_LOG_ROWS, _LOG_WORDS // variables + 16), 2 + variables)),
         *(np.zeros((0, count), np.int64), np.zeros(0, STRATUM), np.zeros((0, TERMS + terms))),
         *(np.zeros((0, len(row)), row.dtype), nothing.astype(np.int32)),
@@ -185,18 +187,20 @@ def _stratum_at(strata: Strata, first: int) -> int:
         record = strata.strata[new]
         record.own = _new_edge(strata, locate(strata.key_index, strata.keys, strata.place), new)
         record.first, record.quota = record.own if first < 0 else first, LEAST_QUOTA
+        for axis, at in enumerate(strata.places[new]):  # enough for a passage, to find the next
+            gap = strata.milestones[axis, at + 1] - strata.milestones[axis, at]
+            record.quota += 16 * min(gap, _WIDEST)
         record.log_weight = 0.0 if first < 0 else -math.inf
     return np.int64(strata.place_index[slot])  # type: ignore[return-value]
 
 
 @inline
-def leaves(strata: Strata, stratum: int, values: Ints) -> bool:
-    """Whether these coordinates have reached a milestone next to the stratum's."""
+def leaves(strata: Strata, values: Ints) -> bool:
+    """Whether the walker whose turn it is leaves its stratum on reaching these coordinates."""
+    bounds, is_out = strata.bounds, False
     for axis in range(len(values)):
-        at = strata.places[stratum, axis]
-        if not strata.milestones[axis, at - 1] < values[axis] < strata.milestones[axis, at + 1]:
-            return True
-    return False
+        is_out |= (values[axis] <= bounds[axis, 0]) | (values[axis] >= bounds[axis, 1])
+    return is_out
 
 
 @inline
@@ -274,6 +278,9 @@ def next_turn(strata: Strata) -> int:
                 strata.edges[edge].offered *= keep
                 strata.edges[edge].due *= keep
         counts[LEFT] = strata.strata[counts[TURN]].quota
+    for axis, at in enumerate(strata.places[counts[TURN]]):
+        strata.bounds[axis, 0] = strata.milestones[axis, at - 1]
+        strata.bounds[axis, 1] = strata.milestones[axis, at + 1]
     return counts[TURN]
 
 

@@ -17,7 +17,7 @@ from qsmc.arrays import Arrays, Floats, Ints, Words
 from qsmc.engines.handover import AnyWalker
 from qsmc.engines.interface import WalkOptions, engine_of
 from qsmc.models.base import Model
-from qsmc.models.channels import POPULATION, slowest_fall, trapped
+from qsmc.models.channels import POPULATION, falling_faster, trapped
 from qsmc.samplers.interface import Pacer, Plan, Sampler
 from qsmc.samplers.options import ReinsertionOptions
 from qsmc.tallies.histograms import Bins, histogram_axes, joined, labelled, packed, with_labels
@@ -113,7 +113,7 @@ FIRST_OCTAVE = 5
 LEAST_ABSORPTIONS = 100
 """Octaves with fewer are mostly the way down from the start, which says nothing about modes."""
 _DECLINE = 3
-_STATES_TO_TRY = 8
+_STATES_TO_TRY, _HEAVIEST = 8, 2048
 
 Histograms = Mapping[str, Bins]
 
@@ -152,23 +152,18 @@ def _really_lost(
     """
     if memory is None or not suspects:
         return suspects
-    (states, weights), names = memory, watched(model)
-    groups: dict[bytes, set[int]] = {}
-    for variable in suspects:
-        if not len((bins := octave[names[variable]]).weights):
-            continue
-        values = model.population(states) if variable == POPULATION else states[:, variable]
-        rows = np.flatnonzero((values == bins.points[bins.weights.argmax(), 0]) & (weights > 0))
-        heaviest = rows[np.argsort(-weights[rows], kind="stable")[:_STATES_TO_TRY]]
-        groups.setdefault(heaviest.tobytes(), set()).add(variable)
-    lost = set()
-    for key, variables in groups.items():
-        if len(there := states[np.frombuffer(key, dtype=np.intp)]):
-            lost |= {
-                at
-                for at in trapped(model, there, variables)
-                if at == POPULATION or not slowest_fall(model, there, at) > 2 * decay_rate
-            }
+    (states, weights), names, lost = memory, watched(model), set[int]()
+    states = states[np.argsort(-weights, kind="stable")[: min((weights > 0).sum(), _HEAVIEST)]]
+    left = np.array([at for at in sorted(suspects) if len(octave[names[at]].weights)], dtype=int)
+    usual = [(bins := octave[names[at]]).points[bins.weights.argmax(), 0] for at in left]
+    is_usual = np.column_stack([states, model.population(states)])[:, left] == usual
+    # The variables that have their commonest values in one state are tried together.
+    while is_usual.any():
+        group = is_usual[is_usual.any(axis=1).argmax()].copy()
+        there = states[is_usual[:, group].all(axis=1)][:_STATES_TO_TRY]
+        found = trapped(model, there, left[group].tolist())
+        lost |= found - falling_faster(model, there, found, 2 * decay_rate)
+        is_usual[:, group] = False
     return lost
 
 

@@ -36,7 +36,7 @@ from qsmc.tallies.sums import Sums, sums_type
 
 OCTAVES = 3
 """Those whose tallies are kept, of which the last is the open one."""
-_FIRST_ROUND, _ITERATIONS = 2**11, 12
+_FIRST_ROUND, _ITERATIONS = 2**12, 8
 _LEAST_LOSS = 1e-250
 """Every stratum loses this much more, which changes no weight and lets a trap be solved for."""
 _CELLS, _NEGLIGIBLE = 2**17, math.log(1e-9)
@@ -59,6 +59,10 @@ class StrataPlan(Plan):
         rise = all(len(each) and (np.diff(each) > 0).all() for each in self.milestones)
         if not (rise and 0 < len(self.coordinates) == len(self.milestones) and self.pool > 0):
             raise ValueError("the plan's strata are not valid")
+
+    def beyond(self, places: Ints, weights: Floats) -> Floats:
+        """The weight of the strata at the last milestone of each coordinate, which are open."""
+        return weights @ (places == [len(each) for each in self.milestones])
 
 
 class Measured(NamedTuple):

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 import exact
 from qsmc.arrays import Floats
+from qsmc.diagnostics.revival import check_final
 from qsmc.errors import InputError, QsmcError
 from qsmc.models.base import Model
 from qsmc.numeric import positive_number
@@ -142,6 +143,7 @@ def _solver(model: Model) -> Solver:
             f"{type(model).__name__} has no exact solver, which needs reactions or a graph;"
             " simulate it, or give its reactions to qsmc.define"
         )
+    check_final(model)
     return model.kind.load("solver")
 
 

@@ -15,6 +15,7 @@ from typing import Any
 
 from qsmc.catalogue.sources import Source, build
 from qsmc.display.points import natural_key
+from qsmc.diagnostics.revival import check_final
 from qsmc.errors import InputError, unknown
 from qsmc.formats.networks.sources import shared_readings
 from qsmc.models.base import Model
@@ -179,6 +180,7 @@ def _maker(method: str, options: Mapping[str, Any]) -> Callable[[Model], Point]:
 def simulated_point(model: Model, settings: Settings) -> Point:
     """A point whose model can be sampled."""
     model.check_start()
+    check_final(model)
     settings.check_model(model)
     return Point(model, settings.in_force, settings)
 

@@ -4,6 +4,7 @@ A policy decides from outcomes alone, never from a clock or a state of its own. 
 resumed decides as one that was never stopped, and the result file says where it stands.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from qsmc.study.points import Point
 
 _FIRST_STAGE_PER_REPLICA = 2**16
 _STRIDE = 3
-_STRATA_SHARE, _STRATA_ERROR = 0.33, 0.005
+_STRATA_SHARE, _STRATA_ERROR = 1 / 3, 0.005
 """Strata begin with this share of the usual budget, and get all of it unless their mean is so precise."""
 
 
@@ -68,7 +69,7 @@ def first_under(plan: Plan, step: Step) -> Step:
     settings = step.point.settings
     assert settings is not None
     share = _STRATA_SHARE if plan.method == "strata" else 1
-    events = (plan.spent or 0) * settings.replicas + int(share * settings.events)
+    events = (plan.spent or 0) * settings.replicas + math.ceil(share * settings.events)
     return Step(step.point, step.method, min(events, settings.most_events))
 
 
@@ -111,18 +112,21 @@ def go_on(outcomes: Sequence[Outcome]) -> list[Step]:
     """Raise a budget that the user did not give, while only events are lacking."""
     steps = []
     for step, result, settings in _open_ended(outcomes):
-        spent, most = (
-            result.details["plan"].get("spent", 0) * settings.replicas,
-            settings.most_events,
-        )
+        spent = result.details["plan"].get("spent", 0) * settings.replicas
+        most = settings.most_events
         needs = [each.events_needed for each in touching(result.findings, QS_STATE)]
-        needs += [0 for kind in result.details.get("widened", ()) if kind != "memory too short"]
-        if "strata" in result.details and step.events - spent < settings.events:
-            needs += [0] * (relative_error(result, "mean") > _STRATA_ERROR)
+        if step.events - spent <= settings.events:
+            needs += [0 for kind in result.details.get("widened", ()) if kind != "memory too short"]
+        if "strata" in result.details:  # whose events take ten times as long
+            most = min(most, spent + _STRIDE * settings.events)
+            is_early = step.events - spent < settings.events
+            needs += [0] * (is_early and relative_error(result, "mean") > _STRATA_ERROR)
+        if step.events >= most:
+            continue
         # A finding names a budget that is ample, and a few times less often does.
         if needs and all(each is not None and each <= _STRIDE * most for each in needs):
             events = spent + _STRIDE * (step.events - spent)
-            steps.append(step._replace(events=events if 2 * events < most else most))
+            steps.append(step._replace(events=events if 1.5 * events < most else most))
     return steps
 
 

@@ -9,11 +9,12 @@ import numpy as np
 
 from qsmc.arrays import Floats, Ints
 from qsmc.diagnostics.exploring.interface import Box, ProcessRun, Start, drawn_words
-from qsmc.engines.configurations import entries_of
 from qsmc.engines.graphs.process import GraphProcess
 from qsmc.engines.interface import Reached
+from qsmc.models.expressions import of_states
 from qsmc.models.graphs.model import GraphModel
 from qsmc.models.graphs.structure import SITE_MASK, Lattice
+from qsmc.models.operations import compute
 
 _FOCI = 4
 _SURVIVED, _DIED = 1.0, math.log((1 - math.exp(-1)) / (1 - math.exp(-2)))
@@ -48,9 +49,8 @@ def test_runs(
     if not model.spreads:  # no other configuration is known to be within reach
         yield from begun(lambda _: _AS_BEFORE, False)
         return
-    state = model.definition.counted_state
     for sites in [*([] if is_even else _foci(model, box)), model.reachable_sites]:
-        process.system.place(entries_of(sites, state))
+        process.system.gather(sites, drawn_words(random))
         yield from begun(partial(_start, model, box), model.graph.connected)
 
 
@@ -62,9 +62,11 @@ def long_lived_focus(model: GraphModel, box: Box, lifetime: float, events: float
     """
     if _is_even(model) or not model.spreads or model.size > _MOST_SITES:
         return None
-    process = GraphProcess(model, drawn_words(np.random.default_rng(0)))
+    process = GraphProcess(model, drawn_words(random := np.random.default_rng(0)))
     for sites in _foci(model, box):
-        process.system.place(entries_of(sites, model.definition.counted_state))
+        process.system.gather(sites, drawn_words(random))
+        if not process.system.is_alive:
+            continue
         saved, evidence = process.save(), 0.0
         while _DISMISSED < evidence < _PROVEN:
             process.load(saved)
@@ -79,6 +81,17 @@ def long_lived_focus(model: GraphModel, box: Box, lifetime: float, events: float
             evidence += _SURVIVED if reached == Reached.TIME else _DIED
         if evidence >= _PROVEN:
             return _start(model, box, [saved])
+    return None
+
+
+def revival(model: GraphModel) -> str | None:
+    counted = {1 + variable for variable in model.definition.counted_species}
+    others = {state for state in range(len(model.states)) if state not in counted}
+    near = {of_states("near", name): float(at in others) for at, name in enumerate(model.states)}
+    for rule in model.site_rates.active_rules:
+        is_renewal = others.issuperset(rule.before) and not others.issuperset(rule.after)
+        if is_renewal and np.any(compute(rule.k, {**model.values, **near, "degree": 1.0}) > 0):
+            return rule.label
     return None
 
 

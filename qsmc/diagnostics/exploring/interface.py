@@ -108,6 +108,10 @@ class Explorer(Protocol):
         """A start that far outlasts the lifetime. It is asked only of a graph, whose variables do
         not show where the population is."""
 
+    def revival(self, model: Model) -> str | None:
+        """Words for a reaction that can bring back a population of 0, if one is found. It is never
+        asked of a Python model."""
+
     def test_runs(
         self, model: Model, box: Box, states: Ints, random: np.random.Generator
     ) -> Iterator[TestRun]:

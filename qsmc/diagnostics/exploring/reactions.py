@@ -24,6 +24,7 @@ from qsmc.diagnostics.exploring.interface import (
 )
 from qsmc.engines.random import Generator, below, exponential, load, store, uniform
 from qsmc.models.bytecode import ABSORBING, FIRST_RATE, POPULATION
+from qsmc.models.channels import trapped
 from qsmc.models.fields import MAX_COUNT
 from qsmc.models.kinetics import Kinetics, copy_state, fire, kinetics_of
 from qsmc.models.program import evaluate
@@ -41,7 +42,7 @@ _FEW = 8
 _STIFF = 8
 """A pair of conversions is slowed until it fires so many times as often as all other reactions."""
 
-_MOST_MOVES, _MOST_DETOURS = 300, 40
+_MOST_MOVES, _MOST_DETOURS, _MOST_STEPS = 300, 40, 10**5
 
 
 class Network(NamedTuple):
@@ -72,10 +73,29 @@ def test_runs(
     words = drawn_words(random)
 
     def pushed(state: Ints, direction: Ints, amount: int) -> None:
-        _push(network, state, model.jumps @ direction, amount, words)
+        _push(network, state, model.jumps @ direction, amount, words, MAX_COUNT, _MOST_MOVES)
 
     for origin, state, follows_run in scattered(model, box, states, random, pushed):
         yield LeapingRun(model, network, box, words, origin, state, follows_run)
+
+
+def revival(model: ReactionModel) -> str | None:
+    """The population is pushed to its end, each time after another species has been made."""
+    counted, units = model.definition.counted_species, np.eye(len(model.start), dtype=np.int64)
+    gains, probes = model.jumps[:, counted].sum(axis=1), model.start + np.array([[0], [3]])
+    probes[:, counted] = 0
+    if not (model.rates(probes)[:, gains > 0] > 0).any():
+        return None
+    network, words = _network(model, probes[:0]), drawn_words(np.random.default_rng(0))
+    for made in [0 * units[0], *np.delete(units, counted, axis=0)[:_MOST_DETOURS]]:
+        state = model.start.copy()
+        _push(network, state, model.jumps @ made, 3 * made.sum(), words, 1, _MOST_MOVES)
+        _push(network, state, -gains, state[counted].sum() - 1, words, MAX_COUNT, _MOST_MOVES)
+        ends = state + model.jumps[model.rates(state)[0] > 0]
+        for end in ends[model.is_absorbing(ends)][:4]:
+            if trapped(model, end[None], counted, absorbs=False) != set(counted):
+                return f"a reaction at {model.describe_state(end)}"
+    return None
 
 
 class LeapingRun:
@@ -104,7 +124,14 @@ class LeapingRun:
         return Round(made, ended, time, self._memory.copy())
 
     def is_reachable(self) -> bool:
-        return not self._model.has_wall_between(self._origin, self._memory[0])
+        """Pushes and leaps step over a condition such as `n == 1000`, so it is tried on foot."""
+        model, state, goal = self._model, self._origin.copy(), self._memory[0]
+        for at in [*np.flatnonzero(goal - state)[:_MOST_DETOURS]] * 2:
+            if not model.has_wall_between(state, goal):
+                break
+            gains = model.jumps[:, at] * np.sign(gap := goal[at] - state[at])
+            _push(self._network, state, gains, abs(gap), self._words, 1, _MOST_STEPS)
+        return not model.has_wall_between(state, goal)
 
     def as_start(self) -> Start:
         return as_start(self._model, self._memory)
@@ -313,16 +340,19 @@ def _fired(network: Network, state: Ints, channel: int, times: int) -> bool:
 
 
 @bare_kernel
-def _push(network: Network, state: Ints, gains: Ints, wanted: int, words: Words) -> None:
+def _push(
+    network: Network, state: Ints, gains: Ints, wanted: int, words: Words, stride: int, moves: int
+) -> None:
     """Gain at least `wanted` if that can be done, where each channel's firing has its gain.
 
     If no reaction gains, any is fired, since it may make what a gainful one needs. The
     rates play no part, but only possible reactions fire. So conservation laws, caps and parities
-    hold in the far state, as they would not in one drawn at random.
+    hold in the far state, as they would not in one drawn at random. Each of the `moves` fires a
+    reaction up to `stride` times.
     """
     generator, times, detours, stalled = load(words), 1, 0, False
     alive = _total_rate(network, state) > 0
-    for _ in range(_MOST_MOVES):
+    for _ in range(moves):
         if not alive or wanted <= 0 or detours == _MOST_DETOURS:
             break
         chosen, candidates, best = -1, 0, -1
@@ -341,7 +371,7 @@ def _push(network: Network, state: Ints, gains: Ints, wanted: int, words: Words)
         count = max(min(times, (wanted + gain - 1) // max(gain, 1)) * (gain > 0), 1)
         if _fired(network, state, chosen, count):
             wanted -= count * gain
-            times, stalled = min(2 * count, MAX_COUNT), False
+            times, stalled = min(2 * count, stride), False
         else:
             times, stalled = max(count // 4, 1), count == 1
         detours += stalled or gain <= 0

@@ -132,7 +132,7 @@ SIGNATURE = ir.FunctionType(_INTEGER, [_INTEGER.as_pointer()] * 7 + [_INTEGER] *
 
 
 @intrinsic
-def _call_by_address(typing: Any, address: Any, arrays: Any, active: Any, steps: Any) -> Any:
+def call_by_address(typing: Any, address: Any, arrays: Any, active: Any, steps: Any) -> Any:
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
         places = (builder.extract_value(values[1], index) for index in range(len(arrays)))
         pointers = [builder.inttoptr(place, _INTEGER.as_pointer()) for place in places]
@@ -158,7 +158,7 @@ def step_lanes(code: MachineCode, lanes: Lanes, active: int, steps: int) -> int:
         lanes.before.ctypes.data,
         lanes.stops.ctypes.data,
     )
-    return _call_by_address(code.address, arrays, active, steps)
+    return call_by_address(code.address, arrays, active, steps)
 
 
 @inline

@@ -5,38 +5,41 @@ it fires or not. So a reaction of rate 1e-9 is measured as well as any other.
 """
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from qsmc.arrays import Arrays, Floats, Ints, Words
 from qsmc.compiling import bare_kernel, inline
 from qsmc.engines import strata as shared
-from qsmc.engines.direct.codegen import with_totals
-from qsmc.engines.direct.vectorised import may_come_true
+from qsmc.engines.direct import codegen
+from qsmc.engines.direct.codegen import DOUBLE, INDEX, INTEGER, Arithmetic, Constants, Vectors
+from qsmc.engines.direct.lanes import MachineCode, call_by_address
 from qsmc.engines.random import load, store, uniform
 from qsmc.engines.strata import ABSORPTIONS, FLUX, LEFT, PASSAGES, TERMS, WRONG, Strata, copy_row
 from qsmc.models.bytecode import ABSORBING, FIRST_RATE, POPULATION
 from qsmc.models.fields import LEAST_TOTAL_RATE, MAX_COUNT
-from qsmc.models.kinetics import Kinetics, fire, kinetics_of
-from qsmc.models.program import evaluate, evaluate_apart
 from qsmc.models.reactions import ReactionModel
 from qsmc.tallies.schema import Stored
 
-_STAYS, _LEAVES, _ABSORBS = range(3)
-_INSTRUCTIONS_PER_CALL = 2**23
+_CHANNELS_PER_CALL = 2**22
 
 
 class _Walker(NamedTuple):
-    kinetics: Kinetics
-    """Its variables are the species, the totals in the rates, and the coordinates."""
-    sums: Ints
-    """`[sum, species]`: the coefficients of the last two."""
-    may_absorb: NDArray[np.bool_]
-    state: Ints
-    rates: Floats
-    outcomes: Ints
+    survey: MachineCode
+    jumps: Ints
+    coefficients: Ints
+    """`[coordinate, species]`."""
+    steps: Ints
+    """`[channel, coordinate]`."""
+    found: Floats
+    """What the survey writes."""
+    values: Ints
+    """The coordinates of the walker's state, and then those after a jump."""
+    targets: Ints
+    target: Ints
+    """The state after a jump."""
 
 
 class CountStratifier:
@@ -45,32 +48,30 @@ class CountStratifier:
     def __init__(
         self, model: ReactionModel, sums: Sequence[Sequence[int]], seeds: Sequence[Sequence[int]]
     ) -> None:
-        extended, self._sums = with_totals(model.definition), np.array(sums, dtype=np.int64)
+        coefficients, jumps = np.array(sums, dtype=np.int64), model.jumps
         self._seeds = np.array(seeds, dtype=np.int64).reshape(-1, len(model.variables))
-        jumps = np.hstack([extended.jumps, model.jumps @ self._sums.T])
-        changes = (dict(zip(extended.variables, x, strict=True)) for x in extended.jumps.tolist())
-        self.most_edges = len(jumps)
+        self.most_edges, trees = len(jumps), model.definition.assembly.trees
+        with codegen.LOCK:
+            code = _survey(trees, tuple(map(tuple, jumps.tolist())))
+        scratch = np.full(code.memo_words, codegen.UNKNOWN)
         self._walker = _Walker(
-            kinetics_of(model.program_of(extended.assembly), jumps),
-            np.vstack([extended.coefficients, self._sums]),
-            np.array([may_come_true(extended.expressions[ABSORBING], each) for each in changes]),
-            np.zeros(jumps.shape[1], dtype=np.int64),
-            np.zeros(len(jumps)),
-            np.zeros(len(jumps), dtype=np.int64),
+            MachineCode(code.address, model.program.constants, scratch),
+            *(jumps, coefficients, jumps @ coefficients.T, np.zeros(len(trees) + len(jumps))),
+            *(np.zeros(len(each), np.int64) for each in (sums, sums, model.variables)),
         )
-        self._events_per_call = max(_INSTRUCTIONS_PER_CALL // len(extended.assembly.code), 1)
 
     def seeds(self, generator: Words) -> Ints:
         return self._seeds
 
     def coordinates(self, row: Ints) -> Ints:
-        return self._sums @ row
+        return self._walker.coefficients @ row
 
     def are_sound(self, rows: Ints) -> bool:
         return bool((np.abs(rows) <= 2 * MAX_COUNT).all())
 
     def walk(self, strata: Strata, generator: Words, events: int) -> int:
-        return _walk(self._walker, strata, generator, min(events, self._events_per_call))
+        events = min(events, _CHANNELS_PER_CALL // self.most_edges)
+        return _walk(self._walker, strata, generator, events)
 
     def state(self) -> Arrays:
         return {}
@@ -79,73 +80,104 @@ class CountStratifier:
         """The strata hold all its walkers."""
 
 
-@inline
-def _load(walker: _Walker, row: Ints) -> None:
-    copy_row(row, walker.state[: len(row)])
-    for index in range(len(walker.sums)):
-        value = 0
-        for species in range(len(row)):
-            value += walker.sums[index, species] * row[species]
-        walker.state[len(row) + index] = value
+@cache
+def _survey(trees: tuple[tuple, ...], jumps: tuple[tuple[int, ...], ...]) -> codegen.Compiled:
+    """A function of a state. It writes the model's expressions, then whether each jump absorbs."""
+
+    def write(b: Vectors) -> int:
+        values, scratch, counts, found, *_, active, _ = b.function.args
+        constants = Constants(b, values, scratch)
+        b.branch(body := b.append_basic_block())  # the constants go in the block before
+        b.position_at_end(body)
+        loaded = (b.load(b.place(counts, at, INTEGER)) for at in range(len(jumps[0])))
+        state = [b.broadcast(b.sitofp(count, DOUBLE)) for count in loaded]
+        results = [*map(Arithmetic(b, state, constants, active).value, trees)]
+        for channel, jump in enumerate(jumps):
+            moved = [b.fadd(x, b.reals(by)) if by else x for x, by in zip(state, jump, strict=True)]
+            results.append(Arithmetic(b, moved, constants, active).value(trees[ABSORBING]))
+            if not any(jump):
+                results[FIRST_RATE + channel] = b.reals(0)
+        for at, result in enumerate(results):
+            b.store(b.extract_element(result, INDEX(0)), b.place(found, at, DOUBLE))
+        b.ret(INTEGER(0))
+        return constants.memo_words
+
+    return codegen.compiled(write, 1)
 
 
 @inline
-def _total_rate(walker: _Walker, counts: Ints) -> float:
-    """Set the rates. Their sum is NaN where the model is wrong."""
-    kinetics, total = walker.kinetics, 0.0
-    for channel in range(len(walker.rates)):
-        rate = evaluate(kinetics.program, FIRST_RATE + channel, walker.state, kinetics.stack)
-        walker.rates[channel] = rate * (kinetics.first[channel + 1] > kinetics.first[channel])
-        total += walker.rates[channel] if rate >= 0 else np.nan
-    for count in counts:
+def _total_rate(walker: _Walker, state: Ints) -> float:
+    """Survey a state. The sum of its rates is NaN where the model is wrong."""
+    code, found, total = walker.survey, walker.found, 0.0
+    own = code.values.ctypes.data, code.scratch.ctypes.data
+    out = found.ctypes.data
+    call_by_address(code.address, (*own, state.ctypes.data, out, out, out, out), 1, 1)
+    for rate in found[FIRST_RATE : FIRST_RATE + len(walker.jumps)]:
+        total += rate if rate >= 0 else np.nan
+    for count in state:
         total = total if 0 <= count <= MAX_COUNT else np.nan
     return total
 
 
+@inline
+def _add(one: Ints, other: Ints, total: Ints) -> None:
+    for at in range(len(total)):
+        total[at] = one[at] + other[at]
+
+
+@inline
+def _locate(walker: _Walker, state: Ints) -> None:
+    for axis in range(len(walker.values)):
+        value = 0
+        for species in range(len(state)):
+            value += walker.coefficients[axis, species] * state[species]
+        walker.values[axis] = value
+
+
 @bare_kernel
 def _walk(walker: _Walker, strata: Strata, words: Words, events: int) -> int:
-    kinetics, state, rates = walker.kinetics, walker.state, walker.rates
-    program, stack, generator = kinetics.program, kinetics.stack, load(words)
-    counts, values = state[: strata.walkers.shape[1]], state[len(state) - len(strata.milestones) :]
-    made = 0
-    while made < events and not shared.lacks_room(strata, len(rates)):
+    _, jumps, _, steps, found, values, targets, target = walker
+    channels, generator, made = len(jumps), load(words), 0
+    rates, absorbs = found[FIRST_RATE : FIRST_RATE + channels], found[len(found) - channels :]
+    while made < events and not shared.lacks_room(strata, channels):
         stratum = shared.next_turn(strata)
-        record, sums = strata.strata[stratum], strata.sums[stratum]
-        _load(walker, strata.walkers[stratum])
-        while made < events and strata.counts[LEFT] and not shared.lacks_room(strata, len(rates)):
+        record, sums, state = strata.strata[stratum], strata.sums[stratum], strata.walkers[stratum]
+        _locate(walker, state)
+        while made < events and strata.counts[LEFT] and not shared.lacks_room(strata, channels):
             if not record.has_walker:
                 row, generator = shared.restart(strata, stratum, generator)
-                _load(walker, row)
+                copy_row(row, state)
+                _locate(walker, state)
             made, strata.counts[LEFT] = made + 1, strata.counts[LEFT] - 1
-            total = _total_rate(walker, counts)
+            total = _total_rate(walker, state)
             if not LEAST_TOTAL_RATE < total < np.inf:
                 sums[WRONG], record.has_walker = sums[WRONG] + 1, 0
                 continue
-            time, n = 1 / total, evaluate(program, POPULATION, state, stack)
-            generator = shared.visit(strata, stratum, time, n, counts, generator)
+            time = 1 / total
+            generator = shared.visit(strata, stratum, time, found[POPULATION], state, generator)
             for term in range(len(sums) - TERMS - 2):
-                value = evaluate_apart(program, FIRST_RATE + len(rates) + term, state, stack)
-                sums[TERMS + 2 + term] += time * value
-            shared.offer(strata, record.own, time, counts)
+                sums[TERMS + 2 + term] += time * found[FIRST_RATE + channels + term]
+            shared.offer(strata, record.own, time, state)
 
             draw, generator = uniform(generator)
             left, chosen = draw * total, 0
-            for channel in range(len(rates)):
-                if not rates[channel]:
-                    continue
-                chosen, left = channel if left >= 0 else chosen, left - rates[channel]
-                fire(kinetics, state, channel, 1)
-                walker.outcomes[channel], flux = _STAYS, time * rates[channel]
-                if walker.may_absorb[channel] and evaluate(program, ABSORBING, state, stack):
-                    walker.outcomes[channel], sums[FLUX] = _ABSORBS, sums[FLUX] + flux
-                elif shared.leaves(strata, stratum, values):
-                    walker.outcomes[channel] = _LEAVES
-                    shared.offer(strata, shared.edge_to(strata, stratum, values), flux, counts)
-                fire(kinetics, state, channel, -1)
-            fire(kinetics, state, chosen, 1)
-            record.has_walker = walker.outcomes[chosen] == _STAYS
-            sums[PASSAGES] += 1 - record.has_walker
-            sums[ABSORPTIONS] += walker.outcomes[chosen] == _ABSORBS
-        copy_row(counts, strata.walkers[stratum])
+            for channel in range(channels):
+                chosen = channel if (left >= 0) & (rates[channel] > 0) else chosen
+                left -= rates[channel]
+            stays = not absorbs[chosen]
+            for channel in range(channels):
+                _add(values, steps[channel], targets)
+                if absorbs[channel]:
+                    sums[FLUX] += time * rates[channel]
+                elif shared.leaves(strata, targets) & (rates[channel] > 0):
+                    stays &= channel != chosen
+                    _add(state, jumps[channel], target)
+                    edge = shared.edge_to(strata, stratum, targets)
+                    shared.offer(strata, edge, time * rates[channel], target)
+            _add(state, jumps[chosen], state)
+            _add(values, steps[chosen], values)
+            record.has_walker = stays
+            sums[PASSAGES] += not stays
+            sums[ABSORPTIONS] += absorbs[chosen] != 0
     store(words, generator)
     return made

@@ -206,6 +206,19 @@ class System:
                 return
         raise InputError("the start is nearly always absorbing; start where the process is alive")
 
+    def gather(self, sites: Ints, generator: Words) -> None:
+        """Move the population of a process that `spreads` onto these sites.
+
+        Sites in any third state stay as in the start, since no rule may be able to change them.
+        """
+        model, others = self._model, self.found[:0]
+        if len(model.states) > 2:
+            self.start(model.first_start, generator)
+            others = self.occupied()
+            others = others[site_and_state(others)[1] != model.definition.counted_state]
+        free = sites[~np.isin(sites, site_and_state(others)[0])]
+        self.place(np.append(others, entries_of(free, model.definition.counted_state)))
+
     def state(self) -> Arrays:
         """The configuration, and the order of the lists, on which the next draws depend."""
         lists, sites = self.machine.lists, self.occupied()

@@ -10,7 +10,7 @@ from numpy import uint64
 from qsmc.arrays import Arrays, Floats, Ints, Words
 from qsmc.compiling import bare_kernel
 from qsmc.engines import strata as shared
-from qsmc.engines.configurations import entries_of, site_and_state
+from qsmc.engines.configurations import site_and_state
 from qsmc.engines.graphs import machines
 from qsmc.engines.graphs.attempts import COUNTED, term
 from qsmc.engines.graphs.machines import Machine, System
@@ -39,7 +39,7 @@ class GraphStratifier:
         system.start(model.lasting_start, generator, alive=True)
         rows = [system.machine.now.states[: model.size].copy()]
         if model.spreads:
-            system.place(entries_of(model.reachable_sites, model.definition.counted_state))
+            system.gather(model.reachable_sites, generator)
             rows += [system.machine.now.states[: model.size].copy()] * system.is_alive
         return np.array(rows)
 
@@ -132,7 +132,7 @@ def _walk(
 
         is_absorbed = status.wait == math.inf
         sums[FLUX] += (n == 1) * lone_exit_rate * time if lone_exit_rate else is_absorbed
-        record.has_walker = not (is_absorbed or shared.leaves(strata, stratum, values))
+        record.has_walker = not (is_absorbed or shared.leaves(strata, values))
         sums[ABSORPTIONS] += is_absorbed
         sums[PASSAGES] += 1 - record.has_walker
         if not (record.has_walker or is_absorbed):

@@ -1,7 +1,7 @@
-"""The choice of the coordinates and milestones of strata. Each way gives plans, the best first."""
+"""The choice of the coordinates and milestones of strata. The best grid comes first."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +12,12 @@ from qsmc.diagnostics.visited import RARE, Visited, frozen_sums, sum_text
 from qsmc.models.base import Model
 from qsmc.samplers.strata import StrataPlan
 
-_SPACINGS, _GRID = (0.7, 1.0, 1.4), 1000
-"""Milestones at y lie about so many times √y apart: the first whose grid is no larger than this."""
-_MOST_COORDINATES, _MOST_MILESTONES = 6, 1500
+_FINE, _SPACINGS, _GRID = (0.0, 0.2, 0.35, 0.5), (0.7, 1.0, 1.4), 1000
+"""Milestones at y lie so many times √y apart, for the first spacing whose grid is no larger than
+this. Finer is more precise, unless hidden variables must relax between two milestones."""
+_LARGE = 3000
+"""Several coordinates, of which one gets larger than this, see few passages. They come last."""
+_MOST_COORDINATES, _MOST_MILESTONES, _LEAST_TOP = 6, 1500, 8
 _STIFF = 20
 """A sum is slow if only reactions so many times rarer than the commonest change it."""
 _SELDOM = 0.003
@@ -30,51 +33,85 @@ class _Axis(NamedTuple):
     least: int
     most: int
     """The range of the states that are known."""
+    mode: float
+    """Its mean in the highest mode."""
     share: float = 1.0
     """Of the events, those that change it."""
     ceiling: float = math.inf
     """A value at which the process is absorbed, or which it cannot pass."""
+    reach: float = math.inf
+    """The square of how far it moves in a lifetime. In wider strata, restarts would mix slowly."""
+    unit: int = 1
+    """The coefficient of a typical individual. The other fields count those."""
 
-    def milestones(self, spacing: float) -> list[int]:
-        """A count changes by about its root while it relaxes, and a slow one by single steps."""
-        top = self.most + 5 * math.sqrt(abs(self.most)) + 5
+    def milestones(self, spacing: float, is_complete: bool) -> list[int]:
+        """A count changes by about its root while it relaxes, and a slow one by single steps.
+
+        Hidden variables need long passages to relax, so then one stratum holds the highest mode.
+        """
+        top = self.most if is_complete else max(self.mode - 2.5 * abs(self.mode) ** 0.5, _LEAST_TOP)
+        if spacing * math.sqrt(abs(self.most) * min(4 * self.share, 1)) < 2:
+            top = self.most + 5 * math.sqrt(abs(self.most)) + 5
         top = self.ceiling + 1 if self.ceiling < _FAR else top
         found = [min(0, 2 * self.least - 5) if self.coefficients.min() < 0 else 0]
         while found[-1] < top and len(found) <= _MOST_MILESTONES:
             room = min(abs(found[-1]), self.ceiling - found[-1]) * min(4 * self.share, 1)
-            found.append(found[-1] + max(1, int(spacing * math.sqrt(room))))
-        return found
+            found.append(found[-1] + max(1, int(spacing * math.sqrt(min(room, self.reach)))))
+        # Those that count for little are stepping stones, and have milestones of their own.
+        lesser = np.unique(self.coefficients[self.coefficients > 0]).tolist()
+        stones = {at.bit_length() // 3: at for at in lesser[::-1] if 8 * at <= self.unit}
+        return sorted([*stones.values(), *(self.unit * at for at in found)])
 
 
-def _plans(
-    choices: Sequence[tuple[list[_Axis], bool]], seeds: Ints, row_bytes: int
-) -> Iterator[StrataPlan]:
-    for axes, is_complete in choices:
-        for spacing in _SPACINGS:
-            milestones = [axis.milestones(spacing) for axis in axes]
+class Grid(NamedTuple):
+    """Coordinates for strata, and what else their plan needs."""
+
+    axes: list[_Axis]
+    is_complete: bool
+    seeds: Ints
+    row_bytes: int
+
+    def plan(self) -> StrataPlan | None:
+        """None if a coordinate needs too many milestones."""
+        for spacing in _FINE * self.is_complete + _SPACINGS:
+            milestones = [axis.milestones(spacing, self.is_complete) for axis in self.axes]
             if (grid := math.prod(map(len, milestones))) <= _GRID:
                 break
-        if axes and max(map(len, milestones)) <= _MOST_MILESTONES:
-            edges = min(grid, _GRID) * (1 + 2 * len(axes))
-            yield StrataPlan(
-                method="strata",
-                names=[axis.name for axis in axes],
-                coordinates=[axis.coefficients.tolist() for axis in axes],
-                milestones=milestones,
-                seeds=seeds.tolist(),
-                pool=int(np.clip(_POOL_BYTES // (edges * row_bytes), _LEAST_POOL, _MOST_POOL)),
-                is_complete=is_complete,
-            )
+        if max(map(len, milestones)) > _MOST_MILESTONES:
+            return None
+        edges = min(grid, _GRID) * (1 + 2 * len(self.axes))
+        return StrataPlan(
+            method="strata",
+            names=[axis.name for axis in self.axes],
+            coordinates=[axis.coefficients.tolist() for axis in self.axes],
+            milestones=milestones,
+            seeds=self.seeds.tolist(),
+            pool=int(np.clip(_POOL_BYTES // (edges * self.row_bytes), _LEAST_POOL, _MOST_POOL)),
+            is_complete=self.is_complete,
+            unit=self.axes[0].unit,
+        )
+
+    @property
+    def is_coarse(self) -> bool:
+        return len(self.axes) > 1 and max(axis.most for axis in self.axes) > _LARGE
+
+    def extended(self, goals: Sequence[int]) -> "Grid":
+        """With each coordinate's range reaching a goal."""
+        axes = [
+            axis._replace(most=max(axis.most, goal), mode=max(axis.mode, goal))
+            for axis, goal in zip(self.axes, goals, strict=True)
+        ]
+        return self._replace(axes=axes)
 
 
 def is_falling(model: Model, states: Ints, coefficients: Ints) -> bool:
     """Whether a sum falls far more often than it rises. A test run there only seems to rest."""
     jumps, rates = model.channels(states)
-    flows = rates.sum(axis=0) * (jumps @ coefficients)
-    return bool(-flows[flows < 0].sum() > 3 * flows[flows > 0].sum() and (states @ coefficients > 3).all())
+    flows, least = rates.sum(axis=0) * (jumps @ coefficients), (states @ coefficients).min()
+    return bool(least > 3 and -flows[flows < 0].sum() > (1 + 4 / least**0.5) * flows[flows > 0].sum())
 
 
-def plans_on_counts(model: Model, visited: Visited, modes: Sequence[Ints]) -> Iterator[StrataPlan]:
+def grids_on_counts(model: Model, visited: Visited, modes: Sequence[Ints]) -> list[Grid]:
     """From a run, and the states of the modes that test runs found beyond it.
 
     At best the coordinates leave out nothing that matters. Otherwise they are the sums that seldom
@@ -83,15 +120,16 @@ def plans_on_counts(model: Model, visited: Visited, modes: Sequence[Ints]) -> It
     starts = [each for each in (model.start, model.second_start) if each is not None]
     typical = visited.states[:: len(visited.states) // 4 + 1]
     kinds = list(_kinds(model, np.array([*starts, *typical, *(states[0] for states in modes)])))
-    low, high = np.quantile(visited.states @ np.transpose(kinds), [0.02, 0.98], axis=0)
-    is_outside = [
-        (low > (middle := np.median(x @ np.transpose(kinds), axis=0))) | (middle > high)
-        for x in modes
-    ]
+    mean = visited.weights @ visited.rates
+    stiff = list(frozen_sums(model, visited.jumps, mean * (_STIFF * RARE / mean.max())))
+    sums = np.array([*stiff, *kinds])
+    low, high = np.quantile(visited.states @ sums.T, [0.02, 0.98], axis=0)
+    middles = np.reshape([np.median(each @ sums.T, axis=0) for each in modes], (-1, len(sums)))
+    is_outside = (middles < low) | (middles > high)
     modes = [
         states
         for states, outside in zip(modes, is_outside, strict=True)
-        if not any(is_falling(model, states, kinds[at]) for at in np.flatnonzero(outside))
+        if not any(is_falling(model, states, each) for each in sums[outside])
     ]
     seeds = np.unique([*starts, *typical, *(states[0] for states in modes)], axis=0)
     known = np.vstack([seeds, visited.states, *modes])
@@ -109,7 +147,9 @@ def plans_on_counts(model: Model, visited: Visited, modes: Sequence[Ints]) -> It
             ceiling = ceiling if most <= ceiling < 2**62 else math.inf
         share = _share(model.channels(probes).rates, steps)
         name = sum_text(model, coefficients * 1.0)
-        return _Axis(name, coefficients, int(values.min()), most, share, ceiling)
+        moved = 2 * (mean @ steps**2) * visited.lifetime if mean @ steps**2 else math.inf
+        mode = max((each @ coefficients).mean() for each in (visited.states, *modes))
+        return _Axis(name, coefficients, int(values.min()), most, mode, share, ceiling, moved)
 
     def basis(sums: Sequence[Ints]) -> list[Ints]:
         """Those that the ones before them, and the conservation laws, do not determine."""
@@ -120,24 +160,20 @@ def plans_on_counts(model: Model, visited: Visited, modes: Sequence[Ints]) -> It
                 found.append(each)
         return found
 
-    own, mean = {each.tobytes() for each in kinds}, visited.weights @ visited.rates
-    stiff = list(frozen_sums(model, jumps, mean * (_STIFF * RARE / mean.max())))
+    own = {each.tobytes() for each in kinds}
     slow = [*stiff, *(each for each in kinds if _share(mean[None], jumps @ each) < _SELDOM)]
-    telling = [kinds[at] for at in np.flatnonzero(np.any(is_outside, axis=0))]
     population = np.rint(visited.direction(model, len(model.variables))).astype(np.int64)
-    few = [*slow, *telling]
+    few = [*slow, *sums[is_outside.any(axis=0)]]
     choices = list(map(basis, ([*stiff, *kinds], [*few, population], few, [*slow, population], slow)))
-    unique = {tuple(sorted(each.tobytes() for each in sums)): sums for sums in choices[::-1]}
-    yield from _plans(
-        [
-            ([*map(axis, sums)], len(sums) == len(choices[0]))
-            for sums in choices
-            if len(sums) <= _MOST_COORDINATES
-            and unique.pop(tuple(sorted(each.tobytes() for each in sums)), None)
-        ],
-        seeds,
-        8 * len(model.variables),
+    unique: dict[frozenset[bytes], list[Ints]] = {}
+    for chosen in choices:
+        if 0 < len(chosen) <= _MOST_COORDINATES:
+            unique.setdefault(frozenset(each.tobytes() for each in chosen), chosen)
+    grids = (
+        Grid([*map(axis, chosen)], len(chosen) == len(choices[0]), seeds, 8 * len(model.variables))
+        for chosen in unique.values()
     )
+    return sorted(grids, key=lambda grid: grid.is_coarse)
 
 
 def _share(rates: Floats, steps: Ints) -> float:
@@ -176,10 +212,10 @@ def _kinds(model: Any, states: Ints) -> Ints:
 MOST_SITES = 2000
 _BOTTLENECK = 0.05
 """A cut is one if it has at most this share of the weight of the edges on its lighter side."""
-_MOST_PARTS = 3
+_MOST_PARTS, _UNIT = 3, 2**14
 
 
-def plans_on_graph(model: Any) -> Iterator[StrataPlan]:
+def grids_on_graph(model: Any) -> list[Grid]:
     """The active sites in each component or community, or else in the whole graph."""
     matrix = model.graph.adjacency.matrix().toarray()
     weights, parts, done = matrix + matrix.T, [model.reachable_sites], []
@@ -190,23 +226,19 @@ def plans_on_graph(model: Any) -> Iterator[StrataPlan]:
             done.append(sites)
         else:
             parts += [sites[side], sites[~side]]
-    axes = []
-    for sites in sorted(done, key=min) if not parts else [np.arange(model.size)]:
-        name = (
-            f"{len(sites)} nodes around {model.nodes[sites[weights[sites].sum(axis=1).argmax()]]}"
-        )
-        members = np.isin(np.arange(model.size), sites) * 1
-        axes.append(
-            _Axis(
-                name if len(done) > 1 and not parts else "the population",
-                members,
-                0,
-                len(sites),
-                1.0,
-                len(sites),
-            )
-        )
-    return _plans([(axes, False)], np.zeros((0, 0), np.int64), model.size)
+    parts = sorted(done, key=min) if not parts else []
+    axes, occupancy = [], model.kind.load("explorer").occupancy_from_full(model)
+    for sites in parts if len(parts) > 1 else [np.arange(model.size)]:
+        hub = model.nodes[sites[weights[sites].sum(axis=1).argmax()]]
+        name = f"the {len(sites)} nodes around {hub}" if len(parts) > 1 else "the population"
+        # A site counts by its share in the leading eigenvector, which is its worth as a founder.
+        own, worths = weights[np.ix_(sites, sites)], np.zeros(model.size, dtype=np.int64)
+        vector = np.abs(linalg.eigh(own, subset_by_index=[len(own) - 1] * 2)[1][:, 0])
+        powers = np.log2(np.maximum(_UNIT * vector * vector.sum(), 1))
+        worths[sites] = 2 ** np.rint(powers)
+        most, mode = max(len(sites), 9), occupancy @ worths / _UNIT
+        axes.append(_Axis(name, worths, 0, most, mode, unit=_UNIT))
+    return [Grid(axes, False, np.zeros((0, 0), np.int64), model.size)]
 
 
 def _bottleneck(weights: Floats) -> Any:

@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from qsmc.arrays import Floats
 from qsmc.diagnostics.checks import findings_of
-from qsmc.diagnostics.coordinates import MOST_SITES, plans_on_counts, plans_on_graph
+from qsmc.diagnostics.coordinates import MOST_SITES, grids_on_counts, grids_on_graph
 from qsmc.diagnostics.missed import CheckedRun, modes_beyond
 from qsmc.diagnostics.reinsertion import reinsertion_window
 from qsmc.diagnostics.visited import Visited
@@ -94,28 +93,26 @@ def strata_plan(
     if (visited := Visited.of(model, window)) is None:
         return None
     if model.kind.has_nodes:
-        plans = plans_on_graph(model)
+        grids = grids_on_graph(model)
     else:
         modes = modes_beyond(CheckedRun(model, window, visited, estimates))
-        plans = plans_on_counts(model, visited, modes)
-    for plan in plans:
-        for _ in range(_EXTENSIONS if plan.is_complete or settings.target == "mean" else 0):
-            if (beyond := _tried(model, plan)) is None:
+        grids = grids_on_counts(model, visited, modes)
+    for grid in grids:
+        for turn in range(_EXTENSIONS if grid.is_complete or settings.target == "mean" else 0):
+            plan = grid.plan()
+            if plan is None or (goals := _tried(model, plan, turn < _EXTENSIONS - 2)) is None:
                 break
-            if beyond.max() < _BEYOND:
+            if not any(goals):
                 return plan
-            longer = [
-                [*each, *(each[-1] + (each[-1] - each[-2]) * np.arange(1, len(each))).tolist()]
-                if share >= _BEYOND
-                else each
-                for each, share in zip(plan.milestones, beyond, strict=True)
-            ]
-            plan = replace(plan, milestones=longer)
+            grid = grid.extended(goals)
     return None
 
 
-def _tried(model: Model, plan: StrataPlan) -> Floats | None:
-    """The weight past each coordinate's milestones in a short trial. None if a sweep is too long."""
+def _tried(model: Model, plan: StrataPlan, heeds_strays: bool) -> list[int] | None:
+    """How far each coordinate must be extended, or 0, by a short trial. None if a sweep is too long.
+
+    It must be if its last milestone has weight, or if walkers stray far past that, as to a mode.
+    """
     trial, events = replica.start(model, plan, _PILOT_SEED, 0), 2**15
     while events < _TRIAL_EVENTS:
         while not trial.advance(2 * events):
@@ -125,4 +122,8 @@ def _tried(model: Model, plan: StrataPlan) -> Floats | None:
             return None
     if made["sweeps"][-1] - made["sweeps"][1] < _TRIAL_SWEEPS:
         return None
-    return plan.beyond(made["places"], np.exp(trial.state()["strata"]["log_weight"]))
+    weights = np.exp(trial.state()["strata"]["log_weight"])
+    most = (made["sample"] @ np.transpose(plan.coordinates)).max(axis=0) if plan.seeds else 0
+    lasts = np.array([each[-2:] for each in plan.milestones])
+    goals = np.where(heeds_strays & (most > lasts @ [-6, 7]), most, 0)
+    return np.where(plan.beyond(made["places"], weights) > _BEYOND, lasts @ [0, 2], goals).tolist()

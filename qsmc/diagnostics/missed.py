@@ -291,7 +291,12 @@ def missed_mode(run: CheckedRun) -> Candidate | None:
     The search has a fixed seed, and a budget that grows with the events of the run.
     """
     resting = _surveyed(run, steps := _steps(run))
-    unknown = [each for each in resting if not run.window.has_weighed(run.model, each.last.states)]
+    unknown = [
+        each
+        for each in resting
+        for direction in [run.visited.direction(run.model, each.axes[0])]
+        if not run.window.has_weighed(run.model, each.last.states, direction)
+    ]
     return _followed_up(unknown, _FOLLOW_UP * steps)
 
 

@@ -35,7 +35,7 @@ from qsmc.tallies.histograms import Bins, joined, unpacked
 from qsmc.tallies.sums import Sums
 
 _MOST_UNITS, _LEAST_SWEEPS, _SAMPLE = 16, 6, 512
-_BEYOND = 0.003
+_BEYOND, _MATTERS, _VAGUE = 0.003, 1e-4, 0.1
 _OVERLAP = 0.1
 """A unit dissents if its own weights share less than this with the pooled ones."""
 _LOOSE = 0.3
@@ -104,6 +104,8 @@ class StrataWindow(Window):
     sweeps: int
     traps: int
     """The strata that most units have walked in, and none has seen a way out of."""
+    unsettled: int
+    """The strata that matter, and whose weight or whose main way in is not yet known."""
     beyond: float
     """The most weight past the last milestone of a coordinate."""
     wrong: float
@@ -112,16 +114,17 @@ class StrataWindow(Window):
     def settles(self, caveat: Finding) -> bool:
         return caveat.kind == RIVAL_COMPONENTS and len(self.plan.coordinates) > 1
 
-    def has_weighed(self, model: Model, states: Ints) -> bool:
+    def has_weighed(self, model: Model, states: Ints, direction: Floats) -> bool:
         """Whether the strata cover these states, and tell them from the bulk if they must."""
         if model.kind.has_nodes:
             return True
-        sums = np.array(self.plan.coordinates)
+        sums, tops = np.array(self.plan.coordinates), [each[-2:] for each in self.plan.milestones]
         there, bulk = np.median(states @ sums.T, axis=0), self.sample.states @ sums.T
         is_apart = (there < bulk.min(axis=0)) | (there > bulk.max(axis=0))
-        is_covered = there < [each[-1] for each in self.plan.milestones]
+        is_covered = there < np.array(tops) @ [-3, 4]
         is_covered |= [is_falling(model, states, each) for each in sums]
-        return bool(is_covered.all() and (self.plan.is_complete or is_apart.any()))
+        is_told = is_apart.any() or np.linalg.matrix_rank([*sums, direction]) == len(sums)
+        return bool(is_covered.all() and (self.plan.is_complete or is_told))
 
 
 def _pooled(tallies: Sequence[Arrays]) -> tuple[list[_Tallies], Ints, list[Ints]]:
@@ -165,14 +168,15 @@ def _pseudo_values(whole: _Solution, without: Sequence[_Solution], log_rate: flo
 def strata_window(model: Model, plan: StrataPlan, tallies: Sequence[Arrays]) -> StrataWindow:
     """The last finished octave and the open one."""
     (before, within), places, numbers = _pooled(tallies)
-    (whole, without), units = within.jackknife(), len(within.sums)
+    (whole, without), early, units = within.jackknife(), before.jackknife(), len(within.sums)
     alone = [within.solved(one) for one in np.eye(units, dtype=bool)]
     weights, own = np.exp(whole.log_weights), np.exp([each.log_weights for each in alone])
     dissents = np.minimum(weights, own).sum(axis=1) < _OVERLAP
     worst, is_decided = within.at_worst(plan, places), whole.is_decided
     if 4 * dissents.sum() < units:
         dissents[:] = False
-        is_decided &= np.minimum(weights, np.exp(worst.log_weights)).sum() > 0.9
+        if whole.log_rate == -math.inf:  # a mode that was never left must outlast the rest at worst
+            is_decided &= np.minimum(weights, np.exp(worst.log_weights)).sum() > 0.5
         with np.errstate(invalid="ignore"):
             pulls = whole.log_weights - np.array([each.log_weights for each in without])
         own = np.exp(np.nan_to_num((units - 1) * pulls).clip(-3, 3))
@@ -213,7 +217,8 @@ def strata_window(model: Model, plan: StrataPlan, tallies: Sequence[Arrays]) -> 
         sample=_sample(tallies, numbers, weights, time),
         log_scale=log_scale,
         plan=plan,
-        earlier=_pseudo_values(*before.jackknife(), whole.log_rate),
+        earlier=_pseudo_values(*early, whole.log_rate),
+        unsettled=0 if plan.is_complete else _unsettled(within, shares, early, (whole, without)),
         alone=Sums(weight=ones, terms=np.array([each.averages for each in alone])),
         dissents=dissents,
         is_decided=bool(is_decided),
@@ -222,6 +227,23 @@ def strata_window(model: Model, plan: StrataPlan, tallies: Sequence[Arrays]) -> 
         traps=int((walked & (leaving == 0)).sum()),
         wrong=float(wrong / (shares @ total.visits or math.inf)),
     )
+
+
+def _unsettled(
+    within: _Tallies, shares: Floats, *windows: tuple[_Solution, list[_Solution]]
+) -> int:
+    """Hidden variables are right only once each replica mixes the ways into a stratum rightly."""
+    (sources, targets), units = within.edges.T, len(within.sums)
+    flows = shares[sources] * within.fluxes.sum(axis=0) * (sources != targets)
+    is_main = 2 * flows > np.bincount(targets, flows)[targets]
+    early, late = (whole.log_weights for whole, _ in windows)
+    is_seldom = 2 * (within.fluxes > 0).sum(axis=0) < units
+    with np.errstate(invalid="ignore"):
+        variance = units * sum(np.var([x.log_weights for x in rest], axis=0) for _, rest in windows)
+        moves = np.abs(late - early) > np.maximum(4 * np.sqrt(variance), 1)
+        matters = np.maximum(early, late + 2 * (late - early)) > math.log(_MATTERS)
+    is_unknown = is_main & is_seldom & (late[sources] > math.log(_MATTERS))
+    return int((moves & matters).sum() + is_unknown.sum())
 
 
 def _histograms(
@@ -271,11 +293,11 @@ def strata_findings(
     model: Model, plan: StrataPlan, tallies: Sequence[Arrays], window: StrataWindow
 ) -> list[Finding | None]:
     """The signs that the chain between the strata is not known well enough."""
-    if (
-        window.sweeps < _LEAST_SWEEPS
-        or not np.isfinite(window.earlier.terms + window.sums.terms).all()
-    ):
-        wording = "a replica has gone through its strata only {sweeps} times"
+    means = window.sums.terms[:, 0]
+    is_vague = not means.std() <= _VAGUE * means.mean() * math.sqrt(len(means))
+    is_thin = window.sweeps < _LEAST_SWEEPS or not np.isfinite(window.earlier.terms).all()
+    if is_thin or is_vague or window.unsettled:
+        wording = "the weights of the strata are not known after {sweeps} sweeps through them"
         return [Finding("too few passages", wording, {"sweeps": window.sweeps}, (MORE_EVENTS,))]
     if window.traps:
         wording = "{traps} of the strata were never left, so their weight is unknown"
@@ -293,8 +315,7 @@ def strata_findings(
         wording = (
             "they last so nearly equally long, or so long, that the run cannot tell which wins"
         )
-        remedies = (MORE_EVENTS, SOLVE) if window.is_decided else (SOLVE,)
-        return [Finding("rival modes", wording, {}, remedies)]
+        return [Finding("rival modes", wording, {}, (MORE_EVENTS, SOLVE))]
 
     def watched(sums: Sums) -> dict[str, Floats]:
         rate = {"the rate of absorption": decay(sums)["rate"]} if window.log_scale else {}

@@ -62,8 +62,9 @@ class Window:
         """Whether the run has answered a doubt that its model raises."""
         return False
 
-    def has_weighed(self, model: Model, states: Ints) -> bool:
-        """Whether the run has measured the weight of these states, however rare they are."""
+    def has_weighed(self, model: Model, states: Ints, direction: Floats) -> bool:
+        """Whether the run has measured the weight of these states, however rare they are. They
+        differ from the bulk along a `direction`."""
         return False
 
 

@@ -42,14 +42,14 @@ SUMS = ("time", "absorptions", "flux", "visits", "passages", "wrong")
 counts the visits to states in which the model is."""
 TIME, ABSORPTIONS, FLUX, VISITS, PASSAGES, WRONG, TERMS = range(len(SUMS) + 1)
 
-LEAST_QUOTA = 32
-_OPEN, _WIDEST = 2**62, 64
+_OPEN = 2**62
 _LOG_ROWS, _LOG_WORDS = 2**13, 2**17
 
 
 class Strata(NamedTuple):
     milestones: Ints
     """`[coordinate, index]`, between two that are out of reach."""
+    first_quota: int
     counts: Ints
     words: Words
     place: Ints
@@ -101,7 +101,12 @@ class Stratifier(Protocol):
 
 
 def new_strata(
-    milestones: Sequence[Sequence[int]], row: NDArray[Any], pool: int, terms: int, variables: int
+    milestones: Sequence[Sequence[int]],
+    row: NDArray[Any],
+    pool: int,
+    quota: int,
+    terms: int,
+    variables: int,
 ) -> Strata:
     """None yet. `row` is any configuration, and a pool holds `pool` of them."""
     count = len(milestones)
@@ -110,7 +115,7 @@ def new_strata(
         line[: len(values) + 1] = -_OPEN, *values
     nothing = np.zeros(0, dtype=np.int64)
     return Strata(
-        *(table, np.zeros(LOGGED + 1, np.int64), np.zeros(4, np.uint64)),
+        *(table, quota, np.zeros(LOGGED + 1, np.int64), np.zeros(4, np.uint64)),
         *(np.zeros(1 + count, np.int64), np.zeros((count, 2), np.int64)),
         np.zeros((min(_LOG_ROWS, _LOG_WORDS // variables + 16), 2 + variables)),
         *(np.zeros((0, count), np.int64), np.zeros(0, STRATUM), np.zeros((0, TERMS + terms))),
@@ -186,10 +191,7 @@ def _stratum_at(strata: Strata, first: int) -> int:
         copy_row(strata.place[1:], strata.places[new])
         record = strata.strata[new]
         record.own = _new_edge(strata, locate(strata.key_index, strata.keys, strata.place), new)
-        record.first, record.quota = record.own if first < 0 else first, LEAST_QUOTA
-        for axis, at in enumerate(strata.places[new]):  # enough for a passage, to find the next
-            gap = strata.milestones[axis, at + 1] - strata.milestones[axis, at]
-            record.quota += 16 * min(gap, _WIDEST)
+        record.first, record.quota = record.own if first < 0 else first, strata.first_quota
         record.log_weight = 0.0 if first < 0 else -math.inf
     return np.int64(strata.place_index[slot])  # type: ignore[return-value]
 

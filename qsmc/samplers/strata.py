@@ -20,7 +20,7 @@ from qsmc.arrays import Arrays, Floats, Ints, Words
 from qsmc.engines import strata as shared
 from qsmc.engines.interface import engine_of
 from qsmc.engines.random import spawned
-from qsmc.engines.strata import EDGE, EDGES, LEAST_QUOTA, LOGGED, STRATA, STRATUM, SWEEPS, TURN
+from qsmc.engines.strata import EDGE, EDGES, LOGGED, STRATA, STRATUM, SWEEPS, TURN
 from qsmc.models.base import Model
 from qsmc.row_index import padded
 from qsmc.samplers.interface import Pacer, Plan, Sampler
@@ -36,7 +36,8 @@ from qsmc.tallies.sums import Sums, sums_type
 
 OCTAVES = 3
 """Those whose tallies are kept, of which the last is the open one."""
-_FIRST_ROUND, _ITERATIONS = 2**12, 8
+_FIRST_ROUND, _ITERATIONS, _MOST_ITERATIONS, _SETTLED = 2**12, 8, 128, 1e-3
+_LEAST_QUOTA, _EVENED, _RESETS = 32, 2**17, 0.01
 _LEAST_LOSS = 1e-250
 """Every stratum loses this much more, which changes no weight and lets a trap be solved for."""
 _CELLS, _NEGLIGIBLE = 2**17, math.log(1e-9)
@@ -54,15 +55,25 @@ class StrataPlan(Plan):
     """The states in each pool."""
     is_complete: bool
     """Whether the coordinates tell all that the rates and the observables depend on."""
+    unit: int
+    """The coefficient of a typical individual."""
 
     def __post_init__(self) -> None:
-        rise = all(len(each) and (np.diff(each) > 0).all() for each in self.milestones)
-        if not (rise and 0 < len(self.coordinates) == len(self.milestones) and self.pool > 0):
+        rise = all(len(each) > 1 and (np.diff(each) > 0).all() for each in self.milestones)
+        if not (rise and 0 < len(self.coordinates) == len(self.milestones) and self.pool > 0 < self.unit):
             raise ValueError("the plan's strata are not valid")
 
+    @property
+    def widest_gap(self) -> int:
+        return max(int(np.diff(each).max()) for each in self.milestones)
+
     def beyond(self, places: Ints, weights: Floats) -> Floats:
-        """The weight of the strata at the last milestone of each coordinate, which are open."""
-        return weights @ (places == [len(each) for each in self.milestones])
+        """The weight at the last milestone of each coordinate that has one for every value.
+
+        That stratum is open, but a slow variable would take too long to spread out in it.
+        """
+        is_last = places == [len(each) for each in self.milestones]
+        return weights @ is_last * [np.diff(each)[-1] == 1 for each in self.milestones]
 
 
 class Measured(NamedTuple):
@@ -131,7 +142,9 @@ class Stratified(Sampler):
         self._model, self._plan, self._pacer, self._generator = model, plan, Pacer(), generator
         self._engine: shared.Stratifier = stratifier(model, plan.coordinates, plan.seeds)
         rows, shape = self._engine.seeds(generator), (len(model.averaged), len(model.variables))
-        self._strata = shared.new_strata(plan.milestones, rows[0], plan.pool, *shape)
+        # The first turn is long enough for a passage, so that one sweep finds stratum after stratum.
+        quota = _LEAST_QUOTA + 16 * len(plan.names) * min(plan.widest_gap // plan.unit, 64)
+        self._strata = shared.new_strata(plan.milestones, rows[0], plan.pool, quota, *shape)
         self._strata.words[:] = spawned(generator)
         self._strata = shared.with_room(self._strata, len(rows) + self._engine.most_edges)
         for row in rows:
@@ -283,6 +296,7 @@ class Stratified(Sampler):
         on a class of strata that decays faster, so that its rate is still measured rightly.
         """
         edges, strata = self._edges(), self._strata.strata[: len(sums)]
+        places = self._strata.places[: len(sums)]
         (chain, known), (sources, targets) = Measured.of(sums, edges, fluxes), edges.T
         source = np.maximum(
             strata["log_weight"], np.where(np.arange(len(sums)) < self._seeded, -1e4, -np.inf)
@@ -291,9 +305,27 @@ class Stratified(Sampler):
             return
         chain, weights = Chain(chain.rates, chain.loss + _LEAST_LOSS), np.full(len(sums), -np.inf)
         weights[known] = source[known]
-        for _ in range(_ITERATIONS):
+        for turn in range(1, _MOST_ITERATIONS):
             source = weights - log_sum(weights[known])
             weights[known] = solve_shifted(chain, source[known], -math.inf)
+            if not turn % _ITERATIONS:
+                moved = np.exp(weights - log_sum(weights[known])) - np.exp(source)
+                if np.abs(moved).sum() < _SETTLED:
+                    break
+
+        strata["log_weight"] = weights = weights - (scale := log_sum(weights[known]))
+        source, heavy = source - scale, weights
+        if not self._plan.is_complete:
+            # A mode that has too little weight is fed mostly by newcomers, whose hidden variables
+            # take them out again, and so it gains only slowly. One that has too much is soon put
+            # right. So at first all go back to the seeds now and then, and every mode is heavy.
+            seeds = np.where(np.arange(len(sums)) < self._seeded, 0.0, -np.inf)
+            resets = Chain(chain.rates, chain.loss + _RESETS * np.median(chain.total))
+            evened = np.full(len(sums), -np.inf)
+            evened[known] = solve_shifted(resets, np.maximum(seeds, weights)[known], -math.inf)
+            heavy = np.maximum(weights, evened - log_sum(evened[known]))
+            if self.events <= _EVENED:
+                source, weights = np.maximum(seeds, weights), evened
 
         # A stratum gains by its edges, and by its own memory what the source gives it.
         flows = weights[sources] + log(fluxes / np.maximum(sums.time[sources], 1e-300))
@@ -302,20 +334,18 @@ class Stratified(Sampler):
         np.logaddexp.at(gains, targets, flows)
         fed = np.isfinite(gains[targets])
         self._strata.edges["share"][: len(edges)][fed] = np.exp(flows[fed] - gains[targets[fed]])
-        strata["log_weight"] = weights = weights - log_sum(weights[known])
 
         # Half of the events let every stratum see passages, and half go to the heavy ones.
         spans = sum(
-            np.diff(each)[np.minimum(at - 1, len(each) - 2)] ** 2.0 if len(each) > 1 else 0
-            for each, at in zip(
-                self._plan.milestones, self._strata.places[: len(sums)].T, strict=True
-            )
+            (np.diff(each)[np.minimum(at, len(each) - 1) - 1] / self._plan.unit) ** 2
+            for each, at in zip(self._plan.milestones, places.T, strict=True)
         )
-        least = LEAST_QUOTA + np.minimum(sums.visits / (sums.passages + 1), spans) / 2
-        roots = np.exp(weights / 2)
+        least = _LEAST_QUOTA + np.minimum(sums.visits / (sums.passages + 1), spans) / 2
+        roots = np.exp(heavy / 2)
+        roots[(sums.time > 0) & ~np.isin(np.arange(len(sums)), known)] = 0.3  # it may be a mode
         strata["quota"] = least + roots * (least.sum() / roots.sum())
         watched = 1 / (16 * len(self._model.variables))
-        strata["watched"] = np.where(weights > _NEGLIGIBLE, watched, watched / 32)
+        strata["watched"] = np.where(heavy > _NEGLIGIBLE, watched, watched / 32)
 
 
 SAMPLER = Stratified

@@ -14,6 +14,7 @@ from qsmc.findings import QS_STATE, Finding, touching
 from qsmc.results.result import Result
 from qsmc.samplers.interface import Plan
 from qsmc.samplers.options import Settings
+from qsmc.samplers.strata import StrataPlan
 from qsmc.study.points import Point
 
 _FIRST_STAGE_PER_REPLICA = 2**16
@@ -68,7 +69,9 @@ def first_under(plan: Plan, step: Step) -> Step:
     """How a point goes on when it has been mended."""
     settings = step.point.settings
     assert settings is not None
-    share = _STRATA_SHARE if plan.method == "strata" else 1
+    share = 1.0
+    if isinstance(plan, StrataPlan):  # with a stratum for each state, one visit tells its rates
+        share = _STRATA_SHARE ** (2 if plan.is_complete and plan.widest_gap == 1 else 1)
     events = (plan.spent or 0) * settings.replicas + math.ceil(share * settings.events)
     return Step(step.point, step.method, min(events, settings.most_events))
 
@@ -96,14 +99,14 @@ def mend(outcomes: Sequence[Outcome]) -> list[Step]:
     for step, result, settings in _open_ended(outcomes):
         found = touching(result.findings, QS_STATE)
         if found and "spent" not in result.details["plan"] and step.events <= 4 * settings.events:
-            is_stuck = step.events > settings.events and not all(x.events_needed for x in found)
+            is_stuck = step.events > settings.events and not any(x.events_needed for x in found)
             starts = (
                 remedy.value
                 for each in found
                 for remedy in each.remedies
                 if remedy.action == "start" and each.evidence.get("outlasts")
             )
-            is_needed = is_stuck or needs_strata(found, _STRIDE * step.events)
+            is_needed = is_stuck or needs_strata(found, _STRIDE**2 * step.events)
             steps.append(step._replace(mend=Mend(is_needed, next(starts, None))))
     return steps
 
@@ -125,8 +128,8 @@ def go_on(outcomes: Sequence[Outcome]) -> list[Step]:
             continue
         # A finding names a budget that is ample, and a few times less often does.
         if needs and all(each is not None and each <= _STRIDE * most for each in needs):
-            events = spent + _STRIDE * (step.events - spent)
-            steps.append(step._replace(events=events if 1.5 * events < most else most))
+            own = _STRIDE * (step.events - spent)
+            steps.append(step._replace(events=spent + own if spent + 1.5 * own < most else most))
     return steps
 
 

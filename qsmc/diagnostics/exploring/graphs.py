@@ -16,7 +16,7 @@ from qsmc.models.graphs.model import GraphModel
 from qsmc.models.graphs.structure import SITE_MASK, Lattice
 from qsmc.models.operations import compute
 
-_FOCI = 4
+_FOCI, _LOOKS = 4, 32
 _SURVIVED, _DIED = 1.0, math.log((1 - math.exp(-1)) / (1 - math.exp(-2)))
 """The log likelihood ratio of a trial's two outcomes, for twice the run's lifetime against the
 run's own. A trial is survived with the chance 1 / e in the first case, and 1 / e² in the second."""
@@ -82,6 +82,19 @@ def long_lived_focus(model: GraphModel, box: Box, lifetime: float, events: float
         if evidence >= _PROVEN:
             return _start(model, box, [saved])
     return None
+
+
+def occupancy_from_full(model: GraphModel) -> Floats:
+    """How often each site is active soon after a full start, or else after the model's own."""
+    process = GraphProcess(model, words := drawn_words(np.random.default_rng(0)))
+    if model.spreads:
+        process.system.gather(model.reachable_sites, words)
+    seen = []
+    for _ in range(_LOOKS):
+        seen.append(np.isin(process.system.machine.now.states[: model.size], model.active_states))
+        if process.system.is_alive:
+            process.advance(model.size, math.inf)
+    return np.mean(seen[_LOOKS // 4 :], axis=0)
 
 
 def revival(model: GraphModel) -> str | None:

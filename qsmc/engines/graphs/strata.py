@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ _EVENTS_PER_CALL = 2**18
 
 class GraphStratifier:
     """A `Stratifier` whose rows hold each site's state. A coordinate counts the active sites in a
-    part of the graph, and `parts` says for each whether a site belongs to it."""
+    part of the graph, and `parts` says for each how much a site counts."""
 
     most_edges = 1
 
@@ -38,9 +39,11 @@ class GraphStratifier:
         model, system = self._model, self._system
         system.start(model.lasting_start, generator, alive=True)
         rows = [system.machine.now.states[: model.size].copy()]
-        if model.spreads:
-            system.gather(model.reachable_sites, generator)
-            rows += [system.machine.now.states[: model.size].copy()] * system.is_alive
+        for chosen in product((1, 0), repeat=self._parts.shape[1] * model.spreads):
+            if any(chosen):  # each set of the parts may hold a mode
+                sites = model.reachable_sites
+                system.gather(sites[self._parts[sites] @ chosen > 0], generator)
+                rows += [system.machine.now.states[: model.size].copy()] * system.is_alive
         return np.array(rows)
 
     def coordinates(self, row: Bytes) -> Ints:

@@ -10,44 +10,28 @@ from pathlib import Path
 
 import click
 
-from benchmarks.calibration.cases import BIMODAL, HARD, ORDINARY, RARE, RULES, SLOW, USERS, Case
-from benchmarks.calibration.runs import TARGETED, scored_runs
+from benchmarks.calibration.cases import GROUPS, RANDOM, RARE, Case
+from benchmarks.calibration.runs import DEFAULT, scored_runs
 from benchmarks.calibration.tables import print_tables
 from benchmarks.harness import gather, read_rows
 
 Job = tuple[Case, str, float, range]
+METHODS = ("reinsertion", "surviving", "splitting")
 
 
-def jobs(seeds: int, slow_seeds: int, rare_seeds: int, long_seeds: int) -> Iterator[Job]:
-    for method in ("reinsertion", "surviving"):
-        for case in SLOW:
-            yield case, method, 1e7, range(slow_seeds)
-            yield case, method, 1e8, range(slow_seeds // 2)
-            yield case, f"{method} {TARGETED}", 1e8, range(slow_seeds // 10)
-    for case in [*USERS, *RULES, *HARD, *ORDINARY]:
-        for method in ("reinsertion", "surviving"):
-            yield case, method, case.events or 1e7, range(seeds)
-    for case in RARE:
-        yield case, "splitting", (case.events or 0) / 10, range(rare_seeds)
-        yield case, "splitting", case.events or 0, range(rare_seeds)
-    if not long_seeds:
-        return
-    for case in BIMODAL:
-        yield case, "reinsertion", 1e10, range(1)
-    for case in ORDINARY:
-        # The large sizes are the ones that only this budget can reach.
-        large = case.parameters.get("size") == 1000
-        yield case, "reinsertion", 1e9, range(long_seeds if large else max(1, long_seeds // 10))
-        yield case, "surviving", 1e9, range(max(1, long_seeds // 10))
+def jobs(seeds: int, default_seeds: int) -> Iterator[Job]:
+    """The random chains are many, and have one seed each."""
+    for cases in GROUPS.values():
+        given, default = (1, 1) if cases is RANDOM else (seeds, default_seeds)
+        for case in cases:
+            for method in ("splitting",) if cases is RARE else METHODS:
+                yield case, method, case.events or 1e7, range(min(given, seeds))
+                yield case, method, DEFAULT, range(min(default, default_seeds))
 
 
 @click.command()
-@click.option("--seeds", default=200, help="Seeds for each case at 1e7 events.")
-@click.option("--slow-seeds", default=40, help="The same for a slow case; it has half at 1e8.")
-@click.option("--rare-seeds", default=40, help="The same for each budget of splitting.")
-@click.option(
-    "--long-seeds", default=10, help="Seeds at size 1000 and 1e9 events; 0 for no long runs."
-)
+@click.option("--seeds", default=40, help="Seeds for each case with a given budget, mostly 1e7.")
+@click.option("--default-seeds", default=4, help="Seeds for each case with no budget.")
 @click.option("--cases", default="", help="Run only the cases whose labels match this pattern.")
 @click.option("--method", "only", default="", help="Run only this method.")
 @click.option("--workers", type=int, help="Processes; by default one for each core.")

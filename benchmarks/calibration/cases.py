@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 import qsmc
+from benchmarks.calibration.chains import random_chain
 
 _REFERENCE = Path(__file__).resolve().parents[2] / "tests/reference"
 _STAR = _REFERENCE / "networks/star9.txt"
@@ -25,9 +26,11 @@ class Case:
     """The exact values of a model file, some of which take long to solve."""
 
     def model(self) -> qsmc.Model:
+        if self.name.endswith("chain"):
+            return random_chain(self.parameters["number"], self.name == "coloured chain")
         if self.name.startswith("network of"):
-            *sizes, lam = self.parameters.values()
-            return qsmc.model("sis_network", edges=_joined_cliques(*sizes), lam=lam)
+            one, other, path, lam = self.parameters.values()
+            return qsmc.model("sis_network", edges=_joined_cliques(one, other, path), lam=lam)
         if self.name == "hubs":
             *sizes, lam = self.parameters.values()
             return qsmc.model("sis_network", edges=_hubs(*sizes), lam=lam)
@@ -40,6 +43,16 @@ class Case:
         edges = {"edges": str(_STAR)} if self.name.endswith("_network") else {}
         return qsmc.model(self.name, **self.parameters, **edges)
 
+    def truth(self) -> dict[str, float]:
+        if self.known:
+            return self.known
+        model = self.model()
+        if self.name == "coloured chain":
+            model = random_chain(self.parameters["number"])
+        elif self.name.startswith("network of"):
+            model = _counted_cliques(*self.parameters.values())
+        return {name: each.value for name, each in qsmc.solve(model).observables.items()}
+
     @property
     def label(self) -> str:
         shown = {name: value for name, value in self.parameters.items() if name != "lam_b"}
@@ -47,10 +60,26 @@ class Case:
         return " ".join([self.name, *(f"{name}={value:g}" for name, value in shown.items())])
 
 
-def _joined_cliques(one: int, other: int) -> sparse.coo_array:
-    """Two cliques, and a path through two more nodes between them."""
-    path, last = range(one - 1, one + 3), range(one + 2, one + 2 + other)
-    return _network([*combinations(range(one), 2), *pairwise(path), *combinations(last, 2)])
+def _joined_cliques(one: int, other: int, path: int) -> sparse.coo_array:
+    """Two cliques, joined by a path of so many edges unless that is 0."""
+    first = one + max(path - 1, 0)
+    edges = [*combinations(range(one), 2), *combinations(range(first, first + other), 2)]
+    return _network([*edges, *pairwise(range(one - 1, one + path))])
+
+
+def _counted_cliques(one: int, other: int, path: int, lam: float) -> qsmc.Model:
+    """The same process on counts, for no path or for one edge from the node U to the node V."""
+    sizes = {"A": one - 1, "U": 1, "V": 1, "B": other - 1}
+    near = {"A": "A + U", "U": f"A + {path} * V", "V": f"B + {path} * U", "B": "B + V"}
+    return qsmc.define(
+        species=sizes,
+        population="A + U + V + B",
+        reactions=[
+            {"jump": {name: step}, "rate": rate}
+            for name, size in sizes.items()
+            for step, rate in ((1, f"{lam} * ({size} - {name}) * ({near[name]})"), (-1, name))
+        ],
+    )
 
 
 def _hubs(hubs: int, leaves: int) -> sparse.coo_array:
@@ -73,13 +102,25 @@ def _files(folder: str) -> list[Case]:
     return [Case(f"{folder}/{Path(row['model']).stem}", known=row) for row in rows]
 
 
-def _cliques(one: int, other: int, lam: float) -> Case:
-    """The network whose exact values are those of a model file that counts each clique."""
-    (twin,) = (case for case in _files("slow") if case.name == f"slow/cliques_{one}_{other}")
-    return Case("network of cliques", {"one": one, "other": other, "lam": lam}, known=twin.known)
+def _cliques(one: int, other: int, path: int, lam: float, known: Any = None) -> Case:
+    parameters = {"one": one, "other": other, "path": path, "lam": lam}
+    return Case("network of cliques", parameters, known=known)
 
 
-SLOW = [*_files("slow"), _cliques(30, 45, 0.07), _cliques(60, 70, 0.04)]
+_TWINS = {case.name: case.known for case in _files("slow")}
+SLOW = [
+    *_files("slow"),
+    *_files("stubborn"),
+    _cliques(30, 45, 3, 0.07, _TWINS["slow/cliques_30_45"]),
+    _cliques(60, 70, 3, 0.04, _TWINS["slow/cliques_60_70"]),
+    _cliques(55, 70, 3, 0.042, _rows("stubborn")[-1]),
+    _cliques(45, 60, 1, 0.045),
+    _cliques(40, 44, 0, 0.06),
+]
+RANDOM = [
+    Case("coloured chain" if number % 5 == 4 else "chain", {"number": number})
+    for number in range(200)
+]
 USERS = _files("ordinary")
 RULES = [
     Case(f"rules/{Path(row['model']).stem}", row["parameters"], known=row) for row in _rows("rules")
@@ -131,14 +172,22 @@ ORDINARY = [
     Case("contact_network", {"lam": 2.5}),
 ]
 
-BIMODAL = [
-    Case("schlogl", {"size": size, "lam": lam})
-    for size, lam in ((100, 1.8), (100, 1.9), (1000, 1.98))
-]
-
-HARD = [
-    *BIMODAL,
-    Case("contact", {"size": 100, "lam": 0.5, "start": 100}),
-    Case("contact", {"size": 10_000, "lam": 1}, events=1e6),
+PAPER = [
+    Case("schlogl", {"size": 1000, "lam": 1.98}),
+    Case("schlogl", {"size": 100, "lam": 1.5}),
+    Case("schlogl", {"size": 100, "lam": 1.8}),
+    Case("voter", {"size": 1000}),
+    Case("competing", {"size": 100, "q": 0}),
     Case("competing", {"size": 100, "q": 0, "lam_a": 1.1, "lam_b": 1}),
+    Case("contact", {"size": 10**6, "lam": 1}),
 ]
+"""Two modes, a limit in a sub-class, classes that decay alike, and a large critical system."""
+
+GROUPS = {
+    "Built in": ORDINARY,
+    "Users' ordinary": [*USERS, *RULES],
+    "Long lifetimes": RARE,
+    "The paper's hard cases": PAPER,
+    "Slow": SLOW,
+    "Random reducible": RANDOM,
+}

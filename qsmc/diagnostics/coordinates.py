@@ -80,13 +80,14 @@ class Grid(NamedTuple):
         if max(map(len, milestones)) > _MOST_MILESTONES:
             return None
         edges = min(grid, _GRID) * (1 + 2 * len(self.axes))
+        pool = int(np.clip(_POOL_BYTES // (edges * self.row_bytes), _LEAST_POOL, _MOST_POOL))
         return StrataPlan(
             method="strata",
             names=[axis.name for axis in self.axes],
             coordinates=[axis.coefficients.tolist() for axis in self.axes],
             milestones=milestones,
             seeds=self.seeds.tolist(),
-            pool=int(np.clip(_POOL_BYTES // (edges * self.row_bytes), _LEAST_POOL, _MOST_POOL)),
+            pool=pool if spacing else 2,  # all states of such a stratum are alike
             is_complete=self.is_complete,
             unit=self.axes[0].unit,
         )

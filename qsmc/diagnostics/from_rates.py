@@ -16,6 +16,7 @@ from qsmc.diagnostics.missed import (
     significant_rare_jump,
 )
 from qsmc.diagnostics.slow_variables import slowest_sum
+from qsmc.diagnostics.sub_classes import unsettled_class
 from qsmc.diagnostics.visited import MOST_NAMES, RARE, Visited, sum_text
 from qsmc.diagnostics.window import SOLVE, Window, more_events
 from qsmc.findings import Finding, Remedy
@@ -46,7 +47,7 @@ def finding_from_rates(
         return _of_rare_jump(run, method, channel)
     slow = slowest_sum(model, visited, window.sample.longest_relaxation)
     if slow is None:
-        return None
+        return unsettled_class(run) if method == "surviving" and len(visited.states) else None
     budget = _budget(method, _events_to_relax(visited, slow))
     solve = _solve(model, visited, visited.states)
     return _finding("slow variable", *_too_slow(model, visited, slow), budget, solve)

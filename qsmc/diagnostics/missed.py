@@ -38,6 +38,8 @@ _TOLERATED = 2.5
 """A shift of an estimate by up to so many of its standard errors does not matter."""
 
 _FIRST_STEPS, _FIRST_LIVES, _SURE_LIVES = 500, 6, 150
+_LEAST = 10
+"""The test runs that are begun whatever the budget."""
 _QUANTILE = 0.025
 """The chance, on either side, that s lies outside the interval that its count of lives allows."""
 _BRIEF = 4
@@ -196,7 +198,8 @@ class Candidate:
         """Whether it does not matter even at the slowest rate of leaving that its lives allow."""
         if not self.last.time or self._is_a_tail:
             return True
-        return self.last.lives > 0 and not self.matters(_QUANTILE)
+        # At first a life or two may end on the way to a mode, and say nothing about it.
+        return self.last.lives > (2 if self.rounds < 3 else 0) and not self.matters(_QUANTILE)
 
     @property
     def is_at_rest(self) -> bool:
@@ -330,7 +333,7 @@ def _surveyed(run: CheckedRun, steps: float) -> list[Candidate]:
     box, states = run.visited.box, run.visited.states
     for test in run.explorer.test_runs(run.model, box, states, np.random.default_rng(0)):
         moving.append(Candidate.begin(run, test))
-        if (steps := steps - moving[-1].last.steps - _FIRST_STEPS) < 0:
+        if (steps := steps - moving[-1].last.steps - _FIRST_STEPS) < 0 and len(moving) >= _LEAST:
             break
     while moving:
         candidate = moving.pop(0)

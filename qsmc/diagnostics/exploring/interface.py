@@ -7,6 +7,7 @@ finds, and the mean length of its lives is how long the process stays there.
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from itertools import chain, zip_longest
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -200,17 +201,18 @@ def scattered(
 
     def plans() -> Iterator[tuple[bool, Sequence[tuple[int, float]]]]:
         """Whether to begin at one of the run's states, and a goal for each axis in turn."""
-        yield from ((True, [(at, box.high[at] + 1)]) for at in axes if _is_skewed(box, at))
-        yield from ((True, [(at, box.low[at] - 1)]) for at in axes if _width(box, at) <= 3)
-        yield from ((True, [(at, _beyond(box, at, 1))]) for at in axes)
-        yield from ((True, [(at, 0)]) for at in axes if box.low[at] > 0)
-        yield from ((True, [(at, _beyond(box, at, 0.2))]) for at in axes)
-        yield from ((True, [(at, box.low[at] // 4)]) for at in axes if box.low[at] > 8)
-        yield from ((False, [(at, 0)]) for at in axes)
-        if count > 1:
-            yield from (
-                (True, [(at, _beyond(box, at, far)) for at in order[:50]]) for far in (0.1, 0.3)
-            )
+        ways: list[list[tuple[bool, Sequence[tuple[int, float]]]]] = [
+            [(True, [(at, box.high[at] + 1)]) for at in axes if _is_skewed(box, at)],
+            [(True, [(at, box.low[at] - 1)]) for at in axes if _width(box, at) <= 3],
+            [(True, [(at, _beyond(box, at, 1))]) for at in axes],
+            [(True, [(at, 0)]) for at in axes if box.low[at] > 0],
+            [(True, [(at, _beyond(box, at, 0.2))]) for at in axes],
+            [(True, [(at, box.low[at] // 4)]) for at in axes if box.low[at] > 8],
+            [(False, [(at, 0)]) for at in axes],
+            [(True, [(at, _beyond(box, at, far)) for at in order[:50]]) for far in (0.3, 0.1)],
+        ]
+        # The ways take turns, so that each is tried even if the budget ends early.
+        yield from filter(None, chain(*zip_longest(*ways[: len(ways) - (count == 1)])))
         for number in range(len(axes) + 2):
             mixed = random.permutation(axes)
             goals = [

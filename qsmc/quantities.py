@@ -184,6 +184,10 @@ class ResultData:
         """The findings in words."""
         return tuple(map(str, self.findings))
 
+    def withholds(self, name: str = "mean") -> bool:
+        """Whether an observable cannot be trusted, and so is NaN. The histograms go with `mean`."""
+        return bool(np.isnan(self.observables[name].value) and self.findings)
+
     @property
     def provisional(self) -> dict[str, Estimate]:
         """The `observables`, with the raw figure in place of each that is withheld."""

@@ -175,7 +175,9 @@ def _point(result: Result) -> tuple[str, str]:
 def _compared(run: Result, truth: Result, level: float) -> Comparison:
     checks, note = _checks_of(run, truth)
     if not checks:
-        return Comparison(run, truth, None, math.nan, note="the run has no estimates to test")
+        return Comparison(
+            run, truth, None, math.nan, note=note or "the run has no estimates to test"
+        )
     # Bonferroni's bound holds however the checks are correlated.
     judged = tuple(replace(check, agrees=check.p_value * len(checks) >= level) for check in checks)
     p_value = min(1.0, len(checks) * min(check.p_value for check in checks))
@@ -190,13 +192,15 @@ def _checks_of(run: Result, truth: Result) -> tuple[list[Check], str]:
     window = window_of(run.model, plan_from(run.details["plan"]), run.tallies)
     checks = [
         *_observables(run, truth, window),
-        *_histograms(truth, window.histograms),
+        *_histograms(truth, [] if run.withholds() else window.histograms),
         *_exits(run, truth),
     ]
     note = ""
     if run.series:
         exact, note = _exact_curves(truth.model, tuple(run.details["plan"]["times"]))
         checks += _curves(run, exact) if exact else []
+    if run.withholds():
+        note = "; ".join(filter(None, ["the run withholds its QS estimates", note]))
     return [check for check in checks if not math.isnan(check.p_value)], note
 
 

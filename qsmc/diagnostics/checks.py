@@ -1,6 +1,7 @@
 """The way into the diagnostics: first choose the part of a run that counts, then check it."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from qsmc.arrays import Arrays
@@ -10,10 +11,17 @@ from qsmc.diagnostics.splitting import splitting_findings, splitting_window
 from qsmc.diagnostics.strata import strata_findings, strata_window
 from qsmc.diagnostics.surviving import surviving_findings, surviving_window
 from qsmc.diagnostics.window import Window
-from qsmc.findings import Finding
+from qsmc.findings import RIVAL_COMPONENTS, Finding, Remedy
 from qsmc.models.base import Model
 from qsmc.quantities import Estimate
 from qsmc.samplers.interface import Plan
+from qsmc.samplers.options import Settings
+
+RARE_PASSAGES = (
+    *("missed mode", "slow variable", "rare reaction", "collapsed onto a sub-class"),
+    RIVAL_COMPONENTS,
+)
+"""The kinds of finding that strata mend."""
 
 
 class _Method(NamedTuple):
@@ -50,4 +58,17 @@ def findings_of(
         *_METHODS[plan.method].findings(model, plan, tallies, window),
         *(each for each in model.caveats if not window.settles(each)),
     ]
-    return [each for each in found if each is not None]
+    return [_with_strata(each, plan, window) for each in found if each is not None]
+
+
+def _with_strata(finding: Finding, plan: Plan, window: Window) -> Finding:
+    """With the advice to use strata first, if they would help and the run had no chance to."""
+    if finding.kind not in RARE_PASSAGES or plan.method == "strata":
+        return finding
+    if plan.method == "surviving":
+        remedy = Remedy("method", "use reinsertion", "reinsertion")
+    elif window.events < Settings.events:
+        remedy = Remedy("option", "run anew without events, so that the run can mend this")
+    else:
+        return finding
+    return replace(finding, remedies=(remedy, *finding.remedies))

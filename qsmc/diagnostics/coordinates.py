@@ -109,7 +109,9 @@ def is_falling(model: Model, states: Ints, coefficients: Ints) -> bool:
     """Whether a sum falls far more often than it rises. A test run there only seems to rest."""
     jumps, rates = model.channels(states)
     flows, least = rates.sum(axis=0) * (jumps @ coefficients), (states @ coefficients).min()
-    return bool(least > 3 and -flows[flows < 0].sum() > (1 + 4 / least**0.5) * flows[flows > 0].sum())
+    return bool(
+        least > 3 and -flows[flows < 0].sum() > (1 + 4 / least**0.5) * flows[flows > 0].sum()
+    )
 
 
 def grids_on_counts(model: Model, visited: Visited, modes: Sequence[Ints]) -> list[Grid]:
@@ -165,7 +167,9 @@ def grids_on_counts(model: Model, visited: Visited, modes: Sequence[Ints]) -> li
     slow = [*stiff, *(each for each in kinds if _share(mean[None], jumps @ each) < _SELDOM)]
     population = np.rint(visited.direction(model, len(model.variables))).astype(np.int64)
     few = [*slow, *sums[is_outside.any(axis=0)]]
-    choices = list(map(basis, ([*stiff, *kinds], [*few, population], few, [*slow, population], slow)))
+    choices = list(
+        map(basis, ([*stiff, *kinds], [*few, population], few, [*slow, population], slow))
+    )
     unique: dict[frozenset[bytes], list[Ints]] = {}
     for chosen in choices:
         if 0 < len(chosen) <= _MOST_COORDINATES:

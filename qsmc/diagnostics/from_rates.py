@@ -27,6 +27,7 @@ from qsmc.samplers.options import MAX_EVENTS
 _RELAXATIONS = 40 * 16 * 16
 """A budget that suffices holds 40 for each of the 16 clones of 16 replicas."""
 _FIRINGS = 1000
+_NO_BUDGET = Remedy("model", "bring its rates closer together, since no budget would suffice")
 _SOLVABLE_STATES, _SOLVABLE_BITS = 10**6, 21
 
 
@@ -57,10 +58,7 @@ def _finding(
     kind: str, wording: str, evidence: dict[str, Any], *remedies: Remedy | None
 ) -> Finding:
     """With those of the remedies that are possible."""
-    possible = tuple(filter(None, remedies))
-    return Finding(
-        kind, wording if possible else f"{wording}; no budget would suffice", evidence, possible
-    )
+    return Finding(kind, wording, evidence, tuple(filter(None, remedies)) or (_NO_BUDGET,))
 
 
 def _of_mode(run: CheckedRun, method: str, mode: Candidate) -> Finding:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from qsmc.diagnostics.checks import findings_of
+from qsmc.diagnostics.checks import RARE_PASSAGES, findings_of
 from qsmc.diagnostics.coordinates import MOST_SITES, grids_on_counts, grids_on_graph
 from qsmc.diagnostics.missed import CheckedRun, modes_beyond
 from qsmc.diagnostics.reinsertion import reinsertion_window
@@ -19,7 +19,7 @@ from qsmc.diagnostics.walks import LEAST_REPLICAS
 from qsmc.diagnostics.window import estimates_of
 from qsmc.engines.interface import engine_of
 from qsmc.errors import InputError, Interrupted
-from qsmc.findings import RIVAL_COMPONENTS, Finding
+from qsmc.findings import Finding
 from qsmc.models.base import Model
 from qsmc.samplers import replica
 from qsmc.samplers.interface import Plan, Sampler
@@ -32,19 +32,12 @@ _PILOT_REPLICAS, _PILOT_EVENTS, _PILOT_SEED = 8, 2**17, 2**63
 _LEAST_EVENTS = 10**7
 _MOST_STRATA, _TRIAL_EVENTS, _TRIAL_SWEEPS = 1500, 2**20, 3
 _EXTENSIONS, _BEYOND = 5, 1e-4
-_KINDS = (
-    "missed mode",
-    "slow variable",
-    "rare reaction",
-    "collapsed onto a sub-class",
-    RIVAL_COMPONENTS,
-)
 
 
 def needs_strata(findings: Sequence[Finding], events: int) -> bool:
     """Whether one of these is a matter of rare passages, which so many events would not cure."""
     return any(
-        each.kind in _KINDS and not (each.events_needed or events + 1) <= events
+        each.kind in RARE_PASSAGES and not (each.events_needed or events + 1) <= events
         for each in findings
     )
 
@@ -109,7 +102,7 @@ def strata_plan(
 
 
 def _tried(model: Model, plan: StrataPlan, heeds_strays: bool) -> list[int] | None:
-    """How far each coordinate must be extended, or 0, by a short trial. None if a sweep is too long.
+    """How far to extend each coordinate, or 0, by a short trial. None if a sweep is too long.
 
     It must be if its last milestone has weight, or if walkers stray far past that, as to a mode.
     """

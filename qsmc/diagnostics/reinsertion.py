@@ -174,10 +174,7 @@ def _collapse(model: Model, tallies: Sequence[Arrays]) -> Finding | None:
             "population": POPULATION in lost,
             "what": " or ".join(names[:4]) or ("the population" if lost else "a variable"),
         },
-        (
-            Remedy("option", "leave out events, so that the run can find out"),
-            Remedy("start", "start inside that class if it is the one you want"),
-        ),
+        (Remedy("start", "start inside that class if it is the one you want"),),
     )
 
 

@@ -36,6 +36,8 @@ from qsmc.tallies.sums import Sums
 
 _MOST_UNITS, _LEAST_SWEEPS, _SAMPLE = 16, 6, 512
 _BEYOND, _MATTERS, _VAGUE = 0.003, 1e-4, 0.1
+_LEAST_ERROR = 1e-6
+"""With a stratum for each state the units agree to rounding, but all lack the same far tail."""
 _OVERLAP = 0.1
 """A unit dissents if its own weights share less than this with the pooled ones."""
 _LOOSE = 0.3
@@ -80,7 +82,9 @@ class _Tallies(NamedTuple):
         is_unseen = np.zeros(len(places), dtype=bool)
         for own, milestones in zip(places.T, plan.milestones, strict=True):
             is_wide = np.diff(milestones, prepend=milestones[0])[own - 1] > 1
-            is_unseen |= is_wide & (np.bincount(sources, own[targets] < own[sources], len(own)) == 0)
+            is_unseen |= is_wide & (
+                np.bincount(sources, own[targets] < own[sources], len(own)) == 0
+            )
         return self.solved(np.ones(len(self.sums), dtype=bool), 1.0 * is_unseen)
 
 
@@ -216,6 +220,7 @@ def strata_window(model: Model, plan: StrataPlan, tallies: Sequence[Arrays]) -> 
         events=sum(int(each["events"][0]) for each in tallies),
         sample=_sample(tallies, numbers, weights, time),
         log_scale=log_scale,
+        least_error=_LEAST_ERROR,
         plan=plan,
         earlier=_pseudo_values(*early, whole.log_rate),
         unsettled=0 if plan.is_complete else _unsettled(within, shares, early, (whole, without)),

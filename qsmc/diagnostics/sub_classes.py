@@ -28,9 +28,14 @@ def unsettled_class(run: CheckedRun) -> Finding | None:
         away, bias = 0.0, 0.0
         for at in fixed:
             name = f"marginal_{model.variables[at]}" if len(state) > 1 else "population"
-            values, times, _ = joined([each[name] for each in run.window.histograms if name in each])
+            values, times, _ = joined(
+                [each[name] for each in run.window.histograms if name in each]
+            )
             gaps = np.abs(values[:, 0] - state[at])
-            away, bias = max(away, times @ (gaps > 0) / times.sum()), bias + times @ gaps / times.sum()
+            away, bias = (
+                max(away, times @ (gaps > 0) / times.sum()),
+                bias + times @ gaps / times.sum(),
+            )
         errors = max(bias, away * mean.value) / (mean.error or math.inf)
         if errors > 0.5 and not _has_settled(run, state):
             place = ", ".join(f"{model.variables[at]} = {state[at]}" for at in fixed[:4])
@@ -59,7 +64,9 @@ def _has_settled(run: CheckedRun, state: Ints) -> bool:
     """By a test run within the class, whose lives can end only in absorption."""
     visited, age = run.visited, run.window.sample.longest_relaxation
     nowhere = visited.box._replace(low=np.full_like(visited.box.low, math.inf))
-    test = run.explorer.test_run(run.model, nowhere, visited.states, state, np.random.default_rng(0))
+    test = run.explorer.test_run(
+        run.model, nowhere, visited.states, state, np.random.default_rng(0)
+    )
     steps = int(_MOST_STEPS / run.explorer.step_cost(run.model))
     test.advance(steps // 4, _LIVES // 4)
     last = test.advance(steps, _LIVES)

@@ -57,6 +57,8 @@ class Window:
     """The flux is given times the exponential of this, so that any lifetime fits a double."""
     widening: float = 1.0
     """A factor on the errors, where the units are not quite independent."""
+    least_error: float = 0.0
+    """As a share of a value, where the units may agree better than they are right."""
 
     def settles(self, caveat: Finding) -> bool:
         """Whether the run has answered a doubt that its model raises."""
@@ -109,7 +111,10 @@ def largest_contrast(contrasts: Mapping[str, Floats]) -> tuple[str, float]:
 def estimates_of(model: Model, window: Window) -> dict[str, Estimate]:
     """Every observable but the lifetime."""
     found = reported(observables(model), window.sums)
-    return {name: Estimate(float(value), float(error)) for name, (value, error) in found.items()}
+    return {
+        name: Estimate(float(value), float(np.maximum(error, window.least_error * abs(value))))
+        for name, (value, error) in found.items()
+    }
 
 
 def camps_differ(measure: Measure, sums: Sums, camp: NDArray[np.bool_]) -> tuple[str, float] | None:

@@ -6,7 +6,7 @@ from numbers import Integral, Real
 
 from qsmc.quantities import Estimate, ResultData
 
-_UNKNOWN = "?"
+WITHHELD, _UNKNOWN = "withheld", "?"
 _EXACT_DIGITS = 10
 TABLE_DIGITS = 6
 BOUND_ADVICE = (
@@ -54,6 +54,8 @@ def observable_text(result: ResultData, name: str, digits: int = _EXACT_DIGITS) 
     observables = result.observables
     if name not in observables:
         return ""
+    if result.withholds(name):
+        return WITHHELD
     if observables[name].value == math.inf:
         logarithm = observables.get(f"log10_{name}")
         if logarithm is not None and math.isfinite(logarithm.value):

@@ -35,7 +35,7 @@ _SHOWN_DETAILS = (
     "trees",
     "second_start",
 )
-_EFFORT = ("bin width", "events", "seed", "seconds", "warnings")
+_EFFORT = ("strata", "bin width", "events", "seed", "seconds", "warnings")
 _MOST_EXITS, _MOST_WIDTHS = 6, 3
 
 
@@ -163,6 +163,8 @@ def _column(result: ResultData) -> dict[str, str]:
     for name in _SHOWN_DETAILS:
         if details.get(name) is not None:
             cells.setdefault(name, plain(details[name], 3))
+    if strata := details.get("strata"):
+        cells["strata"] = f"{strata['count']} along {', '.join(strata['coordinates'])}"
     if coarse := _coarse_bins(result):
         cells["bin width"] = coarse
     if result.events is not None:

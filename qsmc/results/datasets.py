@@ -111,10 +111,11 @@ def _observables(result: Result) -> Iterator[Piece]:
 
 
 def _histograms(result: Result) -> Iterator[Piece]:
+    outside = np.nan if result.withholds() else 0.0
     for name, histogram in result.histograms.items():
         # In the joint law of (n, z), n is the population too, so the two share that axis.
-        yield Piece(name, histogram.probability, histogram.axes, outside=0.0)
-        yield Piece(f"{name}_error", histogram.error, histogram.axes, outside=0.0)
+        yield Piece(name, histogram.probability, histogram.axes, outside=outside)
+        yield Piece(f"{name}_error", histogram.error, histogram.axes, outside=outside)
         yield Piece(f"{name}_width", histogram.width, {})
 
 

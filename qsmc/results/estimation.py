@@ -11,7 +11,7 @@ from scipy import special
 from qsmc.arrays import Arrays
 from qsmc.diagnostics.checks import findings_of, window_of
 from qsmc.diagnostics.target import missed_target
-from qsmc.diagnostics.window import ENOUGH_ABSORPTIONS, decay, estimates_of
+from qsmc.diagnostics.window import ENOUGH_ABSORPTIONS, Window, decay, estimates_of
 from qsmc.display.records import strict_json
 from qsmc.findings import LIFETIME, OBSERVABLES, touching
 from qsmc.models.base import Model
@@ -22,7 +22,6 @@ from qsmc.samplers.options import Settings
 from qsmc.store.contents import Unit, only_seed
 from qsmc.tallies.distributions import pooled_histograms
 from qsmc.tallies.jackknife import Z95, reported
-from qsmc.tallies.sums import Sums
 
 
 def estimate(
@@ -49,7 +48,7 @@ def estimate(
         name: _estimate(each.value, widening * each.error, variances.get(name))
         for name, each in estimates.items()
     }
-    lifetimes = _lifetimes(window.sums, window.log_scale, widening)
+    lifetimes = _lifetimes(window, widening)
     withheld = {
         name: each
         for group, members in ((OBSERVABLES, estimates), (LIFETIME, lifetimes))
@@ -108,12 +107,12 @@ def _estimate(value: float, error: float, variance: float | None) -> Estimate:
     return Estimate(value, error, effective_samples=None)
 
 
-def _lifetimes(sums: Sums, log_scale: float, widening: float) -> dict[str, Estimate]:
+def _lifetimes(window: Window, widening: float) -> dict[str, Estimate]:
     """The lifetime and its logarithm; or lower bounds on them, if absorptions were too few.
 
-    The decay rate in `sums` is `exp(log_scale)` times the true one, which may be below any double.
+    The window's decay rate is `exp(log_scale)` times the true one, which may be below any double.
     """
-    total = sums.sum(axis=0)
+    sums, log_scale, total = window.sums, window.log_scale, window.sums.sum(axis=0)
     if total.absorptions < ENOUGH_ABSORPTIONS:
         most_expected = special.gammaincinv(total.absorptions + 1, 0.975)  # Poisson's upper limit
         bound = float(total.time / most_expected) or math.nan
@@ -124,7 +123,7 @@ def _lifetimes(sums: Sums, log_scale: float, widening: float) -> dict[str, Estim
     rate, error = map(float, reported(decay, sums)["rate"])
     # The rate is nearly normal, and its inverse is not. With the relative error s, the lifetime's
     # 95% interval reaches up to 1 / (1 - 1.96 s) times its value, and the errors cover that side.
-    spread = widening * error / rate
+    spread = max(widening * error / rate, window.least_error)
     longest = 1 / (1 - min(Z95 * spread, 0.7))
     samples = 1 / spread**2 if spread > 0 else None  # one lifetime has a spread equal to its mean
     in_logs = max(spread, math.log(longest) / Z95) / math.log(10)

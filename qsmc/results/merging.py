@@ -73,9 +73,10 @@ def pool(
         files = [_finished(path) for path in inputs]
         _check_alike(files)
         entries = {key: entry for file in files for key, entry in file.contents.entries.items()}
-        points = [_pooled(entry, files) for entry in entries.values()]
+        sources = {key: _fit_to_pool(entry, files, output) for key, entry in entries.items()}
+        points = [_pooled(entries[key], held) for key, held in sources.items()]
         units = [unit for point in points for unit in point.entry.units]
-        offered = sum(len(e.units) for file in files for e in file.contents.entries.values())
+        offered = sum(len(x.contents.entries[key].units) for key in sources for x in sources[key])
         if offered > len(units):
             log.warning(
                 "%d replicas have the same seed as one in another file, and count once",
@@ -112,6 +113,21 @@ def _check_alike(files: Sequence[Snapshot]) -> None:
                         f" {', and '.join(found)}"
                     )
             seen[entry.label].append((file, entry))
+
+
+def _fit_to_pool(entry: Entry, files: Sequence[Snapshot], output: Path) -> list[Snapshot]:
+    """The files that hold a point. If any needed strata, the others' plain walks are in doubt."""
+    held = [file for file in files if entry.key in file.contents.entries]
+    plans = {x: x.read(entry.key, "plan") for x in held if x.contents.entries[entry.key].units}
+    plain = [file for file, plan in plans.items() if plan["method"] != "strata"]
+    if len(plain) in (0, len(plans)):
+        return held
+    for file in plain:
+        cause = f"{entry.label} needed strata, which its replicas in {file.path} lack"
+        if file.path.resolve() == output.resolve():
+            raise InputError(f"{cause}; pool into a new file, which will leave them out")
+        log.warning("%s, so they are left out", cause)
+    return [file for file in held if file not in plain]
 
 
 def _pooled(entry: Entry, files: Sequence[Snapshot]) -> Gathered:

@@ -64,7 +64,8 @@ def average(results: Sequence[Result]) -> Result:
 
 def _imprecision(result: Result) -> tuple[int, float]:
     """A key that sorts results by method, with the exact one first, and then by error."""
-    return METHODS.index(result.method), result.observables["mean"].error
+    rank = METHODS.index(result.method) + len(METHODS) * result.withholds()
+    return rank, result.observables["mean"].error
 
 
 def _variant(result: Result) -> dict[str, object]:

@@ -60,7 +60,9 @@ class StrataPlan(Plan):
 
     def __post_init__(self) -> None:
         rise = all(len(each) > 1 and (np.diff(each) > 0).all() for each in self.milestones)
-        if not (rise and 0 < len(self.coordinates) == len(self.milestones) and self.pool > 0 < self.unit):
+        if not (
+            rise and 0 < len(self.coordinates) == len(self.milestones) and self.pool > 0 < self.unit
+        ):
             raise ValueError("the plan's strata are not valid")
 
     @property
@@ -142,7 +144,7 @@ class Stratified(Sampler):
         self._model, self._plan, self._pacer, self._generator = model, plan, Pacer(), generator
         self._engine: shared.Stratifier = stratifier(model, plan.coordinates, plan.seeds)
         rows, shape = self._engine.seeds(generator), (len(model.averaged), len(model.variables))
-        # The first turn is long enough for a passage, so that one sweep finds stratum after stratum.
+        # The first turn is long enough for a passage, so one sweep finds stratum after stratum.
         quota = _LEAST_QUOTA + 16 * len(plan.names) * min(plan.widest_gap // plan.unit, 64)
         self._strata = shared.new_strata(plan.milestones, rows[0], plan.pool, quota, *shape)
         self._strata.words[:] = spawned(generator)

@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import Any
 
 from qsmc.catalogue.sources import Source, build
-from qsmc.display.points import natural_key
 from qsmc.diagnostics.revival import check_final
+from qsmc.display.points import natural_key
 from qsmc.errors import InputError, unknown
 from qsmc.formats.networks.sources import shared_readings
 from qsmc.models.base import Model

@@ -20,7 +20,7 @@ from qsmc.study.points import Point
 _FIRST_STAGE_PER_REPLICA = 2**16
 _STRIDE = 3
 _STRATA_SHARE, _STRATA_ERROR = 1 / 3, 0.005
-"""Strata begin with this share of the usual budget, and get all of it unless their mean is so precise."""
+"""Strata begin with this share of the usual budget, and get all unless their mean is so precise."""
 
 
 class Mend(NamedTuple):

@@ -89,7 +89,10 @@ class PeakSearch:
 
     def more(self, results: Sequence[Result], budgets: Budgets) -> Budgets:
         """The rates to add and the budgets to raise; none when the search is over."""
-        ordered = sorted(results, key=self._rate_of)
+        # What is withheld still shows where to look, and where to run longer.
+        ordered = sorted(
+            (replace(x, observables=x.provisional) for x in results), key=self._rate_of
+        )
         warned = {self._rate_of(r) for r in results if doubts(r)}
         ends = [*self._rates_beyond(ordered), *self._rates_beyond(ordered[::-1])]
         scan = dict.fromkeys(ends, self.scan_events) | self._within_jumps(ordered, budgets, warned)
@@ -132,8 +135,8 @@ class PeakSearch:
         """Rates past the last of the results, unless no peak can lie there."""
         *_, inner, end = results
         last, highest = self._rate_of(end), self._rate_of(max(results, key=_susceptibility))
-        density = end.provisional["density"].value if "density" in end.observables else 0
-        is_extreme = end.provisional["mean"].value < _LEAST_MEAN or density > _MOST_DENSITY
+        density = end.observables["density"].value if "density" in end.observables else 0
+        is_extreme = end.observables["mean"].value < _LEAST_MEAN or density > _MOST_DENSITY
         if is_extreme and _susceptibility(end) <= _susceptibility(inner):
             return []
         if (
@@ -154,7 +157,7 @@ class PeakSearch:
         """
         wanted = Budgets()
         for pair in pairwise(results):
-            low, high = sorted((each.provisional["mean"] for each in pair), key=lambda x: x.value)
+            low, high = sorted((each.observables["mean"] for each in pair), key=lambda x: x.value)
             if high.value - high.error > math.exp(_MOST_JUMP) * (low.value + low.error):
                 rates = [*map(self._rate_of, pair)]
                 short, long = sorted(rates, key=budgets.__getitem__)
@@ -196,7 +199,7 @@ class PeakSearch:
 
 
 def _susceptibility(result: Result) -> float:
-    value = result.provisional["susceptibility"].value
+    value = result.observables["susceptibility"].value
     return value if math.isfinite(value) else 0.0
 
 

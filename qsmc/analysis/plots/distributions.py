@@ -37,7 +37,7 @@ def draw(axes: Sequence[Axes], results: Sequence[Result], options: PlotOptions) 
     """Each result's histogram on the first axes, and the residuals on the second if it is there."""
     ax, name = axes[0], options.y or "population"
     results = holding(results, name)
-    if _is_occupancy(name) and _is_map(results):
+    if _is_occupancy(name) and _is_map(results) and not results[0].withholds():
         return _draw_map(ax, results[0], name)
     pen, floor = Pen(ax, results), floor_of(results, name, options)
     drawn = {result: draw_histogram(pen, result, name, floor) for result in results}
@@ -58,7 +58,8 @@ def draw(axes: Sequence[Axes], results: Sequence[Result], options: PlotOptions) 
 
 def has_residuals(results: Sequence[Result], options: PlotOptions) -> bool:
     """Whether some simulated histogram has an exact one to be measured against."""
-    return any(truth for _, truth in pairs(holding(results, options.y or "population")))
+    compared = pairs(holding(results, options.y or "population"))
+    return any(truth and not run.withholds() for run, truth in compared)
 
 
 def holding(results: Sequence[Result], name: str) -> list[Result]:
@@ -86,6 +87,9 @@ def draw_histogram(
     A wide simulation shows a sample of its bins, or merged ones if they are noisy.
     """
     histogram = _readable(result, name, MOST_MARKERS)
+    if result.withholds():
+        pen.mark_withheld(result)
+        return histogram
     if _is_occupancy(name):
         rows = thinned(np.arange(len(histogram.values)), _MOST_LINE_POINTS)
     elif result.method == "exact":
@@ -240,6 +244,10 @@ def draw_joint(axes: Sequence[Axes], results: Sequence[Result], options: PlotOpt
         raise InputError(f"one axes holds one joint distribution, not {len(panels)}; select one")
     result, *overlay = panels[0]
     histogram = result.histograms["joint"]
+    first, second = map(style.parameter, histogram.axes)
+    if result.withholds():
+        (pen := Pen(ax, [result])).mark_withheld(result)
+        return pen.finish(first, second)
     if not np.nanmax(histogram.probability, initial=0) > 0:
         raise InputError("the joint distribution is still empty")
     grid = smooth_density(histogram)
@@ -267,7 +275,6 @@ def draw_joint(axes: Sequence[Axes], results: Sequence[Result], options: PlotOpt
             ax.set(**limits)
             ax.plot([], [], color="black", linewidth=0.7, label="exact")
             ax.legend(loc="best", **LEGEND)
-    first, second = map(style.parameter, histogram.axes)
     ax.set(xlabel=first, ylabel=second)
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))

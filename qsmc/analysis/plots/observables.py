@@ -61,15 +61,17 @@ def draw_curve(
         in_logs = np.array([result.observables[f"log10_{y}"].error for result in curve])
         bars[0] = np.minimum(error, value * (1 - 10**-in_logs))
 
-    def look(index: int) -> tuple[bool, bool]:
+    def look(index: int) -> tuple[bool, bool, bool]:
         warned = bool(curve[index].findings) and curve[index].method != "exact"
-        return estimates[index].lower_bound, warned
+        return curve[index].withholds(y), estimates[index].lower_bound, warned
 
     order = sorted(range(len(x)), key=lambda row: natural_key(x[row]))
     if len(measured := [row for row in order if not estimates[row].lower_bound]) > 1:
         pen.join(curve[0], positions[measured], value[measured])
-    for (bound, _), rows in grouped(order, look).items():
-        if bound:
+    for (withheld, bound, _), rows in grouped(order, look).items():
+        if withheld:
+            pen.mark_withheld(curve[rows[0]], positions[rows])
+        elif bound:
             pen.draw_bounds(curve[rows[0]], positions[rows], value[rows])
         else:
             pen.draw(curve[rows[0]], positions[rows], value[rows], bars[:, rows])

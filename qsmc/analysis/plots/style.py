@@ -1,6 +1,7 @@
 """The words and the looks of plots: colour tells parameters apart, and shape methods.
 
 Exact results are lines and simulations are points, which are hollow if the run has a warning.
+What a run withholds is a cross on the horizontal axis.
 """
 
 import math
@@ -13,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 from numpy.typing import ArrayLike, NDArray
 
-from qsmc.display.numbers import plain
+from qsmc.display.numbers import WITHHELD, plain
 from qsmc.display.points import (
     grouped,
     method_text,
@@ -228,6 +229,12 @@ class Pen:
         look = POINTS | self._remarks["lower bound"]
         face = "white" if result.findings else None
         self.ax.plot(x, y, color=self.colour(result), markerfacecolor=face, **look)
+
+    def mark_withheld(self, result: Result, x: ArrayLike = ()) -> None:
+        """Crosses at the foot of the axes, and a word in the legend."""
+        self._remarks[WITHHELD] = {"marker": "x", "markersize": 5}
+        look = POINTS | self._remarks[WITHHELD] | {"color": self.colour(result)}
+        self.ax.plot(x, np.full(np.size(x), 0.03), transform=self.ax.get_xaxis_transform(), **look)
 
     def finish(self, x_label: str, y_label: str) -> None:
         """Label the axes and add the legend, through empty lines so that a later one has it too."""

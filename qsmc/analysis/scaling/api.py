@@ -75,6 +75,11 @@ def scaling(
     data = Measurements(sweep)
     is_single = len(sweep.by_size) == 1
     fits, findings = _one_size(data, critical) if is_single else _infinite_size(data, critical)
+    if sweep.withheld:
+        wording = "{withheld} are left out, and the analysis rests on the rest"
+        remedy = Remedy("events", "see them with qsmc show, and raise events")
+        evidence = {"withheld": sweep.withheld}
+        findings.append(Finding("some points are withheld", wording, evidence, (remedy,), ()))
     return Scaling(
         sweep.size,
         sweep.rate,

@@ -25,6 +25,8 @@ class Sweep:
     rate: str
     by_size: dict[float, list[Result]]
     """In the order of size, and then of rate."""
+    withheld: int = 0
+    """The points that are left out for that reason."""
 
     @property
     def results(self) -> list[Result]:
@@ -44,7 +46,11 @@ def arrange(results: Iterable[Result], size: str | None, rate: str | None) -> Sw
     if min(sizes) <= 0:
         raise InputError(f"a size must be positive, but {size} is {min(sizes):g}")
     averages = {at: [*map(average, by_rate(sizes[at], rate))] for at in sorted(sizes)}
-    return Sweep(size, rate, averages)
+    stated = {at: [x for x in same if not x.withholds()] for at, same in averages.items()}
+    if not any(stated.values()):
+        raise InputError("every one of these results is withheld; see why with qsmc show")
+    withheld = sum(map(len, averages.values())) - sum(map(len, stated.values()))
+    return Sweep(size, rate, {at: same for at, same in stated.items() if same}, withheld)
 
 
 def by_rate(results: Sequence[Result], rate: str) -> list[list[Result]]:

@@ -17,7 +17,7 @@ _FINE, _SPACINGS, _GRID = (0.0, 0.2, 0.35, 0.5), (0.7, 1.0, 1.4), 1000
 this. Finer is more precise, unless hidden variables must relax between two milestones."""
 _LARGE = 3000
 """Several coordinates, of which one gets larger than this, see few passages. They come last."""
-_MOST_COORDINATES, _MOST_MILESTONES, _LEAST_TOP = 6, 1500, 8
+_MOST_COORDINATES, MOST_MILESTONES, _LEAST_TOP = 6, 4000, 8
 _STIFF = 20
 """A sum is slow if only reactions so many times rarer than the commonest change it."""
 _SELDOM = 0.003
@@ -54,7 +54,7 @@ class _Axis(NamedTuple):
             top = self.most + 5 * math.sqrt(abs(self.most)) + 5
         top = self.ceiling + 1 if self.ceiling < _FAR else top
         found = [min(0, 2 * self.least - 5) if self.coefficients.min() < 0 else 0]
-        while found[-1] < top and len(found) <= _MOST_MILESTONES:
+        while found[-1] < top and len(found) <= MOST_MILESTONES:
             room = min(abs(found[-1]), self.ceiling - found[-1]) * min(4 * self.share, 1)
             found.append(found[-1] + max(1, int(spacing * math.sqrt(min(room, self.reach)))))
         # Those that count for little are stepping stones, and have milestones of their own.
@@ -75,9 +75,10 @@ class Grid(NamedTuple):
         """None if a coordinate needs too many milestones."""
         for spacing in _FINE * self.is_complete + _SPACINGS:
             milestones = [axis.milestones(spacing, self.is_complete) for axis in self.axes]
-            if (grid := math.prod(map(len, milestones))) <= _GRID:
+            grid = math.prod(map(len, milestones))
+            if grid <= (MOST_MILESTONES if len(milestones) == 1 and not spacing else _GRID):
                 break
-        if max(map(len, milestones)) > _MOST_MILESTONES:
+        if max(map(len, milestones)) > MOST_MILESTONES:
             return None
         edges = min(grid, _GRID) * (1 + 2 * len(self.axes))
         pool = int(np.clip(_POOL_BYTES // (edges * self.row_bytes), _LEAST_POOL, _MOST_POOL))

@@ -90,7 +90,10 @@ def _of_mode(run: CheckedRun, method: str, mode: Candidate) -> Finding:
     direction = visited.direction(model, first)
     is_still = visited.spreads[first] < 1 or first > len(model.variables)
     if not (is_still and 0 < visited.firings @ (visited.jumps @ direction != 0) < RARE):
-        return _finding("missed mode", wording, evidence, restart, solve)
+        is_lost = not (axes[0]["mode"] or axes[0]["is_population"] or model.kind.has_nodes)
+        advice = "if you mean the state before that loss, add {axes[0][name]} == 0 to absorbing"
+        end = Remedy("model", advice) if is_lost else None
+        return _finding("missed mode", wording, evidence, restart, solve, end)
     cause, of_cause = _too_slow(model, visited, direction)
     budget = _budget(method, _events_to_relax(visited, direction))
     remedies = restart if outlasts else None, budget, solve

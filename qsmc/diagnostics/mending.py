@@ -11,16 +11,22 @@ from typing import Any
 import numpy as np
 
 from qsmc.diagnostics.checks import RARE_PASSAGES, findings_of
-from qsmc.diagnostics.coordinates import MOST_SITES, grids_on_counts, grids_on_graph
+from qsmc.diagnostics.coordinates import (
+    MOST_MILESTONES,
+    MOST_SITES,
+    grids_on_counts,
+    grids_on_graph,
+)
 from qsmc.diagnostics.missed import CheckedRun, modes_beyond
 from qsmc.diagnostics.reinsertion import reinsertion_window
 from qsmc.diagnostics.visited import Visited
 from qsmc.diagnostics.walks import LEAST_REPLICAS
-from qsmc.diagnostics.window import estimates_of
+from qsmc.diagnostics.window import Window, estimates_of
 from qsmc.engines.interface import engine_of
 from qsmc.errors import InputError, Interrupted
 from qsmc.findings import Finding
 from qsmc.models.base import Model
+from qsmc.quantities import Estimate
 from qsmc.samplers import replica
 from qsmc.samplers.interface import Plan, Sampler
 from qsmc.samplers.options import ReinsertionOptions, Settings
@@ -29,7 +35,9 @@ from qsmc.samplers.strata import StrataPlan
 
 _PILOT_REPLICAS, _PILOT_EVENTS, _PILOT_SEED = 8, 2**17, 2**63
 """No user has that seed."""
-_LEAST_EVENTS = 10**7
+_LEAST_EVENTS, _LONGEST_PILOT = 10**7, 2**24
+_AMPLE = 10
+"""A finding names a budget that is ample, and so many times less may do."""
 _MOST_STRATA, _TRIAL_EVENTS, _TRIAL_SWEEPS = 1500, 2**20, 3
 _EXTENSIONS, _BEYOND = 5, 1e-4
 
@@ -76,12 +84,17 @@ def strata_plan(
                 raise Interrupted("stopped while choosing the strata")
         return samplers
 
+    def pilot(events: int) -> tuple[Window, dict[str, Estimate], bool]:
+        tallies = [each.tallies() for each in walked(plain, _PILOT_REPLICAS, events)]
+        estimates = estimates_of(model, window := reinsertion_window(model, plain, tallies))
+        found = [] if is_needed else findings_of(model, plain, tallies, window, estimates)
+        return window, estimates, is_needed or needs_strata(found, _AMPLE * settings.events)
+
     plain = Reinsertion.prepare(model, ReinsertionOptions())
-    tallies = [each.tallies() for each in walked(plain, _PILOT_REPLICAS, _PILOT_EVENTS)]
-    window = reinsertion_window(model, plain, tallies)
-    estimates = estimates_of(model, window)
-    found = [] if is_needed else findings_of(model, plain, tallies, window, estimates)
-    if not (is_needed or needs_strata(found, settings.events)):
+    window, estimates, shows_need = pilot(_PILOT_EVENTS)
+    # A large system only looks slow in so short a run. So a longer one must agree.
+    longer = min(settings.events // 200, _LONGEST_PILOT)
+    if not shows_need or (not is_needed and longer > _PILOT_EVENTS and not pilot(longer)[2]):
         return None
     if (visited := Visited.of(model, window)) is None:
         return None
@@ -111,7 +124,7 @@ def _tried(model: Model, plan: StrataPlan, heeds_strays: bool) -> list[int] | No
         while not trial.advance(2 * events):
             pass
         events, made = trial.events, trial.tallies()
-        if len(made["places"]) > _MOST_STRATA:
+        if len(made["places"]) > (MOST_MILESTONES if plan.is_exact else _MOST_STRATA):
             return None
     if made["sweeps"][-1] - made["sweeps"][1] < _TRIAL_SWEEPS:
         return None

@@ -364,7 +364,10 @@ def _followed_up(candidates: list[Candidate], steps: float) -> Candidate | None:
             if is_out_of_steps or (candidate.is_measured and candidate.is_settled):
                 # What is never left may hold the process for any time at all.
                 is_trap = candidate.last.lives < 2 or candidate.matters(0.5)
-                if candidate.is_settled and is_trap:
+                is_clear = candidate.last.lives > _SURE_LIVES / 5 and candidate.matters(
+                    1 - _QUANTILE
+                )
+                if (candidate.is_settled and is_trap) or (candidate.is_at_rest and is_clear):
                     return candidate
                 break
             candidate = candidate.advanced()

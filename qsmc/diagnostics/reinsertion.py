@@ -10,7 +10,6 @@ from qsmc.arrays import Arrays, Floats
 from qsmc.diagnostics.walks import (
     FEWER_REPLICAS,
     LEAST_REPLICAS,
-    MILD,
     WalkWindow,
     disagreement,
     drift,
@@ -22,6 +21,7 @@ from qsmc.diagnostics.walks import (
 from qsmc.diagnostics.window import (
     ENOUGH_ABSORPTIONS,
     camps_differ,
+    covering,
     largest_contrast,
     more_events,
     observables,
@@ -189,7 +189,7 @@ def _starts(model: Model, sums: Sums, second: NDArray[np.bool_]) -> Finding | No
         "{quantity} differs by {errors:.1f} errors between the model's two starts",
         {"quantity": name, "errors": size},
         (MORE_EVENTS,),
-        covered_by=size if size < MILD else None,
+        covered_by=covering(size, len(sums) - 1),
     )
 
 

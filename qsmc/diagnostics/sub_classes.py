@@ -13,13 +13,14 @@ from scipy import special
 
 from qsmc.arrays import Ints
 from qsmc.diagnostics.missed import CheckedRun
-from qsmc.diagnostics.walks import MILD
 from qsmc.findings import Finding, Remedy
 from qsmc.models.channels import trapped
 from qsmc.tallies.histograms import joined
 
 _MOST_CLASSES, _STATES, _RELAXATIONS = 6, 8, 5
-_LIVES, _MOST_STEPS, _FEW = 200, 3 * 10**5, 0.05
+_LIVES, _MOST_STEPS = 200, 3 * 10**5
+_MILD, _FEW = 5, 0.05
+"""Wider errors allow for a bias of so many errors, if so few of the survivors cause it."""
 
 
 def unsettled_class(run: CheckedRun) -> Finding | None:
@@ -45,7 +46,7 @@ def unsettled_class(run: CheckedRun) -> Finding | None:
                 " the rest, which has {share:.2g} of them",
                 {"place": place, "share": float(away)},
                 (Remedy("method", "use reinsertion", "reinsertion"),),
-                covered_by=math.hypot(1, errors) if errors < MILD and away < _FEW else None,
+                covered_by=math.hypot(1, errors) if errors < _MILD and away < _FEW else None,
             )
     return None
 

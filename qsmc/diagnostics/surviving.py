@@ -11,6 +11,7 @@ from qsmc.diagnostics.window import (
     NEARER_START,
     Sample,
     Window,
+    covering,
     decay,
     signals,
     unused_start,
@@ -214,7 +215,7 @@ def surviving_findings(
         " the curves against time hold, and qsmc spreading analyses them"
     )
     found = early or few
-    return [found and replace(found, wording=wording, remedies=())]
+    return [found and replace(found, wording=wording, remedies=(), covered_by=None)]
 
 
 def _few_survivors(model: Model, window: SurvivingWindow) -> Finding | None:
@@ -266,13 +267,15 @@ def _before_relaxation(
     # Trials with hardly a jump show no drift because they show nothing.
     events, deaths = window.events - plan.pilot_events * replicas, window.tails.absorptions[:, 0]
     unmoved = events < _LEAST_EVENTS * trials and 2 * deaths.sum() < trials
-    if not (drifting or unmoved or window.wanted >= len(window.survivors)):
+    is_early = unmoved or window.wanted >= len(window.survivors)
+    if not (drifting or is_early):
         return None
     return Finding(
         "window before relaxation",
         "the survivors still change after t = {time:g}",
         {"time": start, "errors": window.drift},
         (Remedy("option", "raise events, and t_max if you set it"), _REINSERTION),
+        covered_by=None if is_early else covering(window.drift, len(window.sums)),
     )
 
 

@@ -14,6 +14,7 @@ from qsmc.diagnostics.window import (
     NEARER_START,
     Sample,
     Window,
+    covering,
     largest_contrast,
     observables,
     signals,
@@ -25,9 +26,6 @@ from qsmc.tallies.sums import Sums
 
 LEAST_REPLICAS = 4
 FEWER_REPLICAS = Remedy("replicas", "use fewer replicas")
-
-MILD = 5.0
-"""A difference of fewer errors than this is allowed for, by errors that are so many times wider."""
 
 _PARTS, _PARTS_OF_FEW = 4, 8
 _RELAXATIONS = 6
@@ -91,7 +89,7 @@ def drift(
         "{quantity} moves by {errors:.1f} errors late in the run",
         {"quantity": name, "errors": size},
         (MORE_EVENTS, NEARER_START),
-        covered_by=size if size < MILD else None,
+        covered_by=covering(size, len(early)),
     )
 
 
@@ -135,6 +133,8 @@ def independent_samples(model: Model, parts: Sums) -> float:
     with np.errstate(all="ignore"):
         pooled = observables(model)(parts.sum(axis=(0, 1)))
         variance = pooled["susceptibility"] * pooled["mean"]
+        if variance <= 1e-12 * pooled["mean"] ** 2:  # one sample of a constant is enough
+            return np.inf
         # Counted from blocks: picking runs by the error between replicas would favour small ones.
         return float(variance / _block_errors(signals(model), parts)["mean"] ** 2 / len(parts))
 

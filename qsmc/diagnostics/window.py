@@ -19,6 +19,9 @@ from qsmc.tallies.sums import Sums
 FALSE_ALARM = 0.005
 """How often each test of a window objects to a sound run."""
 
+_MILD = 1e-5
+"""A difference that chance gives more often than this is allowed for, by wider errors."""
+
 ENOUGH_ABSORPTIONS = 10
 """With fewer, the error of a lifetime is far from normal, and a bound says more."""
 
@@ -73,6 +76,11 @@ class Window:
 def more_events(events: float, wording: str = "raise events to about {value:.0e}") -> Remedy:
     """The remedy of a budget of so many events, or of the most that a run may have."""
     return Remedy("events", wording, int(min(MAX_EVENTS, events)))
+
+
+def covering(errors: float, units: int) -> float | None:
+    """The factor on the errors that allows for a difference of so many, if it is mild evidence."""
+    return errors if two_sided(errors, units) > _MILD else None
 
 
 def unused_start(model: Model) -> dict[str, str]:

@@ -134,7 +134,7 @@ def _is_dying_out(octave: Histograms, earlier: Sequence[Histograms], name: str) 
     The last traces of a lost mode take many octaves to go, and this shows the loss long before.
     """
     before = _share_away([each[name] for each in earlier if name in each])
-    return name in octave and _DECLINE * _share_away([octave[name]]) < before
+    return name in octave and _DECLINE * _share_away([octave[name]]) + 1e-12 < before
 
 
 def _really_lost(

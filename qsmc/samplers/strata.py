@@ -11,11 +11,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy import sparse
 
-from exact import Chain
+import exact
 from exact.arrays import log, log_sum
-from exact.inverse_iteration import solve_shifted
 from qsmc.arrays import Arrays, Floats, Ints, Words
 from qsmc.engines import strata as shared
 from qsmc.engines.interface import engine_of
@@ -37,7 +35,7 @@ from qsmc.tallies.sums import Sums, sums_type
 OCTAVES = 3
 """Those whose tallies are kept, of which the last is the open one."""
 _FIRST_ROUND, _ITERATIONS, _MOST_ITERATIONS, _SETTLED = 2**12, 8, 128, 1e-3
-_LEAST_QUOTA, _EVENED, _RESETS = 32, 2**17, 0.01
+_EVENED, _RESETS = 2**17, 0.01
 _LEAST_LOSS = 1e-250
 """Every stratum loses this much more, which changes no weight and lets a trap be solved for."""
 _CELLS, _NEGLIGIBLE = 2**17, math.log(1e-9)
@@ -69,6 +67,15 @@ class StrataPlan(Plan):
     def widest_gap(self) -> int:
         return max(int(np.diff(each).max()) for each in self.milestones)
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether each state has a stratum, so that one visit tells its rates."""
+        return self.is_complete and self.widest_gap == 1
+
+    @property
+    def least_quota(self) -> int:
+        return 4 if self.is_exact else 32
+
     def beyond(self, places: Ints, weights: Floats) -> Floats:
         """The weight at the last milestone of each coordinate that has one for every value.
 
@@ -81,7 +88,7 @@ class StrataPlan(Plan):
 class Measured(NamedTuple):
     """The chain between the strata, as far as it is known."""
 
-    chain: Chain
+    chain: "exact.Chain"
     known: Ints
     """The strata that have been seen to be left, which are the chain's states."""
 
@@ -92,6 +99,8 @@ class Measured(NamedTuple):
         The flux into a stratum of which nothing is known is turned back. But where that is most of
         the flux, it is lost, since a walk that has not yet arrived anywhere is no trap.
         """
+        from scipy import sparse  # slow to import, and most runs need no strata
+
         count, (sources, targets) = len(sums), edges.T
         fluxes = fluxes * (sources != targets)
         leaving = np.bincount(sources, fluxes, count) + sums.flux
@@ -102,7 +111,9 @@ class Measured(NamedTuple):
         kept = is_known[sources] & is_known[targets] & (fluxes > 0)
         rates = fluxes[kept] / sums.time[sources[kept]]
         pairs = number[sources[kept]], number[targets[kept]]
-        return cls(Chain(sparse.csr_array((rates, pairs), shape=(len(known),) * 2), loss), known)
+        return cls(
+            exact.Chain(sparse.csr_array((rates, pairs), shape=(len(known),) * 2), loss), known
+        )
 
 
 def _round_end(events: int) -> int:
@@ -145,7 +156,9 @@ class Stratified(Sampler):
         self._engine: shared.Stratifier = stratifier(model, plan.coordinates, plan.seeds)
         rows, shape = self._engine.seeds(generator), (len(model.averaged), len(model.variables))
         # The first turn is long enough for a passage, so one sweep finds stratum after stratum.
-        quota = _LEAST_QUOTA + 16 * len(plan.names) * min(plan.widest_gap // plan.unit, 64)
+        quota = plan.least_quota * (
+            1 + len(plan.names) * min(plan.widest_gap // plan.unit, 64) // 2
+        )
         self._strata = shared.new_strata(plan.milestones, rows[0], plan.pool, quota, *shape)
         self._strata.words[:] = spawned(generator)
         self._strata = shared.with_room(self._strata, len(rows) + self._engine.most_edges)
@@ -297,6 +310,8 @@ class Stratified(Sampler):
         Inverse iteration goes on from the last weights. Unlike the limit, it leaves some weight
         on a class of strata that decays faster, so that its rate is still measured rightly.
         """
+        from exact.inverse_iteration import solve_shifted
+
         edges, strata = self._edges(), self._strata.strata[: len(sums)]
         places = self._strata.places[: len(sums)]
         (chain, known), (sources, targets) = Measured.of(sums, edges, fluxes), edges.T
@@ -305,7 +320,10 @@ class Stratified(Sampler):
         )
         if not np.isfinite(source[known]).any():
             return
-        chain, weights = Chain(chain.rates, chain.loss + _LEAST_LOSS), np.full(len(sums), -np.inf)
+        chain, weights = (
+            exact.Chain(chain.rates, chain.loss + _LEAST_LOSS),
+            np.full(len(sums), -np.inf),
+        )
         weights[known] = source[known]
         for turn in range(1, _MOST_ITERATIONS):
             source = weights - log_sum(weights[known])
@@ -322,7 +340,7 @@ class Stratified(Sampler):
             # take them out again, and so it gains only slowly. One that has too much is soon put
             # right. So at first all go back to the seeds now and then, and every mode is heavy.
             seeds = np.where(np.arange(len(sums)) < self._seeded, 0.0, -np.inf)
-            resets = Chain(chain.rates, chain.loss + _RESETS * np.median(chain.total))
+            resets = exact.Chain(chain.rates, chain.loss + _RESETS * np.median(chain.total))
             evened = np.full(len(sums), -np.inf)
             evened[known] = solve_shifted(resets, np.maximum(seeds, weights)[known], -math.inf)
             heavy = np.maximum(weights, evened - log_sum(evened[known]))
@@ -342,7 +360,7 @@ class Stratified(Sampler):
             (np.diff(each)[np.minimum(at, len(each) - 1) - 1] / self._plan.unit) ** 2
             for each, at in zip(self._plan.milestones, places.T, strict=True)
         )
-        least = _LEAST_QUOTA + np.minimum(sums.visits / (sums.passages + 1), spans) / 2
+        least = self._plan.least_quota + np.minimum(sums.visits / (sums.passages + 1), spans) / 2
         roots = np.exp(heavy / 2)
         roots[(sums.time > 0) & ~np.isin(np.arange(len(sums)), known)] = 0.3  # it may be a mode
         strata["quota"] = least + roots * (least.sum() / roots.sum())

@@ -70,8 +70,8 @@ def first_under(plan: Plan, step: Step) -> Step:
     settings = step.point.settings
     assert settings is not None
     share = 1.0
-    if isinstance(plan, StrataPlan):  # with a stratum for each state, one visit tells its rates
-        share = _STRATA_SHARE ** (2 if plan.is_complete and plan.widest_gap == 1 else 1)
+    if isinstance(plan, StrataPlan):
+        share = _STRATA_SHARE ** (2 if plan.is_exact else 1)
     events = (plan.spent or 0) * settings.replicas + math.ceil(share * settings.events)
     return Step(step.point, step.method, min(events, settings.most_events))
 

@@ -28,7 +28,9 @@ def test_every_model_agrees_below_at_and_above_its_transition(method):
     ]
     comparisons = compare_all(runs)
     assert [repr(each) for each in comparisons if not each.agrees] == []
-    for each in comparisons:
+    stated = [each for each in comparisons if not each.run.withholds()]
+    assert len(stated) >= len(POINTS) - (method == "surviving")
+    for each in stated:
         names = {check.name for check in each.checks}
         assert {"mean", "moment_ratio", "log10_lifetime", "histogram"} <= names
         assert ("joint histogram" in names) == (len(each.run.model.variables) == 2)

@@ -30,7 +30,7 @@ def errors_off(run, name):
     rows = [row for table in tables for row in json.loads(table.read_text())]
     (row,) = (row for row in rows if row["model"] == f"{Path(name).name}.toml")
     return max(
-        abs(run.observables[key].value - row[key]) / (run.observables[key].error + 1e-12)
+        abs(run.provisional[key].value - row[key]) / (run.provisional[key].error + 1e-12)
         for key in ("mean", "moment_ratio")
     )
 
@@ -60,9 +60,9 @@ def advised(run, action):
     ],
 )
 def test_a_wrong_run_names_its_cause(name, words, method):
-    run = run_of(f"slow/{name}", method, 1e7 if "cliques" in name else 2e6)
+    run = run_of(f"slow/{name}", method, 9e6 if "cliques" in name else 2e6)
     assert errors_off(run, f"slow/{name}") > 4
-    assert re.search(words, run.warnings[0])
+    assert re.search(words, run.warnings[0]) and run.withholds()
 
 
 def test_the_run_alone_does_not_show_it():

@@ -26,12 +26,11 @@ def named(run):
         ("too few independent samples", "contact", {"size": 30_000, "lam": 2, "start": 15_000}, {}),
         ("collapsed onto a sub-class", "schlogl", {"size": 100, "lam": 1.2}, {}),
         ("collapsed onto a sub-class", "competing", {"size": 50, "q": 0, "lam_a": 1.3}, {}),
-        ("too few replicas", "voter", {"size": 10}, {"replicas": 1}),
         (
             "memory too short",
             "contact",
             {"size": 100, "lam": 0.5},
-            {"scheme": "oliveira-dickman", "list_size": 100},
+            {"scheme": "oliveira-dickman", "list_size": 10},
         ),
         ("too few survivors", "contact", {"size": 10_000, "lam": 0.5}, {"method": "surviving"}),
         (
@@ -49,8 +48,20 @@ def named(run):
     ],
 )
 def test_a_bad_run_is_flagged(warning, name, values, options):
-    run = qsmc.simulate(qsmc.model(name, **values), **{"events": 1e7, "seed": 1, **options})
-    assert warning in named(run)
+    run = qsmc.simulate(qsmc.model(name, **values), **{"events": 9e6, "seed": 1, **options})
+    assert warning in named(run) and run.withholds()
+
+
+@pytest.mark.parametrize(
+    "options", [{"replicas": 1}, {"scheme": "oliveira-dickman", "list_size": 100}]
+)
+def test_mild_doubts_widen_the_errors(options):
+    model = qsmc.model("contact", size=100, lam=0.5)
+    usual, run = (qsmc.simulate(model, events=1e7, seed=1, **each) for each in ({}, options))
+    mean, truth = run.observables["mean"], qsmc.solve(model).observables["mean"].value
+    assert not run.warnings and abs(mean.value - truth) < 4 * mean.error
+    assert mean.error > usual.observables["mean"].error
+    assert ("memory too short" in run.details.get("widened", ())) == ("scheme" in options)
 
 
 def test_the_published_list_is_biased_when_short_and_right_when_long():
@@ -61,7 +72,8 @@ def test_the_published_list_is_biased_when_short_and_right_when_long():
         )
         for size in (30, 20_000)
     )
-    assert qsmc.compare(short).agrees is False and "memory too short" in named(short)
+    mean, truth = short.provisional["mean"], qsmc.solve(model).observables["mean"].value
+    assert abs(mean.value - truth) > 4 * mean.error and "memory too short" in named(short)
     assert qsmc.compare(long).agrees
 
 

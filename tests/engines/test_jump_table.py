@@ -60,8 +60,8 @@ def test_a_reaction_rarer_than_one_draw_in_65536_fires_at_its_rate(method):
         ],
     )
     run = qsmc.simulate(model, method=method, events=1e8, seed=1)
-    expected = run.observables["lifetime"].value / 2e5
-    assert expected == pytest.approx(1, abs=4 * run.observables["lifetime"].error / 2e5 + 1e-4)
+    lifetime = run.provisional["lifetime"]
+    assert lifetime.value / 2e5 == pytest.approx(1, abs=4 * lifetime.error / 2e5 + 1e-4)
     if method == "reinsertion":  # its lifetime comes from the rates, so count the absorptions
         exposure = run.events - run.details["warm_up_events"]
         assert abs(run.details["absorptions"] - exposure / 2e5) < 4 * np.sqrt(exposure / 2e5)

@@ -6,6 +6,7 @@ import pytest
 import qsmc
 from qsmc.engines import reactions as engine
 from qsmc.engines.direct.sparse import dependencies_of
+from qsmc.results import estimation
 
 
 def ring(patches, birth=1.2, crowding="A{0}", start=2, **fields):
@@ -38,7 +39,7 @@ def test_patches_that_share_their_crowding_are_one_population(method, patches, l
 
     monkeypatch.setattr(engine, "lanes_for", lambda model: lanes)
     model = ring(patches, crowding="population", observables={"twice": "2 * population"})
-    run = qsmc.simulate(model, method=method, events=1e6, seed=1).observables
+    run = qsmc.simulate(model, method=method, events=1e6, seed=1).provisional
     assert run["twice"].value == pytest.approx(2 * run["mean"].value)
     for birth, agrees in ((1.2, True), (1.4, False)):
         for name in ("mean", "lifetime"):
@@ -47,7 +48,8 @@ def test_patches_that_share_their_crowding_are_one_population(method, patches, l
             ) == agrees
 
 
-def test_every_marginal_of_many_species_is_kept():
+def test_every_marginal_of_many_species_is_kept(monkeypatch):
+    monkeypatch.setattr(estimation, "findings_of", lambda *_: [])  # so short a run is withheld
     run = qsmc.simulate(ring(40, birth=2), events=1e6, seed=1)
     marginals = [run.histograms[f"marginal_A{at}"] for at in range(40)]
     total = sum(each.probability @ each.values for each in marginals)

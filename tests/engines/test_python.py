@@ -46,7 +46,7 @@ def test_a_sweep_is_saved_in_shards_and_merged_without_the_class(tmp_path):
     merge_shards(tmp_path / "out.h5")
     for stored, fresh in zip(qsmc.load(tmp_path / "out.h5"), qsmc.run(study), strict=True):
         assert stored.model.fingerprint == fresh.model.fingerprint
-        assert stored.observables["alone"].value == fresh.observables["alone"].value
+        assert stored.provisional["alone"].value == fresh.provisional["alone"].value
     with pytest.raises(qsmc.InputError, match="holds no code"):
         qsmc.simulate(stored.model)
 

@@ -81,6 +81,7 @@ def test_effective_samples_allow_for_correlation(method):
     model = qsmc.define(
         species={"A": level},
         reactions=[{"equation": "0 -> A", "k": level}, {"equation": "A -> 0", "k": 1}],
+        absorbing="A == 0",
     )
     run = qsmc.simulate(model, method=method, events=1e8, replicas=replicas, seed=1)
     if method == "reinsertion":

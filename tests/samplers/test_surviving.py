@@ -69,7 +69,7 @@ def test_a_t_max_that_no_trial_can_reach_stops_and_says_so():
 
 def test_trials_too_short_for_an_event_still_end():
     run = surviving(qsmc.model("contact", size=10, lam=1), events=1e3, t_max=1e-12)
-    assert run.observables["mean"].value == 10 and run.details["trials"] <= 1000
+    assert run.provisional["mean"].value == 10 and run.details["trials"] <= 1000
     assert any(warning.startswith("window before relaxation") for warning in run.warnings)
 
 

@@ -161,7 +161,7 @@ def test_a_model_that_never_dies_out():
 )
 def test_a_wrong_model_is_named(species, reactions, message):
     with pytest.raises(qsmc.InputError, match=message):
-        qsmc.solve(define(species, *reactions))
+        qsmc.solve(define(species, *reactions, absorbing="population == 0"))
 
 
 def test_a_wrong_rate_that_is_never_met_is_no_error():

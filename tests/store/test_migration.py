@@ -50,7 +50,7 @@ def is_current(path):
 
 def agrees(run):
     """Whether the mean is within 4 errors of the truth, and far from three times that."""
-    mean, truth = run.observables["mean"], qsmc.solve(run.model).observables["mean"].value
+    mean, truth = run.provisional["mean"], qsmc.solve(run.model).observables["mean"].value
     value, error = mean.value, mean.error
     is_short = run.model.kind.has_nodes or run.details["plan"].get("t_max") == 5
     if run.method == "surviving" and is_short:  # these trials end before they relax
@@ -150,7 +150,7 @@ def test_a_checkpoint_of_rules_on_a_graph_goes_on():
     results = qsmc.run(folder / "rules.toml", output=OUT)
     assert len(before) == len(results) == 6
     for run in results:
-        mean, truth = run.observables["mean"], qsmc.solve(run.model).observables["mean"].value
+        mean, truth = run.provisional["mean"], qsmc.solve(run.model).observables["mean"].value
         value, error = mean.value, mean.error
         if curve := run.series.get("mean"):  # these trials end before they relax
             value, error = curve.value[-1], curve.error[-1]
@@ -188,10 +188,12 @@ def test_a_file_opens_as_it_did_in_its_release(name):
         qsmc.load(HERE / name), LOADED[name], strict=True
     ):
         assert (result.method, result.events) == (method, events)
-        assert result.observables["mean"].value == pytest.approx(mean, rel=1e-12, nan_ok=True)
-        assert [each.kind for each in result.findings] == [x.partition(":")[0] for x in warnings]
-        if "result" in name or "saved" in name:  # whose text is stored
-            assert list(result.warnings) == warnings
+        assert result.provisional["mean"].value == pytest.approx(mean, rel=1e-12, nan_ok=True)
+        if "result" in name or "saved" in name:  # whose numbers and text are stored
+            assert list(result.warnings) == warnings and "provisional" not in result.details
+        else:  # whose errors now allow for few replicas, and for mild evidence
+            kinds = {each.kind for each in result.findings} | {*result.details.get("widened", ())}
+            assert kinds | {"too few replicas"} >= {x.partition(":")[0] for x in warnings}
 
 
 @pytest.mark.parametrize("name", ["saved.h5", "pooled.h5"])

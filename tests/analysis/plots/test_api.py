@@ -161,7 +161,9 @@ def test_an_observable_is_scaled_by_powers_of_the_size(sweep, ax):
 def test_a_run_that_has_measured_nothing_yet_still_draws(run, options, exact):
     unknown = dict.fromkeys(run.observables, Estimate(math.nan, math.nan))
     empty = {"population": Histogram({"n": np.zeros(0, dtype=int)}, np.zeros(0), np.zeros(0))}
-    live = replace(run, observables=unknown, histograms=empty, findings=[Finding("unfinished", "")])
+    live = replace(
+        run, observables=unknown, histograms=empty, findings=[Finding("unfinished", "", touches=())]
+    )
     figure = qsmc.plot(live, exact=exact, **options)
     figure.savefig(io.BytesIO(), dpi=30)
     drawn = [line for line in curves(figure.axes[0]) if np.isfinite(line.get_ydata()).any()]

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 import qsmc
 from qsmc.analysis.plots import style
 from qsmc.analysis.plots.distributions import smooth_density
+from qsmc.results import estimation
 
 MEASLES = Path(__file__).parents[3] / "runs/models/sir_births_deaths.toml"
 
@@ -77,8 +78,9 @@ def test_a_sparse_joint_histogram_becomes_its_density():
     assert np.abs(grid.density - np.outer(*normal[::-1])).sum() * area < noise < 0.2
 
 
-def test_a_sparse_histogram_keeps_its_area(ax):
+def test_a_sparse_histogram_keeps_its_area(ax, monkeypatch):
     model = qsmc.model(MEASLES, size=10**6, r0=15, gamma=52, mu=1 / 70)
+    monkeypatch.setattr(estimation, "findings_of", lambda *_: [])  # so short a run is withheld
     run = qsmc.simulate(model, method="surviving", events=3e7, seed=1)
     assert np.mean(run.histograms["marginal_S"].probability == 0) > 0.5
     qsmc.plot(run, y="marginal_S", exact=False, ax=ax)

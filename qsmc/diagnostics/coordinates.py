@@ -12,7 +12,7 @@ from qsmc.diagnostics.visited import RARE, Visited, frozen_sums, sum_text
 from qsmc.models.base import Model
 from qsmc.samplers.strata import StrataPlan
 
-_FINE, _SPACINGS, _GRID = (0.0, 0.2, 0.35, 0.5), (0.7, 1.0, 1.4), 1000
+_FINE, _SPACINGS, _GRID = (0.0, 0.2, 0.35, 0.5), (0.7, 1.0, 1.4), 550
 """Milestones at y lie so many times √y apart, for the first spacing whose grid is no larger than
 this. Finer is more precise, unless hidden variables must relax between two milestones."""
 _LARGE = 3000
@@ -39,8 +39,9 @@ class _Axis(NamedTuple):
     """Of the events, those that change it."""
     ceiling: float = math.inf
     """A value at which the process is absorbed, or which it cannot pass."""
-    reach: float = math.inf
-    """The square of how far it moves in a lifetime. In wider strata, restarts would mix slowly."""
+    reach: tuple[float, float] = (0, math.inf)
+    """The run's highest value, and the square of how far it moves in a lifetime. In wider strata,
+    restarts would mix slowly."""
     unit: int = 1
     """The coefficient of a typical individual. The other fields count those."""
 
@@ -56,7 +57,8 @@ class _Axis(NamedTuple):
         found = [min(0, 2 * self.least - 5) if self.coefficients.min() < 0 else 0]
         while found[-1] < top and len(found) <= MOST_MILESTONES:
             room = min(abs(found[-1]), self.ceiling - found[-1]) * min(4 * self.share, 1)
-            found.append(found[-1] + max(1, int(spacing * math.sqrt(min(room, self.reach)))))
+            room = min(room, self.reach[1]) if found[-1] < self.reach[0] else room
+            found.append(found[-1] + max(1, int(spacing * math.sqrt(room))))
         # Those that count for little are stepping stones, and have milestones of their own.
         lesser = np.unique(self.coefficients[self.coefficients > 0]).tolist()
         stones = {at.bit_length() // 3: at for at in lesser[::-1] if 8 * at <= self.unit}
@@ -73,10 +75,13 @@ class Grid(NamedTuple):
 
     def plan(self) -> StrataPlan | None:
         """None if a coordinate needs too many milestones."""
-        for spacing in _FINE * self.is_complete + _SPACINGS:
+        is_large = max(axis.most for axis in self.axes) > _LARGE
+        for spacing in _FINE[2 * is_large :] * self.is_complete + _SPACINGS:
             milestones = [axis.milestones(spacing, self.is_complete) for axis in self.axes]
             grid = math.prod(map(len, milestones))
-            if grid <= (MOST_MILESTONES if len(milestones) == 1 and not spacing else _GRID):
+            if grid <= (
+                _GRID if spacing else MOST_MILESTONES if len(self.axes) == 1 else 2 * _GRID
+            ):
                 break
         if max(map(len, milestones)) > MOST_MILESTONES:
             return None
@@ -136,13 +141,13 @@ def grids_on_counts(model: Model, visited: Visited, modes: Sequence[Ints]) -> li
         if not any(is_falling(model, states, each) for each in sums[outside])
     ]
     seeds = np.unique([*starts, *typical, *(states[0] for states in modes)], axis=0)
-    known = np.vstack([seeds, visited.states, *modes])
+    known = np.vstack([seeds, visited.states, *(np.median(each, axis=0) for each in modes)])
     jumps, rates = model.channels(seeds)
 
     def axis(coefficients: Ints) -> _Axis:
         values, steps = known @ coefficients, jumps @ coefficients
-        reach = seeds @ coefficients + (steps * (rates > 0)).max(axis=1).clip(0)
-        most, probes, first = int(max(values.max(), reach.max())), seeds, coefficients.argmax()
+        jumped = seeds @ coefficients + (steps * (rates > 0)).max(axis=1).clip(0)
+        most, probes, first = int(max(values.max(), jumped.max())), seeds, coefficients.argmax()
         ceiling, unit = math.inf, np.eye(1, len(coefficients), first, dtype=np.int64)
         if coefficients.tobytes() in own:
             probes = seeds + unit * (max(most // 2, 1) - seeds @ coefficients).clip(0)[:, None]
@@ -152,8 +157,9 @@ def grids_on_counts(model: Model, visited: Visited, modes: Sequence[Ints]) -> li
         share = _share(model.channels(probes).rates, steps)
         name = sum_text(model, coefficients * 1.0)
         moved = 2 * (mean @ steps**2) * visited.lifetime if mean @ steps**2 else math.inf
+        reach = (np.vstack([visited.states, model.start]) @ coefficients).max(), moved
         mode = max((each @ coefficients).mean() for each in (visited.states, *modes))
-        return _Axis(name, coefficients, int(values.min()), most, mode, share, ceiling, moved)
+        return _Axis(name, coefficients, int(values.min()), most, mode, share, ceiling, reach)
 
     def basis(sums: Sequence[Ints]) -> list[Ints]:
         """Those that the ones before them, and the conservation laws, do not determine."""
@@ -168,9 +174,9 @@ def grids_on_counts(model: Model, visited: Visited, modes: Sequence[Ints]) -> li
     slow = [*stiff, *(each for each in kinds if _share(mean[None], jumps @ each) < _SELDOM)]
     population = np.rint(visited.direction(model, len(model.variables))).astype(np.int64)
     few = [*slow, *sums[is_outside.any(axis=0)]]
-    choices = list(
-        map(basis, ([*stiff, *kinds], [*few, population], few, [*slow, population], slow))
-    )
+    # The population shows how near absorption is, but makes too many strata with three others.
+    with_population = [*few, population] if len(basis(few)) < 3 else few
+    choices = list(map(basis, ([*stiff, *kinds], with_population, few, [*slow, population], slow)))
     unique: dict[frozenset[bytes], list[Ints]] = {}
     for chosen in choices:
         if 0 < len(chosen) <= _MOST_COORDINATES:

@@ -34,7 +34,7 @@ from qsmc.samplers.strata import Measured, StrataPlan
 from qsmc.tallies.histograms import Bins, joined, unpacked
 from qsmc.tallies.sums import Sums
 
-_MOST_UNITS, _LEAST_SWEEPS, _SAMPLE = 16, 6, 512
+_MOST_UNITS, _LEAST_SWEEPS, _RENEWALS, _SAMPLE = 16, 6, 3, 512
 _BEYOND, _MATTERS, _VAGUE = 0.003, 1e-4, 0.1
 _LEAST_ERROR = 1e-6
 """With a stratum for each state the units agree to rounding, but all lack the same far tail."""
@@ -106,6 +106,7 @@ class StrataWindow(Window):
     dissents: NDArray[np.bool_]
     is_decided: bool
     sweeps: int
+    least_sweeps: float
     traps: int
     """The strata that most units have walked in, and none has seen a way out of."""
     unsettled: int
@@ -228,10 +229,29 @@ def strata_window(model: Model, plan: StrataPlan, tallies: Sequence[Arrays]) -> 
         dissents=dissents,
         is_decided=bool(is_decided),
         beyond=float(plan.beyond(places, weights).max()),
+        least_sweeps=_least_sweeps(plan, places, within, shares, whole.log_rate),
         sweeps=min(int(each["sweeps"][-1] - each["sweeps"][1]) for each in tallies),
         traps=int((walked & (leaving == 0)).sum()),
         wrong=float(wrong / (shares @ total.visits or math.inf)),
     )
+
+
+def _least_sweeps(
+    plan: StrataPlan, places: Ints, within: _Tallies, shares: Floats, log_rate: float
+) -> float:
+    """A pool is renewed about 2 √sweeps times. It must be several times for each life that a
+    walker spends between two milestones."""
+    (sources, targets), lives = within.edges.T, 0.0
+    weights, flows = (
+        shares * within.sums.time.sum(axis=0),
+        shares[sources] * within.fluxes.sum(axis=0),
+    )
+    for own, milestones in zip(places.T, plan.milestones, strict=True):
+        is_wide = np.diff(milestones, prepend=milestones[0])[own - 1] > plan.unit
+        if (share := weights @ is_wide) > 0.1:
+            crossings = flows @ (own[sources] != own[targets])
+            lives = max(lives, share * math.exp(log_rate) / max(crossings, 1e-100))
+    return max(_LEAST_SWEEPS, (_RENEWALS * lives / 2) ** 2)
 
 
 def _unsettled(
@@ -242,7 +262,7 @@ def _unsettled(
     flows = shares[sources] * within.fluxes.sum(axis=0) * (sources != targets)
     is_main = 2 * flows > np.bincount(targets, flows)[targets]
     early, late = (whole.log_weights for whole, _ in windows)
-    is_seldom = 2 * (within.fluxes > 0).sum(axis=0) < units
+    is_seldom = 4 * (within.fluxes > 0).sum(axis=0) < units
     with np.errstate(invalid="ignore"):
         variance = units * sum(np.var([x.log_weights for x in rest], axis=0) for _, rest in windows)
         moves = np.abs(late - early) > np.maximum(4 * np.sqrt(variance), 1)
@@ -300,7 +320,7 @@ def strata_findings(
     """The signs that the chain between the strata is not known well enough."""
     means = window.sums.terms[:, 0]
     is_vague = not means.std() <= _VAGUE * means.mean() * math.sqrt(len(means))
-    is_thin = window.sweeps < _LEAST_SWEEPS or not np.isfinite(window.earlier.terms).all()
+    is_thin = window.sweeps < window.least_sweeps or not np.isfinite(window.earlier.terms).all()
     if is_thin or is_vague or window.unsettled:
         wording = "the weights of the strata are not known after {sweeps} sweeps through them"
         return [Finding("too few passages", wording, {"sweeps": window.sweeps}, (MORE_EVENTS,))]

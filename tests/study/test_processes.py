@@ -26,7 +26,8 @@ def test_each_signal_saves_and_the_next_run_goes_on(study, run_file, spawn, save
         process = spawn(*RUN, "--checkpoint-every", 0.2)
         events = saved(OUT, process, events)
         stop(process, number)
-        assert (kept := sum(each.events for each in qsmc.load(OUT))) >= events
+        kept = sum(each.events for each in qsmc.load(OUT))
+        assert kept >= events
         events = kept
     assert names() == ["out.h5", "out.h5.previous", "study.toml"]
 

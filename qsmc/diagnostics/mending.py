@@ -4,9 +4,10 @@ It rests on a short pilot that is blind to the seed, so all the shards and seeds
 same plan. Like a test run, the pilot enters no estimate and no budget.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,10 +37,20 @@ from qsmc.samplers.strata import StrataPlan
 _PILOT_REPLICAS, _PILOT_EVENTS, _PILOT_SEED = 8, 2**17, 2**63
 """No user has that seed."""
 _LEAST_EVENTS, _LONGEST_PILOT = 10**7, 2**24
-_AMPLE = 10
-"""A finding names a budget that is ample, and so many times less may do."""
+_NARROW, _WIDE = 20, 40
+"""Complete strata with gaps up to the first mend any fault. Past the second, strata see so few
+passages that a plain walk is more precise, if it is in the right mode."""
 _MOST_STRATA, _TRIAL_EVENTS, _TRIAL_SWEEPS = 1500, 2**20, 3
-_EXTENSIONS, _BEYOND = 5, 1e-4
+_EXTENSIONS, _BEYOND, _MOST_POOL_BYTES = 5, 1e-4, 2**25
+
+
+class Mend(NamedTuple):
+    """A request for another plan, from a run that has failed a check."""
+
+    needs_strata: bool
+    """Whether that is known. Otherwise a pilot decides."""
+    start: dict[str, int | str] | None = None
+    """In a mode that outlives the run's."""
 
 
 def needs_strata(findings: Sequence[Finding], events: int) -> bool:
@@ -54,23 +65,28 @@ def scouted(model: Model, settings: Settings, should_stop: Callable[[], bool]) -
     """Strata for a run that needs them and whose budget is given, so that it cannot begin anew."""
     if settings.is_open_ended or settings.events < _LEAST_EVENTS:
         return None
-    return strata_plan(model, settings, False, should_stop)
+    return strata_plan(model, settings, None, should_stop)
 
 
-def moved_plan(model: Model, settings: Any, start: dict[str, int | str]) -> Plan | None:
-    """Plain reinsertion from another start, unless the model cannot be given that."""
+def mended(model: Model, settings: Any, how: Mend, should_stop: Callable[[], bool]) -> Plan | None:
+    """Strata, or plain reinsertion from another start, if either would help."""
+    strata = strata_plan(model, settings, how, should_stop)
+    is_poor = strata is None or strata.widest_gap > _WIDE * strata.unit
+    if not (is_poor and how.start and settings.method == "reinsertion"):
+        return strata
     try:
-        model.with_values(start).check_start()
-    except InputError:
-        return None
+        model.with_values(how.start).check_start()
+    except InputError:  # not every model can be given any start
+        return strata
     plan = Reinsertion.prepare(model, settings)
-    return None if plan.is_published_scheme else replace(plan, start=start)
+    return strata if plan.is_published_scheme else replace(plan, start=how.start)
 
 
 def strata_plan(
-    model: Model, settings: Settings, is_needed: bool, should_stop: Callable[[], bool]
+    model: Model, settings: Settings, how: Mend | None, should_stop: Callable[[], bool]
 ) -> StrataPlan | None:
-    """None if no strata fit, or if they are not known to be needed and the pilot shows no need."""
+    """None if no strata fit, or would help. `how` is None before the run."""
+    is_needed = bool(how and how.needs_strata)
     if not (engine_of(model).stratifier and settings.allows_strata):
         return None
     size = (model.size or 0) if model.kind.has_nodes else 10 * len(model.variables)
@@ -88,25 +104,27 @@ def strata_plan(
         tallies = [each.tallies() for each in walked(plain, _PILOT_REPLICAS, events)]
         estimates = estimates_of(model, window := reinsertion_window(model, plain, tallies))
         found = [] if is_needed else findings_of(model, plain, tallies, window, estimates)
-        return window, estimates, is_needed or needs_strata(found, _AMPLE * settings.events)
+        return window, estimates, is_needed or needs_strata(found, settings.events)
 
     plain = Reinsertion.prepare(model, ReinsertionOptions())
     window, estimates, shows_need = pilot(_PILOT_EVENTS)
     # A large system only looks slow in so short a run. So a longer one must agree.
     longer = min(settings.events // 200, _LONGEST_PILOT)
-    if not shows_need or (not is_needed and longer > _PILOT_EVENTS and not pilot(longer)[2]):
-        return None
-    if (visited := Visited.of(model, window)) is None:
+    if shows_need and not how and longer > _PILOT_EVENTS:
+        shows_need = pilot(longer)[2]
+    if not (shows_need or how) or (visited := Visited.of(model, window)) is None:
         return None
     if model.kind.has_nodes:
-        grids = grids_on_graph(model)
+        grids, widest = grids_on_graph(model) if shows_need else [], math.inf
     else:
         modes = modes_beyond(CheckedRun(model, window, visited, estimates))
-        grids = grids_on_counts(model, visited, modes)
+        grids = [x for x in grids_on_counts(model, visited, modes) if shows_need or x.is_complete]
+        widest = _NARROW if not shows_need else math.inf if modes else _WIDE
     for grid in grids:
         for turn in range(_EXTENSIONS if grid.is_complete or settings.target == "mean" else 0):
-            plan = grid.plan()
-            if plan is None or (goals := _tried(model, plan, turn < _EXTENSIONS - 2)) is None:
+            if (plan := grid.plan()) is None or plan.widest_gap > widest:
+                break
+            if (goals := _tried(model, plan, turn < _EXTENSIONS - 2)) is None:
                 break
             if not any(goals):
                 return plan
@@ -128,7 +146,9 @@ def _tried(model: Model, plan: StrataPlan, heeds_strays: bool) -> list[int] | No
             return None
     if made["sweeps"][-1] - made["sweeps"][1] < _TRIAL_SWEEPS:
         return None
-    weights = np.exp(trial.state()["strata"]["log_weight"])
+    if (state := trial.state())["pools"].nbytes > _MOST_POOL_BYTES:
+        return None
+    weights = np.exp(state["strata"]["log_weight"])
     most = (made["sample"] @ np.transpose(plan.coordinates)).max(axis=0) if plan.seeds else 0
     lasts = np.array([each[-2:] for each in plan.milestones])
     goals = np.where(heeds_strays & (most > lasts @ [-6, 7]), most, 0)

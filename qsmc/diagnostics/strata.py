@@ -38,6 +38,8 @@ _MOST_UNITS, _LEAST_SWEEPS, _RENEWALS, _SAMPLE = 16, 6, 3, 512
 _BEYOND, _MATTERS, _VAGUE = 0.003, 1e-4, 0.1
 _LEAST_ERROR = 1e-6
 """With a stratum for each state the units agree to rounding, but all lack the same far tail."""
+_TIED = 1.5
+"""Each replica gives few events to a tied class that it did not pick, which biases by an error."""
 _OVERLAP = 0.1
 """A unit dissents if its own weights share less than this with the pooled ones."""
 _LOOSE = 0.3
@@ -54,27 +56,34 @@ class _Tallies(NamedTuple):
     edges: Ints
     seeded: Ints
 
-    def solved(self, units: NDArray[np.bool_], leaks: Floats | float = 0.0) -> "_Solution":
-        """`leaks` are absorptions to add to each stratum."""
+    def solved(
+        self, units: NDArray[np.bool_], leaks: Floats | float = 0.0, picks: Floats | None = None
+    ) -> "_Solution":
+        """`leaks` are absorptions to add to each stratum. With `picks[unit, stratum]`, the classes
+        keep the shares that those give them, and only relax within themselves."""
         sums = self.sums[units].sum(axis=0)
         sums.flux = sums.flux + leaks
-        chain, known = Measured.of(sums, self.edges, self.fluxes[units].sum(axis=0))
-        logs = np.full(len(sums), -np.inf)
+        measured = Measured.of(sums, self.edges, self.fluxes[units].sum(axis=0))
+        (chain, known), logs, is_decided = measured, np.full(len(sums), -np.inf), True
         try:
-            solution = exact.solve(chain, np.isin(known, self.seeded) * 1.0)
+            if picks is None:
+                solution = exact.solve(chain, np.isin(known, self.seeded) * 1.0)
+                logs[known] = solution.log_probability
+                is_decided = (
+                    len(solution.dominant_classes) == 1 or solution.log10_lifetime < math.inf
+                )
+            else:
+                logs = measured.relaxed(log(picks[units].sum(axis=0)))[0]
         except (exact.SolverError, ValueError):  # ValueError: no seed has been left yet
             return _Solution(logs, np.full(sums.terms.shape[1], np.nan), np.nan, False)
-        logs[known], sums = solution.log_probability, sums[known]
-        return _Solution(
-            logs,
-            solution.probability / sums.time @ sums.terms,
-            log_sum(solution.log_probability + log(sums.flux / sums.time)),
-            len(solution.dominant_classes) == 1 or solution.log10_lifetime < math.inf,
-        )
+        sums = sums[known]
+        log_rate = log_sum(logs[known] + log(sums.flux / sums.time))
+        return _Solution(logs, np.exp(logs[known]) / sums.time @ sums.terms, log_rate, is_decided)
 
-    def jackknife(self) -> tuple["_Solution", list["_Solution"]]:
+    def jackknife(self, picks: Floats | None = None) -> tuple["_Solution", list["_Solution"]]:
         everyone = np.ones(len(self.sums), dtype=bool)
-        return self.solved(everyone), [self.solved(~one) for one in np.diag(everyone)]
+        whole, *rest = (self.solved(x, picks=picks) for x in (everyone, *~np.diag(everyone)))
+        return whole, rest
 
     def at_worst(self, plan: StrataPlan, places: Ints) -> "_Solution":
         """As if each way down that no walker took were just not seen, and led to absorption."""
@@ -173,20 +182,21 @@ def _pseudo_values(whole: _Solution, without: Sequence[_Solution], log_rate: flo
 def strata_window(model: Model, plan: StrataPlan, tallies: Sequence[Arrays]) -> StrataWindow:
     """The last finished octave and the open one."""
     (before, within), places, numbers = _pooled(tallies)
-    (whole, without), early, units = within.jackknife(), before.jackknife(), len(within.sums)
+    units = len(within.sums)
     alone = [within.solved(one) for one in np.eye(units, dtype=bool)]
-    weights, own = np.exp(whole.log_weights), np.exp([each.log_weights for each in alone])
-    dissents = np.minimum(weights, own).sum(axis=1) < _OVERLAP
-    worst, is_decided = within.at_worst(plan, places), whole.is_decided
-    if 4 * dissents.sum() < units:
-        dissents[:] = False
-        if whole.log_rate == -math.inf:  # a mode that was never left must outlast the rest at worst
-            is_decided &= np.minimum(weights, np.exp(worst.log_weights)).sum() > 0.5
-        with np.errstate(invalid="ignore"):
-            pulls = whole.log_weights - np.array([each.log_weights for each in without])
-        own = np.exp(np.nan_to_num((units - 1) * pulls).clip(-3, 3))
-    else:  # classes that decay equally fast, of which the pooled chain has picked one by chance
-        weights = own.mean(axis=0)
+    own, pooled = np.exp([each.log_weights for each in alone]), within.solved(np.ones(units, bool))
+    dissents = np.minimum(np.exp(pooled.log_weights), own).sum(axis=1) < _OVERLAP
+    dissents &= 4 * dissents.sum() >= units
+    # Of classes that decay equally fast, the pooled chain would pick the one that noise flatters.
+    picks = own if dissents.any() else None
+    (whole, without), early = within.jackknife(picks), before.jackknife(picks)
+    weights, worst = np.exp(whole.log_weights), within.at_worst(plan, places)
+    is_decided = pooled.is_decided
+    if whole.log_rate == -math.inf:  # a mode that was never left must outlast the rest at worst
+        is_decided &= np.minimum(weights, np.exp(worst.log_weights)).sum() > 0.5
+    with np.errstate(invalid="ignore"):
+        pulls = whole.log_weights - np.array([each.log_weights for each in without])
+    pulls = own if dissents.any() else np.exp(np.nan_to_num((units - 1) * pulls).clip(-3, 3))
 
     total = within.sums.sum(axis=0)
     shares = weights / np.maximum(total.time, 1e-300)
@@ -210,7 +220,7 @@ def strata_window(model: Model, plan: StrataPlan, tallies: Sequence[Arrays]) -> 
     wrong, ones = shares @ total.wrong + shares[sources] @ into_wrong, np.ones(units)
     return StrataWindow(
         sums=sums,
-        histograms=_histograms(tallies, numbers, weights, own),
+        histograms=_histograms(tallies, numbers, weights, pulls),
         details={
             "strata": {"coordinates": plan.names, "count": len(weights)},
             "warm_up_events": round(
@@ -222,6 +232,7 @@ def strata_window(model: Model, plan: StrataPlan, tallies: Sequence[Arrays]) -> 
         sample=_sample(tallies, numbers, weights, time),
         log_scale=log_scale,
         least_error=_LEAST_ERROR,
+        widening=_TIED if dissents.any() else 1.0,
         plan=plan,
         earlier=_pseudo_values(*early, whole.log_rate),
         unsettled=0 if plan.is_complete else _unsettled(within, shares, early, (whole, without)),

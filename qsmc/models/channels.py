@@ -29,19 +29,22 @@ def trapped(model: Any, states: Ints, among: Iterable[int], absorbs: bool = True
     reaction adds its products to the states, a few times over, and the rates are read again.
     """
     left: set[int] = set(among)
-    fired = Counter[bytes]()
+    fired, marks = Counter[int](), np.random.default_rng(0).integers(2**63, size=states.shape[1])
     for _ in range(_MOST_ROUNDS):
         jumps, rates = model.channels(states)
-        keys = {at: jumps[at].tobytes() for at in np.flatnonzero((rates > 0).any(axis=0))}
-        fired.update(keys.values())
-        possible = [at for at, key in keys.items() if fired[key] <= _FIRINGS]
+        # A jump's fingerprint is far quicker to compare than its thousand entries.
+        possible = np.flatnonzero((rates > 0).any(axis=0))
+        keys = (jumps[possible] @ marks).tolist()
+        fired.update(keys)
+        possible = possible[[fired[key] <= _FIRINGS for key in keys]]
         # Each is fired where its rate is highest, which is where it is likeliest to be survived.
         before, jumps = states[rates[:, possible].argmax(axis=0)], jumps[possible]
-        if absorbs and possible:
-            alive = ~model.is_absorbing(before + jumps)
-            before, jumps = before[alive], jumps[alive]
+        after = before + jumps
+        if absorbs and len(jumps) and not (alive := ~model.is_absorbing(after)).all():
+            before, jumps, after = before[alive], jumps[alive], after[alive]
         left -= set(np.flatnonzero(jumps.any(axis=0)).tolist())
-        if len(jumps) and (model.population(before) != model.population(before + jumps)).any():
+        is_asked = POPULATION in left and len(jumps)
+        if is_asked and (model.population(before) != model.population(after)).any():
             left -= {POPULATION}
         if not (left and (products := jumps.max(axis=0, initial=0)).any()):
             break

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 import exact
 from exact.arrays import log, log_sum
@@ -115,11 +116,42 @@ class Measured(NamedTuple):
             exact.Chain(sparse.csr_array((rates, pairs), shape=(len(known),) * 2), loss), known
         )
 
+    def relaxed(self, logs: Floats, most: int = _MOST_ITERATIONS) -> tuple[Floats, Floats]:
+        """The logarithms of all the strata's weights after inverse iteration from these, and of the
+        source that gave the last step.
+
+        Unlike the limit, it leaves some weight on a class that decays faster, so that its rate is
+        still measured rightly.
+        """
+        from exact.inverse_iteration import solve_shifted
+
+        chain = exact.Chain(self.chain.rates, self.chain.loss + _LEAST_LOSS)
+        found = np.full((2, len(logs)), -np.inf)
+        weights = logs[self.known] - log_sum(logs[self.known])
+        for turn in range(1, most + 1):
+            source, weights = weights, solve_shifted(chain, weights, -math.inf)
+            weights = weights - (scale := log_sum(weights))
+            if not turn % _ITERATIONS and np.abs(np.exp(weights) - np.exp(source)).sum() < _SETTLED:
+                break
+        found[:, self.known] = weights, source - scale
+        return found[0], found[1]
+
 
 def _round_end(events: int) -> int:
     """There are two rounds to each octave, in which the events double."""
     length = max(_FIRST_ROUND, 1 << events.bit_length() >> 2)
     return (events // length + 1) * length
+
+
+def _planes(array: NDArray[Any]) -> NDArray[np.uint8]:
+    """A view `[byte, element]`, from the lowest byte up."""
+    return array.reshape(-1, 1).view(np.uint8).T
+
+
+def _trimmed(pools: NDArray[Any]) -> NDArray[np.uint8]:
+    """Their bytes, without the high ones that are 0 in all. Pools are most of a checkpoint."""
+    planes = _planes(pools)
+    return planes[: 1 + np.flatnonzero(planes.any(axis=1)).max(initial=0)].flatten()
 
 
 class Stratified(Sampler):
@@ -191,9 +223,13 @@ class Stratified(Sampler):
         )
         state.require(strata["quota"] > 0, "strata")
         state.require(links["target"] == targets, "links")
+        pools = np.zeros((edges, *blank.pools.shape[1:]), blank.pools.dtype)
+        planes = state.array("pools", np.uint8, (None,), 0, 255)
+        state.require(len(planes) % pools.size == 0 < len(planes) <= pools.nbytes, "pools")
+        _planes(pools)[: len(planes) // pools.size] = planes.reshape(-1, pools.size)
         rows = {
             "walkers": state.records("walkers", blank.pools.dtype, count, *blank.walkers.shape[1:]),
-            "pools": state.records("pools", blank.pools.dtype, edges, *blank.pools.shape[1:]),
+            "pools": pools,
         }
         for name, each in rows.items():
             state.require(sampler._engine.are_sound(each), name)
@@ -265,7 +301,7 @@ class Stratified(Sampler):
             "strata": strata.strata[:count].copy(),
             "walkers": strata.walkers[:count].copy(),
             "links": strata.edges[:edges].copy(),
-            "pools": strata.pools[:edges].copy(),
+            "pools": _trimmed(strata.pools[:edges]),
         }
 
     def _edges(self) -> Ints:
@@ -305,55 +341,33 @@ class Stratified(Sampler):
             self._histograms = {}
 
     def _reweigh(self, sums: Sums, fluxes: Floats) -> None:
-        """Find the strata's weights, and from those the pools' shares and the lengths of turns.
-
-        Inverse iteration goes on from the last weights. Unlike the limit, it leaves some weight
-        on a class of strata that decays faster, so that its rate is still measured rightly.
-        """
-        from exact.inverse_iteration import solve_shifted
-
+        """Find the strata's weights, and from those the pools' shares and the lengths of turns."""
         edges, strata = self._edges(), self._strata.strata[: len(sums)]
         places = self._strata.places[: len(sums)]
-        (chain, known), (sources, targets) = Measured.of(sums, edges, fluxes), edges.T
-        source = np.maximum(
-            strata["log_weight"], np.where(np.arange(len(sums)) < self._seeded, -1e4, -np.inf)
-        )
+        measured, (sources, targets) = Measured.of(sums, edges, fluxes), edges.T
+        (chain, known), seeds = measured, np.where(np.arange(len(sums)) < self._seeded, 0, -np.inf)
+        source = np.maximum(strata["log_weight"], seeds - 1e4)
         if not np.isfinite(source[known]).any():
             return
-        chain, weights = (
-            exact.Chain(chain.rates, chain.loss + _LEAST_LOSS),
-            np.full(len(sums), -np.inf),
-        )
-        weights[known] = source[known]
-        for turn in range(1, _MOST_ITERATIONS):
-            source = weights - log_sum(weights[known])
-            weights[known] = solve_shifted(chain, source[known], -math.inf)
-            if not turn % _ITERATIONS:
-                moved = np.exp(weights - log_sum(weights[known])) - np.exp(source)
-                if np.abs(moved).sum() < _SETTLED:
-                    break
-
-        strata["log_weight"] = weights = weights - (scale := log_sum(weights[known]))
-        source, heavy = source - scale, weights
+        weights, source = measured.relaxed(source)
+        strata["log_weight"] = heavy = weights
         if not self._plan.is_complete:
             # A mode that has too little weight is fed mostly by newcomers, whose hidden variables
             # take them out again, and so it gains only slowly. One that has too much is soon put
             # right. So at first all go back to the seeds now and then, and every mode is heavy.
-            seeds = np.where(np.arange(len(sums)) < self._seeded, 0.0, -np.inf)
             resets = exact.Chain(chain.rates, chain.loss + _RESETS * np.median(chain.total))
-            evened = np.full(len(sums), -np.inf)
-            evened[known] = solve_shifted(resets, np.maximum(seeds, weights)[known], -math.inf)
-            heavy = np.maximum(weights, evened - log_sum(evened[known]))
+            evened, fed = Measured(resets, known).relaxed(np.maximum(seeds, weights), 1)
+            heavy = np.maximum(weights, evened)
             if self.events <= _EVENED:
-                source, weights = np.maximum(seeds, weights), evened
+                weights, source = evened, fed
 
         # A stratum gains by its edges, and by its own memory what the source gives it.
         flows = weights[sources] + log(fluxes / np.maximum(sums.time[sources], 1e-300))
         flows = np.where(sources == targets, source[sources], flows)
         gains = np.full(len(sums), -np.inf)
         np.logaddexp.at(gains, targets, flows)
-        fed = np.isfinite(gains[targets])
-        self._strata.edges["share"][: len(edges)][fed] = np.exp(flows[fed] - gains[targets[fed]])
+        at = np.flatnonzero(np.isfinite(gains[targets]))
+        self._strata.edges["share"][at] = np.exp(flows[at] - gains[targets[at]])
 
         # Half of the events let every stratum see passages, and half go to the heavy ones.
         spans = sum(

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-from qsmc.diagnostics.mending import needs_strata
+from qsmc.diagnostics.mending import Mend, needs_strata
 from qsmc.diagnostics.target import doubts, relative_error
 from qsmc.findings import QS_STATE, Finding, touching
 from qsmc.results.result import Result
@@ -21,14 +21,6 @@ _FIRST_STAGE_PER_REPLICA = 2**16
 _STRIDE = 3
 _STRATA_SHARE, _STRATA_ERROR = 1 / 3, 0.005
 """Strata begin with this share of the usual budget, and get all unless their mean is so precise."""
-
-
-class Mend(NamedTuple):
-    """A request for another plan: strata if they fit, or else this `start`, if there is one."""
-
-    is_needed: bool
-    """False to leave it to a pilot whether strata are of use."""
-    start: dict[str, int | str] | None = None
 
 
 class Step(NamedTuple):
@@ -94,7 +86,7 @@ def _open_ended(outcomes: Sequence[Outcome]) -> Iterator[tuple[Step, Result, Set
 
 
 def mend(outcomes: Sequence[Outcome]) -> list[Step]:
-    """Ask for another plan where a check fails, once, unless a little more of the same may do."""
+    """Ask for another plan where a check fails, early in a run that has had no other."""
     steps = []
     for step, result, settings in _open_ended(outcomes):
         found = touching(result.findings, QS_STATE)
@@ -106,7 +98,7 @@ def mend(outcomes: Sequence[Outcome]) -> list[Step]:
                 for remedy in each.remedies
                 if remedy.action == "start" and each.evidence.get("outlasts")
             )
-            is_needed = is_stuck or needs_strata(found, _STRIDE**2 * step.events)
+            is_needed = is_stuck or needs_strata(found, _STRIDE * step.events)
             steps.append(step._replace(mend=Mend(is_needed, next(starts, None))))
     return steps
 
@@ -126,9 +118,9 @@ def go_on(outcomes: Sequence[Outcome]) -> list[Step]:
             needs += [0] * (is_early and relative_error(result, "mean") > _STRATA_ERROR)
         if step.events >= most:
             continue
-        # A finding names a budget that is ample, and a few times less often does.
+        # A check can pass while the bias is still an error or two, so a named budget is spent.
         if needs and all(each is not None and each <= _STRIDE * most for each in needs):
-            own = _STRIDE * (step.events - spent)
+            own = int(max(_STRIDE * (step.events - spent), *filter(None, needs), 0))
             steps.append(step._replace(events=spent + own if spent + 1.5 * own < most else most))
     return steps
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
-from qsmc.diagnostics.mending import moved_plan, scouted, strata_plan
+from qsmc.diagnostics.mending import Mend, mended, scouted
 from qsmc.findings import Finding
 from qsmc.models.base import Model
 from qsmc.results.result import Result
@@ -16,10 +16,7 @@ from qsmc.samplers.interface import Plan, Sampler
 from qsmc.samplers.options import Settings
 from qsmc.store.contents import Replica, Unit
 from qsmc.study.points import solver_arguments
-from qsmc.study.policies import Mend
 
-_WIDEST_GAP = 40
-"""Wider strata see few passages, so a move to a mode that outlives the run's is more precise."""
 TASK_SECONDS = 4.0
 """Tasks are short, so that all replicas have a share in a live result and all end together."""
 LONGEST_TASK = 60.0
@@ -116,12 +113,7 @@ def mend(
     model: Model, *, settings: Settings, how: Mend, units: Sequence[Unit], halt: Flag
 ) -> tuple[Plan, list[Replica]] | None:
     """Another plan for replicas that have got so far, and each after its first event under it."""
-    strata = strata_plan(model, settings, how.is_needed, halt.is_set)
-    is_poor = strata is None or strata.widest_gap > _WIDEST_GAP * strata.unit
-    plan: Plan | None = strata
-    if is_poor and how.start and settings.method == "reinsertion":
-        plan = moved_plan(model, settings, how.start) or strata
-    if plan is None:
+    if (plan := mended(model, settings, how, halt.is_set)) is None:
         return None
     plan = replace(plan, spent=(spent := max(unit.events for unit in units)))
     fresh = [Assignment(unit.replica, spent + 1, None) for unit in units]

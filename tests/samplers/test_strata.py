@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import qsmc
-from qsmc.diagnostics.mending import strata_plan
+from qsmc.diagnostics.mending import Mend, strata_plan
 from qsmc.errors import Damaged
 from qsmc.results.estimation import estimate
 from qsmc.samplers import options, replica
@@ -42,7 +42,7 @@ def planned(name):
         model = qsmc.model("sis_network", edges=nx.barbell_graph(25, 2), lam=0.12)
     else:
         model = qsmc.model(MODELS / f"{name}.toml")
-    return model, strata_plan(model, options.checked({}), True, lambda: False)
+    return model, strata_plan(model, options.checked({}), Mend(True), lambda: False)
 
 
 def result_of(model, plan, events, replicas=8):
@@ -66,9 +66,10 @@ def result_of(model, plan, events, replicas=8):
 )
 def test_a_slow_model_comes_out_right(name, coordinates):
     model = qsmc.model(MODELS / f"{name}.toml")
-    run = qsmc.simulate(model, events=1e7, seed=1, workers=1)
+    events = 4e7 if "large" in name else 1e7
+    run = qsmc.simulate(model, events=events, seed=1, workers=1)
     assert run.details["strata"]["coordinates"] == coordinates and run.method == "reinsertion"
-    assert not run.warnings and run.events == 1e7
+    assert not run.warnings and run.events == events
     assert errors_off(run.observables, truth(name)) < 4
     assert run.histogram.probability.sum() == pytest.approx(1)
 
@@ -119,7 +120,7 @@ def test_cuts_and_restores_change_no_bit(name):
     assert len(states[-1]["places"]) > len(states[0]["places"])
 
 
-@pytest.mark.parametrize("key", ["places", "edges", "turn", "pools"])
+@pytest.mark.parametrize("key", ["places", "edges", "turn", "walkers"])
 def test_a_spoilt_state_is_refused(key):
     model, plan = planned("slow/shelter")
     state = whole_state(finished(replica.start(model, plan, 1, 0), 10_000))

@@ -92,6 +92,12 @@ def test_splitting_gives_the_same_bits(bits, local_client):
     assert bits(qsmc.run(tables, client=local_client)) == bits(qsmc.run(tables))
 
 
+def test_a_run_that_mends_itself_gives_the_same_bits(bits, local_client):
+    tables = {"model": "schlogl", "seed": 1, "parameters": {"size": 100, "lam": 1.5}}
+    results = qsmc.run(tables, client=local_client)
+    assert "strata" in results[0].details and bits(results) == bits(qsmc.run(tables))
+
+
 def test_a_worker_solves_one_point_at_a_time(study, local_client, monkeypatch):
     solve, inside, crowds = solving.solve, [], []
 

@@ -62,10 +62,10 @@ def test_pools_take_the_strata_and_leave_plain_walks_out(cli, caplog):
 
 
 def test_it_goes_on_only_without_a_budget():
-    model = qsmc.model("voter", size=1000)
-    free, bound = (qsmc.simulate(model, events=events, seed=0) for events in (None, 1e8))
+    model = qsmc.model("contact", size=20_000, lam=0.1, start=20_000)
+    free, bound = (qsmc.simulate(model, events=events, seed=1) for events in (None, 1e8))
     assert free.events > 1e8 and "strata" not in free.details and qsmc.compare(free).agrees
-    assert bound.events == 1e8
+    assert bound.events == 1e8 and bound.withholds()
 
 
 def test_an_ordinary_run_is_the_one_with_the_usual_budget(bits):
@@ -89,7 +89,7 @@ def test_what_is_withheld_is_so_everywhere(cli):
     assert {row["value"] for row in rows if row["lam"] == "1.5"} == {""}
     assert qsmc.compare(withheld).agrees is None and "withholds" in qsmc.compare(withheld).note
     for y in ("mean", "population"):
-        legend = qsmc.load("out.h5").plot(y=y).axes[0].get_legend()
+        legend = qsmc.plot(qsmc.load("out.h5"), y=y).axes[0].get_legend()
         assert "withheld" in [text.get_text() for text in legend.get_texts()]
 
 

@@ -192,11 +192,9 @@ class ResultData:
     def provisional(self) -> dict[str, Estimate]:
         """The `observables`, with the raw figure in place of each that is withheld."""
         raw = {
-            name: Estimate(
-                *(np.nan if x is None else x for x in map(each.get, ("value", "error"))),
-                each["lower_bound"],
-            )
+            name: Estimate(float(value), float(error), each["lower_bound"])
             for name, each in self.details.get("provisional", {}).items()
+            for value, error in [np.array([each["value"], each["error"]], dtype=float)]
         }
         return {**self.observables, **raw}
 

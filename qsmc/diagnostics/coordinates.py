@@ -78,10 +78,9 @@ class Grid(NamedTuple):
         is_large = max(axis.most for axis in self.axes) > _LARGE
         for spacing in _FINE[2 * is_large :] * self.is_complete + _SPACINGS:
             milestones = [axis.milestones(spacing, self.is_complete) for axis in self.axes]
-            grid = math.prod(map(len, milestones))
-            if grid <= (
-                _GRID if spacing else MOST_MILESTONES if len(self.axes) == 1 else 2 * _GRID
-            ):
+            # A stratum of one state needs only a few visits, so there may be more of those.
+            most = _GRID if spacing else MOST_MILESTONES if len(self.axes) == 1 else 2 * _GRID
+            if (grid := math.prod(map(len, milestones))) <= most:
                 break
         if max(map(len, milestones)) > MOST_MILESTONES:
             return None
@@ -147,7 +146,11 @@ def grids_on_counts(model: Model, visited: Visited, modes: Sequence[Ints]) -> li
     def axis(coefficients: Ints) -> _Axis:
         values, steps = known @ coefficients, jumps @ coefficients
         jumped = seeds @ coefficients + (steps * (rates > 0)).max(axis=1).clip(0)
-        most, probes, first = int(max(values.max(), jumped.max())), seeds, coefficients.argmax()
+        most, probes, first = (
+            int(max(values.max(), jumped.max())),
+            seeds,
+            int(coefficients.argmax()),
+        )
         ceiling, unit = math.inf, np.eye(1, len(coefficients), first, dtype=np.int64)
         if coefficients.tobytes() in own:
             probes = seeds + unit * (max(most // 2, 1) - seeds @ coefficients).clip(0)[:, None]
@@ -155,9 +158,9 @@ def grids_on_counts(model: Model, visited: Visited, modes: Sequence[Ints]) -> li
             ceiling = (line[model.is_absorbing(line)] @ coefficients).min(initial=2**62)
             ceiling = ceiling if most <= ceiling < 2**62 else math.inf
         share = _share(model.channels(probes).rates, steps)
-        name = sum_text(model, coefficients * 1.0)
+        name = sum_text(model, coefficients.astype(float))
         moved = 2 * (mean @ steps**2) * visited.lifetime if mean @ steps**2 else math.inf
-        reach = (np.vstack([visited.states, model.start]) @ coefficients).max(), moved
+        reach = (np.vstack([visited.states, model.start]) @ coefficients).max(), float(moved)
         mode = max((each @ coefficients).mean() for each in (visited.states, *modes))
         return _Axis(name, coefficients, int(values.min()), most, mode, share, ceiling, reach)
 
@@ -205,10 +208,15 @@ def _kinds(model: Any, states: Ints) -> Ints:
     among, random = list(model.influential), np.random.default_rng(0)
     units = np.eye(len(model.variables), dtype=np.int64)[among]
     labels, count = np.zeros(len(among), dtype=np.intp), 0
+    # Two species may differ only far from the known states, as by a ceiling.
+    shape = (min(256, 4096 // len(among)), len(model.variables))
+    drawn = random.integers(2 * states.max(axis=0) + 30, size=shape) * random.integers(
+        2, size=shape
+    )
     while labels.max() + 1 > count:
         count, marks = labels.max() + 1, [labels]
         values = random.random(count)[labels] @ units
-        for state in states[:8]:
+        for state in [*states[:8], *drawn]:
             jumps, rates = model.channels(state + units)
             own = model.evaluate(state + units, 0, len(model.definition.expressions))
             marks += [
@@ -228,17 +236,24 @@ _MOST_PARTS, _UNIT = 3, 2**14
 
 
 def grids_on_graph(model: Any) -> list[Grid]:
-    """The active sites in each component or community, or else in the whole graph."""
+    """The active sites in each component or community, or else in the whole graph.
+
+    There is none for rules with several types that may be lost, which that count would not show.
+    """
+    if not (model.spreads or len(model.states) == 2):
+        return []
     matrix = model.graph.adjacency.matrix().toarray()
-    weights, parts, done = matrix + matrix.T, [model.reachable_sites], []
-    while parts and len(parts) + len(done) <= _MOST_PARTS:
-        sites = parts.pop()
-        side = _bottleneck(weights[np.ix_(sites, sites)])
-        if side is None:
-            done.append(sites)
+    weights, left = matrix + matrix.T, [] if model.site_geometry else [model.reachable_sites]
+    parts: list[Ints] = []
+    while left:
+        if len(left) + len(parts) > _MOST_PARTS:
+            return []
+        sites = left.pop()
+        if (side := _bottleneck(weights[np.ix_(sites, sites)])) is None:
+            parts.append(sites)
         else:
-            parts += [sites[side], sites[~side]]
-    parts = sorted(done, key=min) if not parts else []
+            left += [sites[side], sites[~side]]
+    parts.sort(key=min)
     axes, occupancy = [], model.kind.load("explorer").occupancy_from_full(model)
     for sites in parts if len(parts) > 1 else [np.arange(model.size)]:
         hub = model.nodes[sites[weights[sites].sum(axis=1).argmax()]]

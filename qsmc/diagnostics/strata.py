@@ -62,7 +62,7 @@ class _Tallies(NamedTuple):
         """`leaks` are absorptions to add to each stratum. With `picks[unit, stratum]`, the classes
         keep the shares that those give them, and only relax within themselves."""
         sums = self.sums[units].sum(axis=0)
-        sums.flux = sums.flux + leaks
+        sums = Sums(**vars(sums) | {"flux": sums.flux + leaks})
         measured = Measured.of(sums, self.edges, self.fluxes[units].sum(axis=0))
         (chain, known), logs, is_decided = measured, np.full(len(sums), -np.inf), True
         try:
@@ -207,11 +207,12 @@ def strata_window(model: Model, plan: StrataPlan, tallies: Sequence[Arrays]) -> 
     is_known = worst.log_rate - whole.log_rate <= error < _LOOSE
     if is_known and (plan.is_complete or rate * time >= ENOUGH_ABSORPTIONS):
         absorptions, log_scale = max(total.absorptions.sum(), ENOUGH_ABSORPTIONS), -whole.log_rate
+        flux = sums.flux
     else:
         absorptions, log_scale, time = 0, 0.0, min(time, 0.5 / rate if rate else math.inf)
-        sums.flux = np.full(units, math.exp(whole.log_rate))
-    sums.time, sums.flux = sums.time * time / units, sums.flux * time / units
-    sums.absorptions = np.full(units, absorptions / units)
+        flux = np.full(units, math.exp(whole.log_rate))
+    times, counts = np.full(units, time / units), np.full(units, absorptions / units)
+    sums = Sums(**vars(sums) | {"time": times, "flux": flux * times, "absorptions": counts})
 
     (sources, targets), fluxes = within.edges.T, within.fluxes.sum(axis=0)
     leaving = np.bincount(sources, fluxes * (sources != targets), len(total)) + total.flux

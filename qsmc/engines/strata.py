@@ -115,13 +115,25 @@ def new_strata(
         line[: len(values) + 1] = -_OPEN, *values
     nothing = np.zeros(0, dtype=np.int64)
     return Strata(
-        *(table, quota, np.zeros(LOGGED + 1, np.int64), np.zeros(4, np.uint64)),
-        *(np.zeros(1 + count, np.int64), np.zeros((count, 2), np.int64)),
-        np.zeros((min(_LOG_ROWS, _LOG_WORDS // variables + 16), 2 + variables)),
-        *(np.zeros((0, count), np.int64), np.zeros(0, STRATUM), np.zeros((0, TERMS + terms))),
-        *(np.zeros((0, len(row)), row.dtype), nothing.astype(np.int32)),
-        *(np.zeros((0, 1 + count), np.int64), np.zeros(0, EDGE), np.zeros(0)),
-        *(np.zeros((0, pool, len(row)), row.dtype), nothing.astype(np.int32), nothing, nothing),
+        milestones=table,
+        first_quota=quota,
+        counts=np.zeros(LOGGED + 1, np.int64),
+        words=np.zeros(4, np.uint64),
+        place=np.zeros(1 + count, np.int64),
+        bounds=np.zeros((count, 2), np.int64),
+        log=np.zeros((min(_LOG_ROWS, _LOG_WORDS // variables + 16), 2 + variables)),
+        places=np.zeros((0, count), np.int64),
+        strata=np.zeros(0, STRATUM),
+        sums=np.zeros((0, TERMS + terms)),
+        walkers=np.zeros((0, len(row)), row.dtype),
+        place_index=nothing.astype(np.int32),
+        keys=np.zeros((0, 1 + count), np.int64),
+        edges=np.zeros(0, EDGE),
+        fluxes=np.zeros(0),
+        pools=np.zeros((0, pool, len(row)), row.dtype),
+        key_index=nothing.astype(np.int32),
+        inward=nothing,
+        inward_ends=nothing,
     )
 
 
@@ -130,13 +142,9 @@ def with_room(old: Strata, more: int) -> Strata:
     count, edges = old.counts[STRATA], old.counts[EDGES]
     rooms = dict.fromkeys(("places", "strata", "sums", "walkers"), room_for(int(count + more)))
     rooms |= dict.fromkeys(("keys", "edges", "fluxes", "pools"), room_for(int(edges + 2 * more)))
-    new = old._replace(
-        **{
-            name: padded(getattr(old, name), room)
-            for name, room in rooms.items()
-            if len(getattr(old, name)) < room
-        }
-    )
+    arrays = {name: getattr(old, name) for name in rooms}
+    arrays |= {n: padded(x, rooms[n]) for n, x in arrays.items() if len(x) < rooms[n]}
+    new = old._replace(**arrays)
     targets = new.edges["target"][:edges]
     return new._replace(
         place_index=indexed(new.places, count),

@@ -227,7 +227,7 @@ class Stratified(Sampler):
         planes = state.array("pools", np.uint8, (None,), 0, 255)
         state.require(len(planes) % pools.size == 0 < len(planes) <= pools.nbytes, "pools")
         _planes(pools)[: len(planes) // pools.size] = planes.reshape(-1, pools.size)
-        rows = {
+        rows: dict[str, Any] = {
             "walkers": state.records("walkers", blank.pools.dtype, count, *blank.walkers.shape[1:]),
             "pools": pools,
         }

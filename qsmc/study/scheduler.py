@@ -201,7 +201,7 @@ class Scheduler:
     def _begin(self, job: Job, step: Step) -> None:
         if step.mend:  # the stage stays as it is, so a run that is resumed decides again
             units = [each.unit for each in job.ordered()]
-            asked = {"settings": job.settings, "how": step.mend, "units": units}
+            asked: dict[str, Any] = {"settings": job.settings, "how": step.mend, "units": units}
             self._submit(job, partial(workers.mend, **asked, halt=self._halt), self._mended)
             return
         is_ready = job in self._steps and job.plan is not None

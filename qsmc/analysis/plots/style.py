@@ -233,7 +233,7 @@ class Pen:
     def mark_withheld(self, result: Result, x: ArrayLike = ()) -> None:
         """Crosses at the foot of the axes, and a word in the legend."""
         self._remarks[WITHHELD] = {"marker": "x", "markersize": 5}
-        look = POINTS | self._remarks[WITHHELD] | {"color": self.colour(result)}
+        look: dict[str, Any] = POINTS | self._remarks[WITHHELD] | {"color": self.colour(result)}
         self.ax.plot(x, np.full(np.size(x), 0.03), transform=self.ax.get_xaxis_transform(), **look)
 
     def finish(self, x_label: str, y_label: str) -> None:

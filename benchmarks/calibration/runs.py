@@ -12,11 +12,15 @@ DEFAULT = 0
 """In place of the events, for a run that is given no budget."""
 _FALSE_BOUND = math.log10(2)
 """A bound at 97.5% is about 4 errors off if it exceeds the truth by this much."""
+_truths: dict[str, dict[str, float]] = {}
 
 
 def scored_runs(case: Case, method: str, events: float, seeds: list[int]) -> list[dict[str, Any]]:
     """For each seed: the distances from the truth in errors, the warnings, and the time."""
-    model, exact, rows = case.model(), case.truth(), []
+    if case.label not in _truths:
+        _truths[case.label] = case.truth()
+    model, exact, rows = case.model(), _truths[case.label], []
+    qsmc.simulate(model, method=method, events=1e4, seed=0, workers=1)  # compiling is not timed
     for seed in seeds:
         began = time.process_time()
         run = qsmc.simulate(model, method=method, events=events or None, seed=seed, workers=1)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from qsmc.arrays import Floats, Ints
-from qsmc.diagnostics.visited import RARE, Visited, frozen_sums, sum_text
+from qsmc.diagnostics.visited import RARE, Visited, frozen_sums, is_falling, sum_text
 from qsmc.models.base import Model
 from qsmc.samplers.strata import StrataPlan
 
@@ -108,15 +108,6 @@ class Grid(NamedTuple):
             for axis, goal in zip(self.axes, goals, strict=True)
         ]
         return self._replace(axes=axes)
-
-
-def is_falling(model: Model, states: Ints, coefficients: Ints) -> bool:
-    """Whether a sum falls far more often than it rises. A test run there only seems to rest."""
-    jumps, rates = model.channels(states)
-    flows, least = rates.sum(axis=0) * (jumps @ coefficients), (states @ coefficients).min()
-    return bool(
-        least > 3 and -flows[flows < 0].sum() > (1 + 4 / least**0.5) * flows[flows > 0].sum()
-    )
 
 
 def grids_on_counts(model: Model, visited: Visited, modes: Sequence[Ints]) -> list[Grid]:

@@ -119,7 +119,9 @@ def strata_plan(
     else:
         modes = modes_beyond(CheckedRun(model, window, visited, estimates))
         grids = [x for x in grids_on_counts(model, visited, modes) if shows_need or x.is_complete]
-        widest = _NARROW if not shows_need else math.inf if modes else _WIDE
+        widest = _NARROW if not shows_need else _WIDE
+        if shows_need and modes and len(model.influential) == 1:  # then nothing is hidden
+            widest = math.inf
     for grid in grids:
         for turn in range(_EXTENSIONS if grid.is_complete or settings.target == "mean" else 0):
             if (plan := grid.plan()) is None or plan.widest_gap > widest:

@@ -21,7 +21,7 @@ from scipy import special
 from qsmc.arrays import Floats, Ints
 from qsmc.diagnostics.exploring.interface import MEMORY, Explorer, Round, Start, TestRun
 from qsmc.diagnostics.slow_variables import damping_time
-from qsmc.diagnostics.visited import RARE, Visited
+from qsmc.diagnostics.visited import RARE, Visited, is_falling
 from qsmc.diagnostics.window import Window
 from qsmc.models.base import Model
 from qsmc.quantities import Estimate
@@ -222,6 +222,14 @@ class Candidate:
         has_lasted = self.is_measured or self.stay > _SETTLED * self._time_scale
         return has_lasted and self.is_at_rest
 
+    @property
+    def is_never_left(self) -> bool:
+        """Then it may hold the process for any time at all, unless it is slowly on its way back."""
+        run, states = self.run, self.last.states
+        direction = run.visited.direction(run.model, self.axes[0])
+        is_leaving = len(run.visited.states) and is_falling(run.model, states, direction)
+        return self.last.lives < 2 and not is_leaving
+
     def lies_near(self, places: Floats) -> bool:
         """Whether the mean of `places` is within about 1.5 standard deviations of its own."""
         own, others = self.places[:, self.axes], places[:, self.axes]
@@ -362,8 +370,7 @@ def _followed_up(candidates: list[Candidate], steps: float) -> Candidate | None:
                 return candidate
             is_out_of_steps = 2 * candidate.last.steps > allowed
             if is_out_of_steps or (candidate.is_measured and candidate.is_settled):
-                # What is never left may hold the process for any time at all.
-                is_trap = candidate.last.lives < 2 or candidate.matters(0.5)
+                is_trap = candidate.is_never_left or candidate.matters(0.5)
                 is_clear = candidate.last.lives > _SURE_LIVES / 5 and candidate.matters(
                     1 - _QUANTILE
                 )

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 import exact
 from exact.arrays import log, log_sum
 from qsmc.arrays import Arrays, Floats, Ints
-from qsmc.diagnostics.coordinates import is_falling
+from qsmc.diagnostics.visited import is_falling
 from qsmc.diagnostics.walks import drift
 from qsmc.diagnostics.window import (
     ENOUGH_ABSORPTIONS,

@@ -208,6 +208,15 @@ def frozen_sums(model: Model, jumps: Ints, firings: Floats) -> Ints:
     return np.array(sums, dtype=np.int64).reshape(-1, len(model.variables))
 
 
+def is_falling(model: Model, states: Ints, coefficients: Ints | Floats) -> bool:
+    """Whether a sum falls far more often than it rises. A test run there only seems to rest."""
+    jumps, rates = model.channels(states)
+    flows, least = rates.sum(axis=0) * (jumps @ coefficients), (states @ coefficients).min()
+    return bool(
+        least > 3 and -flows[flows < 0].sum() > (1 + 4 / least**0.5) * flows[flows > 0].sum()
+    )
+
+
 def sum_text(model: Model, direction: Floats) -> str:
     """A sum in words, such as `A + 2 B`."""
     rounded = np.round(direction, 1)

@@ -124,8 +124,15 @@ def watched(model: Model) -> dict[int, str]:
     return {POPULATION: "population"} | {at: f"marginal_{name}" for at, name in enumerate(names)}
 
 
+def _times(bins: Bins) -> Floats:
+    """In each bin, which a walker that has changed its engine lists twice."""
+    return np.bincount(
+        np.unique(bins.points[:, 0] // bins.width, return_inverse=True)[1], bins.weights
+    )
+
+
 def _changes(octave: Histograms, name: str) -> bool:
-    return name in octave and len(octave[name].points) > 1
+    return name in octave and len(_times(octave[name])) > 1
 
 
 def _is_dying_out(octave: Histograms, earlier: Sequence[Histograms], name: str) -> bool:
@@ -180,7 +187,7 @@ def share_for_the_start(absorptions: float) -> float:
 
 def _share_away(histograms: Sequence[Bins]) -> float:
     """The share of the time that was spent away from the commonest bin of each histogram."""
-    times = [bins.weights for bins in histograms if len(bins.weights)]
+    times = [_times(bins) for bins in histograms if len(bins.weights)]
     total = math.fsum(math.fsum(each) for each in times)
     return 1 - math.fsum(each.max() for each in times) / total if total else 0.0
 

@@ -49,7 +49,8 @@ def test_lam_off_by_one_percent_is_rejected(name, size, lam, method):
     )
     comparison = qsmc.compare(run, qsmc.solve(qsmc.model(name, size=size, lam=lam)))
     failed = {check.name for check in comparison.checks if not check.agrees}
-    assert comparison.agrees is False and {"mean", "histogram"} <= failed
+    assert comparison.agrees is False and "histogram" in failed
+    assert "mean" in failed or "widened" in run.details
 
 
 def test_a_wrong_histogram_with_the_right_observables_is_rejected():

@@ -39,7 +39,7 @@ def test_a_vanishing_threshold_is_a_power_of_the_size(case, sizes, exponent):
 
 
 def test_scale_free_networks_get_no_false_threshold():
-    found = Sweep(scale_free_epidemics(2.7, 1, 0.07, 0.28), (300, 1000, 3000), {}, 1e6).analyse(0)
+    found = Sweep(scale_free_epidemics(2.7, 1, 0.07, 0.28), (300, 1000, 3000), {}, 4e6).analyse(0)
     assert kinds(found) & {"vanishing threshold", "no scaling"}
     assert "one realisation" in kinds(found)
     assert not quotable(found) & {"critical_rate", "peak_rate", "density_exponent"}

@@ -145,7 +145,7 @@ def test_a_large_subcritical_lattice_forgets_its_full_start():
 def test_a_network_without_edges_only_decays():
     run = qsmc.simulate(
         qsmc.model("sis_network", edges=nx.empty_graph(3), lam=1, start={"node": 1}),
-        events=1e4,
+        events=1e5,
         seed=1,
     )
     assert run.observables["mean"].value == pytest.approx(1)

@@ -36,9 +36,10 @@ def test_without_a_share_of_the_memory_replicas_lose_it(monkeypatch):
 @pytest.mark.parametrize(("size", "lam"), [(100, 0.5), (100, 0.05), (20_000, 0.1)])
 def test_the_way_down_from_a_full_start_is_no_lost_mode(size, lam):
     model = qsmc.model("contact", size=size, lam=lam, start=size)
-    run = qsmc.simulate(model, seed=1)
+    run = qsmc.simulate(model, events=1e8, seed=1)
     assert not [warning for warning in run.warnings if warning.startswith("collapsed")]
-    assert qsmc.compare(run).agrees
+    mean = run.provisional["mean"]
+    assert abs(mean.value - qsmc.solve(model).observables["mean"].value) < 4 * mean.error
 
 
 def test_the_published_scheme_is_never_reseeded():

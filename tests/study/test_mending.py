@@ -62,7 +62,7 @@ def test_pools_take_the_strata_and_leave_plain_walks_out(cli, caplog):
 
 
 def test_it_goes_on_only_without_a_budget():
-    model = qsmc.model("contact", size=20_000, lam=0.1, start=20_000)
+    model = qsmc.model("contact", size=10**6, lam=1)
     free, bound = (qsmc.simulate(model, events=events, seed=1) for events in (None, 1e8))
     assert free.events > 1e8 and "strata" not in free.details and qsmc.compare(free).agrees
     assert bound.events == 1e8 and bound.withholds()

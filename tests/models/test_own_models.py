@@ -144,7 +144,7 @@ def test_a_population_of_billions():
     model = define(
         {"A": 5e9}, ("0 -> A", "1e6 if A < 5e9 + 3 else 0"), ("A -> 0", "1e5"), absorbing="A == 0"
     )
-    assert abs(carry_out(model, "reinsertion").observables["mean"].value - (5e9 + 3 - 1 / 9)) < 0.01
+    assert abs(carry_out(model, "reinsertion").provisional["mean"].value - (5e9 + 3 - 1 / 9)) < 0.01
 
 
 def test_names_do_not_matter():

@@ -112,7 +112,7 @@ def go_on(outcomes: Sequence[Outcome]) -> list[Step]:
         needs = [each.events_needed for each in touching(result.findings, QS_STATE)]
         if step.events - spent <= settings.events:
             needs += [0 for kind in result.details.get("widened", ()) if kind != "memory too short"]
-        if "strata" in result.details:  # whose events take ten times as long
+        if "strata" in result.details:  # whose events take far longer
             most = min(most, spent + _STRIDE * settings.events)
             is_early = step.events - spent < settings.events
             needs += [0] * (is_early and relative_error(result, "mean") > _STRATA_ERROR)

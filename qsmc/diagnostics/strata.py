@@ -66,7 +66,7 @@ class _Tallies(NamedTuple):
         measured = Measured.of(sums, self.edges, self.fluxes[units].sum(axis=0))
         (chain, known), logs, is_decided = measured, np.full(len(sums), -np.inf), True
         try:
-            if picks is None:
+            if picks is None or not picks[units][:, known].any():
                 solution = exact.solve(chain, np.isin(known, self.seeded) * 1.0)
                 logs[known] = solution.log_probability
                 is_decided = (

@@ -126,9 +126,8 @@ def watched(model: Model) -> dict[int, str]:
 
 def _times(bins: Bins) -> Floats:
     """In each bin, which a walker that has changed its engine lists twice."""
-    return np.bincount(
-        np.unique(bins.points[:, 0] // bins.width, return_inverse=True)[1], bins.weights
-    )
+    cells = np.unique(bins.points[:, 0] // bins.width, return_inverse=True)[1]
+    return np.bincount(cells, bins.weights).astype(float)
 
 
 def _changes(octave: Histograms, name: str) -> bool:

@@ -127,8 +127,9 @@ def from_generator(generator: Any, absorbing: ArrayLike | None = None) -> Chain:
     Parameters
     ----------
     generator
-        A square SciPy sparse matrix, or a dense one. Its diagonal may be left empty. Otherwise
-        each row sums to zero, or to less where the chain is absorbed into no listed state.
+        A square SciPy sparse matrix, a dense one, or a DataFrame with the states as its labels.
+        Its diagonal may be left empty. Otherwise each row sums to zero, or to less where the chain
+        is absorbed into no listed state.
     absorbing
         Indices, or a mask, of states that absorb although the generator goes on from them.
         A state that cannot be left is absorbing in any case.
@@ -154,6 +155,8 @@ def square_matrix(
 
     `title`, `name` and `entry` are what error messages call the matrix, its variable and one entry.
     """
+    if hasattr(matrix, "columns"):
+        matrix = _by_labels(title, matrix)
     given = matrix if sparse.issparse(matrix) else np.asarray(matrix)
     if given.dtype.kind not in "iufb":
         raise ValueError(f"{title} must hold real numbers")
@@ -172,10 +175,28 @@ def square_matrix(
     return rates, diagonal, max(ROUNDING, 100 * precision)
 
 
+def _by_labels(title: str, frame: Any) -> Any:
+    """A DataFrame's entries, with each column in the place of the row that has its label.
+
+    Labels that are the numbers of the states, in any order, are those states.
+    """
+    rows, columns = ([str(x).removesuffix(".0") for x in each] for each in frame.axes)
+    numbers = list(map(str, range(len(rows))))
+    if set(rows) == set(columns) and len(set(rows)) == len(rows) == len(columns):
+        states = numbers if set(rows) == set(numbers) else rows
+        places = ({label: at for at, label in enumerate(each)} for each in (rows, columns))
+        frame = frame.iloc[tuple([each[state] for state in states] for each in places)]
+    elif numbers not in (rows, columns) or set(rows) & set(columns):
+        odd = min(set(rows) ^ set(columns), default=None)
+        fault = "a label twice" if odd is None else f"the label {odd!r} on one side only"
+        raise ValueError(f"{title} has {fault}; give each state one row and one column")
+    return np.array(frame.to_numpy().tolist()) if frame.to_numpy().dtype == object else frame
+
+
 def assembled(rates: sparse.csr_array, loss: Floats, absorbing: ArrayLike | None) -> Chain:
     """The chain that takes over these arrays, with no way out of the `absorbing` states."""
     if absorbing is not None:
-        stops = _mask(absorbing, len(loss))
+        stops = state_mask(absorbing, len(loss))
         rates.data[stops[_sources(rates)]] = 0
         loss[stops] = 0
     return _checked(rates, loss)
@@ -274,7 +295,7 @@ def _loss(diagonal: Floats, moving: Floats, rounding: float) -> Floats:
     return loss
 
 
-def _mask(states: ArrayLike, size: int) -> Mask:
+def state_mask(states: ArrayLike, size: int) -> Mask:
     given = np.asarray(states)
     if given.dtype == bool and given.shape == (size,):
         return given

@@ -8,6 +8,7 @@ import numpy as np
 
 from exact.arrays import Floats, log
 from exact.chain import Chain
+from exact.stopping import check_stop
 
 TINY = 1e-300
 """Probabilities below this are set to 0, because subnormal numbers are slow."""
@@ -57,6 +58,7 @@ def iterate_to_limit(chain: Chain, advance: Callable[[Floats, int], None], name:
         before = vector.copy()
         stretch = 101 + 2 * (steps // 16)  # odd, so that swinging between two vectors shows
         for done in range(0, stretch, at_once):
+            check_stop()
             advance(vector, min(at_once, stretch - done))
         steps += stretch
         held = np.maximum(before, vector) > 1e40 * TINY

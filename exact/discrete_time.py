@@ -17,7 +17,7 @@ from scipy.linalg import eigvals, eigvalsh_tridiagonal
 from scipy.sparse.linalg import ArpackError, eigs
 
 from exact.arrays import Floats, Ints
-from exact.chain import Chain, assembled, first_bad, square_matrix, within
+from exact.chain import Chain, assembled, first_bad, square_matrix, state_mask, within
 from exact.classes import TIE, classes_of
 from exact.convergence import SolverError
 from exact.integrator import CONVERGED
@@ -26,12 +26,15 @@ from exact.solution import Solution, solve
 MOST_EXCESS = 1e-9
 """By how much rounding may carry the sum of a row above 1."""
 MOST_DENSE = 2000
+_NORMALISE = "divide each row by its sum with deficit='normalise'"
 _WORK_PER_STEP = 10_000
 """What one step costs in Python, however small the chain, in multiply-adds."""
 _STEPS_BEFORE_SOLVING = 1000
 
 
-def from_transition_matrix(matrix: Any, absorbing: ArrayLike | None = None) -> Chain:
+def from_transition_matrix(
+    matrix: Any, absorbing: ArrayLike | None = None, *, deficit: str | None = None
+) -> Chain:
     """The chain in discrete time that steps from i to j with the probability `matrix[i, j]`.
 
     All its times are in steps, and its rates are per step. Its lifetime is `1 / (1 - rho)`, where
@@ -40,12 +43,15 @@ def from_transition_matrix(matrix: Any, absorbing: ArrayLike | None = None) -> C
     Parameters
     ----------
     matrix
-        Square, and dense or a SciPy sparse matrix. A state with `matrix[i, i] = 1` is absorbing.
-        Each row sums to 1, or to less where the rest is absorbed into no listed state. A rest
-        counts as rounding if it is under 1e-12 (1e-5 in single precision), or under ten times the
-        most by which any row exceeds 1. So give a rare absorption a state of its own.
+        Square: dense, a SciPy sparse matrix, or a DataFrame, whose columns are matched to its rows
+        by their labels. A state with `matrix[i, i] = 1` is absorbing. Each row sums to 1, within
+        1e-12 (1e-5 in single precision) or ten times the most by which any row exceeds 1.
     absorbing
-        Indices, or a mask, of states that absorb although the matrix goes on from them.
+        Indices, or a mask, of states that absorb whatever their rows hold.
+    deficit
+        What to do with rows that do not sum to 1. `"normalise"` divides each by its sum, and makes
+        an empty one absorbing; that suits rounded entries, counts and a tail that was cut off.
+        With `"absorb"`, what a row lacks is its chance of absorption into no listed state.
 
     Returns
     -------
@@ -55,7 +61,7 @@ def from_transition_matrix(matrix: Any, absorbing: ArrayLike | None = None) -> C
     Raises
     ------
     ValueError
-        If an entry is no probability, or a row exceeds 1 by more than rounding, or 1e-9.
+        If an entry is no probability, or a row does not sum to 1 and `deficit` does not cover it.
 
     Examples
     --------
@@ -71,16 +77,37 @@ def from_transition_matrix(matrix: Any, absorbing: ArrayLike | None = None) -> C
     if (state := first_bad(stay)) is not None:
         hint = "; for a matrix of rates, use from_generator" if stay[state] < 0 else ""
         raise ValueError(f"matrix[{state}, {state}] is {stay[state]}, not a probability{hint}")
-    loss = (1 - stay) - moves @ np.ones(len(stay))
-    if (excess := -loss.min(initial=0)) > (allowed := max(rounding, MOST_EXCESS)):
-        by_columns = (np.ones(len(stay)) @ moves + stay).max() <= 1 + allowed
-        advice = "pass its transpose" if by_columns else "divide each row by its sum"
+    if deficit not in (None, "normalise", "absorb"):
+        raise ValueError(f"deficit must be 'normalise' or 'absorb', not {deficit!r}")
+    ones = np.ones(len(stay))
+    loss = (1 - stay) - moves @ ones
+    loss[state_mask([] if absorbing is None else absorbing, len(stay))] = 0
+    excess, allowed = -loss.min(initial=0), max(rounding, MOST_EXCESS)
+    if np.abs(loss).max(initial=0) > allowed > np.abs(ones @ moves + stay - 1).max():
         raise ValueError(
-            f"row {np.argmin(loss)} of the matrix sums to {1 + excess:.12g}, which is over 1;"
-            f" matrix[i, j] is the probability of a step from i to j, so {advice}"
+            "the columns of the matrix sum to 1, and not its rows; matrix[i, j] is the probability"
+            " of a step from i to j, so pass its transpose"
         )
+    if deficit == "normalise":
+        totals = np.where((totals := moves @ ones + stay) > 0, totals, 1)
+        moves.data /= np.repeat(totals, np.diff(moves.indptr))
+        stay, loss = stay / totals, np.zeros(len(stay))
+    elif excess > allowed:
+        advice = "transpose it" if (ones @ moves + stay).max() <= 1 + allowed else _NORMALISE
+        raise ValueError(f"row {np.argmin(loss)} of the matrix sums to {1 + excess:.12g}; {advice}")
     # Rows that come out above 1 show how far rounding may have taken the others below it.
     loss[loss <= max(rounding, 10 * excess)] = 0
+    if not deficit and len(empty := np.flatnonzero(loss == 1)):
+        raise ValueError(
+            f"row {empty[0]} of the matrix is empty; if the chain ends in such states, name them,"
+            f" as in absorbing={empty[:20].tolist()}"
+        )
+    if not deficit and loss.any():
+        raise ValueError(
+            f"row {loss.argmax()} of the matrix lacks {loss.max():.3g} of 1; for rounded entries or"
+            f" a tail that was cut off, {_NORMALISE}; if the rest is the chance of absorption, pass"
+            " deficit='absorb'"
+        )
     chain = assembled(moves, loss, absorbing)
     return replace(chain, stay=np.where(chain.total > 0, stay, 1))
 

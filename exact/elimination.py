@@ -31,6 +31,7 @@ from exact.extended_range import (
 )
 from exact.memory import require_memory
 from exact.ordering import Pattern
+from exact.stopping import check_stop
 
 Rows = tuple[Indices, Indices, Floats]
 
@@ -92,12 +93,14 @@ def factorise(chain: Chain, pattern: Pattern, shift: Number = (0.0, ZERO_LEVEL))
     out, into = ((m.indptr, m.indices, m.data) for m in (chain.rates, chain._arrivals))
     done = 0
     while 0 <= done < size:
+        check_stop()
         done = _eliminate(factors, scratch, out, into, chain.loss, shift, done)
     return factors if done == size else None
 
 
 def substitute(factors: Factors, vector: Extended, transposed: bool = False) -> None:
     """Replace b by x, both in the order of elimination."""
+    check_stop()
     pattern, forward, backward, stay = factors
     if transposed:
         forward, backward = backward, forward
@@ -113,6 +116,7 @@ class PlainFactors:
 
     def solve(self, source: Floats) -> Floats:
         """x in `x (A - shift) = source`, both in the chain's own order."""
+        check_stop()
         vector = source[self.pattern.order]
         _substitute_plainly(self.pattern.first, self.pattern.later, *self.parts, vector)
         return vector[self.pattern.rank]

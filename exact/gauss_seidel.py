@@ -16,6 +16,7 @@ from exact.chain import Chain
 from exact.compiling import kernel
 from exact.convergence import TINY, Mode, SolverError
 from exact.memory import require_memory
+from exact.stopping import check_stop
 
 MEMORY = 16
 """How many earlier steps the acceleration combines."""
@@ -109,6 +110,7 @@ def _fixed_point(
     history = _Anderson(size)
     best = math.inf
     for step in range(1, MAX_STEPS + 1):
+        check_stop()
         image = sweep(vector)
         change = np.log(image / vector)
         largest = float(np.abs(change).max())

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+from exact.stopping import check_stop
+
 _LIMIT: ContextVar[int | None] = ContextVar("memory_limit", default=None)
 SMALL = 2**20
 """Bytes that are not worth a look at the process."""
@@ -57,6 +59,7 @@ def require_memory(size: float) -> None:
     Traceback (most recent call last):
     MemoryError: it needs 1e+03 GB or more, and the limit is 1 GB
     """
+    check_stop()
     limit = _LIMIT.get()
     if limit is not None and size > SMALL and (needed := _resident() + size) > limit:
         raise MemoryError(

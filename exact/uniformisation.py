@@ -12,6 +12,7 @@ from exact.arrays import Floats, Indices
 from exact.chain import Chain
 from exact.compiling import kernel
 from exact.convergence import SLICE, TINY, Mode, iterate_to_limit
+from exact.stopping import check_stop
 
 MAX_TICKS = 300.0
 """The mean number of ticks in one series, whose terms must stay within a double's range."""
@@ -41,6 +42,7 @@ def advance(chain: Chain, vector: Floats, duration: float) -> tuple[Floats, floa
     rows = into.indptr, into.indices, into.data
     vector, spare, log_survival = vector.copy(), np.empty((2, len(chain))), 0.0
     for done in range(0, pieces, at_once):
+        check_stop()
         count = min(at_once, pieces - done)
         log_survival += _series(
             *rows, chain.total, chain.loss, clock, clock * duration / pieces, count, vector, *spare

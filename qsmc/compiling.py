@@ -5,24 +5,34 @@ from contextlib import suppress
 from functools import cache
 from typing import Any
 
-from numba import types
+from numba import config, types
 from numba.core.errors import NumbaError
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
 from exact.compiling import cached, jit
+from qsmc.errors import QsmcError
 
 Function = Callable[..., Any]
+_IS_DISABLED = getattr(config, "DISABLE_JIT", False)
 
 
 def kernel(function: Function) -> Function:
     """Compile without the GIL and with IEEE arithmetic; cache on disk where that is possible."""
-    return cached(jit(function, nogil=True, no_cfunc_wrapper=True))
+    return (
+        _without_jit if _IS_DISABLED else cached(jit(function, nogil=True, no_cfunc_wrapper=True))
+    )
 
 
 def bare_kernel(function: Function) -> Function:
     """A `kernel` that allocates no array, and so need not count references to the ones it gets."""
+    if _IS_DISABLED:
+        return _without_jit
     return cached(jit(function, nogil=True, no_cfunc_wrapper=True, _nrt=False))
+
+
+def _without_jit(*_: Any) -> None:
+    raise QsmcError("qsmc's kernels cannot run as plain Python; unset NUMBA_DISABLE_JIT")
 
 
 def inline(function: Function) -> Function:

@@ -1,10 +1,11 @@
 """The errors that qsmc raises on purpose. Each message is one line that names the cause."""
 
 import traceback
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from itertools import takewhile
 from pathlib import Path
+from typing import Any
 
 
 class QsmcError(Exception):
@@ -12,6 +13,12 @@ class QsmcError(Exception):
 
     It is the base of all of qsmc's errors. Its message is one line that names the cause. The
     command line prints that line and exits with code 2.
+
+    Attributes
+    ----------
+    results : Sequence[Result]
+        If it ends a run that has no output file: the points that are finished, and those that are
+        under way with the warning `unfinished`.
 
     Examples
     --------
@@ -22,13 +29,15 @@ class QsmcError(Exception):
     True
     """
 
+    results: Sequence[Any] = ()
+
     def _render_traceback_(self) -> list[str]:
         """What a notebook shows: the user's own line and the message, without qsmc's frames."""
         package = str(Path(__file__).parent)
         frames = traceback.extract_tb(self.__traceback__)
         callers = [*takewhile(lambda frame: not frame.filename.startswith(package), frames)]
         where = [f"Line {frame.lineno}: {frame.line}" for frame in callers[-1:] if frame.line]
-        return [*where, f"{type(self).__name__}: {self}"]
+        return [*where, f"{type(self).__name__}: {self}", *getattr(self, "__notes__", ())]
 
 
 class InputError(QsmcError, ValueError):
@@ -49,8 +58,8 @@ class Damaged(InputError):
 class Interrupted(QsmcError):
     """A signal or a time limit stopped the work early.
 
-    If the work has an output file, it is saved there, and the same call resumes it. The command
-    line exits with code 3.
+    If the work has an output file, it is saved there, and the same call resumes it. If not,
+    it is in `results`. The command line exits with code 3.
 
     Examples
     --------

@@ -1,6 +1,5 @@
 """The one place that turns users' files into text."""
 
-import codecs
 import re
 import tomllib
 from os import PathLike
@@ -9,18 +8,12 @@ from typing import Any
 
 from qsmc.errors import InputError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_TOML_TOKEN = re.compile(
+    r'''(?P<text>"""(?:\\.|[^\\])*?"{3,5}|'{3}.*?'{3,5}|"(?:\\.|[^"\\\n])*+"|'[^'\n]*+'|\#[^\n]*+)'''
+    r"|(?P<key>[\w-]++)(?P<is_key>(?=[ \t\xa0]*+[=.\]]))?|\xa0",
+    re.DOTALL,
 )
-_XML_ENCODING = re.compile(rb"<\?xml[^>]*encoding=.(iso-8859-(?:1|2|15)|windows-125[0-8])\W", re.I)
-_NOT_WINDOWS_1252 = re.compile(
-    rb"[\x00-\x08\x81\x8d\x8f\x90\x9d]|[\xc2-\xdf][\x80-\xbf]|[\xe0-\xf4][\x80-\xbf]{2}"
-)
-_NON_ASCII_KEY = re.compile(r"(^[ \t]*|[{,][ \t]*)(?=\w*[^\x00-\x7f])(\w+)(?=[ \t]*=(?!=))", re.M)
 
 
 def read_text(path: str | PathLike[str], limit: int | None = None) -> str:
@@ -37,36 +30,15 @@ def read_text(path: str | PathLike[str], limit: int | None = None) -> str:
 
 
 def decode(data: bytes, name: str) -> str:
-    """Text from UTF-8, UTF-16 or UTF-32, without a byte-order mark and with `\\n` line ends."""
-    encoding = _encoding(data)
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"{name} is not {encoding.upper()} text (line {line}); save it as UTF-8"
-        ) from None
-    if "\0" in text:
-        raise InputError(f"{name} is not a text file")
+    """Text without a byte-order mark, and with `\\n` line ends."""
+    from charset_normalizer import from_bytes
+
+    # Tables and formulas are no prose: the library may not reject them, nor rank UTF-8 second.
+    readings = from_bytes(data, cp_isolation=_ENCODINGS, threshold=float("inf"))
+    best = min(readings, key=lambda x: x.encoding != "utf_8" or "\0" in str(x), default="\0")
+    if "\0" in (text := str(best)):
+        raise InputError(f"{name} is not text in UTF-8, UTF-16, UTF-32 or Windows-1252")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def is_windows_1252(data: bytes) -> bool:
-    """Whether the bytes are text in the Western code page of Windows, and nowhere UTF-8."""
-    if data.isascii() or _encoding(data) != "utf-8":
-        return False
-    return not (_NOT_WINDOWS_1252.search(data) or data.startswith(codecs.BOM_UTF8))
-
-
-def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    # Without a mark, UTF-16 shows by the zero half of its first character.
-    if len(data) >= 2 and (data[0] == 0) != (data[1] == 0):
-        return "utf-16-be" if data[0] == 0 else "utf-16-le"
-    declared = _XML_ENCODING.match(data)
-    return declared[1].decode() if declared else "utf-8"
 
 
 def read_toml(path: str | PathLike[str]) -> dict[str, Any]:
@@ -77,12 +49,16 @@ def read_toml(path: str | PathLike[str]) -> dict[str, Any]:
 def parse_toml(text: str, name: str) -> dict[str, Any]:
     """The tables of TOML text, in which a key such as β needs no quotes."""
     try:
-        try:
-            return tomllib.loads(text)
-        except tomllib.TOMLDecodeError:
-            return tomllib.loads(_NON_ASCII_KEY.sub(r'\1"\2"', text.replace("\xa0", " ")))
+        return tomllib.loads(_TOML_TOKEN.sub(_as_strict_toml, text))
     except RecursionError:
         raise InputError(f"{name} is nested too deeply") from None
     except ValueError as error:
         hint = "; use straight quotes" if re.search("= *[“”‘’]", text) else ""
         raise InputError(f"{name} is not valid TOML: {error}{hint}") from None
+
+
+def _as_strict_toml(token: re.Match[str]) -> str:
+    """Strings and comments stay as typed."""
+    if token["is_key"] is not None and not token[0].isascii():
+        return f'"{token[0]}"'
+    return token["text"] or token["key"] or " "

@@ -1,7 +1,9 @@
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from qsmc.errors import InputError
-from qsmc.textfiles import decode, is_windows_1252, parse_toml, read_text, read_toml
+from qsmc.textfiles import decode, parse_toml, read_text, read_toml
 
 TEXT = 'name = "β"\n[table]\nvalue = 1\n'
 
@@ -17,17 +19,22 @@ def test_encodings_and_line_ends_read_alike(tmp_path, encoding, end):
     assert read_toml(path) == {"name": "β", "table": {"value": 1}}
 
 
-def test_a_code_page_is_used_only_where_declared():
-    xml = '<?xml version="1.0" encoding="ISO-8859-1"?><a name="é"/>'
-    assert decode(xml.encode("latin-1"), "file") == xml
-    with pytest.raises(InputError, match=r"line 2.*save it as UTF-8"):
-        decode("a\né".encode("latin-1"), "file")
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8"])
+@pytest.mark.parametrize("text", ["from,to\nZoë,André\nÅre,Müller\n", "# km²\n1 2\n", "é"])
+def test_western_text_needs_no_declaration(text, encoding):
+    assert decode(text.encode(encoding), "file") == text
 
 
-def test_windows_1252_is_told_from_utf_8_and_from_a_mixture():
-    assert is_windows_1252("Zoë,André".encode("cp1252"))
-    others = [b"plain", "Zoë".encode(), "Zoë".encode("utf-16"), "Zoë,".encode() + b"Andr\xe9"]
-    assert not any(map(is_windows_1252, others))
+@given(st.text(st.characters(exclude_categories=["Cc", "Cs", "Cf"])))
+def test_utf_8_is_never_taken_for_something_else(text):
+    assert decode(text.encode(), "file") == text
+
+
+@pytest.mark.parametrize("quote", ["'", '"', "'''", '"""'])
+def test_text_stays_as_typed_beside_a_greek_key(quote):
+    said = "SIS, β = 2 {γ = 1}\xa0# no comment"
+    tables = parse_toml(f"# it's α = 1\nsaid = {quote}{said}{quote}\n[p.β]\nμ.x\xa0= 2", "file")
+    assert tables == {"said": said, "p": {"β": {"μ": {"x": 2}}}}
 
 
 def test_greek_keys_need_no_quotes():
@@ -43,7 +50,7 @@ def test_greek_keys_need_no_quotes():
     [
         (b"a = ", "not valid TOML"),
         ("a = “b”".encode(), "straight quotes"),
-        (b"ab\0\1", "not a text file"),
+        (b"\x89PNG\0\0\0\0\1", "is not text"),
         (b"a = " + b"[" * 5000, "nested too deeply"),
         (b"#" * (10**7 + 1), "limit of 10 MB"),
     ],

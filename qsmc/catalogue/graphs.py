@@ -10,9 +10,8 @@ import numpy as np
 
 from qsmc.arrays import Floats
 from qsmc.errors import InputError, unknown
-from qsmc.formats.networks.objects import with_numbered_columns
-from qsmc.formats.networks.options import ReadOptions
-from qsmc.formats.networks.sources import network_from
+from qsmc.formats.edges import ReadOptions
+from qsmc.formats.networks import network_from
 from qsmc.formats.site_tables import read_site_table
 from qsmc.models.base import Model, ModelRecord, Value
 from qsmc.models.fields import one_line, within
@@ -133,7 +132,7 @@ def _rules_of(source: str | RuleSet) -> tuple[RuleSet, tuple[str, ...]]:
     """The rules, and the parameters with which they may get a graph."""
     if isinstance(source, RuleSet):
         return source, ANY_GRAPH
-    return _built_in(source), LATTICE if "side" in _GRAPHS[source] else SOURCE
+    return _built_in(source), (*LATTICE, "decimal") if "side" in _GRAPHS[source] else SOURCE
 
 
 @cache
@@ -187,8 +186,9 @@ def _bind(
     if "sites" in given:
         if not table:
             names = [name for name in rules.parameters if name not in LATTICE]
-            table, remark = read_site_table(graph, given["sites"], base, names)
-        shown["sites"] = os.fsdecode(given["sites"])
+            decimal = ReadOptions.among(given).decimal
+            table, remark = read_site_table(graph, given["sites"], base, names, decimal)
+        shown |= {"sites": os.fsdecode(given["sites"]), **ReadOptions.among(given).as_parameters()}
     chosen = _chosen(rules, graph, given, table)
     own = rules.with_defaults(chosen, {"size": float(graph.sites)})
     # Times 1.0 makes a number or an array a float, and adding 0.0 turns -0.0 into 0.0.
@@ -232,7 +232,7 @@ def _graph(
         return _lattice(rules, given, allowed)
     for key in set(LATTICE).intersection(given).difference(rules.parameters):
         raise InputError(f"{key} belongs to a lattice, and edges gives a network; give only one")
-    options = ReadOptions.among(with_numbered_columns(given))
+    options = ReadOptions.among(given)
     label = given["edges"]
     if network is None:
         label, network = network_from(label, base, options)
@@ -249,7 +249,7 @@ def _lattice(
             raise _needs_graph(rules.name)
         missing = [allowed[0], *(name for name in rules.parameters if name not in given)]
         raise InputError(f"{rules.name} needs a value for {' and '.join(missing)}")
-    for key in sorted(set(SOURCE).intersection(given)):
+    for key in sorted(set(SOURCE).intersection(given) - {"decimal"}):
         raise InputError(f"{key} belongs to a network, which edges gives, and not to a lattice")
     if (boundary := str(values["boundary"]).lower()) not in ("periodic", "open"):
         raise unknown("boundary", boundary, ("periodic", "open"))

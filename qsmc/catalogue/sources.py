@@ -1,5 +1,6 @@
 """Every way to a model: a built-in name, a TOML or SBML file, Python, or a stored record."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cache, lru_cache
 from importlib import import_module
@@ -22,6 +23,12 @@ Source = str | PathLike[str] | Model
 BUILT_IN = ("contact", "malthus_verhulst", "schlogl", "voter", "contact_pair", "competing")
 GRAPHS = ("contact_lattice", "contact_network", "sis_network")
 MAX_FILE_BYTES = 10**7
+_OTHER_LANGUAGES = {
+    "BioNetGen": (".bngl", r"(?m)^[ \t]*begin +(model|parameters|reaction)"),
+    "StochPy or PySCeS": (".psc", r"(?m)^\w+:[ \t]*\n.*[^-=] ?[>=] "),
+    "Antimony": (".ant", r"(?m)^model +\*?\w+|[-=]>[^\n\"';]*;"),
+}
+"""The suffix of each, and a line that marks it."""
 
 
 def model(source: Source, /, *, start: Any = None, **parameters: Any) -> Model:
@@ -45,8 +52,8 @@ def model(source: Source, /, *, start: Any = None, **parameters: Any) -> Model:
           weights and directions.
         - On a graph, a parameter may be an array or a mapping by node, or a column of the table
           that `sites` names.
-        - For SBML, `one_way`, `two_way` and `clipped` name reactions whose law is in doubt, and
-          `boundary_species` are held fixed.
+        - For SBML, `one_way`, `two_way` and `clipped` name reactions whose law is in doubt,
+          `boundary_species` are held fixed, and `units` says whether to convert moles to counts.
 
     Returns
     -------
@@ -254,7 +261,13 @@ def _from_text(text: str, path: Path) -> Outline:
     if not text.strip():
         raise InputError(f"{path} is empty")
     is_xml = text.lstrip().startswith("<")
-    document = {} if is_xml else parse_toml(text, str(path))
+    try:
+        document = {} if is_xml else parse_toml(text, str(path))
+    except InputError:
+        for language, (suffix, line) in _OTHER_LANGUAGES.items():
+            if path.suffix == suffix or (path.suffix != ".toml" and re.search(line, text)):
+                raise InputError(f"{path} is written for {language}; export it as SBML") from None
+        raise
     with within(str(path)):
         if is_xml:
             document = import_module("qsmc.formats.sbml").read_sbml(text)

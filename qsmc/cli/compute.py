@@ -8,7 +8,14 @@ import click
 
 from qsmc.cli import arguments
 from qsmc.cli.arguments import NUMBER, PATH, Numbers
-from qsmc.cli.printing import MOST_PRINTED, print_json, print_report, print_results, save_image
+from qsmc.cli.printing import (
+    MOST_PRINTED,
+    print_json,
+    print_report,
+    print_results,
+    printing_on_error,
+    save_image,
+)
 from qsmc.errors import InputError
 from qsmc.samplers.options import OPTIONS, checked, own_options
 
@@ -124,7 +131,7 @@ def _compute(
 ) -> None:
     from qsmc.study.stopping import Stop
 
-    with Stop() as stop:  # before the slow imports
+    with Stop() as stop, printing_on_error(as_json):  # before the slow imports
         from qsmc.catalogue.sources import unswept
         from qsmc.study.api import carry_out
         from qsmc.study.points import Execution, Sweep, study_of
@@ -219,7 +226,7 @@ def threshold(
     """
     from qsmc.study.stopping import Stop
 
-    with Stop(time_limit) as stop:  # before the slow imports
+    with Stop(time_limit) as stop, printing_on_error(as_json):  # before the slow imports
         from qsmc.analysis.plots import canvas
         from qsmc.study.points import Execution
         from qsmc.study.threshold import Request, find

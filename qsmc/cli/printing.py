@@ -1,11 +1,14 @@
 """Results on standard output, their warnings on standard error, and figures in files."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+
+from qsmc.errors import QsmcError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,6 +38,17 @@ def print_results(results: "Sequence[Result]", as_json: bool, limit: int | None 
     elif results:
         click.echo(display.text(results, warnings=False, limit=limit))
     print_warnings(results)
+
+
+@contextmanager
+def printing_on_error(as_json: bool) -> Iterator[None]:
+    """A run without a file that ends early prints what it has."""
+    try:
+        yield
+    except QsmcError as error:
+        if error.results:
+            print_results(error.results, as_json)
+        raise
 
 
 def print_warnings(results: "Sequence[Result]") -> None:

@@ -1,4 +1,4 @@
-"""From an SBML model to the tables of a model file. Amounts of species are the counts."""
+"""From an SBML model to the tables of a model file, with its species as amounts."""
 
 import math
 import re
@@ -27,12 +27,56 @@ except ImportError:
 
 Names = Callable[[str], str]
 """The expression that an SBML id stands for."""
+Elements = list[tuple[str, dict[str, str]]]
+"""The tag and the attributes of each, in order."""
 
 
 def read_sbml(text: str) -> dict[str, Any]:
     """The tables that `read_definition` takes."""
-    document = _open_document(text)
-    return _Reader(document.getModel()).tables()
+    document, elements = _open_document(text)
+    tables = _Reader(document.getModel()).tables()
+    tables["sbml"]["unit"] = _unit(elements, tables["population"])
+    return tables
+
+
+AVOGADRO = 6.02214076e23
+_MOLECULES = {"item": 1.0, "dimensionless": 1.0, "mole": AVOGADRO, "avogadro": AVOGADRO}
+
+
+def _unit(elements: Elements, changing: Collection[str]) -> dict[str, Any] | None:
+    """The unit of the species that change and of the reactions' extents, unless that is one item.
+
+    It is read past libSBML, which would refuse a file for an error in any other unit.
+    """
+    known = {kind: [{"kind": kind}] for kind in (*_MOLECULES, "gram", "kilogram")}
+    usual, names, units = "substance", set[str](), list[dict[str, str]]()
+    for tag, attributes in elements:
+        if tag == "model":
+            usual = attributes.get("substanceUnits", usual)
+            names.add(attributes.get("extentUnits", usual))
+        elif tag == "species" and attributes.get("id") in changing:
+            names.add(attributes.get("substanceUnits", usual))
+        elif tag == "unitDefinition":
+            units = known[attributes.get("id", "")] = []
+        elif tag == "unit":
+            units.append(attributes)
+    sizes = {}
+    for units in filter(None, map(known.get, sorted(names))):
+        size = molecules = 1.0
+        for unit in units:
+            scale, multiplier, exponent = (
+                read_number(unit.get(key, default), f"a unit's {key}")
+                for key, default in (("scale", 0), ("multiplier", 1), ("exponent", 1))
+            )
+            size *= multiplier * float(f"1e{scale:.0f}")
+            molecules *= _MOLECULES.get(unit.get("kind", ""), 0) * (exponent == 1)
+        kinds = " ".join(unit.get("kind", "") for unit in units)
+        sizes[float(f"{size * molecules:.9g}")] = f"{size:g} {kinds}".removeprefix("1 ")
+    if list(sizes) == [1]:
+        return None
+    molecules = 0 if len(sizes) > 1 else next(iter(sizes), AVOGADRO)
+    name = " and ".join(sizes.values()) or "mole"
+    return {"name": name, "molecules": molecules, "is_declared": bool(sizes)}
 
 
 class _Reader:
@@ -289,10 +333,10 @@ def _unsupported(feature: str, element: Any = None) -> InputError:
     return InputError(f"SBML {feature} are not supported{where}")
 
 
-def _open_document(text: str) -> Any:
-    """The libSBML document, which must outlive its model."""
+def _open_document(text: str) -> tuple[Any, Elements]:
+    """The libSBML document, which must outlive its model, and the elements of the whole file."""
     # The text is decoded already, so the encoding that it declares no longer holds.
-    body = _core_markup(re.sub(r"\A\s*<\?xml[^>]*\?>", "", text))
+    body = (markup := _Filter()).run(re.sub(r"\A\s*<\?xml[^>]*\?>", "", text))
     document = libsbml.readSBMLFromString(f'<?xml version="1.0" encoding="UTF-8"?>{body}')
     for index in range(document.getNumErrors()):
         error = document.getError(index)
@@ -304,7 +348,7 @@ def _open_document(text: str) -> Any:
     if document.getModel() is None:
         raise InputError("the SBML file holds no model")
     _check_features(document.getModel())
-    return document
+    return document, markup.elements
 
 
 def _check_features(model: Any) -> None:
@@ -337,19 +381,14 @@ _IGNORED_ELEMENTS = ("notes", "annotation", "annotation-xml", "listOfUnitDefinit
 _IGNORED_ATTRIBUTES = re.compile(r"metaid|sboTerm|(.*:)?units|\w+Units(?<!OnlySubstanceUnits)")
 
 
-def _core_markup(text: str) -> str:
-    """The XML without notes, annotations, units and packages, each element on its own line still.
+class _Filter:
+    """Gives the XML without notes, annotations, units and packages, each element on its own line.
 
     Refuses packages that carry dynamics, and nesting too deep for libSBML, which has no limit.
     """
-    try:
-        return _Filter().run(text)
-    except expat.ExpatError as error:
-        raise InputError(f"not valid XML: {error}") from None
 
-
-class _Filter:
     def __init__(self) -> None:
+        self.elements: Elements = []
         self._parser = expat.ParserCreate()
         self._output: list[str] = []
         self._line = 1
@@ -363,10 +402,15 @@ class _Filter:
         parser = self._parser
         parser.StartElementHandler, parser.EndElementHandler = self._start, self._end
         parser.CharacterDataHandler, parser.StartDoctypeDeclHandler = self._text, _refuse_doctype
-        parser.Parse(text, True)
+        try:
+            parser.Parse(text, True)
+        except expat.ExpatError as error:
+            raise InputError(f"not valid XML: {error}") from None
         return "".join(self._output)
 
     def _start(self, tag: str, attributes: dict[str, str]) -> None:
+        if not self._skipped or tag.startswith("unit"):
+            self.elements.append((tag, attributes))
         if self._skipped:
             self._skipped += 1
             return

@@ -11,15 +11,15 @@ from qsmc.arrays import Ints
 from qsmc.errors import InputError
 from qsmc.models.base import Value
 from qsmc.models.definition import Definition, read_definition
-from qsmc.models.directions import DIRECTIONS, direct, with_boundary
+from qsmc.models.directions import DIRECTIONS, chosen_units, direct, in_molecules, with_boundary
 from qsmc.models.fields import ALL, MAX_COUNT, chosen_names, listed, one_line, switch
 from qsmc.models.kinetic_laws import KineticLaw
 from qsmc.models.operations import Tree, compute, nodes
 from qsmc.models.outline import OVERRIDES, read_number, under_declared_names
 from qsmc.numeric import nearest_whole, whole_number
 
-SBML_CHOICES = (*DIRECTIONS, "boundary_species")
-"""The parameters that settle what an SBML file leaves open. Each is a list of names."""
+SBML_CHOICES = (*DIRECTIONS, "boundary_species", "units")
+"""The parameters that settle what an SBML file leaves open. Their commas do not sweep."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,13 +48,16 @@ def bind(definition: Definition, given: Mapping[str, Any]) -> Binding:
     boundary = (
         _boundary(definition, others["boundary_species"]) if "boundary_species" in others else []
     )
-    if overrides or boundary:
-        tables = with_boundary(definition, boundary) if boundary else definition.document
-        definition = read_definition({**tables, **overrides})
     declared = definition.parameters
     checked = {name: declared[name].checked(given[name]) for name in declared if name in given}
     parameters = definition.with_defaults(checked, {})
     values = {name: float(value) for name, value in parameters.items()}
+    units = chosen_units(definition, others.get("units"), values)
+    converts = units == "convert" and bool(definition.document["sbml"].get("unit"))
+    if overrides or boundary or converts:
+        tables = in_molecules(definition.document) if converts else definition.document
+        tables = with_boundary(tables, boundary) if boundary else tables
+        definition = read_definition({**tables, **overrides})
     for reaction in definition.reactions:
         if reaction.k is not None and not 0 <= (k := compute(reaction.k, values)) < np.inf:
             raise InputError(f"{reaction.label} has k = {k:g}; it must be finite and not negative")
@@ -81,6 +84,7 @@ def bind(definition: Definition, given: Mapping[str, Any]) -> Binding:
         **overrides,
         **directions.parameters,
         **({"boundary_species": ",".join(boundary)} if boundary else {}),
+        **({"units": units} if units else {}),
         **({"round_starts": "true"} if rounds else {}),
     }
     rounded = [f"{name} from {value:g} to {counts[name]}" for name, value in fractions.items()]

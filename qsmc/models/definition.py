@@ -22,7 +22,7 @@ from qsmc.models.fields import (
     one_line,
     within,
 )
-from qsmc.models.operations import Tree, chain, names_in
+from qsmc.models.operations import Tree, chain, names_in, nodes
 from qsmc.models.outline import MAX_NAMES, Outline, as_json, read_condition, read_outline
 from qsmc.numeric import nearest_whole, number
 
@@ -62,6 +62,8 @@ class Reaction:
     k: Tree | None
     """The rate constant, under mass action with one that does not depend on the state."""
     sbml: SbmlReaction | None = None
+    written: Tree | None = None
+    """The rate of mass action without its guard against a k such as 1 / 0, if it has one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +119,12 @@ class Definition(Outline):
     def rates(self) -> tuple[Tree, ...]:
         return tuple(map(_total_rate, self.channels))
 
+    @property
+    def written_rates(self) -> list[Tree]:
+        """Without the guards, which do not make a model another one."""
+        plain = ([replace(x, rate=x.written or x.rate) for x in each] for each in self.channels)
+        return list(map(_total_rate, plain))
+
     @cached_property
     def influential(self) -> list[int]:
         """The variables on which absorption or an observable depends, directly or through rates."""
@@ -133,7 +141,7 @@ class Definition(Outline):
         return [index for index, name in enumerate(self.variables) if name in found]
 
 
-def _total_rate(channel: tuple[Reaction, ...]) -> Tree:
+def _total_rate(channel: Sequence[Reaction]) -> Tree:
     """The sum of the rates. It is NaN if one is negative, which the others must not hide."""
     if len(channel) == 1:
         return channel[0].rate
@@ -229,7 +237,14 @@ def _read_reaction(position: int, entry: Any, species: Mapping[str, int], scope:
             return Reaction(label, jump, scope.read(entry["rate"]), None)
         k = scope.read(entry["k"])
         rate = _mass_action(k, reactants, list(species))
-        return Reaction(label, jump, rate, None if names_in(k) & scope.species else k)
+        if not names_in(k) & scope.species:
+            return Reaction(label, jump, rate, k)
+        if not reactants or all(x[0] in "+-*" for x in nodes(k) if isinstance(x, tuple)):
+            return Reaction(label, jump, rate, None)
+        # Nothing reacts without its reactants, whatever k is there.
+        names = list(species)
+        enough = [(">=", names[index], float(order)) for index, order in reactants.items()]
+        return Reaction(label, jump, ("if", chain("and", [*enough]), rate, 0.0), None, written=rate)
 
 
 def _mass_action(k: Tree, reactants: Counter[int], species: list[str]) -> Tree:

@@ -1,19 +1,15 @@
-"""What an SBML file leaves open: which way each reaction runs, and which species are placeholders.
+"""What an SBML file leaves open: its reactions' directions, its placeholders and its units.
 
 A net rate has the right drift and the wrong noise, so it must never be taken for a propensity.
 Where the user has not settled a doubtful law, the model is refused with a question.
 """
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-
-from qsmc.arrays import Ints
-from qsmc.errors import InputError
-from qsmc.findings import Finding, Remedy
+from qsmc.errors import InputError, unknown
 from qsmc.models.definition import Definition, Reaction
 from qsmc.models.expressions import unparse
 from qsmc.models.fields import ALL, chosen_names, listed
@@ -22,8 +18,6 @@ from qsmc.models.operations import Tree, chain, compute, names_in, nodes, substi
 
 DIRECTIONS = ("one_way", "two_way", "clipped")
 """The parameters that name reactions."""
-
-MAX_SEARCHED = 1000
 
 
 @dataclass(frozen=True)
@@ -52,7 +46,7 @@ def direct(
     for reaction, law in zip(definition.reactions, _laws(definition, values), strict=True):
         direction = law and direction_of.get(law.reaction.id, direction_of.get(ALL))
         if law and direction == "two_way" and law.reaction.id not in direction_of:
-            direction = direction if law.is_suspect else None
+            direction = direction if law.may_be_net else None
         if law and direction == "two_way":
             terms = _terms_to_split(law)
             reactions += _forward_and_backward(reaction, terms)
@@ -115,65 +109,6 @@ def _forward_and_backward(reaction: Reaction, terms: Sequence[Tree]) -> list[Rea
     ]
 
 
-class Reachable(NamedTuple):
-    """States that the process can reach, as `[row, variable]`, and whether those are all."""
-
-    states: Ints
-    is_complete: bool
-
-
-def _reachable_states(model: Any, *, absorbs: bool) -> Reachable:
-    """Up to `MAX_SEARCHED` states of a `ReactionModel`; with `absorbs`, only living ones."""
-    states, seen = [model.start], {model.start.tobytes()}
-    for state in states:
-        if absorbs and model.is_absorbing(state)[0]:
-            continue
-        # NaN is the rate of a channel in which one reaction is negative, and another may fire.
-        targets = state + model.jumps[~(model.rates(state)[0] <= 0)]
-        for target in targets[(targets >= 0).all(axis=1)]:
-            if target.tobytes() not in seen and len(states) <= MAX_SEARCHED:
-                seen.add(target.tobytes())
-                states.append(target.copy())
-        if len(states) > MAX_SEARCHED:
-            break
-    rows = np.array(states)
-    return Reachable(
-        rows[~model.is_absorbing(rows)] if absorbs else rows, len(rows) <= MAX_SEARCHED
-    )
-
-
-def refuse_net_rates(model: Any, laws: Sequence[KineticLaw], values: Mapping[str, float]) -> None:
-    """Raise if a law may be a net rate in the states that a `ReactionModel` can reach."""
-    search = cache(lambda absorbs: _reachable_states(model, absorbs=absorbs))
-
-    def negative_at(tree: Tree, absorbs: bool) -> str | None:
-        states = search(absorbs).states
-        counts = dict(zip(model.variables, states.T.astype(float), strict=True))
-        rows = np.flatnonzero(compute(tree, {**values, **counts}) < np.zeros(len(states)))
-        return _words(model.variables, states[rows[0]], names_in(tree)) if len(rows) else None
-
-    def runs_backward(law: KineticLaw) -> bool:
-        # Sample paths pass through absorbing states, so the search does too.
-        if law.net_terms and search(False).is_complete:
-            return any(negative_at(term, False) is not None for term in law.net_terms)
-        return law.has_way_back
-
-    if doubtful := [law for law in laws if law.is_suspect and runs_backward(law)]:
-        raise _net_rate_error(doubtful, model.parameters)
-    for law in laws:
-        if law.reaction.reversible and (where := negative_at(law.tree, True)) is not None:
-            name = law.reaction.id
-            raise InputError(
-                f"the law of the reversible reaction {name} is negative{where}, which the process"
-                f" can reach; {negative_rate_advice(name)}"
-            )
-
-
-def _words(variables: Sequence[str], state: Any, names: set[str]) -> str:
-    counts = [f"{name}={n}" for name, n in zip(variables, state, strict=True) if name in names]
-    return f" at {' '.join(counts[:8])}" if counts else " in a state"
-
-
 def negative_rate_advice(name: str) -> str:
     """The remedies for a kinetic law that is negative."""
     return (
@@ -182,7 +117,10 @@ def negative_rate_advice(name: str) -> str:
     )
 
 
-def _net_rate_error(laws: Sequence[KineticLaw], parameters: Mapping[str, Any]) -> InputError:
+def refuse_net_rates(open_laws: Sequence[KineticLaw], parameters: Mapping[str, Any]) -> None:
+    """Ask about the laws that may be net rates."""
+    if not (laws := [law for law in open_laws if law.may_be_net and law.has_way_back]):
+        return
     ids = [law.reaction.id for law in laws]
 
     def setting(key: str) -> str:
@@ -192,7 +130,7 @@ def _net_rate_error(laws: Sequence[KineticLaw], parameters: Mapping[str, Any]) -
     split = f"split it in two with {setting('two_way')}"
     if not any(law.net_terms for law in laws):
         split = "split it in two in the file"
-    return InputError(
+    raise InputError(
         f"a law looks like a net rate of forward less backward events ({listed(ids)}); {split},"
         f" since a net rate has the wrong noise, or set {setting('one_way')} if it only runs"
         " forward"
@@ -214,34 +152,72 @@ def one_way_remarks(laws: Sequence[KineticLaw]) -> list[str]:
     ]
 
 
-def net_rate_findings(laws: Sequence[KineticLaw]) -> tuple[Finding, ...]:
-    """What results carry while only the file's word tells a law from a net rate."""
-    ids = [
-        law.reaction.id
-        for law in laws
-        if not law.reaction.reversible and law.net_terms and law.has_way_back
-    ]
-    if not ids:
-        return ()
-    finding = Finding(
-        "a law may be a net rate",
-        "that of {listed} has the form of one, but is taken as one-way, as the file says",
-        {"reactions": ids, "listed": listed(ids)},
-        (
-            Remedy("model", "set two_way={value[two_way]} to split it", {"two_way": ids[0]}),
-            Remedy("model", "one_way={value[one_way]} to confirm it", {"one_way": ids[0]}),
-        ),
-        touches=(),
+# Amounts in moles.
+
+_LEAST_COUNT = 1e-6
+
+
+def chosen_units(definition: Definition, given: Any, values: Mapping[str, float]) -> str | None:
+    """The parameter `units`. Unless it is given, amounts are converted if they cannot be counts.
+
+    Many programs declare moles for what are counts, so any other declared unit is a question.
+    """
+    unit = (definition.sbml or {}).get("unit")
+    if given is not None and given not in ("convert", "ignore"):
+        raise unknown("value of units", str(given), ("convert", "ignore"))
+    if not unit or given == "ignore":
+        return given
+    amounts = dict(values)
+    for name, tree in definition.start.items():
+        amounts[name] = float(compute(tree, amounts))
+    largest = max((amounts[name] for name in definition.changing_species), default=0.0)
+    is_tiny = 0 < largest < _LEAST_COUNT
+    if not (given or unit["is_declared"] or is_tiny):
+        return None
+    if unit["molecules"] and (given or (is_tiny and unit["is_declared"])):
+        return "convert"
+    found = f"gives amounts in {unit['name']}" if unit["is_declared"] else "declares no unit"
+    convert = f", or units=convert if the amount {largest:g} is in {unit['name']}"
+    raise InputError(
+        f"{definition.name} {found}; set units=ignore if its amounts are counts all the same"
+        + (convert if unit["molecules"] else ", since qsmc cannot convert them")
     )
-    return (finding,)
+
+
+def in_molecules(tables: Mapping[str, Any]) -> dict[str, Any]:
+    """The tables with counts for amounts, and events for the extents of the reactions."""
+    factor = tables["sbml"]["unit"]["molecules"]
+    counted = {*tables["population"], *tables["sbml"]["totals"]}
+
+    def of_counts(expression: str) -> str:
+        return re.sub(
+            r"\w+", lambda x: f"({x[0]} / {factor})" if x[0] in counted else x[0], expression
+        )
+
+    def start(name: str, amount: str) -> str:
+        """A concentration of a few digits is only close to a whole number of molecules."""
+        if name not in counted:
+            return of_counts(amount)
+        count = f"({factor} * ({of_counts(amount)}))"
+        whole = f"floor({count} + 0.5)"
+        return f"if(abs({count} - {whole}) < 0.001 * {count}, {whole}, {count})"
+
+    return {
+        **tables,
+        "species": {name: start(name, amount) for name, amount in tables["species"].items()},
+        "derived": {name: of_counts(each) for name, each in tables["derived"].items()},
+        "reactions": [
+            {**each, "rate": f"{factor} * ({of_counts(each['rate'])})"}
+            for each in tables["reactions"]
+        ],
+    }
 
 
 # Placeholders such as Source and Sink, which a file should have marked as boundary species.
 
 
-def with_boundary(definition: Definition, names: Sequence[str]) -> dict[str, Any]:
+def with_boundary(tables: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:
     """The model's tables with these species held at their starts, and out of the population."""
-    tables = definition.document
     reactions = []
     for reaction in tables["reactions"]:
         jump = {name: change for name, change in reaction["jump"].items() if name not in names}

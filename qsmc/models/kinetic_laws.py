@@ -85,14 +85,9 @@ class KineticLaw:
         return self._split(self._has_both_signs, inner=False)
 
     @cached_property
-    def reverses(self) -> bool:
-        """Whether the products drive the law below 0 as the reactants run out."""
-        return self._reverses(self.tree)
-
-    @property
-    def is_suspect(self) -> bool:
-        """Whether it looks like a net rate. The flag `reversible` decides only the weak cases."""
-        return self.reverses or (self.reaction.reversible and bool(self.net_terms))
+    def may_be_net(self) -> bool:
+        """Whether it has the form of a net rate, whatever the file's flag `reversible` says."""
+        return bool(self.net_terms) or self._reverses(self.tree)
 
     @property
     def has_way_back(self) -> bool:

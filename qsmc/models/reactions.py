@@ -10,7 +10,6 @@ import numpy as np
 
 from qsmc.arrays import Floats, Ints
 from qsmc.errors import InputError
-from qsmc.findings import Finding
 from qsmc.models.base import LONG_JUMP, Model, ModelRecord, Value
 from qsmc.models.binding import bind, canonical_keys
 from qsmc.models.bytecode import ABSORBING, FIRST_RATE, POPULATION, STACK_SIZE
@@ -18,7 +17,6 @@ from qsmc.models.channels import Channels
 from qsmc.models.definition import Definition, read_definition
 from qsmc.models.directions import (
     negative_rate_advice,
-    net_rate_findings,
     one_way_remarks,
     placeholder_advice,
     refuse_net_rates,
@@ -72,10 +70,6 @@ class ReactionModel(InterpretedModel):
         return "\n".join(f"{self.name}: {remark}" for remark in remarks)
 
     @property
-    def caveats(self) -> tuple[Finding, ...]:
-        return net_rate_findings(self._open_laws)
-
-    @property
     def has_second_start(self) -> bool:
         return self.second_start is not None
 
@@ -85,7 +79,7 @@ class ReactionModel(InterpretedModel):
 
     def without_net_rates(self) -> "ReactionModel":
         """The model itself, unless an SBML law may be a net rate. Stored results skip this."""
-        refuse_net_rates(self, self._open_laws, self.values)
+        refuse_net_rates(self._open_laws, self.parameters)
         return self
 
     def rates(self, states: Ints) -> Floats:
@@ -171,7 +165,9 @@ class ReactionModel(InterpretedModel):
     def physics(self) -> Any:
         slots: dict[str, Tree] = {name: f"x{index}" for index, name in enumerate(self.variables)}
         leaves = {**self.values, **slots}
-        written = map(without_snaps, self.definition.expressions)
+        trees = list(self.definition.expressions)
+        trees[FIRST_RATE : FIRST_RATE + len(self.jumps)] = self.definition.written_rates
+        written = map(without_snaps, trees)
         return {
             "jumps": [list(channel[0].jump.items()) for channel in self.definition.channels],
             "expressions": [substitute(tree, leaves) for tree in written],

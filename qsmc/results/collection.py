@@ -127,6 +127,7 @@ class Results(Sequence[Result]):
         """Average over the networks or site tables of one size, at each point and method.
 
         A network's size is its number of nodes. Sizes that differ by a few percent count as one.
+        Runs of one model with different seeds are pooled, and each replica counts once.
 
         Returns
         -------

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from qsmc.display.points import grouped, names_in, point_text, swept
 from qsmc.errors import InputError, QsmcError, unknown
 from qsmc.results.result import Result
+from qsmc.results.tables import titles_of
 
 if TYPE_CHECKING:
     import xarray
@@ -42,10 +43,12 @@ def dataset(results: Sequence[Result], what: str) -> xarray.Dataset:
         raise QsmcError("to_xarray needs the extra qsmc[xarray]: pip install xarray") from None
 
     places = _places(results)
+    names = names_in(getattr(result, what) for result in results)
+    titles = titles_of(names, "histogram" if what == "histograms" else "observable", ["warned"])
     pieces = [
         (place, piece)
         for place, result in zip(places, results, strict=True)
-        for piece in PIECES[what](result)
+        for piece in PIECES[what](result, titles)
     ]
     if not pieces:
         raise InputError(f"these results have no {what}")
@@ -101,8 +104,9 @@ def _variable(
     return dimensions, grid
 
 
-def _observables(result: Result) -> Iterator[Piece]:
-    for name, estimate in result.observables.items():
+def _observables(result: Result, titles: Mapping[str, str]) -> Iterator[Piece]:
+    for own, estimate in result.observables.items():
+        name = titles[own]
         yield Piece(name, estimate.value, {})
         yield Piece(f"{name}_error", estimate.error, {})
         if name in ("lifetime", "log10_lifetime") or estimate.lower_bound:
@@ -110,17 +114,19 @@ def _observables(result: Result) -> Iterator[Piece]:
     yield Piece("warned", bool(result.warnings), {}, missing=False)
 
 
-def _histograms(result: Result) -> Iterator[Piece]:
+def _histograms(result: Result, titles: Mapping[str, str]) -> Iterator[Piece]:
     outside = np.nan if result.withholds() else 0.0
-    for name, histogram in result.histograms.items():
+    for own, histogram in result.histograms.items():
+        name = titles[own]
         # In the joint law of (n, z), n is the population too, so the two share that axis.
         yield Piece(name, histogram.probability, histogram.axes, outside=outside)
         yield Piece(f"{name}_error", histogram.error, histogram.axes, outside=outside)
         yield Piece(f"{name}_width", histogram.width, {})
 
 
-def _series(result: Result) -> Iterator[Piece]:
-    for name, curve in result.series.items():
+def _series(result: Result, titles: Mapping[str, str]) -> Iterator[Piece]:
+    for own, curve in result.series.items():
+        name = titles[own]
         yield Piece(name, curve.value, {"time": curve.times})
         yield Piece(f"{name}_error", curve.error, {"time": curve.times})
 

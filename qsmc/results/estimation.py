@@ -13,7 +13,7 @@ from qsmc.diagnostics.checks import findings_of, window_of
 from qsmc.diagnostics.target import missed_target
 from qsmc.diagnostics.window import ENOUGH_ABSORPTIONS, Window, decay, estimates_of
 from qsmc.display.records import strict_json
-from qsmc.findings import LIFETIME, OBSERVABLES, touching
+from qsmc.findings import LIFETIME, OBSERVABLES, Finding, Remedy, touching
 from qsmc.models.base import Model
 from qsmc.quantities import Estimate, Histogram, Provenance
 from qsmc.results.result import Result
@@ -99,6 +99,14 @@ def estimate(
 def concluded(result: Result, settings: Settings) -> Result:
     """A result on which no more will be spent, with a finding if it missed its target error."""
     return replace(result, findings=(*result.findings, *missed_target(result, settings)))
+
+
+def unfinished(done: int, budget: int, advice: str) -> Finding:
+    wording, evidence = (
+        "{done:.3g} of {budget:.3g} events are done",
+        {"done": done, "budget": budget},
+    )
+    return Finding("unfinished", wording, evidence, (Remedy("wait", advice),), touches=())
 
 
 def _estimate(value: float, error: float, variance: float | None) -> Estimate:

@@ -9,14 +9,14 @@ from typing import Any
 
 from qsmc.catalogue.sources import rebuild
 from qsmc.errors import InputError
-from qsmc.findings import Finding, Remedy
+from qsmc.findings import Finding
 from qsmc.models.base import Model
 from qsmc.quantities import Provenance
 from qsmc.results.collection import Results, some
-from qsmc.results.estimation import estimate
+from qsmc.results.estimation import estimate, unfinished
 from qsmc.results.result import Result
 from qsmc.samplers.replica import plan_from
-from qsmc.store.contents import Entry, only_seed
+from qsmc.store.contents import only_seed
 from qsmc.store.disk import followed, retried
 from qsmc.store.folders import open_existing
 from qsmc.store.gathering import Gathered, gather_run
@@ -119,7 +119,10 @@ def result_of(point: Gathered) -> Result:
     def findings() -> list[Finding]:
         if entry.is_complete:
             return list(field("findings")())
-        return [_unfinished(entry), *derived().findings]
+        return [
+            unfinished(entry.events, entry.budget, "let the run end, or resume it"),
+            *derived().findings,
+        ]
 
     return Result(
         model=model,
@@ -146,13 +149,3 @@ def _derive(point: Gathered, model: Model) -> Result:
     # Without checksums, tallies that cannot be analysed are the only sign of some damage.
     with nullcontext() if file.blocks else file.reading():
         return estimate(model, entry.options, plan, entry.units, point.tallies(), entry.seconds)
-
-
-def _unfinished(entry: Entry) -> Finding:
-    return Finding(
-        "unfinished",
-        "{done:.3g} of {budget:.3g} events are done",
-        {"done": entry.events, "budget": entry.budget},
-        (Remedy("wait", "let the run end, or resume it"),),
-        touches=(),
-    )

@@ -3,7 +3,7 @@
 import logging
 import time
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -24,6 +24,7 @@ from qsmc.store.contents import (
     differences,
     estimates_of,
     only_seed,
+    pooled_options,
     record_differences,
 )
 from qsmc.store.folders import checked_output, open_existing
@@ -47,7 +48,7 @@ def merge_shards(output: Path, check_stop: Callable[[], None] = lambda: None) ->
         if not shards:
             return before
         header = replace(latest(list(files.values())).contents, shard=None, seconds_left=None)
-        if _write(claim, header, points, check_stop).finished:
+        if _write(claim, header, points, check_stop, files.values()).finished:
             writers = claims.probable_writers(shards)
             idle = [path for path in shards if path not in writers]
             folders.remove_shards(output, [path for path in idle if shards[path].is_current()])
@@ -70,7 +71,8 @@ def pool(
             raise InputError(
                 f"{output} exists; list it among the inputs to add to it, or use --overwrite"
             )
-        files = [_finished(path) for path in inputs]
+        wholes = {path.resolve(): _finished(path) for path in inputs}
+        files = [layer for file in wholes.values() for layer in file.layers()]
         _check_alike(files)
         entries = {key: entry for file in files for key, entry in file.contents.entries.items()}
         sources = {key: _fit_to_pool(entry, files, output) for key, entry in entries.items()}
@@ -79,11 +81,12 @@ def pool(
         offered = sum(len(x.contents.entries[key].units) for key in sources for x in sources[key])
         if offered > len(units):
             log.warning(
-                "%d replicas have the same seed as one in another file, and count once",
+                "%d replicas have the same seed as one in another run, and count once",
                 offered - len(units),
             )
         header = Contents(seed=only_seed(units), began=time.time())
-        return _write(claim, header, points, check_stop, is_pool=True)
+        earlier = [wholes[output.resolve()]] if is_input else []
+        return _write(claim, header, points, check_stop, earlier, is_pool=True)
 
 
 def _finished(path: Path) -> Snapshot:
@@ -134,9 +137,7 @@ def _pooled(entry: Entry, files: Sequence[Snapshot]) -> Gathered:
     point = gather(entry, files)
     if point.entry.finished:
         return point
-    units = point.entry.units
-    options = {name: value for name, value in entry.options.items() if name != "target_error"}
-    options.update(events=sum(unit.completed for unit in units), replicas=len(units))
+    options = pooled_options(entry.options, point.entry.units)
     return replace(point, entry=replace(point.entry, options=options, stage=options["events"]))
 
 
@@ -145,10 +146,11 @@ def _write(
     header: Contents,
     points: Sequence[Gathered],
     check_stop: Callable[[], None],
+    earlier: Iterable[Snapshot],
     is_pool: bool = False,
 ) -> Contents:
     entries = {}
-    with Draft(claim) as draft:
+    with Draft(claim, None, earlier) as draft:
         for point in points:
             check_stop()
             entries[point.entry.key] = point.entry

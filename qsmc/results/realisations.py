@@ -1,7 +1,8 @@
 """Averages over realisations of disorder: networks, or site tables, of one size."""
 
+import json
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -11,8 +12,11 @@ from qsmc.arrays import Floats
 from qsmc.display.points import grouped, method_text, point_of
 from qsmc.findings import Finding
 from qsmc.quantities import Curve, Estimate, Histogram, dense_grid
+from qsmc.results.estimation import estimate
 from qsmc.results.result import Result
 from qsmc.samplers.options import METHODS
+from qsmc.samplers.replica import plan_from
+from qsmc.store.contents import Unit, essence, pooled_options
 from qsmc.tallies.jackknife import reported
 from qsmc.tallies.sums import Sums
 
@@ -42,9 +46,9 @@ def by_size(results: Iterable[Result]) -> list[Result]:
 
 
 def average(results: Sequence[Result]) -> Result:
-    """Of results at one point. Where a realisation has several, the most exact one stands."""
+    """Of results at one point. A realisation's runs are pooled, and its most exact method stands."""
     realisations = grouped(results, lambda each: each.model.realisation_key())
-    members = [min(same, key=_imprecision) for same in realisations.values()]
+    members = [min(_pooled(same), key=_imprecision) for same in realisations.values()]
     if len(members) == 1:
         return members[0]
     first = max(members, key=_imprecision)
@@ -60,6 +64,30 @@ def average(results: Sequence[Result]) -> Result:
         details={"realisations": len(members)} | _variant(first),
         members=members,
     )
+
+
+def _pooled(results: Sequence[Result]) -> Iterator[Result]:
+    """One result for the runs of each plan, with each replica where it has got furthest."""
+
+    def plan_of(result: Result) -> str:
+        plan = essence(result.details.get("plan", {})) if result.provenance else id(result)
+        return json.dumps([result.method, result.model.fingerprint, plan], sort_keys=True)
+
+    for first, *others in grouped(results, plan_of).values() if results[1:] else [results]:
+        if not (others and first.provenance and first.provenance.units):
+            yield from (first, *others)
+            continue
+        held = [
+            (Unit(*unit), tallies)
+            for each in (first, *others)
+            if each.provenance
+            for unit, tallies in zip(each.provenance.units, each.tallies, strict=True)
+        ]
+        furthest = {pair[0][:2]: pair for pair in sorted(held, key=lambda pair: pair[0])}
+        units, sums = zip(*furthest.values(), strict=True)
+        options, plan = pooled_options(first.provenance.options, units), first.details["plan"]
+        pooled = estimate(first.provenance.model, options, plan_from(plan), units, sums)
+        yield replace(pooled, model=first.model)
 
 
 def _imprecision(result: Result) -> tuple[int, float]:

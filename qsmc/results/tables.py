@@ -61,12 +61,17 @@ def _columns(results: Sequence[ResultData]) -> dict[str, Any]:
     }
 
 
+def titles_of(names: Sequence[str], kind: str, reserved: Sequence[str]) -> dict[str, str]:
+    """A user's name gets a prefix if it is taken, as `mean_error` is by the mean's error."""
+    parts = ("error", "width" if kind == "histogram" else "lower_bound")
+    taken = {*reserved, *(f"{name}_{part}" for name in names for part in parts)}
+    return {name: f"{kind}.{name}" if name in taken else name for name in names}
+
+
 def _observable_columns(results: Sequence[ResultData]) -> dict[str, list[Any]]:
     columns: dict[str, list[Any]] = {}
     names = names_in(result.observables for result in results)
-    taken = {*_RUN_COLUMNS, *(f"{x}_{part}" for x in names for part in ("error", "lower_bound"))}
-    for name in names:
-        title = f"observable.{name}" if name in taken else name
+    for name, title in titles_of(names, "observable", _RUN_COLUMNS).items():
         estimates = [result.observables.get(name) for result in results]
         columns[title] = [each.value if each else math.nan for each in estimates]
         columns[f"{title}_error"] = [each.error if each else math.nan for each in estimates]

@@ -1,6 +1,5 @@
 """The `Solver` of reaction models: truncate the states, then solve what is left."""
 
-from dataclasses import replace
 from functools import partial
 from types import ModuleType
 from typing import cast
@@ -34,8 +33,7 @@ def solve(model: ReactionModel, options: SolverOptions) -> Result:
         result = pseudo_result(model, space)
     else:
         result, _ = qs_result(model, space, options, partial(_from_other_start, model))
-    # These doubt the rates themselves. Those of a graph model concern sampling only.
-    return replace(result, findings=(*result.findings, *model.caveats))
+    return result
 
 
 def evolve(model: ReactionModel, times: Floats, max_work: float | None) -> dict[str, Curve]:

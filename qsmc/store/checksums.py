@@ -9,7 +9,7 @@ import errno
 import io
 import os
 import zlib
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +28,7 @@ class Mismatch(OSError):
         super().__init__(errno.EIO, "the disk gave back other bytes than were written")
 
 
-def stored_sums(stream: BinaryIO) -> list[int] | None:
+def stored_sums(stream: Any) -> list[int] | None:
     """The checksums at the end of a file, if it has them."""
     count, rest = divmod(stream.seek(0, os.SEEK_END) - len(MARK), BLOCK + _CRC.itemsize)
     if rest:
@@ -36,6 +36,36 @@ def stored_sums(stream: BinaryIO) -> list[int] | None:
     stream.seek(count * BLOCK)
     tail = stream.read()
     return np.frombuffer(tail, _CRC, count).tolist() if tail.endswith(MARK) else None
+
+
+def as_closed(head: bytes) -> bytes | None:
+    """A superblock without its mark "open for writing", if it is a sound one that has the mark.
+
+    HDF5 refuses a file with the mark, which also stays if the writer dies.
+    """
+    if len(head) < 48 or head[8] != 3 or not head[11] or _lookup3(head[:44]) != head[44:48]:
+        return None
+    unmarked = head[:11] + b"\0" + head[12:44]
+    return unmarked + _lookup3(unmarked)
+
+
+def _lookup3(data: bytes) -> bytes:
+    """HDF5's checksum, which is Bob Jenkins's hash of that name."""
+    mask, words = 2**32 - 1, np.frombuffer(data + bytes(-len(data) % 12), _CRC).reshape(-1, 3)
+    x = [0xDEADBEEF + len(data)] * 3
+
+    def turned(value: int, bits: int) -> int:
+        return (value << bits | value >> 32 - bits) & mask
+
+    for number, block in enumerate(words.tolist(), 1):
+        x = [(old + new) & mask for old, new in zip(x, block, strict=True)]
+        for step, bits in enumerate((4, 6, 8, 16, 19, 4) if number < len(words) else ()):
+            a, b, c = step % 3, (step + 1) % 3, (step + 2) % 3
+            x[a], x[c] = (x[a] - x[c]) & mask ^ turned(x[c], bits), (x[c] + x[b]) & mask
+    for step, bits in enumerate((14, 11, 25, 16, 4, 14, 24)):
+        a, b = (step + 2) % 3, (step + 1) % 3
+        x[a] = ((x[a] ^ x[b]) - turned(x[b], bits)) & mask
+    return x[2].to_bytes(4, "little")
 
 
 class CheckedFile(io.RawIOBase):

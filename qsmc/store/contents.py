@@ -107,6 +107,8 @@ class Contents:
     finished: bool = False
     stalls: int = 0
     """How many runs in a row were stopped after a long time with nothing to save."""
+    has_additions: bool = False
+    """Whether the file holds data that its user has added."""
 
     def as_text(self) -> str:
         """Strict JSON."""
@@ -167,6 +169,18 @@ def unused_key(key: str, taken: Container[str]) -> str:
     while key in taken:
         key = hashlib.sha256(key.encode()).hexdigest()[: len(key)]
     return key
+
+
+def essence(plan: Mapping[str, Any]) -> dict[str, Any]:
+    """A plan without its cost and its start, which do not change what its tallies mean."""
+    costs = ("trial_events", "pilot_events", "spent", "start")
+    return {name: value for name, value in plan.items() if name not in costs and value is not None}
+
+
+def pooled_options(options: Mapping[str, Any], units: Sequence[Unit]) -> dict[str, Any]:
+    """The options of a point whose replicas come from several runs."""
+    kept = {name: value for name, value in options.items() if name != "target_error"}
+    return kept | {"events": sum(unit.completed for unit in units), "replicas": len(units)}
 
 
 def only_seed(units: Sequence[Unit]) -> int | None:

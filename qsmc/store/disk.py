@@ -4,12 +4,14 @@ import errno
 import io
 import os
 import secrets
+import sys
 import time
+import weakref
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, BinaryIO, TypeVar
 
 from qsmc.errors import InputError, QsmcError
 
@@ -97,11 +99,111 @@ def create_once(path: Path, text: str) -> bool:
 
 def sync(path: Path) -> None:
     """Wait until a file, or a folder's list of names, is on the disk."""
-    descriptor = os.open(path, os.O_RDONLY)
+    descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)  # as Windows demands
     try:
         os.fsync(descriptor)
+        if sys.platform == "darwin":  # whose fsync leaves the data in the drive's cache
+            import fcntl
+
+            with suppress(OSError):
+                fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
     finally:
         os.close(descriptor)
+
+
+def replace(draft: Path, path: Path) -> None:
+    """Rename. Windows refuses while a reader or a virus scanner has either file open."""
+    for pause in PAUSES if sys.platform == "win32" else ():
+        with suppress(PermissionError):
+            draft.replace(path)
+            return
+        time.sleep(pause)
+    draft.replace(path)
+
+
+def is_locked(path: Path) -> bool:
+    """Whether a program holds the lock that HDF5 takes to write."""
+    with suppress(ImportError, OSError), path.open("rb") as file:
+        import fcntl
+
+        try:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return True
+    return False
+
+
+MOST_OPEN, SMALL_BYTES = 100, 2**22
+
+
+class FileVersion(io.RawIOBase):
+    """The bytes of a file as it was when opened, with a position that no forked process shares.
+
+    An open descriptor keeps that version, but a process has few. So past `MOST_OPEN`, a small file
+    is read whole, and a large one is opened for each read, and goes stale once it is replaced.
+    Windows cannot replace an open file, so there every file is read whole.
+    """
+
+    _holders: "weakref.WeakSet[FileVersion]" = weakref.WeakSet()
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._position = path.absolute(), 0
+        self._file: BinaryIO | None = None
+        self._data: bytes | None = None
+        self.head = b""
+        """What is read in place of the first bytes."""
+        with ExitStack() as stack:
+            file = stack.enter_context(path.open("rb"))
+            self._status, is_crowded = os.fstat(file.fileno()), len(self._holders) >= MOST_OPEN
+            if sys.platform == "win32" or (is_crowded and self._status.st_size <= SMALL_BYTES):
+                self._data = file.read()
+            elif not is_crowded:
+                self._file = file
+                self._holders.add(self)
+                stack.pop_all()
+
+    def is_current(self) -> bool:
+        """Whether the path still leads to this very file."""
+        try:
+            return self._is_same(self._path.stat())
+        except OSError:
+            return False
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, self._status.st_size)[whence]
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        view, done = memoryview(buffer).cast("B"), 0
+        while done < len(view) and (part := self._part(min(len(view) - done, SMALL_BYTES))):
+            view[done : done + len(part)] = part
+            done, self._position = done + len(part), self._position + len(part)
+        return done
+
+    def close(self) -> None:
+        self._holders.discard(self)
+        if self._file:
+            with suppress(OSError):  # closing a stale file fails
+                self._file.close()
+        super().close()
+
+    def _part(self, size: int) -> bytes:
+        start = self._position
+        if start < len(self.head):
+            return self.head[start : start + size]
+        if self._data is not None:
+            return self._data[start : start + size]
+        if self._file:
+            return os.pread(self._file.fileno(), size, start)
+        with self._path.open("rb") as file:
+            if not self._is_same(os.fstat(file.fileno())):
+                raise OSError(errno.ESTALE, os.strerror(errno.ESTALE))
+            return os.pread(file.fileno(), size, start)
+
+    def _is_same(self, status: os.stat_result) -> bool:
+        """A file's number may be given out again, unless the file is held open."""
+        is_as_old = bool(self._file) or status.st_mtime_ns == self._status.st_mtime_ns
+        return os.path.samestat(status, self._status) and is_as_old
 
 
 class ForgivingFile(io.FileIO):

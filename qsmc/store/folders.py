@@ -119,7 +119,6 @@ def open_run(
 ) -> dict[Path, Snapshot]:
     """Whichever there are of `output` and its shards. A shard that is beyond help is left out."""
     shards = shard_paths(output)
-    _allow_open_files(len(shards) + 256)
     found = {}
     for path in shards:
         try:
@@ -187,12 +186,3 @@ def remove_shards(output: Path, shards: list[Path]) -> None:
         if not shard_paths(output):
             (folder / "seed").unlink(missing_ok=True)
             folder.rmdir()
-
-
-def _allow_open_files(count: int) -> None:
-    with suppress(ImportError, ValueError, OSError):
-        import resource
-
-        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        if 0 <= soft < count:
-            resource.setrlimit(resource.RLIMIT_NOFILE, (count, hard))

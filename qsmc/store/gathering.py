@@ -12,14 +12,11 @@ from qsmc.arrays import Arrays
 from qsmc.errors import InputError
 from qsmc.models.base import ModelRecord
 from qsmc.store import folders
-from qsmc.store.contents import Entry, Replica, Unit, Work, brief
+from qsmc.store.contents import Entry, Replica, Unit, Work, brief, essence
 from qsmc.store.disk import Replaced, retried
 from qsmc.store.snapshot import Snapshot
 
 T = TypeVar("T")
-
-_COSTS = ("trial_events", "pilot_events", "spent", "start")
-"""What a plan says of its cost or its start does not change what its tallies mean."""
 
 
 @dataclass(frozen=True)
@@ -44,8 +41,8 @@ class Gathered:
         plan = first.read(self.entry.key, "plan")
         for other in others:
             rival = other.read(self.entry.key, "plan")
-            for name in {**plan, **rival}:
-                if plan.get(name) != rival.get(name) and name not in _COSTS:
+            for name in essence(plan) | essence(rival):
+                if plan.get(name) != rival.get(name):
                     raise InputError(
                         f"{first.path} and {other.path} cannot be joined: for {self.entry.label},"
                         f" {name} is {brief(plan.get(name))} in one and {brief(rival.get(name))}"

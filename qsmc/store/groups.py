@@ -5,6 +5,7 @@ All strings have a fixed length, because HDF5 never reuses the space of variable
 
 import json
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -60,7 +61,26 @@ def members(group: h5py.Group) -> list[tuple[str, Any]]:
     Use this and not `group.items()`, which holds h5py's global lock while the loop's body runs. An
     exception there keeps the lock as long as its traceback lives, and other threads then hang.
     """
-    return [(true_name(link), group[link]) for link in group]
+    return [(true_name(link), group[link]) for link in group if is_own(group, link)]
+
+
+_LAYOUT = re.compile(
+    r"/(index|models|points)|/models/\w+/(definition|arrays(/[^/]+)?)|/points/\w+/(observables"
+    r"|exits|histograms(/[^/]+/(probability|error))?|series|warnings|findings|details|plan|replicas"
+    r"|(tallies|states)(/[^/]+)?)"
+)
+
+
+def is_own(group: h5py.Group, link: str) -> bool:
+    """Whether qsmc wrote a member of one of its groups, and not a user."""
+    if _LAYOUT.fullmatch(f"{group.name.rstrip('/')}/{link}"):
+        return True
+    item, path = group.get(link), group.name.split("/")[3:]
+    if isinstance(item, h5py.Group):
+        return path == ["histograms"] and "width" in item.attrs
+    if item is not None and path == ["series"]:
+        return bool(item.dtype.names == ("time", "value", "error"))
+    return item is not None and path[:1] == ["histograms"] and "REFERENCE_LIST" in item.attrs
 
 
 def put(group: h5py.Group, name: str, array: NDArray[Any]) -> h5py.Dataset:
@@ -227,7 +247,7 @@ def _write_histogram(group: h5py.Group, histogram: Histogram) -> None:
 def _read_histogram(group: h5py.Group) -> Histogram:
     # Not through `dims`, which lies in HDF5's global heap. In a file without checksums,
     # damage there can hang the library.
-    scales = [group[name] for name in group if name not in ("probability", "error")]
+    scales = [item for name, item in members(group) if name not in ("probability", "error")]
     if len(scales) > 1:
         scales.sort(key=lambda scale: scale.attrs["REFERENCE_LIST"][0][1])
     axes = {scale.attrs["NAME"].decode(): scale[()] for scale in scales}

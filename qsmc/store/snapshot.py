@@ -1,9 +1,11 @@
 """One result file as it was when opened, whatever replaces it afterwards."""
 
+import copy
 import os
 import weakref
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +16,10 @@ from qsmc.errors import Damaged, InputError
 from qsmc.models.base import ModelRecord
 from qsmc.samplers.replica import plan_from, restore, sampler_type
 from qsmc.store import groups
-from qsmc.store.checksums import CheckedFile, stored_sums
-from qsmc.store.contents import FORMATS, Contents, record_name
-from qsmc.store.disk import Replaced, is_stale
+from qsmc.store.additions import Additions
+from qsmc.store.checksums import CheckedFile, Mismatch, as_closed, stored_sums
+from qsmc.store.contents import FORMATS, Contents, Entry, point_key, record_name
+from qsmc.store.disk import FileVersion, Replaced, is_stale
 from qsmc.store.groups import StoredPoint, text
 from qsmc.store.migration import OldPoint, current_index
 from qsmc.tallies.schema import Stored
@@ -42,12 +45,14 @@ class Snapshot:
         self.is_lost = False
         """Whether the file system has dropped this version. `successor` then leads to a later."""
         self.successor: Snapshot | None = None
-        self._old_groups: dict[str, str] | None = None
-        """In a file of an earlier format, the group that holds each key's point."""
+        self._groups: dict[str, str] = {}
+        """The group of each point that is not stored under its key."""
+        self._whole: Snapshot | None = None
+        """Of a layer, the file that it keeps open."""
         self._records: dict[str, ModelRecord] = {}
         with ExitStack() as stack:
             try:
-                self.stream = stack.enter_context(path.open("rb"))
+                self.stream = stack.enter_context(FileVersion(path))
             except OSError as error:
                 if is_stale(error):
                     raise Replaced(path) from None
@@ -59,17 +64,16 @@ class Snapshot:
     def read(self, key: str, part: str) -> Any:
         """A part of a point, named as the method of `StoredPoint` that reads it."""
         with self.reading():
-            entry, points = self.contents.entries[key], self._file["points"]
-            if self._old_groups is None:
-                point = StoredPoint(points[key], entry)
-            else:
-                point = OldPoint(points[self._old_groups[key]], entry, self.record(entry.record))
+            entry, group = self.contents.entries[key], self._groups.get(key, key)
+            point = StoredPoint(self._file["points"][group], entry)
+            if self._is_old:
+                point = OldPoint(point.group, entry, self.record(entry.record))
             return getattr(point, part)()
 
     @property
     def can_be_copied(self) -> bool:
         """Whether a new version may begin as a copy of its bytes."""
-        return self.blocks is not None and self._old_groups is None
+        return self.blocks is not None and not (self._is_old or self.contents.has_additions)
 
     def record(self, name: str) -> ModelRecord:
         """A model's definition, read once for all the points that share it."""
@@ -113,10 +117,40 @@ class Snapshot:
 
     def is_current(self) -> bool:
         """Whether the path still leads to this very file."""
-        try:
-            return os.path.samestat(os.fstat(self.stream.fileno()), self.path.stat())
-        except OSError:
-            return False
+        return self.stream.is_current()
+
+    def add_to(self, additions: Additions) -> None:
+        """Hand over what other programs have added to the file."""
+        if self.blocks is None or self.contents.has_additions:
+            keys = {self._groups.get(key, key): key for key in self.contents.entries}
+            records = {entry.record for entry in self.contents.entries.values()}
+            with self.reading():
+                additions.collect(self._file, keys, records)
+
+    def layers(self) -> list["Snapshot"]:
+        """The file as several, in each of which a point occurs once, and under its own key.
+
+        A saved file may hold one point with several seeds, all but the first under spare keys.
+        """
+        layers: list[dict[str, Entry]] = [{}]
+        variables: dict[str, tuple[str, ...]] = {}
+        for entry in self.contents.entries.values():
+            if entry.record not in variables:
+                model = rebuild(self.record(entry.record), entry.parameters)
+                variables[entry.record] = model.variables
+            key = point_key(entry, variables[entry.record])
+            if key in layers[-1]:
+                layers.append({})
+            next(layer for layer in layers if key not in layer)[key] = entry
+        return [self._as(layer) for layer in layers]
+
+    def _as(self, held: dict[str, Entry]) -> "Snapshot":
+        view = copy.copy(self)
+        entries = {key: replace(entry, key=key) for key, entry in held.items()}
+        view.contents, view._plausible = replace(self.contents, entries=entries), set()
+        view._groups = {key: self._groups.get(entry.key, entry.key) for key, entry in held.items()}
+        view._whole = self
+        return view
 
     @contextmanager
     def reading(self) -> Iterator[None]:
@@ -139,8 +173,14 @@ class Snapshot:
 
     def _open(self, stack: ExitStack) -> None:
         head = self.stream.read(64)
+        self.stream.head = as_closed(head) or b""
         if (sums := stored_sums(self.stream)) is not None:
             self.blocks = CheckedFile(self.stream, sums)
+            try:
+                if self.stream.head:  # its writer may have changed some of it already
+                    self.blocks.verify()
+            except Mismatch:
+                self.blocks = None
         elif not _may_be_hdf5(head, self.path):
             raise NotAResult(f"{self.path} is not a qsmc result: it is not an HDF5 file")
         self._file = stack.enter_context(h5py.File(self.blocks or self.stream, "r"))
@@ -148,16 +188,18 @@ class Snapshot:
         version = self._checked_format()
         self.is_rewritten = version > 1 and self.blocks is None
         """Whether another program has written to the file, which drops its checksums."""
-        if self.is_rewritten and self.stream.seek(0, os.SEEK_END) != _end_of_hdf5(head):
+        is_whole = self.stream.head or self.stream.seek(0, os.SEEK_END) == _end_of_hdf5(head)
+        if self.is_rewritten and not is_whole:
             raise ValueError("the checksums are cut off or overwritten")
         index = self._file["index"]
         self.contents = Contents.from_text(index[()].tobytes().decode())
         if self.blocks is None and not index.compression:  # gzip has a checksum
             for entry in self.contents.entries.values():
                 groups.check_entry(self._file["points"], entry)
-        if version < FORMATS["file_format"]:
+        self._is_old = version < FORMATS["file_format"]
+        if self._is_old:
             models = self._file["models"]
-            self.contents, self._old_groups = current_index(
+            self.contents, self._groups = current_index(
                 self.contents, lambda name: self.record(name) if name in models else None
             )
 

@@ -10,8 +10,9 @@ import logging
 import os
 import platform
 import shutil
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from glob import escape
 from importlib import import_module
 from pathlib import Path
@@ -21,11 +22,12 @@ import numpy as np
 
 from qsmc.errors import QsmcError
 from qsmc.models.base import ModelRecord
-from qsmc.store import groups
+from qsmc.store import disk, groups
+from qsmc.store.additions import Additions
 from qsmc.store.checksums import BLOCK, CheckedFile, Mismatch, stored_sums
 from qsmc.store.claims import Claim
 from qsmc.store.contents import FORMATS, Contents, Entry, Work
-from qsmc.store.disk import ForgivingFile, beside, cannot_write, scratch_name, sync
+from qsmc.store.disk import ForgivingFile, beside, cannot_write, is_locked, scratch_name, sync
 from qsmc.store.groups import StoredPoint
 from qsmc.store.snapshot import KIND, Snapshot, limit_cache
 
@@ -36,10 +38,20 @@ LIBRARY = ("v110", "v110")
 
 
 class Draft:
-    """The next version of a claimed file, starting as a copy of `base` where that can be."""
+    """The next version of a claimed file, starting as a copy of `base` where that can be.
 
-    def __init__(self, claim: Claim, base: Snapshot | None = None) -> None:
+    It keeps what users have added to the `earlier` files, whose place it takes.
+    """
+
+    def __init__(
+        self, claim: Claim, base: Snapshot | None = None, earlier: Iterable[Snapshot] = ()
+    ) -> None:
         self._claim, self._path = claim, claim.path
+        if is_locked(self._path):
+            raise QsmcError(f"{self._path} is open for writing in another program; close it there")
+        self._additions = Additions()
+        for file in earlier:
+            file.add_to(self._additions)
         self._scratch = scratch_name(self._path)
         self._file: h5py.File | None = None
         self._stream: ForgivingFile | None = None
@@ -112,12 +124,14 @@ class Draft:
                 self._open(self._blocks.sums)
             for work in live:
                 self.put(work)
-            self._write_index(contents)
+            is_intact = self._is_intact()
+            self._additions.restore(self._root)
+            self._write_index(replace(contents, has_additions=bool(self._additions)))
             self._close(is_final=True)
             sync(self._scratch)
             _verify(self._scratch)
             self._claim.confirm()
-            self._rename(keep_previous=not contents.finished)
+            self._rename(not contents.finished, is_intact)
             if not last:
                 self._scratch = following
                 self._open(sums)
@@ -177,18 +191,18 @@ class Draft:
         index = np.frombuffer(contents.as_text().encode(), dtype=np.uint8)
         groups.put(self._root, "index", index)
 
-    def _rename(self, keep_previous: bool) -> None:
+    def _rename(self, keep_previous: bool, is_intact: bool) -> None:
         """Put the draft in the file's place. With `keep_previous`, the old file stays as a
         fallback."""
         previous = beside(self._path, "previous")
-        if keep_previous and self._follows_file and self._is_intact():
+        if keep_previous and self._follows_file and is_intact:
             with suppress(OSError):  # not every file system has hard links
                 link = scratch_name(self._path)
                 os.link(self._path, link)
                 link.replace(previous)
         with suppress(OSError):
             shutil.copymode(self._path, self._scratch)
-        self._scratch.replace(self._path)
+        disk.replace(self._scratch, self._path)
         with suppress(OSError):  # not every file system can sync a folder
             sync(self._path.parent)
         if not keep_previous or not (self._follows_file or self._follows_previous):
@@ -203,10 +217,14 @@ class Draft:
         try:
             if self._has_published:
                 _verify(self._path)
+            return True
         except OSError:
-            log.warning("%s was damaged on the disk; a new checkpoint replaces it", self._path)
-            return False
-        return True
+            with suppress(QsmcError):
+                if (file := Snapshot(self._path)).is_rewritten:  # by its user, during the run
+                    file.add_to(self._additions)
+                    return False
+        log.warning("%s was damaged on the disk; a new checkpoint replaces it", self._path)
+        return False
 
     def _remove_drafts(self) -> None:
         name, token = escape(self._path.name), "[0-9a-f]" * 12

@@ -1,8 +1,8 @@
 """`qsmc.simulate` and `qsmc.run`, and how a checked study is carried out."""
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -181,6 +181,7 @@ def run(
     ------
     Interrupted
         After a signal or the time limit, once the work is saved. The same call resumes it.
+        Without an output, this and any other error has what there is as its `results`.
 
     Examples
     --------
@@ -220,18 +221,32 @@ def run(
 
 def carry_out(study: Study, how: Execution, stop: Stop) -> Results:
     """Run or resume a study, and whatever its policy adds. Returns the results of all that."""
-    try:
-        if how.output is not None:
+    if how.output is not None:
+        try:
             return _in_a_file(study, how, stop.check)
-        if study.policy is None:
-            return Results(_in_memory(study, how, stop.check))
-        # A policy may extend any point, and the states of them all need not fit the memory.
-        with TemporaryDirectory(prefix="qsmc-", ignore_cleanup_errors=True) as folder:
-            return _in_a_file(study, replace(how, output=Path(folder, "study.h5")), stop.check)
-    except Interrupted as cause:
-        if how.output is None:
-            raise Interrupted(f"{cause}; there is no output file, so nothing is saved") from None
-        raise Interrupted(f"{cause}; the work is saved, and the same command resumes") from None
+        except Interrupted as cause:
+            raise Interrupted(f"{cause}; the work is saved, and the same command resumes") from None
+    if study.policy is None:
+        return Results(_in_memory(study, how, stop.check))
+    # A policy may extend any point, and the states of them all need not fit the memory.
+    with TemporaryDirectory(prefix="qsmc-", ignore_cleanup_errors=True) as folder:
+        from qsmc.results.loading import load  # h5py is slow to import
+
+        path = Path(folder, "study.h5")
+        with _keeping(lambda: load(path) if path.exists() else ()):
+            return _in_a_file(study, replace(how, output=path), stop.check)
+
+
+@contextmanager
+def _keeping(so_far: Callable[[], Iterable[Result]]) -> Iterator[None]:
+    """Whatever ends a run that has no file carries its results, and shows them as a note."""
+    try:
+        yield
+    except (Exception, KeyboardInterrupt) as error:
+        if results := Results(so_far()):
+            error.results = results  # type: ignore[union-attr]
+            error.add_note(f"The results so far, which are this error's `results`:\n{results}")
+        raise
 
 
 def _in_a_file(study: Study, how: Execution, check_stop: Callable[[], None]) -> Results:
@@ -251,9 +266,13 @@ def _in_a_file(study: Study, how: Execution, check_stop: Callable[[], None]) -> 
 
 def _in_memory(study: Study, how: Execution, check_stop: Callable[[], None]) -> list[Result]:
     output = Output(study.points, drawn_seed() if study.seed is None else study.seed)
-    with closing(_runner(how)) as runner:
+
+    def so_far() -> list[Result]:
+        return [output.results[each.key] for each in study.points if each.key in output.results]
+
+    with _keeping(so_far), closing(_runner(how)) as runner:
         _schedule(study, output, runner, how, check_stop)
-    return [output.results[point.key] for point in study.points]
+    return so_far()
 
 
 def _threads(how: Execution) -> int:

@@ -312,7 +312,8 @@ def _take_up(
         log.info("resuming %s", path)
 
     plans = _plans_elsewhere([p.key for p in mine if not entries[p.key].units], files)
-    draft = stack.enter_context(Draft(claim, own))
+    earlier = files.values() if how.shard is None else filter(None, [own])
+    draft = stack.enter_context(Draft(claim, own, earlier))
     draft.keep_only({key for key, entry in entries.items() if entry.started}, records)
     for key, point in held.items():
         if _is_missing_from_draft(point, own):

@@ -5,6 +5,7 @@ Workers write no files: the states come back to the one process that holds the c
 """
 
 import asyncio
+import hashlib
 import logging
 import pkgutil
 import queue
@@ -17,16 +18,20 @@ from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from itertools import count
+from pathlib import Path
 from typing import Any, Generic, TypeVar
-
-import distributed
 
 import qsmc
 from qsmc.errors import InputError, QsmcError
 from qsmc.models.base import Model
 from qsmc.study.workers import Flag, Threads
+
+try:
+    import distributed
+except ImportError:
+    raise InputError("running on Dask needs the package distributed, in the extra dask") from None
 
 # When to repeat a task whose workers died, and when to blame it.
 #
@@ -133,11 +138,25 @@ class RemoteFlag:
         return distributed.Event(self._name, client=self._client)
 
 
-def arrived(model: Model, wanted: str, found: str) -> Model:
-    """The model, if the version of qsmc that a worker has `found` is the caller's."""
-    if found != wanted:
-        raise QsmcError(f"it has qsmc {found}, not {wanted}")
+@cache
+def build() -> str:
+    """The version, and a hash of the source, since the commits between two releases share one."""
+    digest, root = hashlib.sha256(), Path(qsmc.__file__).parents[1]
+    files = (path for package in ("exact", "qsmc") for path in (root / package).rglob("*.py"))
+    for path in sorted(files, key=lambda path: path.parts):
+        digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    return f"{qsmc.__version__} (source {digest.hexdigest()[:8]})"
+
+
+def arrived(model: Model, _: object) -> Model:
     return model
+
+
+def on_build(wanted: str, task: Callable[[Model], Any], model: Model) -> Any:
+    """Run a task, if this worker has the caller's qsmc."""
+    if build() != wanted:
+        return QsmcError(f"a Dask worker has qsmc {build()}, not {wanted}; install the same there")
+    return task(model)
 
 
 def guarded(task: Callable[[Model], Any], model: Model) -> Any:
@@ -156,12 +175,6 @@ def one_at_a_time(task: Callable[[Model], Any], model: Model) -> Any:
         return guarded(task, model)
     finally:
         _solving.release()
-
-
-try:
-    import distributed
-except ImportError:
-    raise InputError("running on Dask needs the package distributed, in the extra dask") from None
 
 
 log = logging.getLogger("qsmc")
@@ -232,7 +245,7 @@ class Dask:
         exact: bool = False,
     ) -> None:
         guard = one_at_a_time if exact else guarded
-        self._retries.add(Task(partial(guard, task), model, done))
+        self._retries.add(Task(partial(on_build, build(), partial(guard, task)), model, done))
         self._start_due()
 
     def poll(self) -> None:
@@ -277,13 +290,13 @@ class Dask:
             future.add_done_callback(partial(self._fetch, task))
 
     def _send_model(self, model: Model) -> Any:
-        """The future of a task that checks a worker's version of qsmc, and returns the model.
+        """The future of a task that checks that a worker has qsmc, and returns the model.
 
         Unlike scattered data, the result of a task is made again when its worker is lost.
         """
         # A worker without qsmc dies of a task that names it, but only fails at this one.
-        found = self._submit(pkgutil.resolve_name, "qsmc:__version__")
-        return self._submit(partial(arrived, model, qsmc.__version__), found)
+        found = self._submit(pkgutil.resolve_name, "qsmc.study.dask:on_build")
+        return self._submit(partial(arrived, model), found)
 
     def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
         with self._connected(), warnings.catch_warnings():
@@ -350,7 +363,7 @@ def _failure(error: Exception) -> QsmcError:
     reason = " ".join(str(error).split())[:200]
     if "deserialization of the task graph" in reason:
         return QsmcError(
-            f"the Dask scheduler cannot read the tasks; it needs qsmc {qsmc.__version__} too, and"
+            f"the Dask scheduler cannot read the tasks; it needs qsmc {build()} too, and"
             " the same versions of Python and Dask"
         )
-    return QsmcError(f"a Dask worker failed ({reason}); is qsmc installed there?")
+    return QsmcError(f"a Dask worker failed ({reason}); is qsmc {build()} installed there?")

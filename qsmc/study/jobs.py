@@ -1,11 +1,13 @@
 """A point while it is being worked on, and where its work comes from and goes to."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+from qsmc.errors import QsmcError
 from qsmc.models.base import Model
-from qsmc.results.estimation import estimate
+from qsmc.results.estimation import estimate, unfinished
 from qsmc.results.result import Result
 from qsmc.samplers.interface import Plan
 from qsmc.samplers.options import Settings, share
@@ -120,7 +122,16 @@ class Output:
         """Save, and go on."""
 
     def close(self, live: Iterable[Job], seconds_left: float | None, failed: Job | None) -> None:
-        """Save for the last time."""
+        """Save for the last time. In memory, the points under way are estimated as they stand."""
+        for job in live:
+            if job.replicas and job is not failed:
+                with suppress(QsmcError):  # so that it does not hide why the run ends
+                    result = job.estimate(job.point.model)
+                    budget = max(job.stage or 0, job.settings.events)
+                    note = unfinished(
+                        result.events or 0, budget, "with an output file, a run resumes"
+                    )
+                    self.results[job.point.key] = replace(result, findings=(note, *result.findings))
 
 
 def outcomes_of(points: Sequence[Point], results: Mapping[str, Result]) -> list[Outcome]:

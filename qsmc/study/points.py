@@ -17,7 +17,7 @@ from qsmc.catalogue.sources import Source, build
 from qsmc.diagnostics.revival import check_final
 from qsmc.display.points import natural_key
 from qsmc.errors import InputError, unknown
-from qsmc.formats.networks.sources import shared_readings
+from qsmc.formats.networks import shared_readings
 from qsmc.models.base import Model
 from qsmc.numeric import whole_number
 from qsmc.resources import MAX_WORKERS
@@ -130,8 +130,8 @@ def study_of(sweeps: Sequence[Sweep], seed: Any = None) -> Study:
             if points.setdefault(point.key, point).options != point.options:
                 raise InputError(f"{point.label} is asked for twice, with different effort")
     for summary in dict.fromkeys(p.model.summary for p in points.values()):
-        if summary:
-            log.info("%s", summary)
+        for line in summary.splitlines():
+            log.info("%s", line)
     return Study(list(points.values()), seed)
 
 

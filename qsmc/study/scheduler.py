@@ -57,7 +57,7 @@ class Scheduler:
         self._pending = self._solving = 0
         self._inbox: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._pause, self._halt = runner.flag(), runner.flag()
-        """The first ends the tasks that were given it, and the second the preparing of points."""
+        """The first ends the tasks that were given it, and the second pilots and solutions."""
         self._growth = memory.Growth()
         self._stopping = False
         self._failed: Job | None = None
@@ -125,7 +125,7 @@ class Scheduler:
         old_pause, self._pause = self._pause, self._runner.flag()
         old_pause.set()
         deadline = time.monotonic() + timeout
-        while self._output.keeps_states and time.monotonic() < deadline:
+        while time.monotonic() < deadline:
             if all(task.pause is self._pause for task in self._tasks):
                 return
             if not self._stopping:
@@ -189,7 +189,8 @@ class Scheduler:
         job.shared = self._runner.share(point.model)
         if point.settings is None:
             self._solving += 1
-            self._submit(job, partial(workers.solve, options=point.options), self._solved)
+            task = partial(workers.solve, options=point.options, halt=self._halt)
+            self._submit(job, task, self._solved)
         else:
             self._begin(job, first_step(point, job.stage))
 

@@ -291,7 +291,7 @@ def find(request: Request, how: Execution, stop: Stop) -> Scaling:
     with stop.at_once():
         search = _prepared(request)
     # A search may take long, and a caveat can make it pointless.
-    for note in filter(None, (search.model.summary, *search.model.caveats)):
+    for note in (*search.model.summary.splitlines(), *search.model.caveats):
         log.info("%s", note)
     if budgets := _stored(how, search.rate):
         log.info("going on from the %d rates in %s", len(budgets), how.output)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
+from exact.stopping import stopping_on
 from qsmc.diagnostics.mending import Mend, mended, scouted
 from qsmc.findings import Finding
 from qsmc.models.base import Model
@@ -122,11 +123,12 @@ def mend(
     return plan, advanced.replicas
 
 
-def solve(model: Model, *, options: Mapping[str, Any]) -> Result:
+def solve(model: Model, *, options: Mapping[str, Any], halt: Flag) -> Result:
     """An exact point."""
     from qsmc.solving import api  # SciPy's solvers are slow to import
 
-    return api.solve(model, **solver_arguments(options))
+    with stopping_on(halt.is_set):
+        return api.solve(model, **solver_arguments(options))
 
 
 class Runner(Protocol):

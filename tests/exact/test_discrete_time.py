@@ -3,9 +3,10 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import sparse
-from scipy.stats import binom
+from scipy.stats import binom, poisson
 
 import exact
 
@@ -45,13 +46,43 @@ def test_evolution_takes_whole_steps():
         exact.evolve(chain, 3, [0.5])
 
 
-def test_what_a_row_lacks_is_absorbed():
-    solution = exact.solve(exact.from_transition_matrix([[0.5, 0.25], [0.25, 0.5]]))
+P = np.array([[0.5, 0.3, 0.2, 0], [0.2, 0.4, 0.1, 0.3], [0, 0, 1, 0], [0, 0, 0, 1]])
+COUNTED = P * [[1], [1], [0], [0]]
+ROUNDED = [[0.333, 0.333, 0.333, 0], [0.5, 0.25, 0.25, 0], [0.4, 0.2999, 0.3, 0.0001], [0, 0, 0, 1]]
+N = np.arange(101)
+CUT_OFF = poisson.pmf(N, (N * np.exp(1 - N / 50))[:, None])
+NAMED = pd.DataFrame(P, list("wxyz"), list("wxyz"))
+
+
+@pytest.mark.parametrize(
+    ("matrix", "options"),
+    [
+        (COUNTED, {"absorbing": [2, 3]}),
+        (sparse.csr_array(40 * COUNTED), {"deficit": "normalise"}),
+        (NAMED[list("xwzy")], {}),
+        (NAMED.astype("Float64"), {}),
+        (NAMED.reset_index(drop=True), {}),
+        (pd.DataFrame(P).iloc[[1, 0, 3, 2], ::-1].rename(columns=str), {}),
+    ],
+)
+def test_every_form_of_a_matrix_ends_alike(matrix, options):
+    ending = exact.absorption(exact.from_transition_matrix(matrix, **options), 0)
+    assert (ending.mean_time, *ending.probability[2:]) == pytest.approx((3.75, 0.625, 0.375))
+
+
+def test_rounding_does_not_absorb():
+    chain = exact.from_transition_matrix(ROUNDED, deficit="normalise")
+    assert exact.absorption(chain, 0).mean_time == pytest.approx(33499.75)
+
+
+def test_what_a_row_lacks_is_absorbed_on_request():
+    chain = exact.from_transition_matrix([[0.5, 0.25], [0.25, 0.5]], deficit="absorb")
+    solution = exact.solve(chain)
     assert (solution.lifetime, *solution.probability) == pytest.approx((4, 0.5, 0.5))
 
 
 def test_a_periodic_chain_never_relaxes():
-    chain = exact.from_transition_matrix([[0, 0.9], [0.4, 0]])
+    chain = exact.from_transition_matrix([[0, 0.9], [0.4, 0]], deficit="absorb")
     assert exact.solve(chain).lifetime == pytest.approx(1 / (1 - 0.6))
     assert exact.relaxation_rate(chain) == 0
 
@@ -71,6 +102,11 @@ def test_a_chain_that_surely_ends():
         (exact.from_transition_matrix, [[1, 0], [2, 3]], "divide each row by its sum"),
         (exact.from_transition_matrix, [[1, 0], [math.nan, 0]], "nan"),
         (exact.from_transition_matrix, [[1, 0, 0]], "square"),
+        (exact.from_transition_matrix, COUNTED, r"absorbing=\[2, 3\]"),
+        (exact.from_transition_matrix, ROUNDED, "row 0 .* lacks 0.001 of 1.*'normalise'.*'absorb'"),
+        (exact.from_transition_matrix, CUT_OFF, "cut off"),
+        (exact.from_transition_matrix, NAMED.iloc[:2], "'y' on one side only"),
+        (exact.from_generator, NAMED.rename(columns={"w": "v"}), "'v' on one side only"),
     ],
 )
 def test_a_wrong_matrix_is_told_the_way(build, matrix, cause):

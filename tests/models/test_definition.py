@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -8,6 +10,24 @@ DEATH = {"equation": "A -> 0", "k": 1}
 
 def define(*reactions, **keys):
     return qsmc.define(**{"species": {"A": 7, "B": 2}, **keys}, reactions=reactions or [DEATH])
+
+
+@pytest.mark.parametrize("k", ["3 / (A + B)", "log(A)", "(A - 1)^-1"])
+def test_nothing_reacts_without_its_reactants_whatever_k_is(k):
+    model = define({"equation": "2 A + B -> 3 B", "k": k})
+    assert not model.rates(np.array([[0, 0], [1, 5], [0, 5]])).any()
+    assert model.rates(model.start) > 0
+
+
+def test_an_empty_patch_and_a_greek_key():
+    folder = Path(__file__).parents[1] / "reference" / "models"
+    patches = qsmc.model(folder / "empty_patch.toml")
+    assert qsmc.solve(patches).observables["mean"].value == pytest.approx(2.847892)
+    assert patches.fingerprint[:16] == "24c33d603886994b"  # as in release 0.2.0
+    run = qsmc.simulate(patches, events=1e6, seed=1).observables["mean"]
+    assert abs(run.value - 2.847892) < 4 * run.error < abs(run.value - 2.8)
+    greek = qsmc.model(folder / "greek.toml")
+    assert (greek.definition.description, greek.parameters["β"]) == ("SIS, β = 2 by default", 2)
 
 
 @pytest.mark.parametrize(

@@ -38,14 +38,12 @@ def nfs(monkeypatch):
             self.version = state.version
             use(self.version)
             super().__init__(path)
+            handles[self.fileno()] = self
 
-        def read(self, *size):
-            use(self.version)
-            return super().read(*size)
-
-        def readinto(self, buffer):
-            use(self.version)
-            return super().readinto(buffer)
+    def pread(descriptor, *place):
+        if (handle := handles.get(descriptor)) and not handle.closed:
+            use(handle.version)
+        return real_pread(descriptor, *place)
 
     def is_theirs(path):
         return path.name in (NEIGHBOUR.name, f"{NEIGHBOUR.name}.previous")
@@ -58,7 +56,8 @@ def nfs(monkeypatch):
     def opened(path, *given, **options):
         return Handle(path) if is_theirs(path) else real_open(path, *given, **options)
 
-    real_open, real_stat = Path.open, Path.stat
+    handles, real_open, real_stat, real_pread = {}, Path.open, Path.stat, os.pread
+    monkeypatch.setattr(os, "pread", pread)
     monkeypatch.setattr(Path, "open", opened)
     monkeypatch.setattr(Path, "stat", stat)
     return state

@@ -6,6 +6,7 @@ no name of the user's enters the code, and nothing is written to disk.
 
 import sys
 import threading
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
@@ -17,9 +18,9 @@ import numba
 import numpy as np
 from llvmlite import binding, ir
 
-from qsmc.arrays import Ints
+from qsmc.arrays import Floats, Ints
 from qsmc.engines.direct import lanes
-from qsmc.engines.direct.lanes import SIGNATURE, Purpose
+from qsmc.engines.direct.lanes import SIGNATURE, MachineCode, Purpose
 from qsmc.models.bytecode import CONSTANT, OPCODES, VARIABLE, Assembly, assemble, is_leaf
 from qsmc.models.definition import Definition
 from qsmc.models.fields import LEAST_TOTAL_RATE
@@ -183,6 +184,8 @@ def balanced(join: Callable[[Any, Any], ir.Value], values: Sequence[ir.Value]) -
 
 LOCK = threading.Lock()
 """Held around a look into a cache of functions, so that threads do not compile one twice."""
+KEPT = 16
+"""The functions in each such cache. One takes about a megabyte."""
 
 
 class Compiled(NamedTuple):
@@ -190,6 +193,11 @@ class Compiled(NamedTuple):
     memo_words: int
     owners: Any
     """What must outlive every use of the address."""
+
+    def bound(self, values: Floats, scratch: Any) -> MachineCode:
+        """The function with its arrays. It stays in memory for as long as `scratch` does."""
+        weakref.finalize(scratch, id, self.owners).atexit = False
+        return MachineCode(self.address, values, scratch)
 
 
 def compiled(write: Callable[[Vectors], int], width: int) -> Compiled:
@@ -212,7 +220,9 @@ def compiled(write: Callable[[Vectors], int], width: int) -> Compiled:
     context = binding.create_context()
     engine = binding.create_mcjit_compiler(binding.parse_assembly(str(module), context), machine)
     engine.finalize_object()
-    return Compiled(engine.get_function_address("step"), memo_words, (engine, context))
+    return Compiled(
+        engine.get_function_address("step"), memo_words, (context, engine)
+    )  # freed last to first
 
 
 def _host_features() -> str:

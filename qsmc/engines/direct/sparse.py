@@ -12,7 +12,7 @@ its earlier siblings. Node 0 is the root, and the children of node i are 8 i + 1
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import lru_cache
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -179,10 +179,10 @@ def machine_code(model: ReactionModel, purpose: Purpose) -> MachineCode:
     table = dependencies.table  # which the replicas share, unless it is followed by memos
     if code.memo_words:
         table = np.append(table, np.full(code.memo_words, UNKNOWN))
-    return MachineCode(code.address, values, table)
+    return code.bound(values, table)
 
 
-@cache
+@lru_cache(codegen.KEPT)
 def _compiled(layout: Layout, table_words: int, purpose: Purpose) -> codegen.Compiled:
     def write(b: Vectors) -> int:
         values, table, *_ = b.function.args

@@ -5,7 +5,7 @@ it fires or not. So a reaction of rate 1e-9 is measured as well as any other.
 """
 
 from collections.abc import Sequence
-from functools import cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -55,7 +55,7 @@ class CountStratifier:
             code = _survey(trees, tuple(map(tuple, jumps.tolist())))
         scratch = np.full(code.memo_words, codegen.UNKNOWN)
         self._walker = _Walker(
-            MachineCode(code.address, model.program.constants, scratch),
+            code.bound(model.program.constants, scratch),
             *(jumps, coefficients, jumps @ coefficients.T, np.zeros(len(trees) + len(jumps))),
             *(np.zeros(len(each), np.int64) for each in (sums, sums, model.variables)),
         )
@@ -80,7 +80,7 @@ class CountStratifier:
         """The strata hold all its walkers."""
 
 
-@cache
+@lru_cache(codegen.KEPT)
 def _survey(trees: tuple[tuple, ...], jumps: tuple[tuple[int, ...], ...]) -> codegen.Compiled:
     """A function of a state. It writes the model's expressions, then whether each jump absorbs."""
 

@@ -1,7 +1,7 @@
 """The kernel for a model of few reactions: every rate at every event, in all lanes at once."""
 
 from collections.abc import Container
-from functools import cache, lru_cache, reduce
+from functools import lru_cache, reduce
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
@@ -143,10 +143,10 @@ def machine_code(model: ReactionModel, purpose: Purpose) -> MachineCode:
             _blueprint_of(model.definition), purpose, 1 if purpose.is_single else WIDTH
         )
     constants = model.program_of(with_totals(model.definition).assembly).constants
-    return MachineCode(code.address, constants, np.full(code.memo_words, UNKNOWN))
+    return code.bound(constants, np.full(code.memo_words, UNKNOWN))
 
 
-@cache
+@lru_cache(codegen.KEPT)
 def _compiled(blueprint: _Blueprint, purpose: Purpose, width: int) -> codegen.Compiled:
     def write(b: Vectors) -> int:
         values, scratch, *_, active, _ = b.function.args

@@ -37,7 +37,7 @@ def node_names(words: Sequence[str]) -> Sequence[Name]:
     return numbers
 
 
-def _find_sites(graph: Graph, names: Sequence[Any]) -> Ints:
+def find_sites(graph: Graph, names: Sequence[Any]) -> Ints:
     """The site of each node, or -1. `7`, `"7"` and `"7.0"` name the same numbered node."""
     nodes, keys = graph.nodes, [_key(graph, str(name)) for name in names]
     if isinstance(graph, Lattice) or len(keys) <= _FEW:
@@ -51,7 +51,7 @@ def _find_sites(graph: Graph, names: Sequence[Any]) -> Ints:
 
 def _sites_named(graph: Graph, names: Sequence[Any]) -> Ints:
     """The sites of some nodes, which must exist and differ."""
-    sites = _find_sites(graph, names)
+    sites = find_sites(graph, names)
     for at in np.flatnonzero(sites < 0)[:1]:
         raise InputError(
             f"there is no node {quoted(names[at])}; they run from {graph.nodes[0]!r}"
@@ -68,7 +68,7 @@ def listed_sites(graph: Graph, value: Any) -> list[int]:
     names = [value]
     if isinstance(value, list | set | range) or (np.ndim(value) == 1 and hasattr(value, "tolist")):
         names = list(value)
-    elif isinstance(value, str | tuple) and _find_sites(graph, names)[0] < 0:
+    elif isinstance(value, str | tuple) and find_sites(graph, names)[0] < 0:
         names = list(value) if isinstance(value, tuple) else _parts(value)
     if not names:
         raise InputError("name at least one node")
@@ -81,9 +81,7 @@ def as_parameter(graph: Graph, sites: Sequence[int]) -> Name:
     if len(names) == 1:
         return names[0]
     text = ",".join(words := list(map(str, names)))
-    return (
-        text if _parts(text) == words and _find_sites(graph, [text])[0] < 0 else json.dumps(names)
-    )
+    return text if _parts(text) == words and find_sites(graph, [text])[0] < 0 else json.dumps(names)
 
 
 def _parts(text: str) -> list[Any]:

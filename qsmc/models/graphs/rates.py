@@ -46,8 +46,10 @@ class SiteRates:
 
     def check(self, graph: Graph) -> None:
         for rule in self.rules.rules:
-            k = self.k(rule) if rule.is_constant else np.zeros(0)
-            for profile in np.flatnonzero(~((k >= 0) & (k <= MAX_RATE)))[:1]:
+            k = self.k(rule) if rule.is_constant else np.zeros(len(self.degrees))
+            # Along edges of tiny weight, a k such as lam / degree is huge, and the rate is not.
+            scale = np.minimum(self.strengths, 1) if len(rule.before) > 1 else 1
+            for profile in np.flatnonzero(~((k >= 0) & (k * scale <= MAX_RATE)))[:1]:
                 node = graph.nodes[int(np.argmax(self.profiles == profile))]
                 is_even = np.array_equal(k, np.roll(k, 1), equal_nan=True)
                 raise wrong_rate(rule, k[profile], "" if is_even else f" at the node {node!r}")

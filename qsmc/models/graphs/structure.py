@@ -23,7 +23,7 @@ MAX_EDGES = 2**30
 
 SOURCE = (
     *("edges", "columns", "header", "flatten", "weight", "directed", "format", "bipartite"),
-    *("missing", "comments", "member", "graph"),
+    *("missing", "comments", "member", "graph", "decimal"),
 )
 """The parameters that say where a network comes from, and then how it is read."""
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import io, sparse
 
 import qsmc
-from qsmc.formats.networks import sources
+from qsmc.formats import networks
 
 EDGES = [(0, 1), (0, 2), (1, 2), (2, 3), (3, 4)]
 NAMES = ["Ann Lee", "Bo", "Cy, Jr.", "Dee", "Émile"]
@@ -82,7 +82,7 @@ SAME = {
     "tuples": lines("{} {} {{}}", name=lambda node: (node, ("a", 0))),
     "tuples and commas": lines("{},{}", name=lambda node: (0, node)),
     "sets": lines("{} {} {{}}", name=lambda node: f"frozenset({{{node}, 9}})"),
-    "printed pairs": lines("({}, {})"),
+    "title": "Network\n" + lines("{} {}"),
     "gephi": "Source,Target,Type,Id,Label,Weight\n" + lines("{},{},Undirected,7,,1"),
 }
 
@@ -95,14 +95,14 @@ def test_every_spelling_gives_the_same_network(read, content):
 
 
 REFUSED = {
-    "three columns": (lines("9 {} {}"), "columns=2,3"),
-    "header that does not settle it": ("a,b,c\n" + lines("9,{},{}"), "columns=2,3"),
+    "three columns": (lines("9 {} {}"), "columns=A,B"),
+    "header that does not settle it": ("a,b,c\n" + lines("9,{},{}"), "columns=A,B"),
     "decimal comma": (lines("{} {} 0,5"), "3 columns"),
-    "ragged": ("0 1\n1 2\n2 3 4\n", "line 3"),
+    "ragged": ("0 1\n1 2\n2 3 4\n", "line 3.*format=adjlist"),
     "half an edge": ("0,1\n1,2\n2,\n", "line 3"),
-    "title": ("Network\n" + lines("{} {}"), "line 1"),
+    "title": ("Network\n" + lines("{} {}", name="abcde".__getitem__), "line 1"),
     "missing value": (lines("{},{}") + "4,NA\n", "'NA'"),
-    "spreadsheet error": (lines("{},{}") + "#N/A,4\n", "spreadsheet error"),
+    "spreadsheet error": (lines("{},{}") + "#N/A,4\n", "'#N/A'"),
     "header or edge": ("who,whom\nann,bo\nbo,cy\n", "header=true"),
     "empty": ("# nothing\n", "no edges"),
     "only a header": ("source,target\n", "no edges"),
@@ -114,15 +114,14 @@ REFUSED = {
     "broken graphml": ("<graphml><graph", "GraphML"),
     "broken matrix": ("%%MatrixMarket matrix coordinate real general\n2 2 1\n5 1 1\n", "Matrix"),
     "huge matrix": ("%%MatrixMarket matrix coordinate real general\n2 2 9999999999\n", "entries"),
-    "cut gzip": (gzip.compress(lines("{} {}").encode())[:-9], "gzip"),
+    "cut gzip": (gzip.compress(lines("{} {}").encode())[:-9], "damaged"),
     "dot": ("/* made by hand */\ngraph G {\n 1 -- 2;\n}", "DOT format"),
     "json": ('{"nodes": []}', "JSON format"),
     "ucinet": ("DL n=3\nformat = edgelist1\ndata:\n1 2\n", "UCINET"),
     "web page": ("<!DOCTYPE html>\n<html>Not Found</html>", "HTML"),
-    "metis": ("4 4\n2 3\n1 3\n1 2 4\n3\n", "METIS"),
     "multiline": (
         "\n".join(["# GMT Mon", *nx.generate_multiline_adjlist(nx.Graph(EDGES))]),
-        "multi",
+        "no adjacency list",
     ),
 }
 
@@ -157,12 +156,12 @@ def test_the_summary_says_what_was_done(read):
 def test_names_that_look_alike(read):
     model = read("Zo\u00eb A,Bo\nZoe\u0308\u00a0A,BO\n")
     assert model.nodes == ("BO", "Bo", "Zoë A")
-    assert "such as 'Bo' and 'BO'" in model.summary
+    assert "kept apart 'Bo' and 'BO'" in model.summary
 
 
 def test_the_workplace_contacts_need_their_columns(shared):
     path = shared("networks/workplace_InVS15_tij.dat.gz")
-    with pytest.raises(qsmc.InputError, match="columns=2,3"):
+    with pytest.raises(qsmc.InputError, match="columns=A,B"):
         qsmc.model("sis_network", edges=path, lam=1)
     model = qsmc.model("sis_network", edges=path, lam=1, columns="2,3")
     assert (model.size, len(model.graph.edges)) == (217, 4274)
@@ -204,8 +203,8 @@ def test_matrix_market_keeps_isolated_nodes(tmp_path):
 
 def test_a_sweep_reads_its_file_once_and_again_when_it_changes(tmp_path, monkeypatch):
     path, readings = tmp_path / "edges", []
-    decode = sources.decode
-    monkeypatch.setattr(sources, "decode", lambda *given: readings.append(1) or decode(*given))
+    decode = networks.decode
+    monkeypatch.setattr(networks, "decode", lambda *given: readings.append(1) or decode(*given))
     path.write_text("0 1\n")
     assert [qsmc.model("sis_network", edges=path, lam=lam).size for lam in (1, 2)] == [2, 2]
     path.write_text("0 1\n1 2\n")

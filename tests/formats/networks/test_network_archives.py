@@ -9,7 +9,7 @@ import zipfile
 import pytest
 
 import qsmc
-from qsmc.formats.networks import archives
+from qsmc.formats import files
 
 PATH, OTHER = b"1 2\n2 3\n", b"7 8\n"
 GML = b"graph [ node [ id 1 ] node [ id 2 ] node [ id 3 ] edge [ source 1 target 2 ] ]"
@@ -56,7 +56,7 @@ def test_a_cut_file_is_refused(read, pack):
 
 @each_packer
 def test_a_bomb_is_refused_before_it_is_unpacked(read, pack, monkeypatch):
-    monkeypatch.setattr(archives, "ANY_RATIO_BYTES", 10**6)
+    monkeypatch.setattr(files, "ANY_RATIO_BYTES", 10**6)
     bomb = pack(b"\n" * 15 * 10**6)
     tracemalloc.start()
     try:
@@ -68,7 +68,7 @@ def test_a_bomb_is_refused_before_it_is_unpacked(read, pack, monkeypatch):
 
 
 def test_the_limit_holds_for_packed_and_plain_files_alike(read, monkeypatch):
-    monkeypatch.setattr(archives, "MAX_BYTES", 1000)
+    monkeypatch.setattr(files, "MAX_BYTES", 1000)
     assert read(gzip.compress(PATH * 125)).size == 3
     for content in (PATH * 126, gzip.compress(PATH * 126)):
         with pytest.raises(qsmc.InputError, match="limit"):
@@ -79,7 +79,7 @@ def test_the_limit_holds_for_packed_and_plain_files_alike(read, monkeypatch):
 def test_the_member_is_found_or_asked_for(check, pack):
     extras = ["__MACOSX/._a.txt", "n/.DS_Store", "n/readme.html", "n/README.n", "n/meta.n"]
     model = check(pack(dict.fromkeys(extras, OTHER) | {"n/out.n": PATH}), "1-2, 2-3")
-    assert "read 'n/out.n', and not the archive's 5 other files" in model.summary
+    assert "read 'n/out.n'" in model.summary
     check(pack({"karate.txt": b"About it", "karate.gml": GML}), "1-2, 3")
     several = pack({"n/a.csv": OTHER, "n/b.csv": PATH})
     for member in ("n/b.csv", "b.csv", "2"):
@@ -89,9 +89,9 @@ def test_the_member_is_found_or_asked_for(check, pack):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (zipped({}), "without a data file"),
+        (zipped({}), "no member with data"),
         (zipped({"[Content_Types].xml": b"", "xl/workbook.xml": b""}), "spreadsheet"),
-        (b"\x28\xb5\x2f\xfd\0\0", "unpack it first"),
+        (b"\x28\xb5\x2f\xfd\0\0", "is not text"),
         (gzip.compress(PACKERS["gzip in zip"](PACKERS["tar.gz"](PATH))), "packed more than"),
     ],
     ids=["empty", "xlsx", "zstd", "layers"],

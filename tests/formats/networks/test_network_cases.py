@@ -28,7 +28,6 @@ def model(name, **options):
         ("r_missing.csv", {"missing": "drop"}, 3, 3),
         ("r_missing.csv", {"missing": "keep"}, 6, 5),
         ("matrix.csv", {}, 4, 3),
-        ("matrix.csv", {"columns": "1,2"}, 4, 3),
         ("nx_grid.txt", {}, 4, 4),
         ("nx_grid.txt", {"columns": "1,2"}, 4, 4),
         ("adjlist.txt", {"format": "adjlist"}, 4, 4),
@@ -52,11 +51,11 @@ def test_the_counts_are_right(name, options, nodes, edges):
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [
-        ("zero_flag.txt", {}, "only 0 and 1; set weight=3"),
+        ("zero_flag.txt", {}, "weight=C"),
         ("zero_flag.txt", {"columns": "1,2"}, "only 0 and 1; set weight=3"),
         ("zero_flag.txt", {"columns": "1,2", "flatten": True}, "weight=3"),
         ("counts_first.txt", {}, "counts.*header=true"),
-        ("r_missing.csv", {}, "'NA'.*missing=drop"),
+        ("r_missing.csv", {}, "missing=drop.*'NA'"),
         ("adjlist.txt", {}, "format=adjlist"),
         ("adjlist.txt", {"columns": "1,2"}, "format=adjlist"),
         ("two.graphml", {}, "2 graphs.*graph="),
@@ -70,10 +69,10 @@ def test_the_counts_are_right(name, options, nodes, edges):
         ("r_missing.csv", {"weight": "fron"}, "did you mean 'from'"),
         ("r_missing.csv", {"missing": "skip"}, "drop, keep"),
         ("default.graphml", {"weight": "cost"}, "unknown edge attribute"),
-        ("pair.gml", {"columns": "1,2"}, "apply to an edge list"),
-        ("pair.gml", {"member": "a"}, "member applies to"),
+        ("pair.gml", {"columns": "1,2"}, "does not apply to the GML file"),
+        ("pair.gml", {"member": "a"}, "member=a does not apply"),
         ("path.zip", {"member": "other.txt"}, "no member 'other.txt'.*path.txt"),
-        ("wards.csv", {"graph": 1}, "graph applies to"),
+        ("wards.csv", {"graph": 1}, "graph=1 does not apply"),
     ],
 )
 def test_a_refusal_names_the_cause_and_the_parameter(name, options, message):

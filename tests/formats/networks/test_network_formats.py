@@ -193,7 +193,7 @@ REFUSED = {
     "pajek too large": ("*Vertices 99999999999\n", "more than"),
     "dimacs too large": ("p edge 99999999999 0\n", "more than"),
     "dimacs cut": ("p edge 3 3\ne 1 2\n", "cut short"),
-    "dimacs stranger": ("p edge 3 1\ne 1 4\n", "line 2"),
+    "dimacs stranger": ("p edge 3 1\ne 1 4\n", "'4' is not"),
 }
 
 
@@ -223,4 +223,4 @@ def test_weight_names_an_attribute(read, write):
 
 def test_the_summary_accounts_for_the_rest_of_a_pajek_project(read):
     summary = read(CASES["pajek partition"][0]).summary
-    assert summary.endswith("skipped 1 empty line, 3 unrelated lines")
+    assert summary.endswith("read only the network 'n'")

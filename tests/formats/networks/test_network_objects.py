@@ -141,13 +141,13 @@ def test_rows_without_a_node_go_on_request():
         ([1, 2, 3], "an edge is a pair"),
         (["ab", "bc"], "an edge is a pair"),
         ([(1, 2), (2, 3, 4)], "all as pairs or as triples"),
-        ([(1, 2), (2, None)], "lacks a node in its row 2"),
+        ([(1, 2), (2, None)], "row 2.*needs two nodes"),
         (np.array(PAIRS).T, "transpose"),
         (np.nonzero(nx.to_numpy_array(GRAPH)), "transpose"),
-        (np.arange(8), "a row for each edge"),
+        (np.arange(8), "an edge is a pair"),
         (np.array(PAIRS) + 0.5, "in place of a node"),
         (np.ones((3, 3)), "may be a matrix"),
-        (pd.DataFrame(TRIPLES, columns=["x", "y", "z"]), "columns=1,2"),
+        (pd.DataFrame(TRIPLES, columns=["x", "y", "z"]), "columns=A,B"),
         ({1: [2, 3]}, "networkx.Graph"),
         (7, "not int"),
     ],
@@ -201,7 +201,7 @@ def test_columns_by_name_and_names_with_stray_spaces():
 @pytest.mark.parametrize("missing", [None, "drop", "keep"])
 def test_weights_of_which_none_is_a_number_are_refused(missing):
     spans = LOG.assign(minutes=pd.to_timedelta(LOG["minutes"], unit="m"))
-    with pytest.raises(qsmc.InputError, match="none of its weights is a number"):
+    with pytest.raises(qsmc.InputError, match="which is no number"):
         network(spans, weight="minutes", missing=missing)
 
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qsmc
-from qsmc.formats.networks.options import ReadOptions
+from qsmc.formats.edges import ReadOptions
 from qsmc.models.graphs.structure import SOURCE
 
 PATH = "1-2, 2-3, 3-4"
@@ -31,7 +31,7 @@ CASES = {
     "wards with tabs": ("from\tto\nHall\tBay # 1\nHall\tBay # 2\n", "Hall-Bay # 1, Hall-Bay # 2"),
     "wards in the middle": ("t,from,to\n5,W # 1,H\n6,W # 2,H\n", "W # 1-H, W # 2-H"),
     "lettered wards": ("from,to\nH,W # A\nH,W # B\n", "H-W # A, H-W # B", "comments=false"),
-    "remarks after names": ("from,to\na,b # old, close\nb,c\nc,d  # new\n", ABCD),
+    "remarks after names": ("from,to\na,b # old, close\nb,c\nc,d  # new\n", ABCD, "comments=true"),
     "remarks after numbers": ("1,2 # 7\n2,3 # 8\n3,4\n", PATH),
     # Two kinds of node
     "konect, own numbers": ("% bip unweighted\n1 3\n2 3\n2 4\n", "1-3, 2-3, 2-4"),
@@ -78,6 +78,8 @@ CASES = {
         for word in ("NA", "nan", "", "<NA>", "NULL", "#N/A", "?", "\\N")
     },
     "missing number": ("1.0,2.0\n2.0,3.0\n3.0,4.0\n,5.0\n", PATH, "missing=drop"),
+    "minus one": ("1 2\n2 3\n3 4\n4 -1\n", PATH, "missing=drop"),
+    "total": ("from,to,n\na,b,1\nb,c,1\nc,d,1\nTotal,,3\n", ABCD, "missing=drop"),
     "Namibia": ("from,to\nZA,NA\nNA,BW\n", "ZA-NA, NA-BW", "missing=keep"),
     # Adjacency lists
     "both ends listed": ("1 2\n2 1 3\n3 2 4\n4 3\n5\n", PATH + ", 5", "format=adjlist"),
@@ -92,6 +94,8 @@ CASES = {
         "(0,)-(1,), (0,)-(2,)",
     ),
     # Matrices
+    "title above a matrix": ("Survey of May,,\n\n0,1,0\n1,0,1\n0,1,0\n", "1-2, 2-3"),
+    "margin": (",Webs,,,\n,,a,b,c\n,a,0,1,0\n,b,1,0,1\n,c,0,1,0\n", "a-b, b-c"),
     "floats": ("0.0 1.0 0.0\n1.0 0.0 1.0\n0.0 1.0 0.0\n", "1-2, 2-3"),
     "labels": (",a,b,c\na,0,1,0\nb,1,0,1\nc,0,1,0\n", "a-b, b-c"),
     "two labels": (",a,b\na,0,1\nb,1,0\n", "a-b"),
@@ -119,7 +123,11 @@ CASES = {
     "small square": ("0 2 0\n3 0 4\n0 5 0\n", "1-2, 2-3", "format=matrix, then flatten=true"),
     "named triangle": ("a,b,5\na,c,4\nb,c,1\n", "a-b, b-c, a-c", "columns=1,2"),
     "square edge list": ("1 2 7\n2 3 8\n3 4 9\n", PATH, "columns=1,2"),
-    "incidence": ("1 0 1\n0 1 1\n", "L:1-R:1, L:1-R:3, L:2-R:2, L:2-R:3", "bipartite=true"),
+    "incidence": (
+        "1 0 1\n0 1 1\n",
+        "L:1-R:1, L:1-R:3, L:2-R:2, L:2-R:3",
+        "bipartite=true",
+    ),
     "plants and bees": (
         ",x,y,z\na,1,0,0\nb,0,1,1\nc,0,0,1\n",
         "a-x, b-y, b-z, c-z",
@@ -141,18 +149,12 @@ def test_a_table_is_read_right_or_its_advice_leads_there(check, case):
 @pytest.mark.parametrize(
     ("content", "options", "remark"),
     [
-        ("# a\n1 2 # b\n\n% c\n2 3\n,,\n", {}, "2 comment lines, 2 empty lines, 1 end-of-line"),
-        ("sep=;\n1;2\n", {}, "skipped 1 separator line"),
+        ("# a\n1 2 # b\n\n% c\n2 3\n,,\n", {}, "comment lines (2); skipped the empty lines (2)"),
+        ("May\n2019,\n\nto,from\na,b\n", {}, "lines 1 to 2 as a title; took line 4 as a header"),
         ("a,b\nb,NA\nb,\n", {"missing": "drop"}, "left out the rows with a missing node (2)"),
         ("1 2 1\n2 3 0\n", {"weight": 3}, "left out the edges of weight 0 (1)"),
-        ("1 2 -1\n2 3 2\n", {"weight": 3, "flatten": True}, "1 edge of negative"),
-        ("1 2 7\n2 3 0\n", {"columns": "1,2"}, "kept the rows with 0 in column 3"),
-        ("from,to,same_sex\n1,2,1\n2,3,0\n", {}, "(or set weight=3)"),
-        ("1 2\n2 -1\n", {}, "took -1 as a node"),
-        ("1 1\n2 1\n2 2\n", {}, "bipartite=true"),
-        ("a,b\n1,1\n1,2\n2,1\n", {}, "bipartite=true"),
-        ("# Nodes: 9 Edges: 20\n1 2\n", {}, "count 9 nodes and 20 edges"),
-        ("50 1 2\n60 2 3\n70 3 1\n80 1 2\n", {"columns": "1,2"}, "2 and 3 look more like nodes"),
+        ("from,to\na,b\nfrom,to\nb,c\n", {}, "skipped the header's repeats (1)"),
+        ("who,whom\n1,2\n", {"directed": True}, "from column 'who' to column 'whom'"),
     ],
 )
 def test_the_summary_accounts_for_what_was_skipped_or_assumed(read, content, options, remark):
@@ -162,22 +164,27 @@ def test_the_summary_accounts_for_what_was_skipped_or_assumed(read, content, opt
 @pytest.mark.parametrize(
     ("content", "options", "message"),
     [
-        ("from,to\nH,W # 1\nH,b # old\nb,H\n", {}, "double quotes"),
+        ("from,to\nH,W # 1\nH,b # old\nb,H\n", {}, "line 3.*comments=true"),
         ("1 2 0.5 3 0.2\n2 3 0.1\n", {"format": "adjlist"}, "no weights"),
         ("node friends\n1 2 3\n2 3\n", {"format": "adjlist"}, "header=true"),
         ("4 4\n2 3\n1 3\n1 2 4\n3\n", {"format": "adjlist"}, "METIS"),
-        (",a,b,c\na,0,1,0\nb,1,0,oops\nc,0,1,0\n", {}, "line 3.*'oops' is no number"),
+        (",a,b,c\na,0,1,0\nb,1,0,oops\nc,0,1,0\n", {}, "line 3 has 'oops', which is no number"),
         ("0 1 0\n1 0\n0 1 0\n", {"format": "matrix"}, "line 2.*3 columns"),
-        ("0 1 0 0\n1 0\n0 1 0 1\n0 0 1 0\n", {"columns": "1,2"}, "line 2.*4 columns"),
-        ("Survey of May,,\n0,1,0\n1,0,1\n0,1,0\n", {}, "line 1.*a comment starts with #"),
-        (",a,b\na,0,1\nb,1,0\nsum,1,1\n", {}, "'sum' on one side only"),
-        ('from,to\na,"b\nc",d\n', {}, "line 2.*quote is not closed"),
-        ("Ann Lee Bo {}\nBo Cy {}\n", {"columns": "1,2"}, "names that hold spaces"),
-        ("from,to\n# 1,Hall\nHall,# 2\n", {}, "line 2.*double quotes"),
-        ("0 1 0\n1 0 1\n0 1 0\n", {"weight": 3}, "not to the matrix"),
+        (",a,b\na,0,1\nb,1,0\nsum,1,1\n", {"format": "matrix"}, "'sum' on one side only"),
+        ('from,to\na,"b\nc,d\n', {}, "line 2.*quote is not closed"),
+        ('from,to,note\na,b,"5 inch\nc,d,\ne,f,"x"\n', {}, "line 2.*quote is not closed"),
+        ("Bo Cy {}\nAnn Lee Bo {}\nCy Di {}\n", {"format": "edgelist"}, "names that hold spaces"),
+        ("from,to\n# 1,Hall\nHall,# 2\n", {}, "line 2.*in quotes"),
+        ("0 1 0\n1 0 1\n0 1 0\n", {"weight": 3}, "does not apply to the matrix"),
+        ("from,to,weight\na,b,1,200\nb,c,3\nc,a,4\n", {}, "line 2.*has 3 columns"),
+        ("from,to,weight\na,b,2\nb,c,12%\n", {"missing": "drop"}, "'12%', which is no number"),
+        ("from;to;weight\na;b;2.5\nb;c;0,5\n", {}, "line 3 has '0,5', but .*line 2 has '2.5'"),
+        ("from,to,directed\na,b,1\nb,c,maybe\n", {}, "line 3.*whether an edge is directed"),
+        ("from,to,count,rate\na,b,2,3\n", {"weight": True}, "weight=3 for 'count' or weight=4"),
+        ("a,b,x;y\nb,c,x;z\n", {}, "columns=A,B"),
         ("1\n0 1\n0 0 1\n", {}, "triangle"),
         ("a,a,b\n0,1,0\n1,0,1\n0,1,0\n", {}, "repeated"),
-        ("0 2 0\n2 0 3\n0 3 0\n", {"columns": "1,2"}, "format=matrix"),
+        ("0 2 0\n2 0 3\n0 3 0\n", {"columns": "1,2"}, "does not apply to the matrix"),
         ("99999999999 2\n1 2\n2 3\n", {"header": True}, "more than 33,554,432 nodes"),
     ],
 )
@@ -205,7 +212,7 @@ def test_lines_are_accounted_for_far_into_a_file(read):
     block = f"{names[0]},{names[1]}\n" * 600
     summary = read(f"{block * 2}\n{block} # end\n{names[1]},{names[2]}\n").summary
     assert "3 nodes, 2 edges, 1 component; merged 1,799 dup" in summary
-    assert summary.endswith("skipped 1 comment line, 1 empty line")
+    assert summary.endswith("skipped the comment lines (1); skipped the empty lines (1)")
 
 
 @given(

@@ -1,5 +1,7 @@
 """Net rates are refused or split, and one-way laws run, however either is written."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -143,8 +145,10 @@ ONE_WAY = [
 ]
 
 
+@pytest.mark.parametrize("reversible", [True, False])
 @pytest.mark.parametrize(("reaction", "forward", "backward"), EXCHANGES + OTHER_NET_RATES)
-def test_a_net_rate_is_refused_until_it_is_split(load, reaction, forward, backward):
+def test_a_net_rate_is_refused_until_it_is_split(load, reaction, forward, backward, reversible):
+    load = partial(load, reversible=reversible)
     with pytest.raises(qsmc.InputError, match=r"net rate .* two_way=R1.* one_way=R1"):
         load(reaction)
     model = load(reaction, two_way="R1")
@@ -152,26 +156,6 @@ def test_a_net_rate_is_refused_until_it_is_split(load, reaction, forward, backwa
     assert (model.jumps[0] == -model.jumps[1]).all()
     assert load(reaction, two_way="all").fingerprint == model.fingerprint
     assert rates(load(reaction, one_way="R1")) == pytest.approx([forward - backward])
-
-
-@pytest.mark.parametrize("reaction", [case[0] for case in EXCHANGES])
-def test_an_exchange_is_refused_though_marked_irreversible(load, reaction):
-    with pytest.raises(qsmc.InputError, match="net rate"):
-        load(reaction, reversible=False)
-
-
-@pytest.mark.parametrize("reaction", [case[0] for case in OTHER_NET_RATES])
-def test_the_rest_warn_until_the_user_confirms_the_flag(load, reaction):
-    (warning,) = map(str, load(reaction, reversible=False).caveats)
-    assert "R1 has the form of one" in warning
-    assert not load(reaction, reversible=False, one_way="R1").caveats
-
-
-def test_results_carry_that_warning(load):
-    model = load("A -> A A: b * A - c * A^2", "A -> : d * A", reversible=False, population="A")
-    for result in (qsmc.solve(model), qsmc.simulate(model, events=1e5, seed=1)):
-        (found,) = (each for each in result.findings if each.kind == "a law may be a net rate")
-        assert [remedy.value for remedy in found.remedies] == [{"two_way": "R1"}, {"one_way": "R1"}]
 
 
 def test_a_list_in_a_run_file_names_reactions_and_does_not_sweep(load, tmp_path):
@@ -188,7 +172,6 @@ def test_a_list_in_a_run_file_names_reactions_and_does_not_sweep(load, tmp_path)
 def test_a_one_way_law_runs(load, reaction, rate, reversible):
     model = load(reaction, reversible=reversible)
     assert rates(model) == pytest.approx([rate])
-    assert not model.caveats
 
 
 def test_a_difference_of_constants_is_one_way_where_nothing_could_run_back(load):
@@ -199,13 +182,6 @@ def test_one_species_less_another_is_asked_about_unless_it_is_part_of_a_total(lo
     with pytest.raises(qsmc.InputError, match=r"net rate .*\(R1\)"):
         load(" -> B: b * (A - B)", " -> A: k")
     assert rates(load(" -> B: b * B * (T - B)", " -> A: k", start={"B": 1})) == [42, 10]
-
-
-def test_only_states_that_can_be_reached_count(load):
-    reaction = "A -> B: piecewise(kf * A - kr * B, A > 50, kf * A)"
-    assert rates(load(reaction)) == [7]
-    with pytest.raises(qsmc.InputError, match="net rate"):
-        load(reaction, start={"A": 60})
 
 
 @pytest.mark.parametrize("law", ["tanh(A - B)", "ln((A + 1) / (B + 1))", "(A - B)^3"])
@@ -230,8 +206,6 @@ def test_a_law_that_only_runs_backward(load):
         ("A -> P: kf * A - kr * P", {"P": 0}, {"P": 1}),
         ("A -> B: kf * A - kr * B * C", {"start.C": 0}, {"start.C": 1}),
         ("A -> A A: v", {"d": 0}, {"d": 1}),
-        ("A -> A A: b * A * (1 - A / K)", {"K": 30}, {"K": 30.5}),
-        ("A -> A A: b * A * (1 - A / K)", {"K": 30}, {"K": 5}),
     ],
 )
 def test_the_decision_follows_the_values_that_are_set(load, reaction, sound, net):

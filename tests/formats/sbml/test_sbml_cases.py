@@ -35,6 +35,62 @@ def test_the_logistic_model(name, values):
     assert value(result, "lifetime") == pytest.approx(23.82, abs=5e-3)
 
 
+NANOMOLAR = (CASES / "nanomolar.xml").read_text()
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {' substanceUnits="substance"': ""},
+        {'scale="-9" multiplier="1"': 'scale="-6" multiplier="0.001"'},
+        {'"substance"': '"nmol"', '<species id="A"': '<species id="A" substanceUnits="nmol"'},
+        {'scale="-9"': 'scale="-12"', 'size="1e-15"': 'size="1e-12"'},
+    ],
+)
+def test_declared_moles_become_molecules(tmp_path, changes):
+    text = NANOMOLAR
+    for old, new in changes.items():
+        text = text.replace(old, new)
+    (tmp_path / "model.xml").write_text(text)
+    qsmc.solve(qsmc.model(tmp_path / "model.xml")).save(tmp_path / "out.h5")
+    result = qsmc.load(tmp_path / "out.h5").one()
+    assert (result.model.start.tolist(), result.parameters["units"]) == ([5], "convert")
+    # The file's constants have five digits.
+    assert (value(result), value(result, "lifetime")) == pytest.approx((8.172939, 23.823462), 1e-4)
+    moved = qsmc.solve(qsmc.model(result.model, start={"A": 9}))
+    assert value(moved, "lifetime") == pytest.approx(value(result, "lifetime"))
+
+
+def test_moles_that_may_be_counts_are_a_question(tmp_path):
+    counts = NANOMOLAR.replace("1e-15", "1").replace("8.3027", "5").replace("16.6054", "10")
+    (path := tmp_path / "model.xml").write_text(counts)
+    with pytest.raises(qsmc.InputError, match=r"in 1e-09 mole; set units=ignore.*units=convert"):
+        qsmc.model(path)
+    ignoring = qsmc.model(path, units="ignore")
+    assert value(qsmc.solve(ignoring)) == pytest.approx(8.172939)
+    path.write_text(counts.replace('"mole"', '"item"').replace('"-9"', '"0"'))
+    assert qsmc.model(path).fingerprint == ignoring.fingerprint
+    path.write_text(counts.replace('"mole"', '"gram"'))
+    with pytest.raises(qsmc.InputError, match=r"gram.*cannot convert"):
+        qsmc.model(path, units="convert")
+
+
+@pytest.mark.parametrize(
+    ("suffix", "text", "language"),
+    [
+        (".ant", "model sis\n  J0: S + I -> 2 I; b*S*I\nend\n", "Antimony"),
+        (".psc", "# birth\nR1:\n    A > {2} A\n    k*A\nk = 2\n", "PySCeS"),
+        (".bngl", "begin model\nbegin parameters\n k 2\nend parameters\n", "BioNetGen"),
+    ],
+)
+def test_other_languages_are_told_to_export_sbml(tmp_path, suffix, text, language):
+    for path in (tmp_path / f"model{suffix}", tmp_path / "model.txt"):
+        path.write_text(text)
+        with pytest.raises(qsmc.InputError, match=f"{language}; export it as SBML"):
+            qsmc.model(path)
+
+
 def test_sis_marked_reversible():
     result = qsmc.solve(qsmc.model(CASES / "sis_reversible_flag.xml"))
     assert value(result) == pytest.approx(5.9547, abs=5e-5)

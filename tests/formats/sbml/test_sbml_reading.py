@@ -146,7 +146,9 @@ def test_functions_assignments_and_rules(load):
     ids=range(11),
 )
 def test_mathml(load, law, expected):
-    assert rates(load(Reactions=reaction(law))) == pytest.approx([expected])
+    assert rates(load(Reactions=reaction(law), values={"one_way": "r"})) == pytest.approx(
+        [expected]
+    )
 
 
 @pytest.mark.parametrize(
@@ -195,7 +197,9 @@ def test_a_tiny_amount_is_not_taken_for_none(load):
     food = species("Food", 'initialAmount="1e-12"', boundary=True)
     model = load(Species=species("X") + food, Reactions=reaction("1e12 * Food"))
     assert rates(model) == [1]
-    with pytest.raises(qsmc.InputError, match=r"not 1e-18; set start\.X=1"):
+    with pytest.raises(
+        qsmc.InputError, match=r"declares no unit.*units=convert if .* 1e-18 is in mole"
+    ):
         load(Species=species("X", 'initialAmount="1e-18"'))
 
 

@@ -204,7 +204,10 @@ def test_a_column_that_is_skipped_is_named(tmp_path):
     (path := tmp_path / "areas.csv").write_text(
         TABLE.replace("\n", ",1\n").replace("area,1", "area,x")
     )
-    assert "gives area for each node; skipped x" in example("patches", **LINKS, sites=path).summary
+    assert (
+        "gives area for each node in column 1; skipped x"
+        in example("patches", **LINKS, sites=path).summary
+    )
 
 
 def test_a_column_is_not_overruled_in_silence():

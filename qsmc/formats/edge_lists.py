@@ -1,0 +1,398 @@
+"""Tables that list edges or neighbours: where the data begin, and what each column holds."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+
+from qsmc.errors import InputError, quoted, unknown
+from qsmc.formats.edges import NO_WEIGHT, Edges, ReadOptions, two_sided, unused_numbers
+from qsmc.formats.tables import MISSING, Table, counts_rows, is_word, letters, number_of, table_of
+from qsmc.models.graphs.nodes import node_names
+from qsmc.models.graphs.structure import check_size
+
+MOST_TITLES = 20
+"""So many lines may stand above a header."""
+
+_NODE = "node|vertex|id|person|name|user|individual|ind|protein|gene|site|patch|actor|farm"
+_SOURCE = "source|src|from|origin|sender|ego|donor|seller|infector|exporter|parent|upstream"
+_TARGET = "target|tgt|dst|destination|dest|to|receiver|recipient|alter|buyer|infectee|importer"
+_ENDS = [
+    (f"^({_SOURCE})|({_SOURCE})$", f"^({_TARGET}|child|downstream)|({_TARGET})$"),
+    (f"^(({_NODE})+[1aiu]|[nv]1|i|u)(id)?$", f"^(({_NODE})+[2bjv]|[nv]2|j|v)(id)?$"),
+    ("^(start|tail)(?=.)|^tail$", "^(end|head)(?=.)|^head$"),
+]
+"""What marks the titles of an edge's first and second end, from the surest down."""
+_WEIGHT = re.compile(r".*weight.*|w|value|strength|count|rate|duration")
+_KIND = re.compile(
+    "user|item|movie|film|actor|author|paper|plant|pollinator|host|parasite|species|site|person"
+    "|people|group|event|customer|product|gene|disease|drug|patient|ward|student|course|left|right"
+)
+_IS_DIRECTED = {"directed": True, "undirected": False, "mutual": False}
+
+
+def titled_ends(titles: Sequence[Any]) -> tuple[int, int] | None:
+    """The source's and the target's column, if titles such as `to_pen` and `from_pen` tell."""
+    plain = list(map(letters, titles))
+    for marks in _ENDS:
+        sources, targets = (
+            {
+                re.sub(_NODE, "", re.sub(mark, "", title, count=1)): at
+                for at, title in reversed(list(enumerate(plain)))
+                if re.search(mark, title)
+            }
+            for mark in marks
+        )
+        shared = [x for x in sources.keys() & targets if not (x and NO_WEIGHT.fullmatch(x))]
+        if "" in shared or len(shared) == 1:
+            return sources[min(shared)], targets[min(shared)]
+    return None
+
+
+def read_edge_list(table: Table, options: ReadOptions) -> Edges:
+    """A file's table, which may have a title and a header, or counts, above its edges."""
+    if nodes := _stated_nodes(table, options):
+        titles, table = [], table.below(1, "the counts")
+    else:
+        titles, table = _below_header(table, options)
+    if not len(table):
+        raise InputError(f"{table.label} holds a header but no edges")
+    said = "\n".join(table.comments).lower()
+    if not titles and (options.weight or not options.columns):
+        titles = _commented_titles(table)
+    is_ragged = not titles and np.ptp(table.widths) and len(set(table.column(0))) == len(table)
+    if is_ragged and not (options.format or options.weight or options.missing):
+        raise table.error(
+            int(np.argmax(table.widths != 2)),
+            "the rows differ in length; set format=adjlist if each is a node and its neighbours,"
+            " or format=edgelist if each is one edge",
+        )
+    if options.bipartite is None and re.match(r"bip\b", said):
+        options = replace(options, bipartite=True)
+    edges = from_columns(table, titles, options)
+    if kind := re.search(r"(?m)^((un)?directed|a?sym)\b(?!\W*(false|no|0)\b)", said):
+        edges = replace(edges, directed=kind[1] in ("directed", "asym"))
+    if nodes and nodes > len(edges.names) and not options.bipartite:
+        first = 0 if 0 in edges.names else 1
+        absent = set(range(first, first + nodes)).difference(edges.names)
+        edges = replace(edges, names=[*edges.names, *absent])
+    return edges
+
+
+def _stated_nodes(table: Table, options: ReadOptions) -> int | None:
+    """The number of nodes, if the first line has counts of nodes and edges that the rest fit."""
+    line, rest = " ".join(map(str, table.row(0))), table.below(1, "")
+    found = re.fullmatch(r"(\d{1,18})(?: \1(?= ))?(?: (\d{1,18}))?", line)
+    if not found or options.header is False or len(rest) < 2:
+        return None
+    nodes, edges = int(found[1]), int(found[2] or len(rest))
+    if not options.header and table.widths[0] == rest.width and 2 * edges < len(rest) != nodes:
+        return None
+    names = node_names(list(map(str, rest.distinct([rest.column(0), rest.column(1)])[0])))
+    if nodes == len(rest) and (nodes > edges or not found[2]):  # the edges come first
+        nodes, edges = (edges if found[2] else len(names)), nodes
+    is_numbered = isinstance(names[0], int)
+    if len(names) > nodes or (len(names) < nodes and not (is_numbered and max(names) <= nodes)):  # type: ignore[operator]
+        return None
+    check_size(table.label, nodes)
+    is_whole = len(rest) in (edges, 2 * edges)
+    if options.header or (is_whole and not (is_numbered and table.widths[0] == rest.width)):
+        return nodes
+    if is_whole or table.widths[0] != rest.width or len(names) == nodes < edges - 1:
+        advice = "set header=true if it is, or header=false if it is an edge"
+        raise table.error(0, f"that may be the counts of nodes and edges; {advice}")
+    return None
+
+
+def _below_header(table: Table, options: ReadOptions) -> tuple[list[Any], Table]:
+    """The titles, and the rows under them.
+
+    A header names the two ends, or has a word above a column of numbers. Its words are in no row of
+    data. A first row that only has such words may be an edge too.
+    """
+    rows, width, occurrences = table.top(), table.width, np.bincount(table.codes)
+
+    def is_apart(at: int) -> bool:
+        codes = table.codes[table.starts[at] :][: table.widths[at]].tolist()
+        words = [code for code in codes if is_word(table.words[code])]
+        copies = rows.count(rows[at])
+        return bool(words) and all(occurrences[x] == copies * codes.count(x) for x in words)
+
+    def heads_numbers(at: int) -> bool:
+        for column, title in enumerate(rows[at]):
+            below = {row[column] for row in rows[at + 1 :] if column < len(row)} - MISSING
+            is_first = column < 2 or all(is_word(x) for row in rows[:at] for x in row[column:][:1])
+            if is_word(title) and below and is_first and not any(map(is_word, below)):
+                return len(rows[at]) >= max(2, width - 1) and is_apart(at)
+        return False
+
+    def names_ends(at: int) -> bool:
+        ends = titled_ends(rows[at]) if len(rows[at]) >= width - 1 else None
+        below = set(chain(*(row for row in rows[at + 1 :] if row != rows[at])))
+        return bool(ends) and below.isdisjoint(rows[at][end] for end in ends or ())
+
+    tops = range(min(MOST_TITLES, len(rows)))
+    first = next((at for at in tops if not _is_title(rows[at], width)), 0)
+    is_apart_first = is_apart(first) and len(rows) > first + 1
+    candidates = tops[first:] if is_apart_first or first else tops[:1]
+    header = next((at for at in candidates if names_ends(at)), None)
+    if header is None and is_apart_first:
+        header = next(filter(heads_numbers, (first + 1, first)), None)
+    is_default = rows[first][:2] in (["0", "1"], ["", "0"])  # as pandas writes for no titles
+    if header is None and (options.header or (is_default and _is_pandas(rows[first:]))):
+        header = first
+    if header is not None and options.header is not False:
+        body = table.below(header, "a title").below(1, "a header")
+        is_copy = [body.column(at) == table.column(at)[header] for at in range(len(rows[header]))]
+        again = np.all(is_copy, axis=0) & is_word(rows[header][-1])  # files joined end to end
+        return rows[header], body.without(again, "skipped the header's repeats ({:,})")
+    are_names = sum(map(is_word, rows[first][:2])) == 2
+    if options.header is None and is_apart_first and are_names:
+        raise InputError(
+            f"{table.where(first)}: {' and '.join(map(quoted, rows[first][:2]))} occur nowhere"
+            " else; set header=true if this line is the header and the next an edge, or"
+            " header=false if it is an edge itself; or put # before it if it is a title"
+        )
+    if first and are_names:
+        raise table.error(0, "that is no edge, and no header follows; put # before a title")
+    if is_default and table.separator == "," and options.header is None:
+        remark = "took 0,1 as an edge (if it is pandas' default header, set header=true)"
+        table = replace(table, remarks=[*table.remarks, remark])
+    return [], table.below(first, "a title")
+
+
+def _is_title(row: Sequence[Any], width: int) -> bool:
+    filled = [cell for cell in row if cell != ""]
+    return any(map(is_word, filled)) and (len(filled) == 1 or not 0 <= width - len(row) <= 1)
+
+
+def _is_pandas(rows: Sequence[Sequence[Any]]) -> bool:
+    """Whether a first row of 0,1 cannot be an edge."""
+    return len(rows) > 1 and (not rows[0][0] or all(is_word(row[0]) for row in rows[1:]))
+
+
+def _commented_titles(table: Table) -> list[str]:
+    """As in `# source target weight`, or as KONECT's first comment implies."""
+    titles = re.split(r"[\s,;|]+", "".join(table.comments[-1:]))
+    if len(titles) == table.width and titled_ends(titles):
+        return titles
+    if table.width <= 4 and (
+        konect := re.match(r"(a?sym|bip)\b *(\w*)", "".join(table.comments[:1]))
+    ):
+        return ["i", "j", "key" if konect[2] == "unweighted" else "weight", "time"][: table.width]
+    return []
+
+
+def from_columns(table: Table, given: Sequence[Any], options: ReadOptions) -> Edges:
+    """Rows that are all edges, and their titles if they have any."""
+    titles = list(map(str, given))
+    if len(titles) == table.width - 1 > 1 and counts_rows([row[0] for row in table.top()]):
+        titles = ["", *titles]  # R gives its column of row numbers no title
+    titles = titles or [""] * max(2, int(table.widths[:200].max()))
+    for at in np.flatnonzero(table.widths > len(titles))[:1]:
+        advice = "put a cell that holds the separator in quotes"
+        raise table.error(at, f"the table has {len(titles)} columns; {advice}")
+    if str(table.row(0)[-1]).startswith(("{'", "{}")):
+        table, titles = _with_attributes(table, options)
+    others = {
+        at: table.distinct(x)[0] for at in range(len(titles)) if (x := table.column(at)).any()
+    }
+    weight = _column(table.label, titles, options.named_weight) if options.named_weight else None
+    ends = _ends(table, titles, [at for at in others if at != weight], options)
+    if weight in ends:
+        raise InputError(f"{table.label}: weight={options.weight} is a column that holds nodes")
+    others = {at: words for at, words in others.items() if at not in (*ends, weight)}
+    table = _with_both_ends(table, ends, options)
+    edges = _named(table, np.column_stack([table.column(at) for at in ends]))
+    if others or options.directed:
+        first, second = (quoted(titles[at]) if titles[at] else at + 1 for at in ends)
+        edges = edges.noting(f"took the edges from column {first} to column {second}")
+    edges = replace(edges, directed=_directions(table, titles, others, options))
+    if weight is None and options.weight != "none":
+        numeric = {at: x for at, x in others.items() if not any(map(is_word, x[:999]))}
+        if (weight := _usual_weight(table, titles, others, options)) is None:
+            _refuse_flags(table, titles, numeric)
+            edges = replace(edges, unused=unused_numbers((titles[at] for at in numeric), options))
+    if weight is not None:
+        weights = table.numbers(table.column(weight), options.decimal)
+        edges = replace(edges, weights=weights, weight_name=str(weight + 1))
+    return _by_kind(table, edges, [titles[at] for at in ends], options)
+
+
+def _with_attributes(table: Table, options: ReadOptions) -> tuple[Table, list[str]]:
+    """networkx ends each line with a dict, of which only the weight stays."""
+    for at in np.flatnonzero(table.widths != 3)[:1]:
+        raise table.error(at, "an edge has two names; write names that hold spaces in quotes")
+    name = "weight" if options.named_weight in (None, "3") else str(options.named_weight)
+    entry = re.compile(rf"'{re.escape(name)}': (?:np\.\w+\()?'?([^,'}})]+)")
+    found = {x: each[1] for x in table.words if (each := entry.search(x))}
+    words = [found.get(x, "1") if x.startswith("{") else x for x in table.words]
+    return replace(table, words=words), ["source", "target", name if found else "key"]
+
+
+def _column(label: str, titles: Sequence[str], wanted: str) -> int:
+    """The column of this number, counted from 1, or of this title."""
+    for spelt in (map(str, range(1, len(titles) + 1)), titles, map(str.lower, titles)):
+        if (words := list(spelt)).count(wanted) == 1:
+            return words.index(wanted)
+    if wanted.isdecimal() or not any(titles):
+        kind = "" if any(titles) else " and no titles"
+        raise InputError(f"{label} has {len(titles)} columns{kind}, so no column {wanted}")
+    raise unknown("column", wanted, filter(None, titles))
+
+
+def _ends(table: Table, titles: Sequence[str], free: list[int], options: ReadOptions) -> Any:
+    """The columns that the user names, or that the titles do, or the only two that are left."""
+    if options.columns:
+        return [_column(table.label, titles, each) for each in options.columns]
+    if ends := titled_ends(titles):
+        return ends
+    if len(free) > 2 and any(titles):
+        has_index = not titles[0] and counts_rows([row[0] for row in table.top()])
+        free = [at for at in free[has_index:] if not _WEIGHT.fullmatch(letters(titles[at]))]
+    if len(free) == 2:
+        first, second = (letters(titles[at]) for at in free)
+        is_reversed = re.fullmatch(f"{_TARGET}|end", first) or re.fullmatch(_SOURCE, second)
+        return free[::-1] if is_reversed else free
+    if table.widths.max() < 2:
+        raise table.error(0, "an edge needs two nodes")
+    raise table.error(
+        0,
+        f"an edge has two nodes; set columns=A,B to those of its {len(titles)} columns that hold"
+        " the first and the second, counted from 1, and weight=C to one that holds weights; or set"
+        " format=adjlist if each row is a node and its neighbours, or format=matrix",
+    )
+
+
+def _with_both_ends(table: Table, ends: Sequence[int], options: ReadOptions) -> Table:
+    """The rows that have their two nodes. In a file, NA or a lone -1 may stand for none."""
+    codes, gaps = np.array([table.column(end) for end in ends]), {""}
+    if table.is_file and options.missing != "keep":
+        negative = [x for x in table.distinct(codes)[0] if str(x)[:1] == "-" and not is_word(x)]
+        gaps = {*MISSING, *(negative if len(negative) == 1 else ())}
+    is_gap = np.array([word in gaps for word in table.words])
+    lacking = is_gap[codes].any(axis=0)
+    if lacking.any() and (options.missing != "drop" or lacking.all()):
+        word = table.words[max(codes[is_gap[codes]])]
+        advice = "set missing=drop to leave out such rows"
+        advice += f", or missing=keep if {word!r} is a node's name" if word else ""
+        raise table.error(int(lacking.argmax()), f"an edge needs two nodes; {advice}")
+    return table.without(lacking, "left out the rows with a missing node ({:,})")
+
+
+def _named(table: Table, codes: Any) -> Edges:
+    """Cells as nodes, which are integers if they all spell one. In a file, 7 and 07 are one."""
+    cells, places = table.distinct(codes)
+    for cell in (cell for cell in cells if not isinstance(cell, str | int)):
+        if abs(cell) >= 2**53 or not table.is_file:
+            raise InputError(f"{table.label} has the inexact number {cell:g} in place of a node")
+    words = list(map(str, cells))
+    names = node_names(words)
+    strays = list(islice(filter(is_word, words if names is words else ()), 3))
+    if table.is_file and 0 < len(strays) < 3 and len(words) > 2 * len(strays) + 2:
+        raise InputError(
+            f"{table.label}: every node is a number but {' and '.join(map(quoted, strays))};"
+            " remove that line, or give the node a number"
+        )
+    if len(set(names)) < len(names):
+        names = names if table.is_file else words
+        index = {name: at for at, name in enumerate(dict.fromkeys(names))}
+        names, places = list(index), np.array([index[name] for name in names])[places]
+    spellings: dict[str, str] = {}
+    twins = (x for x in words if strays and spellings.setdefault(x.casefold(), x) != x)
+    remarks = [f"kept apart {spellings[x.casefold()]!r} and {x!r}" for x in islice(twins, 1)]
+    return Edges(names, places, remarks=[*table.remarks, *remarks])
+
+
+def _directions(
+    table: Table, titles: Sequence[str], others: dict[int, list[Any]], options: ReadOptions
+) -> Any:
+    """Whether each edge is directed: as a column says, which leaves `others`, or as the user does."""
+    for at, words in others.items():
+        meanings: dict[Any, bool] = {"": bool(options.directed), **_IS_DIRECTED}
+        if title := re.fullmatch("(is)?((un)?directed|(bidirectional))", letters(titles[at])):
+            meanings |= {1: not (title[3] or title[4]), 0: bool(title[3] or title[4])}
+        elif not {str(word).lower() for word in words[:9]} & {"directed", "undirected"}:
+            continue
+        words, places = table.distinct(table.column(at))
+        said = [meanings.get(str(x).lower(), meanings.get(number_of(x))) for x in words]
+        if None in said:
+            row = int(np.argmax(places == said.index(None)))
+            raise table.error(row, f"column {at + 1} must say whether an edge is directed")
+        del others[at]
+        return np.array(said)[places]
+    return bool(options.directed)
+
+
+def _usual_weight(
+    table: Table, titles: Sequence[str], others: Mapping[int, Any], options: ReadOptions
+) -> int | None:
+    usual = [at for at in others if _WEIGHT.fullmatch(letters(titles[at]))]
+    usual = [at for at in usual if letters(titles[at]) == "weight"] or usual
+    if len(usual) > 1:
+        choice = " or ".join(f"weight={at + 1} for {quoted(titles[at])}" for at in usual)
+        raise InputError(f"{table.label} has several weights; set {choice}, or weight=none")
+    return usual[0] if usual else None
+
+
+def _refuse_flags(table: Table, titles: Sequence[str], numeric: Mapping[int, Any]) -> None:
+    for at, words in numeric.items():
+        is_label = (
+            NO_WEIGHT.fullmatch(letters(titles[at])) if titles[at] else (at, len(table)) == (0, 2)
+        )
+        if {number_of(word) for word in words[:9] if word not in MISSING} == {
+            0,
+            1,
+        } and not is_label:
+            raise InputError(
+                f"{table.label}: column {at + 1} holds only 0 and 1; set weight={at + 1} if it says"
+                " which pairs are edges, or weight=none if every row is an edge"
+            )
+
+
+def _by_kind(table: Table, edges: Edges, titles: Sequence[str], options: ReadOptions) -> Edges:
+    """The edges, between two kinds of node if each column names or numbers its own."""
+    kinds = {found[0] for title in titles if (found := _KIND.search(title.lower()))}
+    said = re.search(r"(?i)(?<!non-)(?<!not )\b(bipartite|(two|2)-mode)", " ".join(table.comments))
+    if options.bipartite is False or not (options.bipartite or said or len(kinds) == 2):
+        return edges
+    (left, first), (right, second) = (np.unique(end, return_inverse=True) for end in edges.pairs.T)
+    if options.bipartite:
+        sides = ([edges.names[at] for at in side.tolist()] for side in (left, right))
+        return two_sided(replace(edges, pairs=np.column_stack([first, second])), *sides)
+    if isinstance(edges.names[0], int) and np.isin(left, right).any():
+        raise InputError(
+            f"{table.label} seems to join two kinds of node, but its two columns share numbers; set"
+            " bipartite=true if each column is numbered on its own, or bipartite=false"
+        )
+    return edges
+
+
+def read_adjacency_list(table: Table, options: ReadOptions) -> Edges:
+    """An edge may be listed at one end or at both. A mixture of the two is a directed graph."""
+    options.allow(f"the adjacency list {table.label}", "format", "header", "comments")
+    table = table.below(int(bool(options.header)), "a header")
+    rows = [[cell for cell in table.row(at) if cell != ""] for at in range(len(table))]
+    if len({row[0] for row in rows}) < len(rows):
+        raise InputError(
+            f"{table.label} opens two lines with the same node, so it is no adjacency list; if it"
+            " is in the METIS format, save it as an edge list; if it has counts, set header=true"
+        )
+    if options.header is None and rows[1:] and rows[0][1:] and all(map(is_word, rows[0])):
+        if set(rows[0]).isdisjoint(chain(*rows[1:])):
+            raise table.error(0, "may be titles; set header=true if it is, or header=false")
+    for word in table.words:
+        if (number_of(word) or 0) % 1 > 0 or re.fullmatch(r"\w+[:=][\d.]+|\{.*", str(word)):
+            raise InputError(f"{table.label} has {quoted(word)}; an adjacency list has no weights")
+    # Each node is first paired with itself, so that one without neighbours stays.
+    pairs = ((at, (row[0], x)) for at, row in zip(table.lines, rows, strict=True) for x in row)
+    listed = table_of(table.label, pairs, separator=table.separator, remarks=table.remarks)
+    listed = _with_both_ends(listed, (0, 1), options)
+    edges = _named(listed, np.column_stack([listed.column(0), listed.column(1)]))
+    edges = replace(edges, pairs=edges.pairs[np.diff(listed.lines, prepend=0) == 0])
+    known = set(map(tuple, edges.pairs.tolist()))
+    directed = bool(options.directed) or any(a != b and (b, a) in known for a, b in known)
+    return replace(edges, directed=directed).noting("read an adjacency list")

@@ -1,1 +1,0 @@
-"""Networks from files and from Python objects."""

@@ -3,8 +3,9 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
@@ -23,7 +24,7 @@ _TARGET = "target|tgt|dst|destination|dest|to|receiver|recipient|alter|buyer|inf
 _ENDS = [
     (f"^({_SOURCE})|({_SOURCE})$", f"^({_TARGET}|child|downstream)|({_TARGET})$"),
     (f"^(({_NODE})+[1aiu]|[nv]1|i|u)(id)?$", f"^(({_NODE})+[2bjv]|[nv]2|j|v)(id)?$"),
-    ("^(start|tail)(?=.)|^tail$", "^(end|head)(?=.)|^head$"),
+    ("^(start|tail)", "^(end|head)"),
 ]
 """What marks the titles of an edge's first and second end, from the surest down."""
 _WEIGHT = re.compile(r".*weight.*|w|value|strength|count|rate|duration")
@@ -37,25 +38,33 @@ _IS_DIRECTED = {"directed": True, "undirected": False, "mutual": False}
 def titled_ends(titles: Sequence[Any]) -> tuple[int, int] | None:
     """The source's and the target's column, if titles such as `to_pen` and `from_pen` tell."""
     plain = list(map(letters, titles))
+    if "v3" in plain:  # as R numbers columns that have no titles
+        return None
+    if len(plain) > 3:  # where these two may be times
+        plain = ["" if title in ("start", "end") else title for title in plain]
     for marks in _ENDS:
         sources, targets = (
-            {
-                re.sub(_NODE, "", re.sub(mark, "", title, count=1)): at
-                for at, title in reversed(list(enumerate(plain)))
+            [
+                (re.sub(_NODE, "", re.sub(mark, "", title, count=1)), at)
+                for at, title in enumerate(plain)
                 if re.search(mark, title)
-            }
+            ]
             for mark in marks
         )
-        shared = [x for x in sources.keys() & targets if not (x and NO_WEIGHT.fullmatch(x))]
-        if "" in shared or len(shared) == 1:
-            return sources[min(shared)], targets[min(shared)]
+        pairs = [(rest, a, b) for rest, a in sources for other, b in targets if rest == other]
+        pairs = [x for x in pairs if not x[0]] or [
+            x for x in pairs if not NO_WEIGHT.fullmatch(x[0])
+        ]
+        if pairs:
+            return pairs[0][1:] if len(pairs) == 1 else None
     return None
 
 
 def read_edge_list(table: Table, options: ReadOptions) -> Edges:
     """A file's table, which may have a title and a header, or counts, above its edges."""
+    titles: list[Any] = []
     if nodes := _stated_nodes(table, options):
-        titles, table = [], table.below(1, "the counts")
+        table = table.below(1, "the counts")
     else:
         titles, table = _below_header(table, options)
     if not len(table):
@@ -63,7 +72,7 @@ def read_edge_list(table: Table, options: ReadOptions) -> Edges:
     said = "\n".join(table.comments).lower()
     if not titles and (options.weight or not options.columns):
         titles = _commented_titles(table)
-    is_ragged = not titles and np.ptp(table.widths) and len(set(table.column(0))) == len(table)
+    is_ragged = not titles and np.ptp(table.lengths) and len(set(table.column(0))) == len(table)
     if is_ragged and not (options.format or options.weight or options.missing):
         raise table.error(
             int(np.argmax(table.widths != 2)),
@@ -86,11 +95,11 @@ def _stated_nodes(table: Table, options: ReadOptions) -> int | None:
     """The number of nodes, if the first line has counts of nodes and edges that the rest fit."""
     line, rest = " ".join(map(str, table.row(0))), table.below(1, "")
     found = re.fullmatch(r"(\d{1,18})(?: \1(?= ))?(?: (\d{1,18}))?", line)
-    if not found or options.header is False or len(rest) < 2:
+    if not found or options.header not in (None, True) or len(rest) < 2:
         return None
     nodes, edges = int(found[1]), int(found[2] or len(rest))
     if not options.header and table.widths[0] == rest.width and 2 * edges < len(rest) != nodes:
-        return None
+        return None  # which spares nearly every large file a look at its names
     names = node_names(list(map(str, rest.distinct([rest.column(0), rest.column(1)])[0])))
     if nodes == len(rest) and (nodes > edges or not found[2]):  # the edges come first
         nodes, edges = (edges if found[2] else len(names)), nodes
@@ -108,60 +117,78 @@ def _stated_nodes(table: Table, options: ReadOptions) -> int | None:
 
 
 def _below_header(table: Table, options: ReadOptions) -> tuple[list[Any], Table]:
-    """The titles, and the rows under them.
-
-    A header names the two ends, or has a word above a column of numbers. Its words are in no row of
-    data. A first row that only has such words may be an edge too.
-    """
-    rows, width, occurrences = table.top(), table.width, np.bincount(table.codes)
-
-    def is_apart(at: int) -> bool:
-        codes = table.codes[table.starts[at] :][: table.widths[at]].tolist()
-        words = [code for code in codes if is_word(table.words[code])]
-        copies = rows.count(rows[at])
-        return bool(words) and all(occurrences[x] == copies * codes.count(x) for x in words)
-
-    def heads_numbers(at: int) -> bool:
-        for column, title in enumerate(rows[at]):
-            below = {row[column] for row in rows[at + 1 :] if column < len(row)} - MISSING
-            is_first = column < 2 or all(is_word(x) for row in rows[:at] for x in row[column:][:1])
-            if is_word(title) and below and is_first and not any(map(is_word, below)):
-                return len(rows[at]) >= max(2, width - 1) and is_apart(at)
-        return False
-
-    def names_ends(at: int) -> bool:
-        ends = titled_ends(rows[at]) if len(rows[at]) >= width - 1 else None
-        below = set(chain(*(row for row in rows[at + 1 :] if row != rows[at])))
-        return bool(ends) and below.isdisjoint(rows[at][end] for end in ends or ())
-
-    tops = range(min(MOST_TITLES, len(rows)))
-    first = next((at for at in tops if not _is_title(rows[at], width)), 0)
-    is_apart_first = is_apart(first) and len(rows) > first + 1
-    candidates = tops[first:] if is_apart_first or first else tops[:1]
-    header = next((at for at in candidates if names_ends(at)), None)
-    if header is None and is_apart_first:
-        header = next(filter(heads_numbers, (first + 1, first)), None)
-    is_default = rows[first][:2] in (["0", "1"], ["", "0"])  # as pandas writes for no titles
-    if header is None and (options.header or (is_default and _is_pandas(rows[first:]))):
-        header = first
-    if header is not None and options.header is not False:
+    """The titles, if there are any, and the rows under them."""
+    rows, width = table.top(), table.width
+    first = next((at for at, row in enumerate(rows[:MOST_TITLES]) if not _is_title(row, width)), 0)
+    header = None if options.header is False else _header(table, first, options.header)
+    if header is not None:
         body = table.below(header, "a title").below(1, "a header")
         is_copy = [body.column(at) == table.column(at)[header] for at in range(len(rows[header]))]
         again = np.all(is_copy, axis=0) & is_word(rows[header][-1])  # files joined end to end
         return rows[header], body.without(again, "skipped the header's repeats ({:,})")
-    are_names = sum(map(is_word, rows[first][:2])) == 2
-    if options.header is None and is_apart_first and are_names:
-        raise InputError(
-            f"{table.where(first)}: {' and '.join(map(quoted, rows[first][:2]))} occur nowhere"
-            " else; set header=true if this line is the header and the next an edge, or"
-            " header=false if it is an edge itself; or put # before it if it is a title"
-        )
-    if first and are_names:
+    if first and any(map(is_word, rows[first][:2])):
         raise table.error(0, "that is no edge, and no header follows; put # before a title")
-    if is_default and table.separator == "," and options.header is None:
+    if rows[first] == ["0", "1"] and table.separator == "," and options.header is None:
         remark = "took 0,1 as an edge (if it is pandas' default header, set header=true)"
         table = replace(table, remarks=[*table.remarks, remark])
     return [], table.below(first, "a title")
+
+
+def _header(table: Table, first: int, given: int | None) -> int | None:
+    """The header's row. `first` is the first that has the shape of an edge.
+
+    A header names the two ends, or has words above a column of numbers. Any other row at the top
+    that has names of its own may be a title, a header or an edge, and so is a question.
+    """
+    rows, occurrences = table.top(), np.bincount(table.codes)
+    if given and given > 1:
+        if given not in table.lines[: len(rows)]:
+            raise InputError(f"{table.label} has no header in line {given}")
+        return table.lines.tolist().index(given)
+
+    def is_apart(at: int) -> bool:
+        """Whether a row's first two cells are in no other. A number counts in its own column."""
+        counts = [
+            occurrences[code] if is_word(cell) else np.sum(table.column(column) == code)
+            for column, cell in enumerate(rows[at][:2])
+            if (code := table.codes[table.starts[at] + column])
+        ]
+        is_named = any(map(is_word, rows[at][:2]))
+        return at + 1 < len(rows) and is_named and max(counts) <= rows.count(rows[at])
+
+    def heads_numbers(at: int) -> bool:
+        if not all(cell == "" or is_word(cell) for cell in rows[at][:2]):
+            return False
+        for column, title in enumerate(rows[at]):
+            below = {row[column] for row in rows[at + 1 :] if column < len(row)} - MISSING
+            is_first = column < 2 or all(is_word(x) for row in rows[:at] for x in row[column:][:1])
+            if is_word(title) and below and is_first and not any(map(is_word, below)):
+                return True
+        return False
+
+    for at, row in enumerate(rows[:MOST_TITLES]):
+        if len(row) >= table.width - 1 and (ends := titled_ends(row)):
+            below = set(chain(*(each for each in rows[at + 1 :] if each != row)))
+            if below.isdisjoint(row[end] for end in ends):
+                for above in (x for x in range(first, at) if below.issuperset(rows[x][:2])):
+                    raise table.error(above, f"the header is in line {table.lines[at]}")
+                return at
+    apart = list(takewhile(is_apart, range(first, min(first + 3, len(rows)))))
+    for at in filter(heads_numbers, apart[::-1]):
+        return at
+    is_default = rows[first][:2] in (["0", "1"], ["", "0"])  # as pandas writes for no titles
+    if given or (is_default and _is_pandas(rows[first:])):
+        return first
+    if apart and any(map(is_word, rows[apart[-1] + 1][:2])):
+        advice = "header=true if it is the header"
+        if apart[1:]:
+            advice = f"header=LINE to the header's line, be it {table.lines[first]} or a later one"
+        raise table.error(
+            first,
+            f"those names occur nowhere else; set {advice}, or header=false if it is an edge; or"
+            " put # before it if it is a title",
+        )
+    return apart[-1] if apart else None  # words above numbered nodes
 
 
 def _is_title(row: Sequence[Any], width: int) -> bool:
@@ -250,14 +277,16 @@ def _ends(table: Table, titles: Sequence[str], free: list[int], options: ReadOpt
         return [_column(table.label, titles, each) for each in options.columns]
     if ends := titled_ends(titles):
         return ends
-    if len(free) > 2 and any(titles):
-        has_index = not titles[0] and counts_rows([row[0] for row in table.top()])
-        free = [at for at in free[has_index:] if not _WEIGHT.fullmatch(letters(titles[at]))]
+    if len(free) > 2 and any(titles) and not titles[0]:
+        free = free[counts_rows([row[0] for row in table.top()]) :]  # as pandas and R number them
+    free = [at for at in free if not re.fullmatch("weights?|date|time", letters(titles[at]))]
+    if len(free) == 3:
+        free = [at for at in free if not _WEIGHT.fullmatch(letters(titles[at]))]
     if len(free) == 2:
         first, second = (letters(titles[at]) for at in free)
         is_reversed = re.fullmatch(f"{_TARGET}|end", first) or re.fullmatch(_SOURCE, second)
         return free[::-1] if is_reversed else free
-    if table.widths.max() < 2:
+    if len(free) < 2:
         raise table.error(0, "an edge needs two nodes")
     raise table.error(
         0,
@@ -275,6 +304,10 @@ def _with_both_ends(table: Table, ends: Sequence[int], options: ReadOptions) -> 
         gaps = {*MISSING, *(negative if len(negative) == 1 else ())}
     is_gap = np.array([word in gaps for word in table.words])
     lacking = is_gap[codes].any(axis=0)
+    if len(gaps) > 1 and not lacking[-1] and _ends_in_a_note(table, codes):
+        if options.missing != "drop":
+            raise table.error(-1, "may be a note; set missing=drop if it is, or missing=keep")
+        lacking[-1] = True
     if lacking.any() and (options.missing != "drop" or lacking.all()):
         word = table.words[max(codes[is_gap[codes]])]
         advice = "set missing=drop to leave out such rows"
@@ -283,12 +316,22 @@ def _with_both_ends(table: Table, ends: Sequence[int], options: ReadOptions) -> 
     return table.without(lacking, "left out the rows with a missing node ({:,})")
 
 
+def _ends_in_a_note(table: Table, codes: Any) -> bool:
+    """Whether the last row, as in `Total,45`, has a new name and the only number among names."""
+    last = [table.words[code] for code in codes[:, -1]]
+    is_new = len(table) > 2 and not np.isin(codes[:, -1], codes[:, :-1]).any()
+    if not (is_new and is_word(last[0]) and not is_word(last[1])):
+        return False
+    return all(map(is_word, table.distinct(codes[1, :-1])[0]))
+
+
 def _named(table: Table, codes: Any) -> Edges:
     """Cells as nodes, which are integers if they all spell one. In a file, 7 and 07 are one."""
     cells, places = table.distinct(codes)
-    for cell in (cell for cell in cells if not isinstance(cell, str | int)):
-        if abs(cell) >= 2**53 or not table.is_file:
-            raise InputError(f"{table.label} has the inexact number {cell:g} in place of a node")
+    for cell in cells:
+        is_float = not isinstance(cell, str | int) and (abs(cell) >= 2**53 or not table.is_file)
+        if is_float or (isinstance(cell, str) and cell[7:10] == "E+1"):  # as Excel rounds long ids
+            raise InputError(f"{table.label} has the inexact number {cell} in place of a node")
     words = list(map(str, cells))
     names = node_names(words)
     strays = list(islice(filter(is_word, words if names is words else ()), 3))
@@ -301,16 +344,18 @@ def _named(table: Table, codes: Any) -> Edges:
         names = names if table.is_file else words
         index = {name: at for at, name in enumerate(dict.fromkeys(names))}
         names, places = list(index), np.array([index[name] for name in names])[places]
-    spellings: dict[str, str] = {}
-    twins = (x for x in words if strays and spellings.setdefault(x.casefold(), x) != x)
-    remarks = [f"kept apart {spellings[x.casefold()]!r} and {x!r}" for x in islice(twins, 1)]
-    return Edges(names, places, remarks=[*table.remarks, *remarks])
+    remarks, spellings = list(table.remarks), dict[str, str]()
+    for word in words if strays else ():
+        if (twin := spellings.setdefault(normalize("NFKC", word).lower().strip("."), word)) != word:
+            remarks.append(f"kept apart {twin!r} and {word!r}")
+            break
+    return Edges(names, places, remarks=remarks)
 
 
 def _directions(
     table: Table, titles: Sequence[str], others: dict[int, list[Any]], options: ReadOptions
 ) -> Any:
-    """Whether each edge is directed: as a column says, which leaves `others`, or as the user does."""
+    """Whether each edge is directed: as a column says, which leaves `others`, or else the user."""
     for at, words in others.items():
         meanings: dict[Any, bool] = {"": bool(options.directed), **_IS_DIRECTED}
         if title := re.fullmatch("(is)?((un)?directed|(bidirectional))", letters(titles[at])):
@@ -381,9 +426,9 @@ def read_adjacency_list(table: Table, options: ReadOptions) -> Edges:
             f"{table.label} opens two lines with the same node, so it is no adjacency list; if it"
             " is in the METIS format, save it as an edge list; if it has counts, set header=true"
         )
-    if options.header is None and rows[1:] and rows[0][1:] and all(map(is_word, rows[0])):
-        if set(rows[0]).isdisjoint(chain(*rows[1:])):
-            raise table.error(0, "may be titles; set header=true if it is, or header=false")
+    is_apart = rows[1:] and rows[0][1:] and set(rows[0]).isdisjoint(chain(*rows[1:]))
+    if options.header is None and is_apart and all(map(is_word, rows[0])):
+        raise table.error(0, "may be titles; set header=true if it is, or header=false")
     for word in table.words:
         if (number_of(word) or 0) % 1 > 0 or re.fullmatch(r"\w+[:=][\d.]+|\{.*", str(word)):
             raise InputError(f"{table.label} has {quoted(word)}; an adjacency list has no weights")

@@ -39,7 +39,8 @@ class ReadOptions:
     """What the user said. None leaves a matter to the file."""
 
     columns: tuple[str, ...] | None = None
-    header: bool | None = None
+    header: int | None = None
+    """True, False, or the number of its line."""
     flatten: bool | None = None
     weight: str | None = None
     """A column's number or title, an attribute's name, `true` for the usual ones, or `none`."""
@@ -76,6 +77,8 @@ class ReadOptions:
 
 
 def _checked(key: str, value: Any) -> Any:
+    if key == "header" and str(value).isdecimal() and int(value) > 1:
+        return int(value)
     if key in _SWITCHES:
         return switch(value, key)
     if key == "columns":
@@ -215,12 +218,12 @@ def _weighted(label: str, edges: Edges, options: ReadOptions) -> Edges:
     edges = replace(edges, weights=weights).without(
         absent & (options.missing == "drop"), "without a weight"
     )
-    edges = edges.without(np.equal(edges.weights, 0), "of weight 0")
-    return replace(edges, weights=None) if np.equal(edges.weights, 1).all() else edges
+    edges = edges.without(np.asarray(edges.weights) == 0, "of weight 0")
+    return replace(edges, weights=None) if np.all(edges.weights == 1) else edges
 
 
 def _one_way(edges: Edges, weights: Floats | None) -> str | None:
-    """A directed edge without a reverse, or one whose reverse has another weight, if there is one."""
+    """Words for a directed edge without a reverse, or for one whose reverse has another weight."""
     if weights is None and not np.any(edges.directed):
         return None
     sites, (first, second) = len(edges.names), edges.pairs.astype(np.int64).T

@@ -68,7 +68,8 @@ def unpack(path: Path, label: str, wanted: str | None = None) -> File:
     if (size := path.stat().st_size) > MAX_BYTES:
         raise InputError(f"{label} is larger than the limit of {MAX_BYTES / 1e9:g} GB")
     limit = min(MAX_BYTES, max(ANY_RATIO_BYTES, MAX_RATIO * size))
-    member, stream = "", path.open("rb")
+    member = ""
+    stream: IO[bytes] = path.open("rb")
     try:
         for _ in range(_MAX_LAYERS + 1):
             data = _read(stream, label, limit)

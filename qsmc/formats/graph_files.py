@@ -71,7 +71,7 @@ def read_gml(label: str, text: str, options: ReadOptions) -> Edges:
     import networkx
 
     def mended(token: re.Match[str]) -> str:
-        """networkx wants a multigraph declared and text on one line, and splits `1e-05` in three."""
+        """networkx wants a multigraph declared and text on one line, and misreads `1e-05`."""
         forms = {"graph": "{} multigraph 1 ", "number": '"{}"', "key": "x{}", "text": "{}"}
         return forms.get(token.lastgroup or "", "").format(token[0].replace("\n", " "))
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qsmc.errors import InputError, quoted
-from qsmc.formats.edge_lists import MOST_TITLES
+from qsmc.formats.edge_lists import MOST_TITLES, titled_ends
 from qsmc.formats.edges import Edges, ReadOptions, distinct_names, two_sided
 from qsmc.formats.tables import MISSING, Table, counts_rows, is_word, letters, number_of
 from qsmc.models.graphs.structure import Name, check_size
@@ -25,6 +25,7 @@ class Grid(NamedTuple):
     rows: Sequence[Any]
     columns: Sequence[Any]
     codes: Any
+    corner: str
 
 
 def is_matrix(table: Table, options: ReadOptions) -> bool:
@@ -36,10 +37,11 @@ def is_matrix(table: Table, options: ReadOptions) -> bool:
         grid = _grid(table, options)
     except InputError:
         return False
-    if grid.rows and set(grid.rows) == set(grid.columns):
-        return True
     cells, (height, width) = table.distinct(grid.codes)[0], grid.codes.shape
-    if any(map(is_word, cells)) or min(height, width) < 2:
+    if len(set(grid.rows) & set(grid.columns)) > max(1, height / 2):
+        return not all(map(is_word, cells))
+    is_titled = not grid.rows and titled_ends([x for x in grid.columns if str(x)[1:].isalpha()])
+    if is_titled or any(map(is_word, cells)) or min(height, width) < 2:
         return False
     if {number_of(cell) for cell in cells if cell not in MISSING} <= {0, 1}:
         return width > 2 or bool(grid.rows and grid.columns)
@@ -66,6 +68,8 @@ def read_matrix(table: Table, options: ReadOptions) -> Edges:
             raise InputError(f"{label} is a triangle; give it a diagonal of zeros, or labels")
         codes[diagonal, diagonal] *= [not (is_word(x) or x in MISSING) for x in marks]
     values = grid.body.numbers(codes, options.decimal)
+    if not options.bipartite and titled_ends(re.split(r"[\\/]", grid.corner)) == (1, 0):
+        codes, values = codes.T, values.T  # the corner says to\from
     pairs, absent = np.argwhere(np.nan_to_num(values)), np.isnan(values)
     edges = Edges([], pairs, values[tuple(pairs.T)], remarks=grid.body.remarks)
     edges = edges.noting(f"read a {height:,} by {width:,} matrix")
@@ -83,7 +87,7 @@ def read_matrix(table: Table, options: ReadOptions) -> Edges:
 
 
 def _grid(table: Table, options: ReadOptions) -> Grid:
-    """Words are labels. Numbers are if the corner is empty, or if the rest is square without them."""
+    """Words are labels. Numbers are if the corner is empty, or the rest is square without them."""
     steps = set(np.diff(table.lengths[len(table) > 3 :]).tolist())
     slope = steps.pop() if len(table) > 2 and steps in ({1}, {-1}) else 0
     table = table if slope else _without_margins(table)
@@ -117,7 +121,9 @@ def _grid(table: Table, options: ReadOptions) -> Grid:
     offsets = np.arange(width) - (width - lengths[:, None]) * (slope < 0)  # as in an upper triangle
     codes = table.codes.take(body.starts[:, None] + has_left + offsets, mode="clip")
     codes *= (offsets >= 0) & (offsets < lengths[:, None])
-    return Grid(body, heads if has_left else [], columns, codes)
+    return Grid(
+        body, heads if has_left else [], columns, codes, str(first[0]) if has_corner else ""
+    )
 
 
 def _without_margins(table: Table) -> Table:

@@ -22,7 +22,7 @@ from qsmc.formats.edges import Edges, ReadOptions, to_network
 from qsmc.formats.files import choose, located, unpack
 from qsmc.formats.graph_files import Link, from_links, from_networkx
 from qsmc.formats.matrices import from_sparse, is_matrix, read_matrix, read_matrix_market
-from qsmc.formats.tables import Table, read_table, sheets_of, table_of
+from qsmc.formats.tables import Table, read_table, sheets_of, table_of, table_of_numbers
 from qsmc.models.graphs.structure import Network
 from qsmc.textfiles import decode
 
@@ -198,7 +198,7 @@ def _from_array(label: str, array: Any, options: ReadOptions) -> Edges:
         elif not is_simple:
             raise InputError(f"{label} may be a matrix; set format='matrix' or format='edgelist'")
     if kind != "matrix":
-        return _from_cells(label, [], array.tolist(), options)
+        return _from_cells(label, [], array, options)
     options.allow(f"{label}, which is a matrix", "format", "bipartite")
     return from_sparse(label, array, options).noting("read it as a matrix")
 
@@ -223,16 +223,20 @@ def _from_rows(label: str, source: Any, options: ReadOptions) -> Edges:
     may_be_matrix = is_square or options.format == "matrix"
     if may_be_matrix and all(isinstance(x, Real | np.bool_) and x < 2**53 for x in chain(*rows)):
         return _from_array(label, np.array(list(map(list, rows)), dtype=float), options)
-    edges = _from_cells(label, getattr(rows[0], "_fields", ()), list(map(list, rows)), options)
+    edges = _from_cells(label, getattr(rows[0], "_fields", ()), rows, options)
     return replace(edges, directed=bool(directed)) if is_view else edges
 
 
-def _from_cells(label: str, titles: Any, rows: list[Any], options: ReadOptions) -> Edges:
+def _from_cells(label: str, titles: Any, rows: Any, options: ReadOptions) -> Edges:
     """The columns play the roles that they would in a file. A third without a title is a weight."""
     if options.format not in (None, "edgelist"):
         raise InputError(f"{label} cannot be read with format={options.format!r}")
-    cells = ([x if x.__hash__ else str(x) for x in row] for row in rows)
-    if not len(table := table_of(label, enumerate(cells, 1), is_file=False)):
+    if isinstance(rows, np.ndarray):
+        table = table_of_numbers(label, rows)
+    else:
+        cells = ([x if x.__hash__ else str(x) for x in row] for row in rows)
+        table = table_of(label, enumerate(cells, 1), is_file=False)
+    if not len(table):
         raise InputError(f"{label} holds no edges")
     if not (titles or options.columns):
         if len(rows) in (2, 3) and len(rows[0]) > 3:

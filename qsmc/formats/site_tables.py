@@ -60,10 +60,10 @@ def _read_once(
         tables = [read_table(label, decode(data, label), comments=not is_marked)]
     found = [each for table in tables if len(table) and (each := _below_header(table, names))]
     if len(found) != 1:
-        first = [quoted(x) for table in tables[:1] if len(table) for x in table.row(0)]
+        first = [quoted(x) for table in tables[:1] if len(table) for x in table.row(0)] or ["none"]
         raise InputError(
             f"{label} needs a header, in one table only, that names one of the parameters"
-            f" {listed(names)}, and a row for each node; its first row has {listed(first) or 'nothing'}"
+            f" {listed(names)}, and a row for each node; its first row has {listed(first)}"
         )
     ((titles, table),) = found
     for at in np.flatnonzero(table.widths > len(titles))[:1]:

@@ -27,7 +27,20 @@ TOP = 200
 """So many rows tell a table's separator, its width and where its header is."""
 MISSING = frozenset(
     {"", "NA", "<NA>", "N/A", "n/a", "NaN", "nan", "NULL", "null", "None", "\\N", "?", "-", "."}
-    | {"N.A.", "n.a.", "#NA", "NAN", "missing", "unknown", "Unknown", "none", "--", "—", "–"}
+    | {
+        "N.A.",
+        "n.a.",
+        "n.d.",
+        "#NA",
+        "NAN",
+        "missing",
+        "unknown",
+        "Unknown",
+        "none",
+        "--",
+        "—",
+        "–",
+    }
     | {"#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!"}
 )
 
@@ -41,11 +54,11 @@ class Table:
     """The distinct cells, with "" first. They are text, or numbers where the source has types."""
     codes: NDArray[np.uint32]
     starts: Ints
-    lengths: Ints
+    lengths: NDArray[Any]
     """Of each row: where its codes start, and how many there are, empty cells included."""
-    widths: Ints
+    widths: NDArray[Any]
     """Of each row: the number of cells up to the last one that is filled."""
-    lines: Ints
+    lines: NDArray[Any]
     comments: Sequence[str] = ()
     """Those above the first row, without their marks."""
     remarks: Sequence[str] = ()
@@ -58,10 +71,11 @@ class Table:
 
     def without(self, rows: Any, remark: str) -> "Table":
         """The other rows. If any go, the remark is kept, with their number for `{}`."""
+        if not (gone := len(self.lines[rows])):
+            return self
         parts = ("starts", "lengths", "widths", "lines")
-        kept = {name: np.delete(getattr(self, name), rows) for name in parts}
-        gone = len(self) - len(kept["lines"])
-        return replace(self, **kept, remarks=[*self.remarks, remark.format(gone)]) if gone else self
+        kept: dict[str, Any] = {name: np.delete(getattr(self, name), rows) for name in parts}
+        return replace(self, **kept, remarks=[*self.remarks, remark.format(gone)])
 
     def below(self, count: int, what: str) -> "Table":
         """Without its first rows."""
@@ -112,7 +126,7 @@ class Table:
         doubtful = np.flatnonzero((point != comma) & ~np.isnan(point))
         # Programs write decimal points between commas or spaces, but never both 1.200 and 800.
         suspect = ",|0$" if (point[point == comma] > 0).any() else ","
-        for at in doubtful if not decimal else ():
+        for at in doubtful.tolist() if not decimal else ():
             if self.separator not in (",", " ") or re.search(suspect, words[at]):
                 raise InputError(
                     f"{shown(at)}, which may be {point[at]:g} or {comma[at]:g}; set decimal=point"
@@ -129,20 +143,37 @@ class Table:
 
 
 def table_of(label: str, rows: Iterable[tuple[int, Sequence[Any]]], **about: Any) -> Table:
-    """From rows with their numbers. Cells that look the same are the same."""
-    index: dict[Any, int] = defaultdict(count().__next__)
-    codes, sizes, lines = array("I"), array("q"), array("q")
+    """From rows with their numbers."""
+    index: dict[Any, int] = defaultdict(count(1).__next__, {"": 0})
+    codes, sizes, lines = array("I"), array("i"), array("i")
     for number, cells in rows:
         codes.extend(map(index.__getitem__, cells or [""]))
         sizes.append(len(cells) or 1)
         lines.append(number)
-    words: dict[Any, int] = defaultdict(count(1).__next__, {"": 0})
-    cleaned = np.fromiter((words[_cleaned(x)] for x in index), np.uint32, len(index))[codes]
+    return _table(label, list(index), *map(np.asarray, (codes, sizes, lines)), **about)
+
+
+def table_of_numbers(label: str, numbers: NDArray[Any]) -> Table:
+    """From an array, far faster than by its rows."""
+    values, places = np.unique(numbers.ravel(), return_inverse=True)
+    sizes, lines = np.full(len(numbers), numbers.shape[1]), np.arange(len(numbers)) + 1
+    codes = places.astype(np.uint32) + 1
+    return _table(label, ["", *values.tolist()], codes, sizes, lines, is_file=False)
+
+
+def _table(label: str, cells: list[Any], codes: Any, sizes: Any, lines: Any, **about: Any) -> Table:
+    """Cells that look the same become the same."""
+    if (words := list(map(_cleaned, cells))) != cells:
+        index = {word: at for at, word in enumerate(dict.fromkeys(words))}
+        words, codes = list(index), np.array([index[word] for word in words], np.uint32)[codes]
     starts = np.cumsum(sizes, dtype=np.int64) - sizes
-    ends = np.arange(1, len(cleaned) + 1, dtype=np.uint32) * (cleaned > 0)
-    widths = np.maximum.reduceat(ends, starts.astype(int)) - starts
-    parts = list(words), cleaned, starts, np.array(sizes), widths, np.array(lines)
-    return Table(label, *parts, **about).without(widths < 1, "skipped the empty lines ({:,})")
+    ends = np.arange(1, len(codes) + 1, dtype=np.uint32) * (codes > 0)
+    widths = (np.maximum.reduceat(ends, starts) - starts).astype(np.int32)
+    table = Table(label, words, codes, starts, sizes, widths, lines, **about)
+    return table.without(widths < 1, "skipped the empty lines ({:,})")
+
+
+_NUMERIC: Any = (int, float, Real, np.bool_)
 
 
 def _cleaned(cell: Any) -> Any:
@@ -151,7 +182,7 @@ def _cleaned(cell: Any) -> Any:
             cell = re.sub("[\u200b\u2060\ufeff]", "", unicodedata.normalize("NFC", cell))
             cell = re.sub("[\xa0\u202f\u2009]", " ", cell)
         return str(cell).strip()
-    if isinstance(cell, int | float | Real | np.bool_) and not isinstance(cell, np.timedelta64):
+    if isinstance(cell, _NUMERIC) and not isinstance(cell, np.timedelta64):
         if cell != cell:
             return ""
         return int(cell) if abs(cell) < 2**53 and cell % 1 == 0 else cell
@@ -195,7 +226,7 @@ _PLAIN = {
     "point": str.maketrans("dD−", "ee-", ", '’"),
     "comma": str.maketrans("dD−,", "ee-.", ". '’"),
 }
-_SPELT = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0, "inf": math.inf}
+_SPELT = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 
 
 def number_of(word: Any, decimal: str = "point") -> float | None:
@@ -235,7 +266,7 @@ _COMMENT = re.compile(r"""\s*+[#%](?!N/A|[A-Z/0]{3,5}[!?])|[\s,;]*+"[#%] [^"]*+"
 _TAG = re.compile(r"\s*+[#%]\w")
 _REMARK = re.compile(r'\s(#(\s[^"]*+)?|%\s++[^"]++)$')
 _NESTED = r'[^][()"]|[(\[](?:[^][()"]|[(\[][^][()"]*+[)\]])*+[)\]]'
-_BRACKETS = re.compile(rf"(?<![^\s,;|])(\{{'.*\}}|\w*+[(\[](?:{_NESTED})*+[)\]])(?![^\s,;|])")
+_BRACKETS = rf"\{{'.*\}}|\w*+[(\[](?:{_NESTED})*+[)\]]"
 _SPECIAL = re.compile("[#%([{]")
 _DECIMAL_COMMA = re.compile(r"([;|\t] *|^\S+ +\S+ +|(?<=,\d) +)[-+]?[\d.]*\d,[-+\dEe]+(?=[;|\s]|$)")
 
@@ -277,9 +308,11 @@ def _numbered(text: str) -> Iterator[tuple[int, str]]:
     return enumerate(chain.from_iterable(x.removesuffix("\n").split("\n") for x in blocks), 1)
 
 
-def _with_quotes(line: str) -> str:
-    """With quotes around each tuple, and around the attributes that networkx writes."""
-    return line if '"' in line else _BRACKETS.sub(r'"\1"', line)
+def _with_quotes(line: str, separators: str = " \t,;|") -> str:
+    """With quotes around each cell that is a tuple, or the attributes that networkx writes."""
+    marks = separators.replace(" ", r"\s")
+    cell = rf"(?<![^{marks}]) ?({_BRACKETS})(?= ?(?![^{marks}]))"
+    return line if '"' in line else re.sub(cell, r'"\1"', line)
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -341,7 +374,7 @@ class _Lines:
                 if self._is_comment(number, line):
                     self.skipped[number] = line.strip(' \t,;"').lstrip("#% \t")
                     continue
-                line = self._without_remark(number, _with_quotes(line))
+                line = self._without_remark(number, _with_quotes(line, self.separator))
             if self.separator == " ":
                 line = line.replace("\t", " ").strip().strip(",;")
             elif '" ' in line:

@@ -46,7 +46,7 @@ def by_size(results: Iterable[Result]) -> list[Result]:
 
 
 def average(results: Sequence[Result]) -> Result:
-    """Of results at one point. A realisation's runs are pooled, and its most exact method stands."""
+    """Of results at one point. A realisation's runs are pooled, and its best method stands."""
     realisations = grouped(results, lambda each: each.model.realisation_key())
     members = [min(_pooled(same), key=_imprecision) for same in realisations.values()]
     if len(members) == 1:

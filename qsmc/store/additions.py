@@ -6,17 +6,15 @@ from typing import Any
 
 import h5py
 
+from qsmc.store.contents import FORMATS
 from qsmc.store.groups import is_own, link_name, true_name
 
 DISPLACED = "displaced"
 """The group for additions whose place is gone, as are the estimates of a point that goes on."""
 
-_ATTRIBUTES = {
-    *("kind", "format", "file_format", "versions", "model", "parameters", "method", "width"),
-    *("CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST"),
-}
-_OF_DEPTH = {0: {"kind", "format", "file_format", "versions"}, 2: {"model", "parameters", "method"}}
-"""The attributes of the root and of a point, where the others' names are free for users."""
+_ATTRIBUTES = {0: {"kind", *FORMATS, "versions"}, 2: {"model", "parameters", "method"}}
+"""Those that qsmc gives the root and a point, by their depth."""
+_OF_HISTOGRAMS = {"width", "CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST"}
 
 
 class Additions:
@@ -34,9 +32,9 @@ class Additions:
         for path, holder, names in _holders(file, [], own):
             if path[:1] == ["points"] and path[1:]:
                 path = ["points", groups[path[1]], *path[2:]]
-            attributes = set(holder.attrs) - _OF_DEPTH.get(len(path), _ATTRIBUTES)
+            attributes = set(holder.attrs) - _ATTRIBUTES.get(len(path), _OF_HISTOGRAMS)
             if names or attributes:
-                kept = self._file.require_group(link_name("/" + "/".join(path)))
+                kept = self._file.require_group(link_name("/".join(["root", *path])))
                 _copy(holder, kept, names, attributes)
         for name in file.get(DISPLACED, ()):
             holder = file[DISPLACED][name]
@@ -44,7 +42,7 @@ class Additions:
 
     def restore(self, file: h5py.File) -> None:
         for name in self._file:
-            holder, path = self._file[name], true_name(name)
+            holder, path = self._file[name], true_name(name).removeprefix("root") or "/"
             place = file[path] if path in file else file.require_group(f"{DISPLACED}/{name}")
             _copy(holder, place, list(holder), list(holder.attrs))
 
@@ -54,11 +52,8 @@ def _holders(
 ) -> Iterator[tuple[list[str], Any, list[str]]]:
     """Each of qsmc's groups and datasets, with the names of its members that are not qsmc's."""
     names = list(item) if isinstance(item, h5py.Group) else []
-    ours = [
-        x
-        for x in names
-        if (x in own[path[0]] if len(path) == 1 and path[0] in own else is_own(item, x))
-    ]
+    listed = own.get("/".join(path))
+    ours = [x for x in names if (is_own(item, x) if listed is None else x in listed)]
     yield path, item, [x for x in sorted(set(names).difference(ours)) if path or x != DISPLACED]
     for name in ours:
         yield from _holders(item[name], [*path, name], own)

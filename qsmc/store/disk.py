@@ -11,7 +11,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO, TypeVar
+from typing import Any, BinaryIO, ClassVar, TypeVar
 
 from qsmc.errors import InputError, QsmcError
 
@@ -144,7 +144,7 @@ class FileVersion(io.RawIOBase):
     Windows cannot replace an open file, so there every file is read whole.
     """
 
-    _holders: "weakref.WeakSet[FileVersion]" = weakref.WeakSet()
+    _holders: ClassVar[weakref.WeakSet[Any]] = weakref.WeakSet()
 
     def __init__(self, path: Path) -> None:
         self._path, self._position = path.absolute(), 0

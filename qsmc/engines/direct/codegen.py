@@ -195,8 +195,8 @@ class Compiled(NamedTuple):
     """What must outlive every use of the address."""
 
     def bound(self, values: Floats, scratch: Any) -> MachineCode:
-        """The function with its arrays. It stays in memory for as long as `scratch` does."""
-        weakref.finalize(scratch, id, self.owners).atexit = False
+        """The function with its arrays. It stays in memory for as long as they are in use."""
+        weakref.finalize(scratch := scratch.view(), id, self.owners).atexit = False
         return MachineCode(self.address, values, scratch)
 
 
@@ -220,9 +220,8 @@ def compiled(write: Callable[[Vectors], int], width: int) -> Compiled:
     context = binding.create_context()
     engine = binding.create_mcjit_compiler(binding.parse_assembly(str(module), context), machine)
     engine.finalize_object()
-    return Compiled(
-        engine.get_function_address("step"), memo_words, (context, engine)
-    )  # freed last to first
+    owners = context, engine  # a tuple frees its last item first
+    return Compiled(engine.get_function_address("step"), memo_words, owners)
 
 
 def _host_features() -> str:

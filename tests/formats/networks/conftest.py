@@ -31,7 +31,9 @@ def check(read):
                 read(content, **options)
             assert "\n" not in str(refusal.value)
             for key, value in (word.split("=") for word in step.split()):
-                assert re.search(f"{key}=({value}|NAME|A,B|C)", str(refusal.value)), refusal.value
+                assert re.search(f"{key}=({value}|NAME|LINE|A,B|C)", str(refusal.value)), (
+                    refusal.value
+                )
                 options[key] = value
         model = read(content, **options)
         names = list(map(str, model.nodes))

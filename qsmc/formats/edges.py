@@ -184,7 +184,7 @@ def to_network(label: str, edges: Edges, options: ReadOptions) -> Network:
     unasked = [loss for loss in losses if loss == "weights" or options.directed is None]
     if unasked and not options.flatten:
         uses = {"weights": f"weight={edges.weight_name or 'true'}", "directions": "directed=true"}
-        mean = "directed=false to take the mean of the two ways, or " * uses_weights
+        mean = "directed=false to take the mean of the two ways, or " if uses_weights else ""
         raise InputError(
             f"{label} is {' and '.join(losses[loss] for loss in unasked)}; set"
             f" {' '.join(uses[loss] for loss in unasked)} to use the {' and '.join(unasked)}, or"
@@ -204,20 +204,15 @@ def _weighted(label: str, edges: Edges, options: ReadOptions) -> Edges:
             f"{label} is weighted, but {edges.describe(edges.pairs[absent][0])} has no weight; set"
             " missing=drop to leave such edges out, or missing=keep and flatten=true"
         )
-    is_binary = np.isin(weights, (0, 1)).all()
-    if (
-        is_binary
-        and not weights.all()
-        and edges.weight_name
-        and not (options.weight or options.flatten)
-    ):
+    may_be_flags = edges.weight_name and np.isin(weights, (0, 1)).all() and not weights.all()
+    if may_be_flags and not (options.weight or options.flatten):
         raise InputError(
             f"{label} is weighted with 0 and 1; set weight={edges.weight_name} or flatten=true to"
             " leave out the edges of weight 0, or weight=none to keep them"
         )
-    edges = replace(edges, weights=weights).without(
-        absent & (options.missing == "drop"), "without a weight"
-    )
+    edges = replace(edges, weights=weights)
+    if options.missing == "drop":
+        edges = edges.without(absent, "without a weight")
     edges = edges.without(np.asarray(edges.weights) == 0, "of weight 0")
     return replace(edges, weights=None) if np.all(edges.weights == 1) else edges
 
@@ -230,10 +225,8 @@ def _one_way(edges: Edges, weights: Floats | None) -> str | None:
     keys, reverses = first * sites + second, second * sites + first
     is_directed = np.broadcast_to(edges.directed, len(keys))
     known = sorted_distinct(np.append(keys, reverses[~is_directed]))
-    lone = (
-        known.take(known.searchsorted(reverses[is_directed]), mode="clip") != reverses[is_directed]
-    )
-    for pair in edges.pairs[is_directed][lone][:1]:
+    is_answered = known.take(known.searchsorted(reverses), mode="clip") == reverses
+    for pair in edges.pairs[is_directed & ~is_answered][:1]:
         return f"{edges.describe(pair)} has no reverse"
     if weights is None:
         return None
@@ -258,26 +251,24 @@ def _simple_network(label: str, edges: Edges, directed: bool) -> Network:
     order = sorted(range(sites), key=edges.names.__getitem__)
     first, second = np.argsort(order)[edges.pairs.T]
     kept = first != second
-    keys, weights = (
-        (first * sites + second)[kept],
-        None if edges.weights is None else edges.weights[kept],
-    )
+    keys = (first * sites + second)[kept]
+    weights = None if edges.weights is None else edges.weights[kept]
     two_way = ~np.broadcast_to(edges.directed, len(kept))[kept]
     if directed:
         keys = np.append(keys, _reversed(keys[two_way], sites))
         weights = None if weights is None else np.append(weights, weights[two_way])
-    listed, (keys, weights, _) = len(keys), _summed(keys, weights)
-    if weights is not None and listed > len(keys):
-        changes.append(f"added the weights of {counted(listed - len(keys), 'repeated edge')}")
-        listed = len(keys)
-    merged = listed - len(keys)
+    merged = len(keys)
+    keys, weights, _ = _summed(keys, weights)
+    merged -= len(keys)
+    if merged and weights is not None:
+        changes.append(f"added the weights of {counted(merged, 'repeated edge')}")
+        merged = 0
     if not directed:
-        listed, (keys, weights, ways) = (
-            len(keys),
-            _summed(np.minimum(keys, _reversed(keys, sites)), weights),
-        )
+        listed = len(keys)
+        keys, weights, ways = _summed(np.minimum(keys, _reversed(keys, sites)), weights)
         weights = None if weights is None else weights / ways
-        merged += (listed - len(keys)) * two_way.all()  # in a matrix, the reverse is no duplicate
+        if two_way.all():  # in a matrix, the reverse is no duplicate
+            merged += listed - len(keys)
     if merged:
         what = "duplicate edge" if directed else "duplicate or reversed edge"
         how = "" if weights is None else ", with the mean of their weights"

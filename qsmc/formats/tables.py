@@ -14,6 +14,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain, count, islice, repeat, takewhile
 from numbers import Real
+from operator import is_not
 from statistics import mode
 from typing import Any
 
@@ -163,7 +164,8 @@ def table_of_numbers(label: str, numbers: NDArray[Any]) -> Table:
 
 def _table(label: str, cells: list[Any], codes: Any, sizes: Any, lines: Any, **about: Any) -> Table:
     """Cells that look the same become the same."""
-    if (words := list(map(_cleaned, cells))) != cells:
+    words = list(map(_cleaned, cells))
+    if any(map(is_not, words, cells)):
         index = {word: at for at, word in enumerate(dict.fromkeys(words))}
         words, codes = list(index), np.array([index[word] for word in words], np.uint32)[codes]
     starts = np.cumsum(sizes, dtype=np.int64) - sizes

@@ -8,6 +8,7 @@ from qsmc.arrays import Floats, Ints
 from qsmc.compiling import bare_kernel, inline
 from qsmc.models.bytecode import ABSORBING, STACK_SIZE, Program
 from qsmc.models.program import evaluate
+from qsmc.models.reactions import ReactionModel
 from qsmc.models.validity import SOUND, checked_rates
 
 ALIVE, ABSORBED, WRONG = range(3)
@@ -29,16 +30,17 @@ class Kinetics(NamedTuple):
     vectors: Floats
 
 
-def kinetics_of(program: Program, jumps: Ints) -> Kinetics:
-    rows, columns = jumps.nonzero()
+def kinetics_of(model: ReactionModel) -> Kinetics:
+    """What the kernels need of a model."""
+    rows, columns = model.jumps.nonzero()
     return Kinetics(
-        program=program,
-        jumps=jumps,
-        first=rows.searchsorted(np.arange(len(jumps) + 1)),
+        program=model.program,
+        jumps=model.jumps,
+        first=rows.searchsorted(np.arange(len(model.jumps) + 1)),
         changed=columns.copy(),
-        changes=jumps[rows, columns],
+        changes=model.jumps[rows, columns],
         stack=np.zeros(STACK_SIZE),
-        vectors=np.zeros((4, jumps.shape[1])),
+        vectors=np.zeros((4, len(model.variables))),
     )
 
 

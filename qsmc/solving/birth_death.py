@@ -304,9 +304,7 @@ def _sampled(model: ReactionModel, start: int, counts: list[Ints]) -> BirthDeath
 def tabulate(model: ReactionModel, n: Ints) -> BirthDeathRates:
     """The rates at these counts."""
     birth, death, kinds = np.zeros(len(n)), np.zeros(len(n)), np.empty(len(n), np.int8)
-    _tabulate(
-        kinetics_of(model.program, model.jumps), n, np.empty(len(model.jumps)), birth, death, kinds
-    )
+    _tabulate(kinetics_of(model), n, np.empty(len(model.jumps)), birth, death, kinds)
     return BirthDeathRates(n, birth, death, kinds == ABSORBED, kinds == WRONG)
 
 

@@ -62,7 +62,7 @@ class Region:
 
     def __init__(self, model: ReactionModel) -> None:
         self.model = model
-        self._kinetics = kinetics_of(model.program, model.jumps)
+        self._kinetics = kinetics_of(model)
         shape = len(model.variables), 2
         self._multipliers = np.random.default_rng(0).integers(-(2**63), 2**63, shape)
         self._table = _empty_table(model.jumps, model.jumps @ self._multipliers)

@@ -233,9 +233,7 @@ def _mean_path(model: ReactionModel) -> MeanPath:
     states = np.empty((steps, len(model.variables)), np.int64)
     states[0] = model.start
     costs = np.zeros(steps)
-    count, kind = _integrate(
-        kinetics_of(model.program, model.jumps), states, costs, *np.zeros((4, len(model.jumps)))
-    )
+    count, kind = _integrate(kinetics_of(model), states, costs, *np.zeros((4, len(model.jumps))))
     if kind == WRONG:
         model.check_state(states[count])
     if kind == ALIVE:

@@ -28,6 +28,14 @@ def results():
     return qsmc.Results([*exact, run])
 
 
+def test_an_observable_cannot_take_the_place_of_an_error(results):
+    own = {"mean_error": Estimate(7, 1), "warned": Estimate(8, 2)}
+    run = replace(results[-1], observables={**results[-1].observables, **own})
+    data = qsmc.Results([run]).to_xarray().squeeze()
+    assert (data["mean_error"], data["observable.mean_error"], data["warned"]) == (0.5, 7, True)
+    assert (data["observable.mean_error_error"], data["observable.warned"]) == (1, 8)
+
+
 def test_swept_parameters_are_coordinates_and_gaps_are_nan(results):
     data = results.to_xarray()
     assert data["mean"].dims == ("method", "size", "lam")

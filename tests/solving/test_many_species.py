@@ -197,5 +197,5 @@ def test_the_escape_rate_allows_for_conservation_laws():
     model = define({"A": 5, "B": 2, "C": 1}, [("A -> B", 3), ("B -> C", 1e4), ("C -> A", 0.1)])
     rates, jumps = model.rates(model.start)[0], model.jumps
     drift, noise = rates @ jumps, jumps.T * rates @ jumps
-    found = kinetics.escape_rate(kinetics.kinetics_of(model.program, model.jumps), rates)
+    found = kinetics.escape_rate(kinetics.kinetics_of(model), rates)
     assert found == pytest.approx(drift @ np.linalg.pinv(noise, 1e-12) @ drift / 2, rel=1e-6)

@@ -1,6 +1,7 @@
 """A real scheduler and worker processes, all on loopback."""
 
 import json
+import shutil
 import signal
 import subprocess
 import sys
@@ -159,6 +160,21 @@ def test_a_process_without_qsmc_is_named(role, start, study, run_file, spawn):
     _, err = process.communicate(timeout=60)
     assert process.returncode == 2 and err.count("\n") == 1, err
     assert f"Dask {role}" in err and "qsmc" in err.partition(role)[2]
+
+
+@pytest.mark.cluster
+def test_a_worker_on_another_commit_is_named(start, study, run_file, spawn):
+    for package in ("qsmc", "exact"):
+        source = Path(qsmc.__file__).parents[1] / package
+        shutil.copytree(source, Path("other", package), ignore=shutil.ignore_patterns("__pyc*"))
+    with Path("other/qsmc/errors.py").open("a") as file:
+        file.write("# a later commit\n")
+    start("scheduler")
+    start("worker")
+    start("worker", prelude="import sys; sys.path.insert(0, 'other')")
+    process = spawn("run", run_file(study()), "--scheduler", address_with(2))
+    _, err = process.communicate(timeout=120)
+    assert process.returncode == 2 and "a Dask worker has qsmc" in err, err
 
 
 @pytest.mark.cluster

@@ -140,7 +140,7 @@ class LeapingRun:
 def _network(model: ReactionModel, states: Ints) -> Network:
     channels, variables = model.jumps.shape
     scratch = np.zeros(channels), np.zeros(variables, dtype=np.int64), np.zeros(variables)
-    return Network(kinetics_of(model.program, model.jumps), _speeds(model, states), *scratch)
+    return Network(kinetics_of(model), _speeds(model, states), *scratch)
 
 
 def _speeds(model: ReactionModel, states: Ints) -> Floats:

@@ -75,7 +75,7 @@ def _blueprint_of(definition: Definition) -> _Blueprint:
                 trees[FIRST_RATE + index],
                 tuple(jump[:species]),
                 all(reaction.k is not None for reaction in definition.channels[index]),
-                seen if may_come_true(condition, changes) else None,
+                seen if _may_come_true(condition, changes) else None,
             )
         )
     return _Blueprint(
@@ -126,11 +126,11 @@ def _absorbing_zeros(condition: Tree, variables: Container[str]) -> list[str]:
     return []
 
 
-def may_come_true(condition: Tree, changes: dict[str, int]) -> bool:
+def _may_come_true(condition: Tree, changes: dict[str, int]) -> bool:
     """Whether a false condition can hold after a jump."""
     match condition:
         case ("or" | "and", *parts):
-            return any(may_come_true(part, changes) for part in parts)
+            return any(_may_come_true(part, changes) for part in parts)
         case ("==", str(name), 0.0) if name in changes:
             return changes[name] < 0
     return any(changes.get(name) for name in names_in(condition))

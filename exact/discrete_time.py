@@ -83,7 +83,8 @@ def from_transition_matrix(
     loss = (1 - stay) - moves @ ones
     loss[state_mask([] if absorbing is None else absorbing, len(stay))] = 0
     excess, allowed = -loss.min(initial=0), max(rounding, MOST_EXCESS)
-    if np.abs(loss).max(initial=0) > allowed > np.abs(ones @ moves + stay - 1).max():
+    by_rows, by_columns = np.abs(loss).max(initial=0), np.abs(ones @ moves + stay - 1).max()
+    if by_rows > allowed and by_columns < max(allowed, 0 if deficit else min(by_rows / 5, 0.05)):
         raise ValueError(
             "the columns of the matrix sum to 1, and not its rows; matrix[i, j] is the probability"
             " of a step from i to j, so pass its transpose"

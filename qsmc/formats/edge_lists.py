@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from itertools import chain, islice, takewhile
+from itertools import chain, islice, product, takewhile
 from typing import Any
 from unicodedata import normalize
 
@@ -11,7 +11,16 @@ import numpy as np
 
 from qsmc.errors import InputError, quoted, unknown
 from qsmc.formats.edges import NO_WEIGHT, Edges, ReadOptions, two_sided, unused_numbers
-from qsmc.formats.tables import MISSING, Table, counts_rows, is_word, letters, number_of, table_of
+from qsmc.formats.tables import (
+    MISSING,
+    TOP,
+    Table,
+    counts_rows,
+    is_word,
+    letters,
+    number_of,
+    table_of,
+)
 from qsmc.models.graphs.nodes import node_names
 from qsmc.models.graphs.structure import check_size
 
@@ -19,14 +28,15 @@ MOST_TITLES = 20
 """So many lines may stand above a header."""
 
 _NODE = "node|vertex|id|person|name|user|individual|ind|protein|gene|site|patch|actor|farm"
-_SOURCE = "source|src|from|origin|sender|ego|donor|seller|infector|exporter|parent|upstream"
+_SOURCE = "source|src|from|origin|orig|sender|ego|donor|seller|infector|exporter|parent|upstream"
 _TARGET = "target|tgt|dst|destination|dest|to|receiver|recipient|alter|buyer|infectee|importer"
 _ENDS = [
     (f"^({_SOURCE})|({_SOURCE})$", f"^({_TARGET}|child|downstream)|({_TARGET})$"),
     (f"^(({_NODE})+[1aiu]|[nv]1|i|u)(id)?$", f"^(({_NODE})+[2bjv]|[nv]2|j|v)(id)?$"),
     ("^(start|tail)", "^(end|head)"),
 ]
-"""What marks the titles of an edge's first and second end, from the surest down."""
+"""What marks the titles of an edge's first and second end."""
+_REMARKS = re.compile("|type|kind|label|notes?|remarks?|comments?|directed")
 _WEIGHT = re.compile(r".*weight.*|w|value|strength|count|rate|duration")
 _KIND = re.compile(
     "user|item|movie|film|actor|author|paper|plant|pollinator|host|parasite|species|site|person"
@@ -35,29 +45,38 @@ _KIND = re.compile(
 _IS_DIRECTED = {"directed": True, "undirected": False, "mutual": False}
 
 
-def titled_ends(titles: Sequence[Any]) -> tuple[int, int] | None:
-    """The source's and the target's column, if titles such as `to_pen` and `from_pen` tell."""
-    plain = list(map(letters, titles))
+def titled_ends(titles: Sequence[Any]) -> dict[tuple[int, int], bool]:
+    """The pairs of columns whose titles suit a source and a target, and whether they are sure.
+
+    Titles are sure if they speak of nothing but nodes. `from_pen` may be like `from_age`.
+    """
+    plain, pairs = list(map(letters, titles)), {}
     if "v3" in plain:  # as R numbers columns that have no titles
-        return None
+        return {}
     if len(plain) > 3:  # where these two may be times
         plain = ["" if title in ("start", "end") else title for title in plain]
     for marks in _ENDS:
         sources, targets = (
-            [
-                (re.sub(_NODE, "", re.sub(mark, "", title, count=1)), at)
+            {
+                at: re.sub(_NODE, "", re.sub(mark, "", title, count=1))
                 for at, title in enumerate(plain)
                 if re.search(mark, title)
-            ]
+            }
             for mark in marks
         )
-        pairs = [(rest, a, b) for rest, a in sources for other, b in targets if rest == other]
-        pairs = [x for x in pairs if not x[0]] or [
-            x for x in pairs if not NO_WEIGHT.fullmatch(x[0])
-        ]
-        if pairs:
-            return pairs[0][1:] if len(pairs) == 1 else None
-    return None
+        for (a, rest), (b, other) in product(*(islice(x.items(), 99) for x in (sources, targets))):
+            if rest == other and not (rest and NO_WEIGHT.fullmatch(rest)):
+                pairs[a, b] = not rest
+    sides = [0 if NO_WEIGHT.fullmatch(x) else _side(titles[at]) for at, x in enumerate(plain)]
+    if not pairs and sides.count(-1) == sides.count(1) == 1:
+        return {(sides.index(-1), sides.index(1)): False}
+    return {pair: True for pair, is_sure in pairs.items() if is_sure} or pairs
+
+
+def _side(title: Any) -> int:
+    """By its words: -1 for a source's title, 1 for a target's, and otherwise 0."""
+    words = {word.lower() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+", str(title))}
+    return bool(words & {*_TARGET.split("|"), "end"}) - bool(words & {*_SOURCE.split("|")})
 
 
 def read_edge_list(table: Table, options: ReadOptions) -> Edges:
@@ -120,7 +139,7 @@ def _below_header(table: Table, options: ReadOptions) -> tuple[list[Any], Table]
     """The titles, if there are any, and the rows under them."""
     rows, width = table.top(), table.width
     first = next((at for at, row in enumerate(rows[:MOST_TITLES]) if not _is_title(row, width)), 0)
-    header = None if options.header is False else _header(table, first, options.header)
+    header = None if options.header is False else _header(table, first, options)
     if header is not None:
         body = table.below(header, "a title").below(1, "a header")
         is_copy = [body.column(at) == table.column(at)[header] for at in range(len(rows[header]))]
@@ -128,30 +147,49 @@ def _below_header(table: Table, options: ReadOptions) -> tuple[list[Any], Table]
         return rows[header], body.without(again, "skipped the header's repeats ({:,})")
     if first and any(map(is_word, rows[first][:2])):
         raise table.error(0, "that is no edge, and no header follows; put # before a title")
-    if rows[first] == ["0", "1"] and table.separator == "," and options.header is None:
-        remark = "took 0,1 as an edge (if it is pandas' default header, set header=true)"
-        table = replace(table, remarks=[*table.remarks, remark])
+    is_default = rows[first] == list(map(str, range(width))) and table.separator == ","
+    if is_default and options.header is None:
+        advice = "if it is pandas' default header, set header=true"
+        if width > 2 and not any(str(row[-1]).isdecimal() for row in rows[first + 1 :] or rows):
+            raise table.error(first, f"may be no edge; {advice}, or else header=false")
+        table = replace(table, remarks=[*table.remarks, f"took 0,1 as an edge ({advice})"])
     return [], table.below(first, "a title")
 
 
-def _header(table: Table, first: int, given: int | None) -> int | None:
+def titled_row(table: Table, options: ReadOptions) -> int | None:
+    """The first row with the titles of two ends, unless nodes below have the like, as `farm7`."""
+    rows, named = table.top(), {x.lower() for x in options.columns or () if is_word(x)}
+    for at, row in enumerate(rows[:MOST_TITLES]):
+        titles = {str(row[end]).lower() for end in chain(*titled_ends(row))}
+        titles = named if named and named <= {str(cell).lower() for cell in row} else titles
+        if titles and len(row) >= table.width - 1:
+            below = {str(x).lower() for other in rows[at + 1 :] if other != row for x in other}
+            stems, others = ({re.sub(r"\d+", "0", x) for x in each} for each in (titles, below))
+            if stems.isdisjoint(others):
+                return at
+    return None
+
+
+def _header(table: Table, first: int, options: ReadOptions) -> int | None:
     """The header's row. `first` is the first that has the shape of an edge.
 
     A header names the two ends, or has words above a column of numbers. Any other row at the top
     that has names of its own may be a title, a header or an edge, and so is a question.
     """
-    rows, occurrences = table.top(), np.bincount(table.codes)
+    rows, occurrences, given = table.top(), np.bincount(table.codes), options.header
     if given and given > 1:
         if given not in table.lines[: len(rows)]:
             raise InputError(f"{table.label} has no header in line {given}")
         return table.lines.tolist().index(given)
 
-    def is_apart(at: int) -> bool:
-        """Whether a row's first two cells are in no other. A number counts in its own column."""
+    def is_apart(at: int, test: Any = str) -> bool:
+        """Whether a row's first two cells hold a word, and those that pass are in no other row."""
         counts = [
-            occurrences[code] if is_word(cell) else np.sum(table.column(column) == code)
-            for column, cell in enumerate(rows[at][:2])
-            if (code := table.codes[table.starts[at] + column])
+            occurrences[code]
+            if is_word(cell)
+            else sum(np.sum(table.column(x) == code) for x in (0, 1))
+            for cell, code in zip(rows[at][:2], table.codes[table.starts[at] :], strict=False)
+            if code and test(cell)
         ]
         is_named = any(map(is_word, rows[at][:2]))
         return at + 1 < len(rows) and is_named and max(counts) <= rows.count(rows[at])
@@ -162,17 +200,18 @@ def _header(table: Table, first: int, given: int | None) -> int | None:
         for column, title in enumerate(rows[at]):
             below = {row[column] for row in rows[at + 1 :] if column < len(row)} - MISSING
             is_first = column < 2 or all(is_word(x) for row in rows[:at] for x in row[column:][:1])
-            if is_word(title) and below and is_first and not any(map(is_word, below)):
+            is_title = is_word(title) and not re.match(r"\W*\d", title)  # as <1 is not
+            if is_title and below and is_first and not any(map(is_word, below)):
                 return True
         return False
 
-    for at, row in enumerate(rows[:MOST_TITLES]):
-        if len(row) >= table.width - 1 and (ends := titled_ends(row)):
-            below = set(chain(*(each for each in rows[at + 1 :] if each != row)))
-            if below.isdisjoint(row[end] for end in ends):
-                for above in (x for x in range(first, at) if below.issuperset(rows[x][:2])):
-                    raise table.error(above, f"the header is in line {table.lines[at]}")
-                return at
+    if (at := titled_row(table, options)) is not None:
+        has_names = any(map(is_word, rows[-1][:2]))
+        for above in (x for x in range(first, at) if len(rows[x]) > 1 and not is_apart(x, is_word)):
+            if any(map(is_word, rows[above][:2])) or not has_names:
+                advice = f"set header={table.lines[at]} to skip all above it, or header=false"
+                raise table.error(above, f"the header is in line {table.lines[at]}; {advice}")
+        return at
     apart = list(takewhile(is_apart, range(first, min(first + 3, len(rows)))))
     for at in filter(heads_numbers, apart[::-1]):
         return at
@@ -203,9 +242,10 @@ def _is_pandas(rows: Sequence[Sequence[Any]]) -> bool:
 
 def _commented_titles(table: Table) -> list[str]:
     """As in `# source target weight`, or as KONECT's first comment implies."""
-    titles = re.split(r"[\s,;|]+", "".join(table.comments[-1:]))
-    if len(titles) == table.width and titled_ends(titles):
-        return titles
+    for comment, marks in product(table.comments[::-1][:MOST_TITLES], (r"\t,;|", r"\s,;|")):
+        titles = re.split(rf"[{marks}]+", comment)
+        if len(titles) == table.width and titled_ends(titles):
+            return titles
     if table.width <= 4 and (
         konect := re.match(r"(a?sym|bip)\b *(\w*)", "".join(table.comments[:1]))
     ):
@@ -215,13 +255,18 @@ def _commented_titles(table: Table) -> list[str]:
 
 def from_columns(table: Table, given: Sequence[Any], options: ReadOptions) -> Edges:
     """Rows that are all edges, and their titles if they have any."""
-    titles = list(map(str, given))
-    if len(titles) == table.width - 1 > 1 and counts_rows([row[0] for row in table.top()]):
-        titles = ["", *titles]  # R gives its column of row numbers no title
+    titles, advice = list(map(str, given)), "put a cell that holds the separator in quotes"
+    if len(titles) == table.width - 1 > 1:  # R gives its column of row names no title
+        advice += ", or set columns=A,B, counted from 1, if the first holds R's row names"
+        heads, seconds, *_ = zip(*([*row, ""] for row in table.top()), strict=False)
+        is_told = options.columns and all(x.isdecimal() and x != "1" for x in options.columns)
+        if is_told or table.is_quoted or (counts_rows(heads) and all(map(is_word, seconds))):
+            titles = ["", *titles]
     titles = titles or [""] * max(2, int(table.widths[:200].max()))
     for at in np.flatnonzero(table.widths > len(titles))[:1]:
-        advice = "put a cell that holds the separator in quotes"
         raise table.error(at, f"the table has {len(titles)} columns; {advice}")
+    if len(titles) * len(table) > 100 * len(table.codes):
+        raise table.error(0, f"the table has {len(titles):,} columns; remove those not in use")
     if str(table.row(0)[-1]).startswith(("{'", "{}")):
         table, titles = _with_attributes(table, options)
     others = {
@@ -275,17 +320,21 @@ def _ends(table: Table, titles: Sequence[str], free: list[int], options: ReadOpt
     """The columns that the user names, or that the titles do, or the only two that are left."""
     if options.columns:
         return [_column(table.label, titles, each) for each in options.columns]
-    if ends := titled_ends(titles):
-        return ends
+    if len(pairs := titled_ends(titles)) == 1:
+        ((ends, is_sure),) = pairs.items()
+        explained = (NO_WEIGHT, _WEIGHT, _REMARKS)
+        rivals = [at for at in free if not any(x.fullmatch(letters(titles[at])) for x in explained)]
+        cells = [{*table.column(at)[:TOP]} - {0} for at in rivals if at not in ends]
+        do_meet = len(set(chain(*cells))) < sum(map(len, cells))
+        if is_sure or not (do_meet or sum(at < min(ends) for at in rivals) > 1):
+            return ends
     if len(free) > 2 and any(titles) and not titles[0]:
         free = free[counts_rows([row[0] for row in table.top()]) :]  # as pandas and R number them
     free = [at for at in free if not re.fullmatch("weights?|date|time", letters(titles[at]))]
     if len(free) == 3:
         free = [at for at in free if not _WEIGHT.fullmatch(letters(titles[at]))]
     if len(free) == 2:
-        first, second = (letters(titles[at]) for at in free)
-        is_reversed = re.fullmatch(f"{_TARGET}|end", first) or re.fullmatch(_SOURCE, second)
-        return free[::-1] if is_reversed else free
+        return sorted(free, key=lambda at: _side(titles[at]))
     if len(free) < 2:
         raise table.error(0, "an edge needs two nodes")
     raise table.error(

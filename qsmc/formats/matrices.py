@@ -39,7 +39,9 @@ def is_matrix(table: Table, options: ReadOptions) -> bool:
         return False
     cells, (height, width) = table.distinct(grid.codes)[0], grid.codes.shape
     if len(set(grid.rows) & set(grid.columns)) > max(1, height / 2):
-        return not all(map(is_word, cells))
+        return not all(map(is_word, cells)) and (width > 2 or height == width)
+    if options.named_weight and (options.columns or options.named_weight in grid.columns):
+        return False
     is_titled = not grid.rows and titled_ends([x for x in grid.columns if str(x)[1:].isalpha()])
     if is_titled or any(map(is_word, cells)) or min(height, width) < 2:
         return False
@@ -53,8 +55,12 @@ def is_matrix(table: Table, options: ReadOptions) -> bool:
 def read_matrix(table: Table, options: ReadOptions) -> Edges:
     """A blank is no edge. A matrix with one half blank is undirected."""
     label, grid = table.label, _grid(table, options)
-    options.allow(f"the matrix {label}", "format", "header", "comments", "bipartite")
+    what = f"the matrix {label}" + " (format=edgelist reads it as edges)" * (not options.format)
+    options.allow(what, "format", "header", "comments", "bipartite")
     codes, (height, width) = grid.codes, grid.codes.shape
+    for last in (*grid.rows[-1:], *grid.columns[-1:]):
+        if re.fullmatch("(grand|row|col|column)?(total|sum)s?|all", letters(last)):
+            raise InputError(f"{label}: remove the totals {quoted(last)}, or rename that node")
     is_blank = np.array([word in _BLANK for word in table.words])
     if not options.bipartite:
         names, order = _nodes(label, grid, options)
@@ -68,7 +74,7 @@ def read_matrix(table: Table, options: ReadOptions) -> Edges:
             raise InputError(f"{label} is a triangle; give it a diagonal of zeros, or labels")
         codes[diagonal, diagonal] *= [not (is_word(x) or x in MISSING) for x in marks]
     values = grid.body.numbers(codes, options.decimal)
-    if not options.bipartite and titled_ends(re.split(r"[\\/]", grid.corner)) == (1, 0):
+    if not options.bipartite and (1, 0) in titled_ends(re.split(r"[\\/]", grid.corner)):
         codes, values = codes.T, values.T  # the corner says to\from
     pairs, absent = np.argwhere(np.nan_to_num(values)), np.isnan(values)
     edges = Edges([], pairs, values[tuple(pairs.T)], remarks=grid.body.remarks)
@@ -97,7 +103,9 @@ def _grid(table: Table, options: ReadOptions) -> Grid:
     is_framed = first[1:] == heads[1:] and (
         is_word(first[0]) or (counts_rows(first) and widest > 3)
     )
-    may_be_labels = len(set(first)) == len(first) > 2 and (first[0] == "" or is_taller or is_framed)
+    is_lone = is_word(first[0]) and np.count_nonzero(table.codes == table.column(0)[0]) == 1
+    is_corner = first[0] == "" or bool(is_lone and not any(map(is_word, first[1:] + heads[1:])))
+    may_be_labels = len(set(first)) == len(first) > 2 and (is_corner or is_taller or is_framed)
     has_top = any(map(is_word, first[1:])) or may_be_labels or not table.is_file
     has_top = has_top if options.header is None else options.header
     body, heads = table.below(int(has_top), "the labels"), heads[has_top:]
@@ -105,7 +113,7 @@ def _grid(table: Table, options: ReadOptions) -> Grid:
         raise InputError(f"{table.label} holds a header but no edges")
     has_left = any(map(is_word, heads[1:] or heads))
     if not (has_left or slope) and len(set(heads) - {""}) == len(heads):
-        has_left = has_top and (first[0] == "" or widest > len(first))
+        has_left = has_top and (is_corner or widest > len(first))
         if not (has_left or options.bipartite):
             has_left = widest == len(body) + 1 > 3 or (widest == 3 and is_framed)
         elif not has_left and len(heads) > 2:
@@ -155,9 +163,16 @@ def _nodes(label: str, grid: Grid, options: ReadOptions) -> tuple[Sequence[Name]
         if len(index) == width == height and index.keys() == set(wanted):
             return _named(label, rows, height), [index[each] for each in wanted]
     two_kinds = "set bipartite=true if its rows and its columns are two kinds of node"
-    is_numbered = counts_rows(wanted) or counts_rows(list(index))
+    # Counting labels may only number the rows. Beside other numbers, they may be a crosstab's.
+    does_count = counts_rows(wanted) or counts_rows(list(index))
+    are_numbers = rows and columns and not any(map(is_word, (*rows, *columns)))
+    is_numbered = does_count and not (are_numbers and options.bipartite is None)
     if index.keys() & wanted and not is_numbered and (odd := index.keys() ^ wanted):
-        raise InputError(f"{label} has the label {quoted(min(odd))} on one side only")
+        advice = ", or set bipartite=false if one side only counts the other's nodes" * does_count
+        raise InputError(
+            f"{label} has the label {quoted(min(odd))} on one side only; give each node a row and"
+            f" a column{advice}"
+        )
     if height != width:
         raise InputError(f"{label} is a {height:,} by {width:,} matrix, not a square; {two_kinds}")
     if not is_numbered and options.bipartite is None:

@@ -17,7 +17,13 @@ import numpy as np
 
 from qsmc.errors import InputError, quoted
 from qsmc.formats import graph_files
-from qsmc.formats.edge_lists import from_columns, read_adjacency_list, read_edge_list, titled_ends
+from qsmc.formats.edge_lists import (
+    from_columns,
+    read_adjacency_list,
+    read_edge_list,
+    titled_ends,
+    titled_row,
+)
 from qsmc.formats.edges import Edges, ReadOptions, to_network
 from qsmc.formats.files import choose, located, unpack
 from qsmc.formats.graph_files import Link, from_links, from_networkx
@@ -163,8 +169,11 @@ def _is_edge_view(source: Any) -> bool:
 
 def _from_frame(label: str, frame: Any, options: ReadOptions) -> Edges:
     """A row for each edge, or an adjacency matrix with the nodes as its labels."""
-    if frame.index.nlevels == 2:  # as groupby leaves it, with the two nodes in the index
-        frame = (frame.to_frame(frame.name or "weight") if frame.ndim == 1 else frame).reset_index()
+    if frame.ndim == 1:
+        frame = frame.to_frame(frame.name or "weight")
+    is_keyed = frame.index.nlevels == 2 and (frame.shape[1] < 2 or None not in frame.index.names)
+    if is_keyed and (options.columns or not titled_ends(frame.columns)):  # as groupby leaves it
+        frame = frame.reset_index()
         if not (options.columns or titled_ends(frame.columns[:2])):
             options = replace(options, columns=("1", "2"))
     index, titles = frame.index.tolist(), frame.columns.tolist()
@@ -182,6 +191,8 @@ def _from_frame(label: str, frame: Any, options: ReadOptions) -> Edges:
 
 def _from_array(label: str, array: Any, options: ReadOptions) -> Edges:
     """A row for each edge, or an adjacency matrix. Only a small square one can be in doubt."""
+    if not array.dtype.names and np.ma.is_masked(array):
+        raise InputError(f"{label} has masked entries; fill them, or leave their rows out")
     if (array := np.asarray(array)).dtype.names:
         return _from_cells(label, array.dtype.names, array.tolist(), options)
     if array.dtype.kind not in "biuf" or array.ndim != 2 or not array.size:
@@ -238,6 +249,8 @@ def _from_cells(label: str, titles: Any, rows: Any, options: ReadOptions) -> Edg
         table = table_of(label, enumerate(cells, 1), is_file=False)
     if not len(table):
         raise InputError(f"{label} holds no edges")
+    if not titles and len(table) > 1 and titled_row(table, options) == 0:  # as from csv.reader
+        titles, table = table.row(0), table.below(1, "a header")
     if not (titles or options.columns):
         if len(rows) in (2, 3) and len(rows[0]) > 3:
             raise InputError(

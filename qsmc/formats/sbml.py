@@ -409,12 +409,12 @@ class _Filter:
         return "".join(self._output)
 
     def _start(self, tag: str, attributes: dict[str, str]) -> None:
-        if not self._skipped or tag.startswith("unit"):
-            self.elements.append((tag, attributes))
+        prefix, _, name = tag.rpartition(":")
+        if not self._skipped or name.startswith("unit"):
+            self.elements.append((name, attributes))
         if self._skipped:
             self._skipped += 1
             return
-        prefix, _, name = tag.rpartition(":")
         if len(self._scopes) == 1 and name != "sbml":
             raise InputError(f"this is XML, but it begins with <{tag[:40]}> and not <sbml>")
         if len(self._scopes) > MAX_XML_DEPTH:

@@ -67,7 +67,7 @@ def _read_once(
         )
     ((titles, table),) = found
     for at in np.flatnonzero(table.widths > len(titles))[:1]:
-        raise table.error(at, f"the header has {len(titles)} columns")
+        raise table.error(at, f"the header has {len(titles)} columns; is a separator in a cell?")
     used = {at: name for at, title in enumerate(titles) if (name := _parameter(title, names))}
     if len(set(used.values())) < len(used):
         raise InputError(f"{label} has two columns for one parameter")
@@ -97,9 +97,13 @@ def _below_header(table: Table, names: Sequence[str]) -> tuple[list[str], Table]
     rows = [comment, *table.top()[:MOST_TITLES]]
     for at in reversed(range(len(rows) - 1)):
         titles = list(map(str, rows[at]))
-        if any(_parameter(x, names) for x in titles) and all(is_word(x) for x in titles[1:] if x):
+        named = [column for column, title in enumerate(titles) if _parameter(title, names)]
+        has_numbers = any(x and not all(map(is_word, rows[at + 1][x:][:1])) for x in named)
+        if named and (has_numbers or all(is_word(x) for x in titles[1:] if x)):
             below = table.below(at, "a header")
             is_short = (below.widths == len(titles) + 1).all()  # R gives its row names no title
+            if table.separator == "," and titles[1:]:  # unless the last cells may be decimals
+                is_short &= not all(row[-1].isdecimal() for row in below.top())
             return ["", *titles] if is_short else titles, below
     return None
 
@@ -113,9 +117,10 @@ def _node_column(label: str, graph: Graph, titles: Sequence[str], cells: Mapping
     best = [at for at in cells if known[at] and _NODE_TITLE.fullmatch(letters(titles[at]))]
     first, *rivals = best or [at for at in cells if known[at] == max(known.values())]
     rivals = [at for at in rivals if not np.array_equal(sites[at], sites[first])]
-    if not (rivals and counts_rows(cells[first])):
+    signs = [counts_rows(cells[first]), bool(_INDEX_TITLE.fullmatch(letters(titles[first])))]
+    if not (rivals and any(signs)):
         return first
-    if _INDEX_TITLE.fullmatch(letters(titles[first])):
+    if all(signs):
         return rivals[0]
     raise InputError(
         f"{label}: the columns {quoted(titles[first])} and {quoted(titles[rivals[0]])} could each"

@@ -27,22 +27,9 @@ from qsmc.errors import InputError, quoted
 TOP = 200
 """So many rows tell a table's separator, its width and where its header is."""
 MISSING = frozenset(
-    {"", "NA", "<NA>", "N/A", "n/a", "NaN", "nan", "NULL", "null", "None", "\\N", "?", "-", "."}
-    | {
-        "N.A.",
-        "n.a.",
-        "n.d.",
-        "#NA",
-        "NAN",
-        "missing",
-        "unknown",
-        "Unknown",
-        "none",
-        "--",
-        "—",
-        "–",
-    }
-    | {"#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!"}
+    {"", "?", "-", ".", "--", "—", "–", "\\N", "NA", "<NA>", "N/A", "n/a", "N.A.", "n.a.", "n.d."}
+    | {"NaN", "nan", "NAN", "NULL", "null", "None", "none", "missing", "unknown", "Unknown"}
+    | {"#NA", "#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!"}
 )
 
 
@@ -66,6 +53,8 @@ class Table:
     """An account of every line that is no row."""
     separator: str = ""
     is_file: bool = True
+    is_quoted: bool = False
+    """Whether each row opens with a cell in quotes."""
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -276,18 +265,18 @@ _DECIMAL_COMMA = re.compile(r"([;|\t] *|^\S+ +\S+ +|(?<=,\d) +)[-+]?[\d.]*\d,[-+
 def read_table(label: str, text: str, comments: bool | None = None) -> Table:
     """The cells of a text. `comments` settles whether a `#` or `%` beside a name belongs to it."""
     text = re.sub(r'\A"?sep=."?\n', "\n", text).replace("\xa0", " ")  # as Excel announces it
+    text = re.sub(r"(?m)^[+|: ]*+[-=]{3}[-=+|: \t]*+$", "", text)  # a rule under the titles
     lines = (line for _, line in _numbered(text) if line.strip(" \t,;|"))
     plain = islice((x for x in lines if _TAG.match(x) or not _COMMENT.match(x)), TOP)
-    sample = re.sub(r'(?<![^\s,;|])"([^"]|"")*+"', "_", "\n".join(map(_with_quotes, plain))).split(
-        "\n"
-    )
-    sample = [line for line in sample if not _TAG.match(line)] or sample
+    joined = re.sub(r'(?<![^\s,;|])"([^"]|"")*+"', "_", "\n".join(map(_with_quotes, plain)))
+    sample = [line for line in joined.split("\n") if not _TAG.match(line)] or joined.split("\n")
     separator = _separator(
         [_REMARK.sub("", line) if line[:1].isdigit() else line for line in sample]
     )
     width = mode(len(_split(_REMARK.sub("", line), separator)) for line in sample[::-1])
     source = _Lines(label, separator, width, comments)
-    table = table_of(label, source.rows(text), separator=separator)
+    is_quoted = all(line.startswith("_") for line in sample[len(sample) // 2 :])
+    table = table_of(label, source.rows(text), separator=separator, is_quoted=is_quoted)
     known = set(table.words if source.tagged else ())
     if any(map(_TAG.match, chain(known, *(cells[1:] for cells in source.tagged.values())))):
         return read_table(label, text, comments=False)  # hashtags

@@ -89,6 +89,8 @@ def bind(definition: Definition, given: Mapping[str, Any]) -> Binding:
     }
     rounded = [f"{name} from {value:g} to {counts[name]}" for name, value in fractions.items()]
     remarks = [f"rounded the start of {listed(rounded)}"] if rounded else []
+    if converts and "units" not in others:
+        remarks.append("converted its amounts to molecules; units=ignore keeps them as they are")
     return Binding(
         directions.definition,
         given,

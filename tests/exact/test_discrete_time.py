@@ -98,6 +98,7 @@ def test_a_chain_that_surely_ends():
     [
         (exact.from_generator, wright_fisher(4), "from_transition_matrix"),
         (exact.from_transition_matrix, wright_fisher(4).T, "pass its transpose"),
+        (exact.from_transition_matrix, wright_fisher(5).T.round(2), "pass its transpose"),
         (exact.from_transition_matrix, [[0, 0], [1, -1]], "from_generator"),
         (exact.from_transition_matrix, [[1, 0], [2, 3]], "divide each row by its sum"),
         (exact.from_transition_matrix, [[1, 0], [math.nan, 0]], "nan"),

@@ -58,6 +58,7 @@ def test_a_cut_file_is_refused(read, pack):
 def test_a_bomb_is_refused_before_it_is_unpacked(read, pack, monkeypatch):
     monkeypatch.setattr(files, "ANY_RATIO_BYTES", 10**6)
     bomb = pack(b"\n" * 15 * 10**6)
+    read(PATH)  # so that no import is traced
     tracemalloc.start()
     try:
         with pytest.raises(qsmc.InputError, match="unpacks to more than the limit"):

@@ -187,7 +187,7 @@ def test_the_summary_accounts_for_what_was_skipped_or_assumed(read, content, opt
         ("4 4\n2 3\n1 3\n1 2 4\n3\n", {"format": "adjlist"}, "METIS"),
         (",a,b,c\na,0,1,0\nb,1,0,oops\nc,0,1,0\n", {}, "line 3 has 'oops', which is no number"),
         ("0 1 0\n1 0\n0 1 0\n", {"format": "matrix"}, "line 2.*3 columns"),
-        (",a,b\na,0,1\nb,1,0\nsum,1,1\n", {"format": "matrix"}, "'sum' on one side only"),
+        (",a,b\na,0,1\nb,1,0\nsum,1,1\n", {"format": "matrix"}, "remove the totals 'sum'"),
         ('from,to\na,"b\nc,d\n', {}, "line 2.*quote is not closed"),
         ('from,to,note\na,b,"5 inch\nc,d,\ne,f,"x"\n', {}, "line 2.*quote is not closed"),
         ("Bo Cy {}\nAnn Lee Bo {}\nCy Di {}\n", {"format": "edgelist"}, "names that hold spaces"),

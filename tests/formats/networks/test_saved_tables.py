@@ -258,3 +258,99 @@ def test_a_gaussian_kernel_may_give_any_small_weight(name):
     assert abs(run.value - truth) < 4 * run.error < 0.5 * truth
     if name == "sis_network":
         assert qsmc.solve(near).observables["mean"].value == pytest.approx(truth)
+
+
+@pytest.mark.parametrize(
+    ("text", "graph", "advice"),
+    [
+        ("id1,id2,from_age,to_age\na,b,1,2\nb,c,2,3\n", "a-b, b-c", ""),
+        ("valid_from,valid_to,person1,person2\n1,2,a,b\n2,3,b,c\n", "a-b, b-c", ""),
+        ("From pen,To pen,breed,colour\n1,2,x,red\n2,3,y,red\n", "1-2, 2-3", ""),
+        ("ant1,ant2,start_frame,end_frame\na,b,1,2\nc,d,2,3\n", "a-b, c-d", "columns=1,2"),
+        ("from_km,to_km,who,whom\n1,2,a,b\n2,3,b,c\n", "a-b, b-c", "columns=3,4"),
+        ("node1,node2,from,to\na,b,9:00,9:30\nb,c,9:30,9:45\n", "a-b, b-c", "columns=1,2"),
+        ("n3 n4\nn4 n5\nn1 n2\nn6 n7\n", "n3-n4, n4-n5, n1-n2, n6-n7", ""),
+        ("farm3,farm4\nfarm1,farm2\nfarm4,farm5\n", "farm3-farm4, farm1-farm2, farm4-farm5", ""),
+        ("a,b\nb,c\ni,j\nk,l\n", "a-b, b-c, i-j, k-l", "header=false"),
+        ("X,1\n1,2\n2,3\n", "X-1, 1-2, 2-3", ""),
+        ("0,1,2\n5,6,0.5\n6,7,1.0\n", "5-6, 6-7", "header=true, then columns=1,2"),
+        (",0,1\n0,1,2\n1,2,3\n2,3,4\n", "1-2, 2-3, 3-4", ""),
+        ("| from | to |\n|---|---|\n| a | b |\n| b | c |\n", "a-b, b-c", ""),
+        ('"from" "to"\n"1" 5 6\n"3" 6 7\n', "5-6, 6-7", ""),
+        ("from to\n1 1 2\n2 1 3\n", "1-2, 1-3", "columns=2,3"),
+        (",1,2,3\n0,0,1,0\n1,1,0,1\n2,0,1,0\n", "1-2, 2-3", "bipartite=false"),
+    ],
+)
+def test_no_title_is_taken_for_a_node_nor_a_node_for_a_title(check, text, graph, advice):
+    check(text, graph, advice)
+
+
+@pytest.mark.parametrize(
+    "top",
+    [
+        "To (farm)\tFrom (holding)",
+        "Destination farm\tOrigin herd",
+        "dest_id\torig_id",
+        "# To node\tFrom node",
+        "# target source\n# as of May",
+    ],
+)
+def test_a_target_may_come_first_whatever_else_its_title_says(read, top):
+    assert list(arcs(read(f"{top}\nb\ta\nc\tb\n", directed=True))) == [("a", "b"), ("b", "c")]
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "count"),
+    [
+        ("0 1 2\n1 0 2\n2 2 0\n", {"columns": "1,2", "weight": 3}, 1),
+        ("a,b,w\n0,1,1\n1,0,1\n", {"weight": "w"}, 1),
+        ("who,whom,where\nAl,Bo,x\nCy,Di,y\n", {"columns": "who,whom"}, 2),
+        ("farm,2,3,4\n2,0,1,0\n4,0,1,0\n3,1,0,1\n", {"format": "matrix"}, 2),
+    ],
+)
+def test_what_the_user_says_settles_a_guess(read, text, options, count):
+    assert len(arcs(read(text, **options))) == count
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        (",2,3,4\n1,0,1,0\n2,0,0,1\n3,1,0,0\n", {}, "label '1' on one side only"),
+        ("from,2,3,4\n1,0,1,0\n2,0,0,1\n3,1,0,0\n", {"format": "matrix"}, "on one side only"),
+        (",a,b,All\na,0,1,1\nb,1,0,1\nAll,1,1,2\n", {"weight": True}, "remove the totals 'All'"),
+        ("Al,Di,<1\nBo,Cy,2\nBo,Ed,3\n", {"weight": 3}, "header=false"),
+        ("from,to,weight\n1,2,0,5\n2,3,1,5\n", {"weight": True}, "separator in quotes"),
+        ("1 " * 999 + "\n" + "1 0\n" * 999, {"format": "edgelist"}, "999 columns"),
+    ],
+    ids=range(6),
+)
+def test_a_table_that_would_be_misread_is_refused(read, text, options, message):
+    with pytest.raises(qsmc.InputError, match=message):
+        read(text, **options)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("node,lam\n1,0,5\n2,1,25\n3,0,5\n4,2,5\n", "separator in a cell"),
+        (",id,lam\n2,1,1\n1,2,2\n4,3,3\n3,4,4\n", "could each name the nodes"),
+        ("node,lam,2020\n1,1,7\n2,2,7\n3,3,7\n4,4,7\n", ""),
+    ],
+)
+def test_a_table_of_sites_is_read_or_asked_about(tmp_path, text, message):
+    (path := tmp_path / "sites.csv").write_text(text)
+    if message:
+        with pytest.raises(qsmc.InputError, match=message):
+            model("star.csv", sites=path)
+    else:
+        assert model("star.csv", sites=path).values["lam"].tolist() == [1, 2, 3, 4]
+
+
+def test_python_objects_give_only_their_edges():
+    frame = pd.DataFrame({"source": ["a", "b"], "target": ["b", "c"]})
+    stacked = [pd.concat({2019: frame}, names=names) for names in (None, ["year", "row"])]
+    for edges in (*stacked, [("target", "source"), ("b", "a"), ("c", "b")]):
+        found = qsmc.model("sis_network", edges=edges, directed=True, lam=1)
+        assert list(arcs(found)) == [("a", "b"), ("b", "c")]
+    with pytest.raises(qsmc.InputError, match="masked entries"):
+        qsmc.model("sis_network", edges=np.ma.masked_less([[0, 1], [1, 2], [2, -9]], 0), lam=1)

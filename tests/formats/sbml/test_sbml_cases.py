@@ -45,6 +45,7 @@ NANOMOLAR = (CASES / "nanomolar.xml").read_text()
         {' substanceUnits="substance"': ""},
         {'scale="-9" multiplier="1"': 'scale="-6" multiplier="0.001"'},
         {'"substance"': '"nmol"', '<species id="A"': '<species id="A" substanceUnits="nmol"'},
+        {"<unit ": '<s:unit xmlns:s="http://www.sbml.org/sbml/level3/version2/core" '},
         {'scale="-9"': 'scale="-12"', 'size="1e-15"': 'size="1e-12"'},
     ],
 )
@@ -53,6 +54,7 @@ def test_declared_moles_become_molecules(tmp_path, changes):
     for old, new in changes.items():
         text = text.replace(old, new)
     (tmp_path / "model.xml").write_text(text)
+    assert "converted its amounts to molecules" in qsmc.model(tmp_path / "model.xml").summary
     qsmc.solve(qsmc.model(tmp_path / "model.xml")).save(tmp_path / "out.h5")
     result = qsmc.load(tmp_path / "out.h5").one()
     assert (result.model.start.tolist(), result.parameters["units"]) == ([5], "convert")

@@ -14,7 +14,6 @@ import numpy as np
 from scipy import sparse
 
 import exact
-from exact.stopping import check_stop
 from qsmc.arrays import Floats, Ints
 from qsmc.compiling import bare_kernel, inline
 from qsmc.errors import InputError
@@ -194,7 +193,6 @@ class Region:
 
     def _search(self, kernel: Callable[..., float], *arguments: Any) -> float:
         """Run a kernel to its end, with more room whenever it returns inf."""
-        check_stop()
         while (found := kernel(self._kinetics, self._table, *arguments)) == np.inf:
             self._table = _with_room(self._table, len(self.model.jumps), 1)
         self._refuse_stuck_states()

@@ -119,7 +119,7 @@ def test_compare_passes_a_right_run_and_fails_a_wrong_one(cli, monkeypatch):
     assert cli("compare study.h5").code == 0
     assert strict(cli("compare study.h5 --json").out)[0]["agrees"] is True
 
-    def mistaken(model, options):
+    def mistaken(model, options, halt):
         return replace(qsmc.solve(qsmc.model(model, lam=1.25)), model=model)
 
     monkeypatch.setattr(workers, "solve", mistaken)

@@ -28,8 +28,10 @@ MOST_TITLES = 20
 """So many lines may stand above a header."""
 
 _NODE = "node|vertex|id|person|name|user|individual|ind|protein|gene|site|patch|actor|farm"
-_SOURCE = "source|src|from|origin|orig|sender|ego|donor|seller|infector|exporter|parent|upstream"
-_TARGET = "target|tgt|dst|destination|dest|to|receiver|recipient|alter|buyer|infectee|importer"
+_SOURCE = "source|src|from|origin|sender|ego|donor|seller|infector|exporter|parent|upstream"
+_SOURCE += "|origen|origem|orig|von"
+_TARGET = "target|tgt|dst|destination|to|receiver|recipient|alter|buyer|infectee|importer"
+_TARGET += "|destino|dest|nach"
 _ENDS = [
     (f"^({_SOURCE})|({_SOURCE})$", f"^({_TARGET}|child|downstream)|({_TARGET})$"),
     (f"^(({_NODE})+[1aiu]|[nv]1|i|u)(id)?$", f"^(({_NODE})+[2bjv]|[nv]2|j|v)(id)?$"),
@@ -67,9 +69,6 @@ def titled_ends(titles: Sequence[Any]) -> dict[tuple[int, int], bool]:
         for (a, rest), (b, other) in product(*(islice(x.items(), 99) for x in (sources, targets))):
             if rest == other and not (rest and NO_WEIGHT.fullmatch(rest)):
                 pairs[a, b] = not rest
-    sides = [0 if NO_WEIGHT.fullmatch(x) else _side(titles[at]) for at, x in enumerate(plain)]
-    if not pairs and sides.count(-1) == sides.count(1) == 1:
-        return {(sides.index(-1), sides.index(1)): False}
     return {pair: True for pair, is_sure in pairs.items() if is_sure} or pairs
 
 
@@ -213,19 +212,20 @@ def _header(table: Table, first: int, options: ReadOptions) -> int | None:
                 raise table.error(above, f"the header is in line {table.lines[at]}; {advice}")
         return at
     apart = list(takewhile(is_apart, range(first, min(first + 3, len(rows)))))
-    for at in filter(heads_numbers, apart[::-1]):
+    is_titled = any(titled_ends(rows[first]).values()) and any(map(_side, rows[first]))
+    for at in filter(heads_numbers, apart[::-1] or [first] * is_titled):
         return at
     is_default = rows[first][:2] in (["0", "1"], ["", "0"])  # as pandas writes for no titles
     if given or (is_default and _is_pandas(rows[first:])):
         return first
-    if apart and any(map(is_word, rows[apart[-1] + 1][:2])):
+    if is_titled or (apart and any(map(is_word, rows[apart[-1] + 1][:2]))):
         advice = "header=true if it is the header"
         if apart[1:]:
             advice = f"header=LINE to the header's line, be it {table.lines[first]} or a later one"
         raise table.error(
             first,
-            f"those names occur nowhere else; set {advice}, or header=false if it is an edge; or"
-            " put # before it if it is a title",
+            f"those names occur {'nowhere else' if apart else 'as nodes too'}; set {advice}, or"
+            " header=false if it is an edge; or put # before it if it is a title",
         )
     return apart[-1] if apart else None  # words above numbered nodes
 

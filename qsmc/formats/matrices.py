@@ -100,11 +100,9 @@ def _grid(table: Table, options: ReadOptions) -> Grid:
     first, widest = table.row(0), int(table.widths.max())
     heads = [table.words[code] for code in table.column(0)]
     is_taller = len(table) == len(first) + 1 and not options.bipartite
-    is_framed = first[1:] == heads[1:] and (
-        is_word(first[0]) or (counts_rows(first) and widest > 3)
-    )
-    is_lone = is_word(first[0]) and np.count_nonzero(table.codes == table.column(0)[0]) == 1
-    is_corner = first[0] == "" or bool(is_lone and not any(map(is_word, first[1:] + heads[1:])))
+    is_lone = is_word(first[0]) and int(np.sum(table.codes == table.column(0)[0])) == 1
+    is_framed = first[1:] == heads[1:] and (is_lone or (counts_rows(first) and widest > 3))
+    is_corner = first[0] == "" or (is_lone and not any(map(is_word, first[1:] + heads[1:])))
     may_be_labels = len(set(first)) == len(first) > 2 and (is_corner or is_taller or is_framed)
     has_top = any(map(is_word, first[1:])) or may_be_labels or not table.is_file
     has_top = has_top if options.header is None else options.header

@@ -272,6 +272,9 @@ def test_a_gaussian_kernel_may_give_any_small_weight(name):
         ("n3 n4\nn4 n5\nn1 n2\nn6 n7\n", "n3-n4, n4-n5, n1-n2, n6-n7", ""),
         ("farm3,farm4\nfarm1,farm2\nfarm4,farm5\n", "farm3-farm4, farm1-farm2, farm4-farm5", ""),
         ("a,b\nb,c\ni,j\nk,l\n", "a-b, b-c, i-j, k-l", "header=false"),
+        ("From May, to June\nto,from\nb,a\nc,b\n", "a-b, b-c", ""),
+        ("source,target\nsource,a\na,target\n", "source-a, a-target", "header=true"),
+        ("X,1,0\n1,X,1\n0,1,X\n", "1-2, 2-3", "format=matrix"),
         ("X,1\n1,2\n2,3\n", "X-1, 1-2, 2-3", ""),
         ("0,1,2\n5,6,0.5\n6,7,1.0\n", "5-6, 6-7", "header=true, then columns=1,2"),
         (",0,1\n0,1,2\n1,2,3\n2,3,4\n", "1-2, 2-3, 3-4", ""),
@@ -296,7 +299,7 @@ def test_no_title_is_taken_for_a_node_nor_a_node_for_a_title(check, text, graph,
     ],
 )
 def test_a_target_may_come_first_whatever_else_its_title_says(read, top):
-    assert list(arcs(read(f"{top}\nb\ta\nc\tb\n", directed=True))) == [("a", "b"), ("b", "c")]
+    assert list(arcs(read(f"{top}\n2\t1\n3\t2\n", directed=True))) == [("1", "2"), ("2", "3")]
 
 
 @pytest.mark.parametrize(

@@ -105,7 +105,7 @@ def _grid(table: Table, options: ReadOptions) -> Grid:
     is_corner = first[0] == "" or (is_lone and not any(map(is_word, first[1:] + heads[1:])))
     may_be_labels = len(set(first)) == len(first) > 2 and (is_corner or is_taller or is_framed)
     has_top = any(map(is_word, first[1:])) or may_be_labels or not table.is_file
-    has_top = has_top if options.header is None else options.header
+    has_top = has_top if options.header is None else bool(options.header)
     body, heads = table.below(int(has_top), "the labels"), heads[has_top:]
     if not len(body):
         raise InputError(f"{table.label} holds a header but no edges")

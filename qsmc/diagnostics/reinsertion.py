@@ -67,8 +67,11 @@ class _Replica:
 
     def parts(self, octaves: int, count: int) -> Sums:
         """The sums after that edge, in `count` runs of blocks of about equal length."""
-        marks = np.linspace(self.edges[self.edge(octaves)], self.edges[-1], count + 1)
-        ends = self.running[np.abs(self.edges - marks[:, None]).argmin(axis=1)]
+        first, steps = self.edge(octaves), np.arange(count + 1)
+        marks = np.linspace(self.edges[first], self.edges[-1], count + 1)
+        nearest = np.abs(self.edges - marks[:, None]).argmin(axis=1)
+        apart = np.minimum.accumulate((nearest - steps)[::-1])[::-1] + steps  # so none is empty
+        ends = self.running[np.maximum(apart, first)]
         return ends[1:] - ends[:-1]
 
 
@@ -128,7 +131,10 @@ def _step_into_window(
     ends = Sums.stack(each.running[at] for each, at in pairs)
     sums = ends[:, 1:] - ends[:, :-1]
     lengths = np.diff([each.edges[at] for each, at in pairs], axis=1).sum(axis=0)
-    before, after = jackknife(signals(model), sums[:, 0]), jackknife(signals(model), sums[:, 1])
+    units = sums[:, 1]
+    if len(replicas) < LEAST_REPLICAS:  # whose own spread may be any small share of the error
+        units = Sums.concatenate([x.parts(octaves, part_count(len(replicas))) for x in replicas])
+    before, after = jackknife(signals(model), sums[:, 0]), jackknife(signals(model), units)
     scale = np.sqrt(1 + lengths[1] / max(lengths[0], 1))
     return largest_contrast(
         {

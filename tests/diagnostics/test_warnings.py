@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pytest
 
 import qsmc
@@ -90,3 +91,15 @@ def test_the_curves_from_a_seed_are_in_doubt_only_at_the_boundary(side, touches)
     run = qsmc.simulate(ring, method="surviving", log_times=(1, 100), events=1e6, seed=1)
     *others, last = run.findings
     assert last.touches == touches and all(each.touches == QS_STATE for each in others)
+
+
+@pytest.mark.parametrize("replicas", [2, 3])
+def test_few_replicas_raise_few_false_alarms_at_any_budget(replicas):
+    def alarms(**values):
+        model, budgets = qsmc.model("contact", **values), np.geomspace(2e5, 4e5, 60).round()
+        options = {"replicas": replicas, "workers": 1}
+        runs = (qsmc.simulate(model, events=x, seed=at, **options) for at, x in enumerate(budgets))
+        return sum(bool(run.warnings) for run in runs)
+
+    assert alarms(size=20, lam=1.2) <= 3  # 1% of 60, and 3 standard errors
+    assert alarms(size=10_000, lam=1, start=10_000) > 50

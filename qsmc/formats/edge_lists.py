@@ -72,7 +72,7 @@ def titled_ends(titles: Sequence[Any]) -> dict[tuple[int, int], bool]:
     return {pair: True for pair, is_sure in pairs.items() if is_sure} or pairs
 
 
-def _side(title: Any) -> int:
+def side_of(title: Any) -> int:
     """By its words: -1 for a source's title, 1 for a target's, and otherwise 0."""
     words = {word.lower() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+", str(title))}
     return bool(words & {*_TARGET.split("|"), "end"}) - bool(words & {*_SOURCE.split("|")})
@@ -212,7 +212,7 @@ def _header(table: Table, first: int, options: ReadOptions) -> int | None:
                 raise table.error(above, f"the header is in line {table.lines[at]}; {advice}")
         return at
     apart = list(takewhile(is_apart, range(first, min(first + 3, len(rows)))))
-    is_titled = any(titled_ends(rows[first]).values()) and any(map(_side, rows[first]))
+    is_titled = any(titled_ends(rows[first]).values()) and any(map(side_of, rows[first]))
     for at in filter(heads_numbers, apart[::-1] or [first] * is_titled):
         return at
     is_default = rows[first][:2] in (["0", "1"], ["", "0"])  # as pandas writes for no titles
@@ -334,7 +334,7 @@ def _ends(table: Table, titles: Sequence[str], free: list[int], options: ReadOpt
     if len(free) == 3:
         free = [at for at in free if not _WEIGHT.fullmatch(letters(titles[at]))]
     if len(free) == 2:
-        return sorted(free, key=lambda at: _side(titles[at]))
+        return sorted(free, key=lambda at: side_of(titles[at]))
     if len(free) < 2:
         raise table.error(0, "an edge needs two nodes")
     raise table.error(

@@ -21,6 +21,7 @@ from qsmc.formats.edge_lists import (
     from_columns,
     read_adjacency_list,
     read_edge_list,
+    side_of,
     titled_ends,
     titled_row,
 )
@@ -249,7 +250,8 @@ def _from_cells(label: str, titles: Any, rows: Any, options: ReadOptions) -> Edg
         table = table_of(label, enumerate(cells, 1), is_file=False)
     if not len(table):
         raise InputError(f"{label} holds no edges")
-    if not titles and len(table) > 1 and titled_row(table, options) == 0:  # as from csv.reader
+    may_be_titles = not titles and (options.columns or any(map(side_of, table.row(0))))
+    if may_be_titles and len(table) > 1 and titled_row(table, options) == 0:  # as from csv.reader
         titles, table = table.row(0), table.below(1, "a header")
     if not (titles or options.columns):
         if len(rows) in (2, 3) and len(rows[0]) > 3:

@@ -355,5 +355,6 @@ def test_python_objects_give_only_their_edges():
     for edges in (*stacked, [("target", "source"), ("b", "a"), ("c", "b")]):
         found = qsmc.model("sis_network", edges=edges, directed=True, lam=1)
         assert list(arcs(found)) == [("a", "b"), ("b", "c")]
+    assert qsmc.model("sis_network", edges=[("u", "v"), ("x", "y")], lam=1).size == 4
     with pytest.raises(qsmc.InputError, match="masked entries"):
         qsmc.model("sis_network", edges=np.ma.masked_less([[0, 1], [1, 2], [2, -9]], 0), lam=1)

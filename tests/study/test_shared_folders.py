@@ -57,6 +57,7 @@ def nfs(monkeypatch):
         return Handle(path) if is_theirs(path) else real_open(path, *given, **options)
 
     handles, real_open, real_stat, real_pread = {}, Path.open, Path.stat, os.pread
+    monkeypatch.setattr(stale, "MOST_OPEN", 10**6)  # whatever earlier tests have left open
     monkeypatch.setattr(os, "pread", pread)
     monkeypatch.setattr(Path, "open", opened)
     monkeypatch.setattr(Path, "stat", stat)

@@ -190,7 +190,8 @@ def _by_labels(title: str, frame: Any) -> Any:
         odd = min(set(rows) ^ set(columns), default=None)
         fault = "a label twice" if odd is None else f"the label {odd!r} on one side only"
         raise ValueError(f"{title} has {fault}; give each state one row and one column")
-    return np.array(frame.to_numpy().tolist()) if frame.to_numpy().dtype == object else frame
+    entries = frame.to_numpy()
+    return np.array(entries.tolist()) if entries.dtype == object else entries
 
 
 def assembled(rates: sparse.csr_array, loss: Floats, absorbing: ArrayLike | None) -> Chain:

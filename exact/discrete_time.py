@@ -83,7 +83,8 @@ def from_transition_matrix(
     loss = (1 - stay) - moves @ ones
     loss[state_mask([] if absorbing is None else absorbing, len(stay))] = 0
     excess, allowed = -loss.min(initial=0), max(rounding, MOST_EXCESS)
-    by_rows, by_columns = np.abs(loss).max(initial=0), np.abs(ones @ moves + stay - 1).max()
+    column_sums = ones @ moves + stay
+    by_rows, by_columns = np.abs(loss).max(initial=0), np.abs(column_sums - 1).max()
     if by_rows > allowed and by_columns < max(allowed, 0 if deficit else min(by_rows / 5, 0.05)):
         raise ValueError(
             "the columns of the matrix sum to 1, and not its rows; matrix[i, j] is the probability"
@@ -94,7 +95,7 @@ def from_transition_matrix(
         moves.data /= np.repeat(totals, np.diff(moves.indptr))
         stay, loss = stay / totals, np.zeros(len(stay))
     elif excess > allowed:
-        advice = "transpose it" if (ones @ moves + stay).max() <= 1 + allowed else _NORMALISE
+        advice = "transpose it" if column_sums.max() <= 1 + allowed else _NORMALISE
         raise ValueError(f"row {np.argmin(loss)} of the matrix sums to {1 + excess:.12g}; {advice}")
     # Rows that come out above 1 show how far rounding may have taken the others below it.
     loss[loss <= max(rounding, 10 * excess)] = 0

@@ -184,11 +184,11 @@ def _bind(
     graph, shown = _graph(rules, given, allowed, base, known.network)
     table, remark = known.table, ""
     if "sites" in given:
+        options = ReadOptions.among(given)
         if not table:
             names = [name for name in rules.parameters if name not in LATTICE]
-            decimal = ReadOptions.among(given).decimal
-            table, remark = read_site_table(graph, given["sites"], base, names, decimal)
-        shown |= {"sites": os.fsdecode(given["sites"]), **ReadOptions.among(given).as_parameters()}
+            table, remark = read_site_table(graph, given["sites"], base, names, options.decimal)
+        shown |= {"sites": os.fsdecode(given["sites"]), **options.as_parameters()}
     chosen = _chosen(rules, graph, given, table)
     own = rules.with_defaults(chosen, {"size": float(graph.sites)})
     # Times 1.0 makes a number or an array a float, and adding 0.0 turns -0.0 into 0.0.

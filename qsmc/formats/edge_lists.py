@@ -262,7 +262,7 @@ def from_columns(table: Table, given: Sequence[Any], options: ReadOptions) -> Ed
         is_told = options.columns and all(x.isdecimal() and x != "1" for x in options.columns)
         if is_told or table.is_quoted or (counts_rows(heads) and all(map(is_word, seconds))):
             titles = ["", *titles]
-    titles = titles or [""] * max(2, int(table.widths[:200].max()))
+    titles = titles or [""] * max(2, int(table.widths[:TOP].max()))
     for at in np.flatnonzero(table.widths > len(titles))[:1]:
         raise table.error(at, f"the table has {len(titles)} columns; {advice}")
     if len(titles) * len(table) > 100 * len(table.codes):

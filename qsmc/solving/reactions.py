@@ -30,10 +30,8 @@ def solve(model: ReactionModel, options: SolverOptions) -> Result:
     coverage = Coverage(options.max_states, options.dynamics)
     space = _truncation(model, options).truncate(model, coverage)
     if options.method == "pseudo":
-        result = pseudo_result(model, space)
-    else:
-        result, _ = qs_result(model, space, options, partial(_from_other_start, model))
-    return result
+        return pseudo_result(model, space)
+    return qs_result(model, space, options, partial(_from_other_start, model))[0]
 
 
 def evolve(model: ReactionModel, times: Floats, max_work: float | None) -> dict[str, Curve]:

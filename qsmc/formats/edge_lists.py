@@ -243,7 +243,7 @@ def _is_pandas(rows: Sequence[Sequence[Any]]) -> bool:
 def _commented_titles(table: Table) -> list[str]:
     """As in `# source target weight`, or as KONECT's first comment implies."""
     for comment, marks in product(table.comments[::-1][:MOST_TITLES], (r"\t,;|", r"\s,;|")):
-        titles = re.split(rf"[{marks}]+", comment)
+        titles = [each.strip() for each in re.split(rf"[{marks}]+", comment)]
         if len(titles) == table.width and titled_ends(titles):
             return titles
     if table.width <= 4 and (

@@ -358,3 +358,8 @@ def test_python_objects_give_only_their_edges():
     assert qsmc.model("sis_network", edges=[("u", "v"), ("x", "y")], lam=1).size == 4
     with pytest.raises(qsmc.InputError, match="masked entries"):
         qsmc.model("sis_network", edges=np.ma.masked_less([[0, 1], [1, 2], [2, -9]], 0), lam=1)
+
+
+def test_titles_in_a_comment_may_have_spaces_after_their_commas(read):
+    found = read("# to, from, minutes\n2,1,5\n3,2,7\n", weight="minutes", directed=True)
+    assert arcs(found) == {("1", "2"): 5, ("2", "3"): 7}

@@ -22,7 +22,7 @@ from qsmc.engines.interface import (
     engine_of,
 )
 from qsmc.models.base import Model
-from qsmc.tallies.histograms import Bins, histogram_axes, joined, packed
+from qsmc.tallies.histograms import Bins, joined, packed, walk_axes
 from qsmc.tallies.schema import Stored
 from qsmc.tallies.sums import Sums, block_type
 
@@ -62,7 +62,7 @@ class AnyWalker:
             walker._sums = Sums.of(
                 carried.floats("sums", kind.itemsize // 8, signed=True).view(kind)
             )[0]
-        walker._histograms = carried.histograms(histogram_axes(model))
+        walker._histograms = carried.histograms(walk_axes(model))
         return walker
 
     @staticmethod

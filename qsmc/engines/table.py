@@ -544,7 +544,8 @@ class TableWalker:
 
     def histograms(self) -> dict[str, Bins]:
         times = self._spent[: self._table.count] + self._open_times()
-        return self._binning.bins(np.column_stack([times, self._table.states])[times > 0])
+        rows = np.column_stack([times, self._table.states])[times > 0]
+        return self._binning.bins(rows, int(self._walkers.counters[EVENTS]))
 
     def clear_histograms(self) -> None:
         self._spent[:] = 0

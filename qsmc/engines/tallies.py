@@ -7,7 +7,8 @@ import numpy as np
 from qsmc.arrays import Arrays, Floats, Ints
 from qsmc.compiling import bare_kernel, inline
 from qsmc.models.base import Model
-from qsmc.tallies.histograms import Bins, histogram_axes
+from qsmc.tallies.histograms import VISITS, Bins, histogram_axes
+from qsmc.tallies.sample import thinned_visits
 from qsmc.tallies.schema import Stored
 from qsmc.tallies.sums import Sums
 
@@ -128,6 +129,7 @@ class Histograms:
         self._box, self._most_cells = np.zeros(self._limits.max()), int(self._limits.sum())
         starts, shifts = (np.zeros(len(self) + extra, dtype=np.int64) for extra in (1, 0))
         self._cells = self._empty = _Cells(np.zeros((2, 0), np.int64), np.zeros(0), starts, shifts)
+        self._visits = np.zeros((0, 1 + variables))
 
     def __len__(self) -> int:
         return len(self._axes)
@@ -140,29 +142,44 @@ class Histograms:
         points, weights = state.ints("points", starts[-1], 2), state.floats("weights", starts[-1])
         shifts = state.ints("shifts", len(histograms), most=62)
         histograms._cells = _Cells(np.ascontiguousarray(points.T), weights, starts, shifts)
+        if VISITS in state:
+            histograms._visits = state.floats(VISITS, None, 1 + len(model.variables))
         return histograms
 
     def state(self) -> Arrays:
-        return {name: array.T.copy() for name, array in self._cells._asdict().items()}
+        cells = {name: array.T.copy() for name, array in self._cells._asdict().items()}
+        return cells | ({VISITS: self._visits.copy()} if len(self._visits) else {})
 
     def clear(self) -> None:
-        self._cells = self._empty
+        self._cells, self._visits = self._empty, self._visits[:0]
 
-    def add(self, rows: Floats) -> None:
-        """Each row is a weight and then a state. Where the calls are cut affects the rounding."""
-        self._cells = self._merged(rows)
+    def add(self, rows: Floats, events: int) -> None:
+        """Each row is a weight and then a state, of a walk that has made so many events.
 
-    def bins(self, rows: Floats) -> dict[str, Bins]:
+        Where the calls are cut affects the rounding and the sample.
+        """
+        self._cells, self._visits = self._merged(rows), self._sampled(rows, events)
+
+    def bins(self, rows: Floats, events: int) -> dict[str, Bins]:
         """What it would hold with these rows added."""
         cells = self._merged(rows)
         points, starts = cells.points.T, cells.starts.tolist()
         weights = _rounded(cells.weights)
-        return {
+        found = {
             name: Bins(points[first:end, :axes], weights[first:end], 1 << shift)
             for (name, axes), first, end, shift in zip(
                 self._dimensions.items(), starts, starts[1:], cells.shifts.tolist(), strict=False
             )
         }
+        if self._model.has_controls:
+            visits = self._sampled(rows, events)
+            found[VISITS] = Bins(visits[:, 1:].astype(np.int64), _rounded(visits[:, 0].copy()))
+        return found
+
+    def _sampled(self, rows: Floats, events: int) -> Floats:
+        if not self._model.has_controls:
+            return self._visits
+        return thinned_visits(np.vstack([self._visits, rows]), events)
 
     def _merged(self, rows: Floats) -> _Cells:
         if not len(rows):

@@ -118,6 +118,11 @@ class Model:
         return False
 
     @property
+    def has_controls(self) -> bool:
+        """Whether its rates are quick enough to read, in many states, for control variates."""
+        return False
+
+    @property
     def averaged(self) -> tuple[str, ...]:
         """Labels of the functions of the state whose averages give the observables.
 

@@ -26,6 +26,8 @@ from qsmc.models.interpreted import InterpretedModel
 from qsmc.models.kinds import REACTIONS
 from qsmc.models.operations import COMPARISONS, Tree, compute, nodes, substitute, without_snaps
 
+MOST_CONTROLLED_SPECIES = 128
+
 
 class ReactionModel(InterpretedModel):
     """Counts that change by fixed jumps, at rates that depend on the counts.
@@ -73,6 +75,10 @@ class ReactionModel(InterpretedModel):
     def has_second_start(self) -> bool:
         return self.second_start is not None
 
+    @property
+    def has_controls(self) -> bool:
+        return len(self.variables) <= MOST_CONTROLLED_SPECIES
+
     def with_values(self, values: Mapping[str, Any]) -> Model:
         given = {**self.given, **canonical_keys(self.original, values)}
         return ReactionModel(self.original, given).without_net_rates()
@@ -110,6 +116,14 @@ class ReactionModel(InterpretedModel):
                         " start where the process is alive"
                     )
                 self.check_state(state)
+
+    def is_sound(self, states: Ints) -> Any:
+        """Whether each row passes `check_state`, but for being stuck."""
+        values = self.evaluate(states, POPULATION, len(self.definition.expressions) - POPULATION)
+        population, rates = values[:, 0], values[:, 1 : 1 + len(self.jumps)]
+        is_short = (states[:, None] + self.jumps < 0).any(axis=2)
+        is_wrong = ((rates < 0) | (is_short & (rates > 0))).any(axis=1) | (population < 0)
+        return np.isfinite(values).all(axis=1) & ~is_wrong & (population % 1 == 0)
 
     def check_state(self, state: Ints) -> None:
         """Raise if the model is wrong in this state. An absorbing state is never wrong."""

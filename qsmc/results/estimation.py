@@ -16,6 +16,7 @@ from qsmc.display.records import strict_json
 from qsmc.findings import LIFETIME, OBSERVABLES, Finding, Remedy, touching
 from qsmc.models.base import Model
 from qsmc.quantities import Estimate, Histogram, Provenance
+from qsmc.results.control_variates import DECAY, Controls, one_thread
 from qsmc.results.result import Result
 from qsmc.samplers.interface import Plan
 from qsmc.samplers.options import Settings
@@ -39,16 +40,28 @@ def estimate(
     window = window_of(model, plan, tallies)
     histograms = pooled_histograms(model, window.histograms)
     variances = _variances(model, histograms)
-    estimates = estimates_of(model, window)
-    findings = findings_of(model, plan, tallies, window, estimates)
+    plain = estimates_of(model, window)
+    if window.sums.absorptions.sum() >= ENOUGH_ABSORPTIONS:
+        rate = Estimate(*map(float, reported(decay, window.sums)["rate"]))
+    else:
+        rate = None
+    with one_thread():
+        is_published = getattr(plan, "is_published_scheme", False)
+        controls = None if is_published else Controls.of(model, window)
+        sharp = controls.sharpened(plain | ({DECAY: rate} if rate else {})) if controls else {}
+    sharp_rate = sharp.pop(DECAY, None)
+    findings = findings_of(model, plan, tallies, window, plain | sharp)
+    if (sharp or sharp_rate) and not all(each.covered_by for each in findings):
+        # What the run has missed may matter only to the further digits.
+        sharp, sharp_rate, findings = {}, None, findings_of(model, plan, tallies, window, plain)
     mild = {each.kind: each.covered_by for each in findings if each.covered_by}
     findings = [each for each in findings if not each.covered_by]
     widening = window.widening * max(mild.values(), default=1.0)
     estimates = {
         name: _estimate(each.value, widening * each.error, variances.get(name))
-        for name, each in estimates.items()
+        for name, each in (plain | sharp).items()
     }
-    lifetimes = _lifetimes(window, widening)
+    lifetimes = _lifetimes(window, sharp_rate or rate, widening)
     withheld = {
         name: each
         for group, members in ((OBSERVABLES, estimates), (LIFETIME, lifetimes))
@@ -75,6 +88,12 @@ def estimate(
         details["target_error"] = options["target_error"]
     if len(seeds := sorted({unit.seed for unit in units})) > 1:
         details["seeds"] = seeds
+    if sharp or sharp_rate:
+        raw = {name: Estimate(each.value, widening * each.error) for name, each in plain.items()}
+        raw |= _lifetimes(window, rate, widening) if rate else {}
+        details["plain"] = strict_json(
+            {n: {"value": x.value, "error": x.error} for n, x in raw.items()}
+        )
     if mild:
         details["widened"] = mild
     if withheld:
@@ -115,20 +134,20 @@ def _estimate(value: float, error: float, variance: float | None) -> Estimate:
     return Estimate(value, error, effective_samples=None)
 
 
-def _lifetimes(window: Window, widening: float) -> dict[str, Estimate]:
+def _lifetimes(window: Window, measured: Estimate | None, widening: float) -> dict[str, Estimate]:
     """The lifetime and its logarithm; or lower bounds on them, if absorptions were too few.
 
     The window's decay rate is `exp(log_scale)` times the true one, which may be below any double.
     """
-    sums, log_scale, total = window.sums, window.log_scale, window.sums.sum(axis=0)
-    if total.absorptions < ENOUGH_ABSORPTIONS:
+    log_scale, total = window.log_scale, window.sums.sum(axis=0)
+    if measured is None:
         most_expected = special.gammaincinv(total.absorptions + 1, 0.975)  # Poisson's upper limit
         bound = float(total.time / most_expected) or math.nan
         return {
             "lifetime": Estimate(bound, math.nan, lower_bound=True),
             "log10_lifetime": Estimate(math.log10(bound), math.nan, lower_bound=True),
         }
-    rate, error = map(float, reported(decay, sums)["rate"])
+    rate, error = measured.value, measured.error
     # The rate is nearly normal, and its inverse is not. With the relative error s, the lifetime's
     # 95% interval reaches up to 1 / (1 - 1.96 s) times its value, and the errors cover that side.
     spread = max(widening * error / rate, window.least_error)

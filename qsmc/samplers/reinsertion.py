@@ -20,7 +20,7 @@ from qsmc.models.base import Model
 from qsmc.models.channels import POPULATION, falling_faster, trapped
 from qsmc.samplers.interface import Pacer, Plan, Sampler
 from qsmc.samplers.options import ReinsertionOptions
-from qsmc.tallies.histograms import Bins, histogram_axes, joined, labelled, packed, with_labels
+from qsmc.tallies.histograms import Bins, joined, labelled, packed, walk_axes, with_labels
 from qsmc.tallies.sample import systematic_sample
 from qsmc.tallies.schema import Schema, Stored, Tally, under
 from qsmc.tallies.sums import Sums, block_type
@@ -255,7 +255,7 @@ class Reinsertion(Sampler):
         state.require(edges and edges == block_edges(edges[-1]), "block_edges")
         state.require(len(sums) == len(edges) - 1 and sums.absorptions <= np.diff(edges), "blocks")
         *blocks, open_block = sums
-        histograms = state.under("histograms").histograms(histogram_axes(model), labels=1)
+        histograms = state.under("histograms").histograms(walk_axes(model), labels=1)
         current, second = octave(edges[-1]), bool(tallies["second_start"][0])
         octaves = {
             at: {name: with_labels(bins, at, at + 1) for name, bins in histograms.items()}

@@ -33,7 +33,7 @@ def pooled_histograms(
         return {"population": Histogram({"n": np.zeros(0, dtype=np.int64)}, nothing, nothing)}
     totals = np.array([unit["population"].weights.sum() for unit in units])
     histograms, names = {}, histogram_axes(model)
-    for name in sorted(set.intersection(*map(set, units))):
+    for name in sorted(set(names).intersection(*units)):
         parts = [unit[name] for unit in units]
         whole = joined(parts)
         most = MAX_DENSE_CELLS if name in model.occupancies else _MOST_CELLS[len(names[name])]

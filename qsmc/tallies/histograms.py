@@ -77,6 +77,15 @@ def histogram_axes(model: Model) -> dict[str, tuple[str, ...]]:
     return axes | dict.fromkeys(model.occupancies, ("node",))
 
 
+VISITS = "visits"
+"""A walk's sample of whole states, which is kept like a histogram with an axis to each variable."""
+
+
+def walk_axes(model: Model) -> dict[str, tuple[str, ...]]:
+    """The `histogram_axes`, and the `VISITS` where control variates can use them."""
+    return histogram_axes(model) | ({VISITS: model.variables} if model.has_controls else {})
+
+
 def projections(model: Model, states: Ints, population: Ints) -> dict[str, Ints]:
     """For each histogram of a result, the point `[row, axis]` at which each state falls."""
     points = {"population": population[:, None]}

@@ -701,7 +701,7 @@ class DirectWalker:
             self._records = np.hstack([self._records, clones])
 
     def histograms(self) -> dict[str, Bins]:
-        return self._histograms.bins(self._logs[0].rows)
+        return self._histograms.bins(self._logs[0].rows, self.events)
 
     def clear_histograms(self) -> None:
         self._histograms.clear()
@@ -763,10 +763,14 @@ class DirectWalker:
         self._rounds += whole
         self.events += made
         self._block_events += made
-        for log, consumer in zip(self._logs, (self._histograms, self._memory), strict=False):
+        for log in self._logs:
             log.used = next(used)
-            if log.used >= log.room and not self._turn:
-                consumer.add(log.taken())  # type: ignore[union-attr]
+            if log.used < log.room or self._turn:
+                continue
+            if log is self._logs[0]:
+                self._histograms.add(log.taken(), self.events)
+            elif isinstance(self._memory, History):
+                self._memory.add(log.taken())
         return made
 
 

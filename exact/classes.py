@@ -33,6 +33,8 @@ class Limit(NamedTuple):
     mode: Mode
     dominant: list[tuple[Ints, Mode]]
     """The states of each slowest class that holds weight, with that class's own mode."""
+    is_simple: bool = True
+    """Whether no other class is as slow."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +138,9 @@ def limit(classes: Classes, log_start: Floats, method: Method) -> Limit:
 
     iterations = sum(mode.iterations for mode in modes.values())
     dominant = [(classes.members(label), mode_of(label)) for label in winners]
-    return Limit(Mode(weights - log_sum(weights), log_rate, iterations), dominant)
+    return Limit(
+        Mode(weights - log_sum(weights), log_rate, iterations), dominant, slowest.sum() == 1
+    )
 
 
 def _own_mode(chain: Chain, method: Method) -> Mode:

@@ -39,6 +39,9 @@ class Solution:
     reducible : bool
         Whether some state that the start leads to cannot be reached again from another. The limit
         may then depend on the start.
+    is_simple : bool
+        Whether one communicating class is slower than all others, so that the limit changes
+        smoothly with the rates.
 
     Examples
     --------
@@ -55,6 +58,7 @@ class Solution:
     method: str
     iterations: int
     reducible: bool
+    is_simple: bool
     _dominant: list[tuple[Ints, Mode]] = field(repr=False)
 
     @property
@@ -140,7 +144,7 @@ def solve(
     classes = classes_of(part)
     if start is None and classes.count > 1:
         raise ValueError("the chain is reducible, so the limit depends on the start; give one")
-    mode, dominant = limit(classes, log(weights), find)
+    mode, dominant, is_simple = limit(classes, log(weights), find)
 
     log_vector = mode.log_vector - log_sum(mode.log_vector)
     vector = np.exp(log_vector)
@@ -158,6 +162,7 @@ def solve(
         method,
         mode.iterations,
         classes.count > 1,
+        bool(is_simple),
         [(states[members], own) for members, own in dominant],
     )
 

@@ -12,6 +12,9 @@ OBSERVABLES, LIFETIME, SERIES = "observables", "lifetime", "series"
 """The groups of a result's estimates: the averages and histograms of the QS state, the lifetime and
 its logarithm, and the curves against time."""
 
+SENSITIVITIES = "sensitivities"
+"""The derivatives. Those that are in doubt are NaN, and the others stand."""
+
 QS_STATE = (OBSERVABLES, LIFETIME)
 EVERYTHING = (*QS_STATE, SERIES)
 

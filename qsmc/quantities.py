@@ -175,6 +175,7 @@ class ResultData:
     seed: int | None = None
     details: Mapping[str, Any] = field(default_factory=dict)
     tallies: Sequence[Arrays] = ()
+    sensitivities: Mapping[str, Mapping[str, Estimate]] = field(default_factory=dict, kw_only=True)
     provenance: Provenance | None = field(default=None, kw_only=True)
     members: Sequence[Any] = field(default=(), kw_only=True)
     """Of an average, the result of each realisation. The model is that of the first."""
@@ -187,6 +188,21 @@ class ResultData:
     def withholds(self, name: str = "mean") -> bool:
         """Whether an observable cannot be trusted, and so is NaN. The histograms go with `mean`."""
         return bool(np.isnan(self.observables[name].value) and touching(self.findings, QS_STATE))
+
+    @property
+    def elasticities(self) -> dict[str, dict[str, Estimate]]:
+        """The `sensitivities`, each times its parameter and over its observable."""
+        found: dict[str, dict[str, Estimate]] = {}
+        for name, slopes in self.sensitivities.items():
+            value = self.observables[name].value
+            if f"log10_{name}" in self.sensitivities:  # which holds what is beyond a double
+                slopes, value = self.sensitivities[f"log10_{name}"], 1 / np.log(10)
+            scales = {x: float(self.parameters[x]) / float(value or np.nan) for x in slopes}
+            found[name] = {
+                x: Estimate(each.value * scales[x] + 0.0, each.error * abs(scales[x]))
+                for x, each in slopes.items()
+            }
+        return found
 
     @property
     def provisional(self) -> dict[str, Estimate]:

@@ -89,7 +89,7 @@ def status(path: Path, as_json: bool) -> None:
     "--table",
     default="observables",
     metavar="TABLE",
-    help="observables (the default), histograms or series.",
+    help="observables (the default), histograms, series or sensitivities.",
 )
 @click.option(
     "-o", "--output", type=arguments.PATH, metavar="OUT.csv", help="Default: standard output."

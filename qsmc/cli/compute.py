@@ -27,6 +27,7 @@ _FORMS: dict[str, dict[str, Any]] = {
     "number": {"type": NUMBER},
     "numbers": {"type": Numbers()},
     "name": {"metavar": "NAME"},
+    "names": {"metavar": "PARAMETERS"},
     "expression": {"metavar": "EXPRESSION"},
     "flag": {"is_flag": True, "default": None},
 }
@@ -73,6 +74,9 @@ def models(as_json: bool) -> None:
     is_flag=True,
     default=None,
     help="Add the relaxation rate and the mean time to absorption.",
+)
+@click.option(
+    "--sensitivities", metavar="PARAMETERS", help="Add derivatives in these, as in lam,mu, or all."
 )
 @_output_file
 @arguments.overwrite

@@ -65,6 +65,13 @@ def observable_text(result: ResultData, name: str, digits: int = _EXACT_DIGITS) 
     return estimate_text(observables[name], digits)
 
 
+def slope_text(slope: Estimate | None) -> str:
+    """A derivative or an elasticity, for a table."""
+    if slope is None:
+        return ""
+    return WITHHELD if math.isnan(slope.value) else estimate_text(slope, TABLE_DIGITS)
+
+
 def needs_splitting(result: ResultData) -> bool:
     """Whether its lifetime is only a bound, which that method would make a number."""
     lifetime = result.observables.get("lifetime")

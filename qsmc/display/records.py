@@ -22,6 +22,8 @@ def _result(result: ResultData) -> dict[str, Any]:
     return {
         **identity(result),
         "observables": {name: _estimate(each) for name, each in result.observables.items()},
+        "sensitivities": _slopes(result.sensitivities),
+        "elasticities": _slopes(result.elasticities),
         "events": result.events,
         "seconds": result.seconds,
         "seed": result.seed,
@@ -31,6 +33,10 @@ def _result(result: ResultData) -> dict[str, Any]:
         "details": result.details,
         "series": {name: vars(curve) for name, curve in result.series.items()},
     }
+
+
+def _slopes(slopes: Mapping[str, Mapping[str, Estimate]]) -> dict[str, Any]:
+    return {name: {x: value_and_error(row[x]) for x in row} for name, row in slopes.items()}
 
 
 def _estimate(estimate: Estimate) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """Tables for a terminal or a notebook: of one point in full, of a sweep, or of an analysis."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from html import escape
 
@@ -11,6 +11,7 @@ from qsmc.display.numbers import (
     needs_splitting,
     observable_text,
     plain,
+    slope_text,
 )
 from qsmc.display.points import (
     grouped,
@@ -145,7 +146,23 @@ def _tables(results: Sequence[ResultData]) -> list[Table]:
     return [
         _sweep(same) if swept(same) or unnamed_realisations(same) else _point(same)
         for same in models
-    ]
+    ] + [table for result in results if result.sensitivities for table in _slopes(result, results)]
+
+
+def _slopes(result: ResultData, among: Sequence[ResultData]) -> Iterator[Table]:
+    """With a row to each parameter, since those may be many."""
+    source = f" of {point_text(result)}, {method_text(result)}" if len(among) > 1 else ""
+    both = {"derivatives": result.sensitivities, "elasticities": result.elasticities}
+    for title, slopes in both.items():
+        # A time's derivative may be beyond a double, so that of its logarithm stands for it.
+        times = [name for name in slopes if f"log10_{name}" in slopes]
+        hidden = times if title == "derivatives" else [f"log10_{name}" for name in times]
+        names = [name for name in slopes if name not in hidden]
+        rows = [
+            [parameter, *(slope_text(slopes[name].get(parameter)) for name in names)]
+            for parameter in names_in(slopes.values())
+        ]
+        yield Table(title + source, ["", *names], rows)
 
 
 def _point(results: Sequence[ResultData]) -> Table:

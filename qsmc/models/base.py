@@ -229,6 +229,10 @@ class Model:
         """Why the susceptibility surely has no peak against this parameter, if that is known."""
         return ""
 
+    def why_no_derivative(self, name: str) -> str:
+        """Why nothing has a derivative in this parameter, or else nothing."""
+        return "that needs a model of reactions or rules, and not Python code"
+
     @property
     def site_geometry(self) -> Geometry | None:
         """Where its sites lie, if that is on a lattice."""

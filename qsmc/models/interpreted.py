@@ -21,6 +21,8 @@ class InterpretedModel(Model):
     definition: Outline
     values: Mapping[str, Any]
     """The parameters, as expressions see them."""
+    defaults: frozenset[str]
+    """The parameters that the user left alone."""
     _is_start_checked = False
 
     @property
@@ -95,6 +97,36 @@ class InterpretedModel(Model):
     def why_no_peak(self, rate: str) -> str:
         trees = self.definition.absorbing, self.definition.population, *self._live_rates
         return "" if any(rate in names_in(tree) for tree in trees) else f"{rate} has no effect"
+
+    @property
+    def size_expression(self) -> Tree:
+        """The `size`, in terms of the parameters."""
+        return "size"
+
+    def moved_by(self, name: str) -> set[str]:
+        """A parameter, and those whose defaults follow it."""
+        moved, declared = {name}, self.definition.parameters
+        for each in self.definition.parameter_order:
+            if each in self.defaults and names_in(declared[each].default or 0.0) & moved:
+                moved.add(each)
+        return moved
+
+    def why_no_derivative(self, name: str) -> str:
+        definition, moved = self.definition, self.moved_by(name)
+        if isinstance(self.parameters[name], str):
+            return "it is not one number"
+        if name not in definition.parameters or any(definition.parameters[x].step for x in moved):
+            return "it takes whole values only"
+        if moved & names_in(("+", definition.absorbing, definition.population)):
+            return "it decides which states absorb, or how the population is counted"
+        observed = (*definition.observables.terms, *definition.observables.formulas.values())
+        if not moved & (self._names_in_rates | names_in(("+", self.size_expression, *observed))):
+            return "no rate or observable depends on it"
+        return ""
+
+    @property
+    def _names_in_rates(self) -> set[str]:
+        raise NotImplementedError
 
     @property
     def _live_rates(self) -> Sequence[Tree]:

@@ -45,6 +45,7 @@ class ReactionModel(InterpretedModel):
         binding = bind(definition, given)
         self.original = definition
         self.given = binding.given
+        self.defaults = frozenset(definition.parameters.keys() - binding.given.keys())
         self.definition = binding.definition
         self.name = definition.name
         self.variables = definition.variables
@@ -62,6 +63,31 @@ class ReactionModel(InterpretedModel):
             return None
         size = float(compute(self.definition.size, self.values))
         return size if 0 < size < math.inf else None
+
+    @property
+    def size_expression(self) -> Tree:
+        return self.definition.size or 0.0
+
+    @property
+    def _names_in_rates(self) -> set[str]:
+        return self.definition.names_in_rates
+
+    def why_no_derivative(self, name: str) -> str:
+        if cause := super().why_no_derivative(name):
+            return cause
+        values, moved = self._names_at(self.start), self.moved_by(name)
+        values[name] = 1.37 * values[name] + 1  # far enough to pass any rounding
+        for each in filter((moved - {name}).__contains__, self.definition.parameter_order):
+            values[each] = compute(self.definition.parameters[each].default or 0.0, values)
+        for each, tree in self.definition.start.items():
+            if f"start.{each}" not in self.given:
+                values[each] = compute(tree, values)
+        change = np.nan_to_num([values[each] for each in self.variables] - self.start)
+        if change.any():
+            rest = change - np.linalg.lstsq(self.jumps.T, change, rcond=None)[0] @ self.jumps
+            if np.abs(rest).max() > 1e-9 * np.abs(change).max():
+                return "through the start, it sets a total that the reactions conserve"
+        return ""
 
     @property
     def summary(self) -> str:
@@ -213,7 +239,14 @@ class ReactionModel(InterpretedModel):
 def rebuild(record: ModelRecord, parameters: Mapping[str, Value]) -> ReactionModel:
     """The model of a stored result."""
     document = {key: value for key, value in record.definition.items() if key != "kind"}
-    return ReactionModel(read_definition(document), parameters)
+    model = ReactionModel(read_definition(document), parameters)
+    # A file lists every value, so one that equals its default is taken to have been left alone.
+    model.defaults = frozenset(
+        name
+        for name, each in model.definition.parameters.items()
+        if each.default is not None and compute(each.default, model.values) == model.values[name]
+    )
+    return model
 
 
 # Whether a population runs away, judged by its mean-field equations.

@@ -177,7 +177,7 @@ class Results(Sequence[Result]):
         Parameters
         ----------
         what
-            `observables`, `histograms` or `series`.
+            `observables`, `histograms`, `series` or `sensitivities`.
 
         Returns
         -------
@@ -185,7 +185,7 @@ class Results(Sequence[Result]):
             For the observables, one row for each point and method. The columns are `model`, the
             parameters, `method`, each observable as `NAME` and `NAME_error`, `events`, `seed`,
             `seconds` and `warnings`. Where `lifetime_lower_bound` is true, `lifetime` is only a
-            bound. The other two tables have a row for each bin or time, as in `qsmc export`.
+            bound. The others have a row for each bin, time or derivative, as in `qsmc export`.
 
         Examples
         --------

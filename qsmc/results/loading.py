@@ -131,6 +131,7 @@ def result_of(point: Gathered) -> Result:
         histograms=_LazyMapping(field("histograms")),
         series=_LazyMapping(field("series")),
         exits=_LazyMapping(field("exits")),
+        sensitivities=_LazyMapping(field("sensitivities")),
         findings=_LazySequence(findings),
         events=entry.events if entry.units else None,
         seconds=entry.seconds,

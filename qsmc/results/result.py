@@ -43,6 +43,9 @@ class Result(ResultData):
     exits : Mapping[str, Estimate]
         The chance to end in each absorbing state, such as `n=0`. For surviving samples, it is the
         chance to have done so by the last time.
+    sensitivities, elasticities : Mapping[str, Mapping[str, Estimate]]
+        By observable and then by parameter, if they were asked for: the derivative, and the
+        relative change of the observable for a relative change of the parameter. NaN if withheld.
     warnings : Sequence[str]
         Each reads `what is wrong: the evidence; what to do`. Do not quote a result that has one
         before you have read it.
@@ -93,12 +96,12 @@ class Result(ResultData):
         Parameters
         ----------
         what
-            `observables`, `histograms` or `series`.
+            `observables`, `histograms`, `series` or `sensitivities`.
 
         Returns
         -------
         pandas.DataFrame
-            One row of observables, or a row for each bin or time.
+            One row of observables, or a row for each bin, time or derivative.
 
         Examples
         --------

@@ -94,6 +94,14 @@ COLUMNS = {
     ),
     "histograms": ("histogram", "width", "probability", "error"),
     "series": ("series", "time", "value", "error"),
+    "sensitivities": (
+        "observable",
+        "parameter",
+        "value",
+        "error",
+        "elasticity",
+        "elasticity_error",
+    ),
 }
 """Each table's own columns. A histogram's axes come after the first."""
 FORMULA_SIGNS = tuple("=+-@＝＋－＠")
@@ -104,12 +112,15 @@ def check_table(results: Sequence[ResultData], table: str) -> None:
     if table not in COLUMNS:
         raise unknown("table", table, COLUMNS)
     if not any(getattr(result, table) for result in results):
-        advice = "; the method surviving makes them" if table == "series" else ""
-        raise InputError(f"these results have no {table}{advice}")
+        advice = {
+            "series": "; the method surviving makes them",
+            "sensitivities": "; run with that option",
+        }
+        raise InputError(f"these results have no {table}{advice.get(table, '')}")
 
 
 def write_csv(results: Sequence[ResultData], table: str, stream: TextIO) -> None:
-    """Write the `observables`, `histograms` or `series`. Numbers keep all their digits."""
+    """Write one of the tables in `COLUMNS`. Numbers keep all their digits."""
     writer = csv.writer(stream, lineterminator="\r\n")
     writer.writerows(tidy_rows(results, table, _cell))
 
@@ -132,7 +143,7 @@ def tidy_rows(
         if table == "histograms":
             rows = _histograms(result, axes, has_nodes)
         else:
-            rows = _observables(result) if table == "observables" else _series(result)
+            rows = {"observables": _observables, "series": _series}.get(table, _slopes)(result)
         yield from ([*prefix, *map(cell, row)] for row in rows)
 
 
@@ -188,6 +199,13 @@ def _series(result: ResultData) -> Iterator[Sequence[Any]]:
     for name, curve in result.series.items():
         for row in np.column_stack([curve.times, curve.value, curve.error]).tolist():
             yield name, *row
+
+
+def _slopes(result: ResultData) -> Iterator[Sequence[Any]]:
+    for name, elasticities in result.elasticities.items():
+        for parameter, each in elasticities.items():
+            slope = result.sensitivities[name][parameter]
+            yield name, parameter, slope.value, slope.error, each.value, each.error
 
 
 def _cell(value: Any) -> Any:

@@ -1,13 +1,13 @@
 """What a user may choose about a simulation, checked once for every way in. It loads no numba."""
 
 import math
-from collections.abc import Mapping, Sized
+from collections.abc import Collection, Mapping, Sized
 from dataclasses import Field, dataclass, field, fields
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, ClassVar, Literal, cast
 
-from qsmc.errors import InputError, unknown
+from qsmc.errors import InputError, quoted, unknown
 from qsmc.numeric import number, positive_number, whole_number
 
 MAX_EVENTS = 10**18
@@ -17,6 +17,8 @@ GOES_ON = 30
 
 EFFORT = ("events", "replicas", "target_error")
 """The options that may change when a run resumes. The others change what a replica does."""
+ESTIMATED = ("sensitivities", "dynamics")
+"""But for these, which only ask for more estimates from the same replicas."""
 
 
 @dataclass(frozen=True)
@@ -80,10 +82,20 @@ class Settings:
 
 
 def option(
-    form: Literal["number", "numbers", "name", "expression", "flag"], help: str, default: Any = None
+    form: Literal["number", "numbers", "name", "names", "expression", "flag"],
+    help: str,
+    default: Any = None,
 ) -> Any:
     """A field of a method's options, with what the command line needs to know of it."""
     return field(default=default, metadata={"form": form, "help": help})
+
+
+def checked_sensitivities(given: Any) -> tuple[str, ...] | None:
+    """The names of parameters, or `all` alone, from a list or from text with commas."""
+    names = given.split(",") if isinstance(given, str) else () if given is None else given
+    if not isinstance(names, Collection) or not all(isinstance(name, str) for name in names):
+        raise InputError(f'sensitivities takes names of parameters or "all", not {quoted(given)}')
+    return tuple(dict.fromkeys(name.strip() for name in names)) or None
 
 
 SCHEMES = ("history", "oliveira-dickman")
@@ -96,14 +108,19 @@ class ReinsertionOptions(Settings):
     list_size: int | None = option("number", "the length of oliveira-dickman's list.")
     refresh_rate: float | None = option("number", "that list's replacements per unit time.")
     occupancy: bool = option("flag", "tally each node.", False)
+    sensitivities: tuple[str, ...] | None = option("names", "derivatives in these, or in all.")
+    dynamics: bool = option("flag", "add the relaxation rate.", False)
 
     @classmethod
     def checked_own(cls, given: dict[str, Any]) -> dict[str, Any]:
         scheme = given.get("scheme", cls.scheme)
         if scheme not in SCHEMES:
             raise unknown("scheme", str(scheme), SCHEMES)
-        if not isinstance(given.get("occupancy", False), bool):
-            raise InputError(f"occupancy must be true or false, not {given['occupancy']!r}")
+        for name in ("occupancy", "dynamics"):
+            if not isinstance(given.get(name, False), bool):
+                raise InputError(f"{name} must be true or false, not {given[name]!r}")
+        if "sensitivities" in given:
+            given = given | {"sensitivities": checked_sensitivities(given["sensitivities"])}
         if scheme == "oliveira-dickman":
             return given | {
                 "list_size": whole_number(given.get("list_size", 1000), "list_size", 1, MAX_LIST),
@@ -118,7 +135,9 @@ class ReinsertionOptions(Settings):
 
     def check_model(self, model: Any) -> None:
         from qsmc.engines.interface import engine_of  # numba is slow to import
+        from qsmc.models.derivatives import chosen_parameters
 
+        chosen_parameters(model, self.sensitivities)
         if self.occupancy and not engine_of(model).lists_sites:
             raise InputError("occupancy needs a model on a lattice or a network")
 

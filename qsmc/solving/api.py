@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, Protocol
@@ -15,6 +15,7 @@ from qsmc.arrays import Floats
 from qsmc.diagnostics.revival import check_final
 from qsmc.errors import InputError, QsmcError
 from qsmc.models.base import Model
+from qsmc.models.derivatives import chosen_parameters
 from qsmc.numeric import positive_number
 from qsmc.quantities import Curve, Provenance
 from qsmc.resources import memory_limit
@@ -42,6 +43,7 @@ def solve(
     a: float | None = None,
     max_states: int | None = None,
     dynamics: bool = False,
+    sensitivities: str | Sequence[str] | None = None,
 ) -> Result:
     """The model's QS distribution: the long-time limit from its start, given survival.
 
@@ -60,6 +62,8 @@ def solve(
         for any other.
     dynamics
         Add the observables `relaxation_rate`, `absorption_time` and `log10_absorption_time`.
+    sensitivities
+        The parameters in which to differentiate every observable, or `"all"`.
 
     Returns
     -------
@@ -77,8 +81,9 @@ def solve(
     >>> f"{result.observables['density']:.4f}", f"{result.observables['lifetime']:.2e}"
     ('0.4990', '1.22e+83')
     """
-    options = checked(method, a, max_states, dynamics)
+    options = checked(method, a, max_states, dynamics, sensitivities)
     solver = _solver(model)
+    chosen_parameters(model, options.sensitivities)
     began = time.perf_counter()
     compiling: list[float] = []
     with _reporting(model), install_timer("numba:compiler_lock", compiling.append):
@@ -121,18 +126,12 @@ def evolve(model: Model, times: ArrayLike, *, max_work: float | None = None) -> 
         return _solver(model).evolve(model, grid, max_work)
 
 
-def check_solvable(
-    model: Model,
-    method: str | None = None,
-    *,
-    a: float | None = None,
-    max_states: int | None = None,
-    dynamics: bool = False,
-) -> None:
+def check_solvable(model: Model, method: str | None = None, **given: Any) -> None:
     """Raise at once what `solve` is sure to raise later."""
-    options = checked(method, a, max_states, dynamics)
+    options, solver = checked(method, **given), _solver(model)
+    chosen_parameters(model, options.sensitivities)
     with _reporting(model):
-        _solver(model).check(model, options)
+        solver.check(model, options)
 
 
 def _solver(model: Model) -> Solver:

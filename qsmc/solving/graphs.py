@@ -2,7 +2,9 @@
 
 import itertools
 import math
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,6 +40,7 @@ from qsmc.results.result import Result
 from qsmc.row_index import EMPTY, Slots, indexed, locate, padded, room_for
 from qsmc.solving.observables import qs_result, time_series
 from qsmc.solving.options import SolverOptions
+from qsmc.solving.sensitivities import Change, with_sensitivities
 from qsmc.solving.state_space import StateSpace, too_large
 
 MAX_STATES = 6 * 10**6
@@ -126,6 +129,8 @@ def solve(model: GraphModel, options: SolverOptions) -> Result:
     symmetry, keys = _folding(model, limit := options.max_states or MAX_STATES)
     space, found = _space(model, keys, limit)
     result, solution = qs_result(model, space, options)
+    change = partial(_change, model, space, found, limit)
+    result = with_sensitivities(result, space, solution, options, change)
 
     seen, orbits = np.zeros(keys.terms.shape[:2]), symmetry.orbits
     _add_occupancy(keys, found, solution.probability, np.zeros_like(orbits), seen)
@@ -146,6 +151,28 @@ def evolve(model: GraphModel, times: Floats, max_work: float | None) -> dict[str
     """Survival and the survivors' observables against time."""
     space, _ = _space(model, _folding(model, MAX_STATES)[1], MAX_STATES)
     return time_series(model, space, times, max_work)
+
+
+def _change(model: GraphModel, space: StateSpace, keys: Ints, limit: int, name: str) -> Change:
+    """By differences of the rates, which needs the same states and transitions at nearby values."""
+    rates, step, moves = space.chain.rates, model.values[name] / 1024, []
+    with suppress(InputError):
+        for steps in (-2, -1, 1, 2) if abs(step) > 1e-12 else ():
+            near: Any = model.with_values({name: model.values[name] + steps * step})
+            other, found = _space(near, _folding(near, limit)[1], limit)
+            if np.array_equal(found, keys) and np.array_equal(
+                other.chain.rates.indices, rates.indices
+            ):
+                moves.append(other.chain.rates.data - rates.data)
+    if len(moves) < 4:
+        return Change(0 * rates, space.chain.total > 0)
+    odd, even = np.array([[1, -8, 8, -1], [1, -4, -4, 1]]) @ moves / 12
+    is_faint = (odd != 0) & (np.abs(odd) < 1e-8 * rates.data)
+    slopes, faults = (
+        sparse.csr_array((data, rates.indices, rates.indptr), rates.shape)
+        for data in (odd / step, is_faint | (np.abs(even) > 1e-6 * np.abs(odd)))
+    )
+    return Change(slopes, faults.sum(axis=1) > 0)
 
 
 def _folding(model: GraphModel, limit: int) -> tuple[Symmetry, Keys]:

@@ -5,6 +5,7 @@ from typing import Any
 
 from qsmc.errors import InputError, unknown
 from qsmc.numeric import number, whole_number
+from qsmc.samplers.options import checked_sensitivities
 
 METHODS = ("recurrence", "sparse", "iteration", "master", "pseudo")
 ONE_STEP_METHODS = ("recurrence", "pseudo")
@@ -21,11 +22,13 @@ class SolverOptions:
     max_states: int | None = None
     dynamics: bool = False
     """Whether to add the relaxation rate and the mean time to absorption from the start."""
+    sensitivities: tuple[str, ...] | None = None
 
     def as_json(self) -> dict[str, Any]:
         """Those that are set, under their names in a run file."""
-        given = {"solver": self.method, "a": self.a, "max_states": self.max_states}
+        given: dict[str, Any] = {"solver": self.method, "a": self.a, "max_states": self.max_states}
         given["dynamics"] = self.dynamics or None
+        given["sensitivities"] = self.sensitivities and list(self.sensitivities)
         return {name: value for name, value in given.items() if value is not None}
 
     def refuse_one_step_methods(self, name: str) -> None:
@@ -38,7 +41,11 @@ class SolverOptions:
 
 
 def checked(
-    method: Any = None, a: Any = None, max_states: Any = None, dynamics: Any = False
+    method: Any = None,
+    a: Any = None,
+    max_states: Any = None,
+    dynamics: Any = False,
+    sensitivities: Any = None,
 ) -> SolverOptions:
     """The options from a user's values, in which None stands for the default."""
     if method is not None and method not in METHODS:
@@ -52,6 +59,8 @@ def checked(
         max_states = whole_number(max_states, "max_states", 1, MOST_STATES)
     if not isinstance(dynamics, bool | None):
         raise InputError(f"dynamics must be true or false, not {dynamics!r}")
-    if dynamics and method == "pseudo":
-        raise InputError("the pseudo-stationary distribution has no dynamics; drop one of the two")
-    return SolverOptions(method, a, max_states, bool(dynamics))
+    names = checked_sensitivities(sensitivities)
+    if method == "pseudo" and (dynamics or names):
+        what = "dynamics" if dynamics else "sensitivities"
+        raise InputError(f"the pseudo-stationary distribution has no {what}; drop one of the two")
+    return SolverOptions(method, a, max_states, bool(dynamics), names)

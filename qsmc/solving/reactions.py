@@ -4,8 +4,12 @@ from functools import partial
 from types import ModuleType
 from typing import cast
 
+import numpy as np
+from scipy import sparse
+
 from qsmc.arrays import Floats
 from qsmc.diagnostics.start_dependence import SolvedChain
+from qsmc.models.derivatives import Derivative
 from qsmc.models.reactions import ReactionModel
 from qsmc.quantities import Curve
 from qsmc.results.result import Result
@@ -13,7 +17,8 @@ from qsmc.solving import birth_death, projection, truncation
 from qsmc.solving.birth_death import is_one_step
 from qsmc.solving.observables import pseudo_result, qs_result, time_series
 from qsmc.solving.options import SolverOptions
-from qsmc.solving.state_space import Coverage, TooLarge, other_start
+from qsmc.solving.sensitivities import Change, with_sensitivities
+from qsmc.solving.state_space import Coverage, StateSpace, TooLarge, other_start
 
 STATES_FOR_A_CHECK = 200_000
 WORK_PER_STATE = 2e4
@@ -31,7 +36,8 @@ def solve(model: ReactionModel, options: SolverOptions) -> Result:
     space = _truncation(model, options).truncate(model, coverage)
     if options.method == "pseudo":
         return pseudo_result(model, space)
-    return qs_result(model, space, options, partial(_from_other_start, model))[0]
+    result, solution = qs_result(model, space, options, partial(_from_other_start, model))
+    return with_sensitivities(result, space, solution, options, partial(_change, model, space))
 
 
 def evolve(model: ReactionModel, times: Floats, max_work: float | None) -> dict[str, Curve]:
@@ -49,6 +55,23 @@ def evolve(model: ReactionModel, times: Floats, max_work: float | None) -> dict[
             f"the way from the start of {model!r} has more states than {bound}"
         ) from None
     return time_series(model, space, times, max_work)
+
+
+def _change(model: ReactionModel, space: StateSpace, parameter: str) -> Change:
+    size, living = len(space.chain), np.flatnonzero(space.chain.total)
+    slopes = Derivative(model, parameter).rates(space.states[living])
+    rows, channels = np.nonzero(slopes)
+    slopes, rows, targets = slopes[rows, channels], living[rows], np.empty_like(rows)
+    for channel in np.unique(channels):
+        own = channels == channel
+        targets[own] = space.rows_of(space.states[rows[own]] + model.jumps[channel])
+    # A jump off the chain is the truncation's leak, unless the parameter is about to open it.
+    is_unknown, off = ~np.isfinite(slopes), np.flatnonzero(targets < 0)
+    leaking, which = np.unique(rows[off], return_inverse=True)
+    is_unknown[off] |= model.rates(space.states[leaking])[which, channels[off]] == 0
+    kept = (targets >= 0) & ~is_unknown
+    rates = sparse.csr_array((slopes[kept], (rows[kept], targets[kept])), shape=(size, size))
+    return Change(rates, np.bincount(rows[is_unknown], minlength=size) > 0)
 
 
 def _from_other_start(model: ReactionModel) -> SolvedChain:

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -37,6 +38,18 @@ class StateSpace:
     def has_start(self) -> bool:
         """Whether the chain follows the process all the way from the model's start."""
         return np.ndim(self.start) == 0
+
+    def rows_of(self, states: Ints) -> Ints:
+        """Each state's place in the chain, or -1."""
+        multipliers, order, keys = self._index
+        rows = order[np.searchsorted(keys, states @ multipliers) % len(keys)]
+        return np.where((self.states[rows] == states).all(axis=1), rows, -1)
+
+    @cached_property
+    def _index(self) -> tuple[Ints, Ints, Ints]:
+        multipliers = np.random.default_rng(0).integers(2**63, size=self.states.shape[1:]) | 1
+        order = np.argsort(keys := self.states @ multipliers)
+        return multipliers, order, keys[order]
 
 
 @dataclass(frozen=True)

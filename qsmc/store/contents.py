@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from qsmc.arrays import Arrays
 from qsmc.models.base import Model, ModelRecord, Value
 from qsmc.quantities import ResultData
-from qsmc.samplers.options import EFFORT, own_options, share
+from qsmc.samplers.options import EFFORT, ESTIMATED, own_options, share
 
 FORMATS = {"format": 1, "file_format": 3}
 """The root's attributes: the version of the layout of results, and of the file as a whole."""
@@ -138,7 +138,7 @@ class Work(NamedTuple):
     """Of a finished point, the fields of its result that are named in `ESTIMATES`."""
 
 
-ESTIMATES = ("observables", "histograms", "series", "exits", "findings", "details")
+ESTIMATES = ("observables", "histograms", "series", "exits", "sensitivities", "findings", "details")
 
 
 def estimates_of(result: ResultData) -> dict[str, Any]:
@@ -159,7 +159,7 @@ def point_key(entry: Entry, variables: Sequence[str]) -> str:
     Parameters that are text count through the fingerprint alone, so an input file may move.
     """
     numbers = {n: float(v) for n, v in entry.parameters.items() if not isinstance(v, str)}
-    fixed = _fixed(entry.options)
+    fixed = _fixed(entry)
     identity = [entry.model, entry.fingerprint, variables, numbers, entry.method, fixed]
     return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:16]
 
@@ -216,11 +216,13 @@ def differences(old: Entry, new: Entry) -> list[str]:
     if old.method != new.method:
         return [*found, f"method was {old.method} and is now {new.method}"]
     defaults = {name: own.default for name, (own, _) in own_options().items()}
-    return found + _changes(defaults | _fixed(old.options), defaults | _fixed(new.options))
+    return found + _changes(defaults | _fixed(old), defaults | _fixed(new))
 
 
-def _fixed(options: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if name not in EFFORT}
+def _fixed(entry: Entry) -> dict[str, Any]:
+    """The keys of stored exact points hold `dynamics`."""
+    free = ("sensitivities",) if entry.method == "exact" else (*EFFORT, *ESTIMATED)
+    return {name: value for name, value in entry.options.items() if name not in free}
 
 
 def _changes(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:

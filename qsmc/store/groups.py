@@ -67,7 +67,7 @@ def members(group: h5py.Group) -> list[tuple[str, Any]]:
 _LAYOUT = re.compile(
     r"/(index|models|points)|/models/\w+/(definition|arrays(/[^/]+)?)|/points/\w+/(observables"
     r"|exits|histograms(/[^/]+/(probability|error))?|series|warnings|findings|details|plan|replicas"
-    r"|(tallies|states)(/[^/]+)?)"
+    r"|sensitivities|(tallies|states)(/[^/]+)?)"
 )
 
 
@@ -201,6 +201,11 @@ def write_estimates(group: h5py.Group, estimates: Mapping[str, Any]) -> None:
         group["findings"] = json_text(strict_json([each.as_json() for each in findings]))
     _write_numbers(group, "observables", estimates["observables"])
     _write_numbers(group, "exits", estimates["exits"])
+    slopes = estimates["sensitivities"]
+    if rows := [(x, y, each.value, each.error) for x in slopes for y, each in slopes[x].items()]:
+        names, parameters, values, errors = zip(*rows, strict=True)
+        labels = {"observable": texts(names), "parameter": texts(parameters)}
+        put(group, "sensitivities", table(labels | {"value": values, "error": errors}))
     histograms = group.create_group("histograms", track_order=True)
     for name, histogram in estimates["histograms"].items():
         _write_histogram(histograms.create_group(link_name(name)), histogram)
@@ -282,6 +287,13 @@ class StoredPoint:
 
     def exits(self) -> dict[str, Estimate]:
         return _read_numbers(self.group, "exits")
+
+    def sensitivities(self) -> dict[str, dict[str, Estimate]]:
+        found: dict[str, dict[str, Estimate]] = {}
+        rows = self.group["sensitivities"][()].tolist() if "sensitivities" in self.group else []
+        for name, parameter, value, error in rows:
+            found.setdefault(name.decode(), {})[parameter.decode()] = Estimate(value, error)
+        return found
 
     def histograms(self) -> dict[str, Histogram]:
         return {name: _read_histogram(each) for name, each in members(self.group["histograms"])}

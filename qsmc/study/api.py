@@ -46,6 +46,8 @@ def simulate(
     list_size: int | None = None,
     refresh_rate: float | None = None,
     occupancy: bool | None = None,
+    sensitivities: str | Sequence[str] | None = None,
+    dynamics: bool | None = None,
     t_max: float | None = None,
     times: Sequence[float] | None = None,
     log_times: Sequence[float] | None = None,
@@ -81,6 +83,10 @@ def simulate(
         For `oliveira-dickman`: the number of stored states, and how often one is replaced.
     occupancy
         For reinsertion on a graph: whether to tally each node's chance to be occupied.
+    sensitivities
+        For reinsertion: the parameters in which to differentiate every observable, or `"all"`.
+    dynamics
+        For reinsertion: whether to add the observable `relaxation_rate`.
     t_max, times
         For surviving samples: the length of a trial and the time grid; chosen if absent.
     log_times
@@ -123,6 +129,8 @@ def simulate(
             "list_size": list_size,
             "refresh_rate": refresh_rate,
             "occupancy": occupancy,
+            "sensitivities": sensitivities,
+            "dynamics": None if dynamics is False else dynamics,
             "t_max": t_max,
             "times": times,
             "log_times": log_times,

@@ -16,6 +16,7 @@ from qsmc.errors import Damaged, InputError, QsmcError
 from qsmc.models.base import ModelRecord
 from qsmc.results.loading import result_of
 from qsmc.results.result import Result
+from qsmc.samplers.options import EFFORT
 from qsmc.samplers.replica import plan_from
 from qsmc.store import claims, folders
 from qsmc.store.claims import Claim
@@ -202,11 +203,16 @@ def stored_seed(
 ) -> int | None:
     """The seed to go on with, if there is one. Refuses a change that would mix or drop work.
 
-    The work of a point that failed does not bind, so that it can be mended or left out.
+    The work of a point that failed does not bind, so that it can be mended or left out. Nor does a
+    solution that is now wanted with its dynamics.
     """
+    solved_anew = {
+        x.fingerprint for x in wanted.values() if x.method == "exact" and x.options.get("dynamics")
+    }
     for file in files:
         for entry in file.contents.entries.values():
-            if not entry.started or (entry.failed and entry.key not in wanted):
+            may_go = entry.failed or (entry.method == "exact" and entry.fingerprint in solved_anew)
+            if not entry.started or (may_go and entry.key not in wanted):
                 continue
             if entry.key not in wanted:
                 change = _change(entry, file, wanted, records)
@@ -221,7 +227,9 @@ def stored_seed(
                     f" {WAY_OUT}"
                 )
             seed = file.contents.seed
-            is_extended = entry.options != wanted[entry.key].options
+            is_extended = any(
+                entry.options.get(name) != wanted[entry.key].options.get(name) for name in EFFORT
+            )
             if is_extended and not file.read(entry.key, "has_states"):
                 raise InputError(
                     f"{file.path} holds {entry.label}, but it was saved from memory and cannot go"

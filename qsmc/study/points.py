@@ -21,7 +21,15 @@ from qsmc.formats.networks import shared_readings
 from qsmc.models.base import Model
 from qsmc.numeric import whole_number
 from qsmc.resources import MAX_WORKERS
-from qsmc.samplers.options import EFFORT, METHODS, Settings, checked, own_options
+from qsmc.samplers.options import (
+    EFFORT,
+    ESTIMATED,
+    METHODS,
+    Settings,
+    checked,
+    checked_sensitivities,
+    own_options,
+)
 from qsmc.store.contents import entry_of, label
 from qsmc.study.stopping import check_seconds
 
@@ -60,7 +68,7 @@ def _files(value: Any, base: Path | None) -> Sequence[Any]:
 
 log = logging.getLogger("qsmc")
 
-SOLVER_OPTIONS = ("solver", "a", "max_states", "dynamics")
+SOLVER_OPTIONS = ("solver", "a", "max_states", *ESTIMATED)
 SAMPLER_OPTIONS = (*EFFORT, *own_options())
 MAX_POINTS = 100_000
 MAX_SEED = 2**63 - 1
@@ -152,10 +160,10 @@ def solver_arguments(options: Mapping[str, Any]) -> dict[str, Any]:
 
 def reads(method: str, option: str) -> bool:
     """Whether an option means anything to a method."""
-    if method == "exact" or option in SOLVER_OPTIONS:
-        return method == "exact" and option in SOLVER_OPTIONS
+    if method == "exact":
+        return option in SOLVER_OPTIONS
     own = own_options()
-    return option not in own or method in own[option][1]
+    return method in own[option][1] if option in own else option not in SOLVER_OPTIONS
 
 
 def _points(sweep: Sweep) -> Iterator[Point]:
@@ -172,6 +180,8 @@ def _maker(method: str, options: Mapping[str, Any]) -> Callable[[Model], Point]:
     given = {n: value for n, value in options.items() if value is not None}
     own = {name: value for name, value in given.items() if reads(method, name)}
     if method == "exact":
+        if names := checked_sensitivities(own.pop("sensitivities", None)):
+            own["sensitivities"] = list(names)
         return lambda model: _exact_point(model, own)
     settings = checked({**own, "method": method})
     return lambda model: simulated_point(model, settings)

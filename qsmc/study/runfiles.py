@@ -94,7 +94,7 @@ def _range_error(invalid: ValidationError) -> str:
     return f"the range's {key} {first['msg'].removeprefix('Input ')}, not {first['input']!r}"
 
 
-OPTIONS = (*SAMPLER_OPTIONS, *SOLVER_OPTIONS)
+OPTIONS = tuple(dict.fromkeys([*SAMPLER_OPTIONS, *SOLVER_OPTIONS]))
 SWEEP_KEYS = ("model", "methods", "parameters", "start", *OPTIONS)
 TOP_KEYS = (*SWEEP_KEYS, "seed", "sweep")
 MISPLACED = frozenset(TOP_KEYS) - {"start"}

@@ -53,7 +53,6 @@ class GraphModel(InterpretedModel):
     """Those of them that came from `sites`."""
     table_summary: str
     defaults: frozenset[str]
-    """The parameters that the user left alone."""
     document: Mapping[str, Any] | None
     """A user's rule file, or None for a built-in model."""
 
@@ -313,6 +312,10 @@ class GraphModel(InterpretedModel):
         ]
         count = len(self.states)
         return bool(components(count, np.reshape(steps, (-1, 2)), True).max() == count - 1)
+
+    @property
+    def _names_in_rates(self) -> set[str]:
+        return names_in(("+", *(rule.k for rule in self.definition.rules)))
 
     @property
     def _live_rates(self) -> list[Tree]:

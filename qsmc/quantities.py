@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qsmc.arrays import Arrays, Floats, Ints
-from qsmc.findings import QS_STATE, Finding, touching
+from qsmc.findings import QS_STATE, SENSITIVITIES, Finding, touching
 from qsmc.models.base import Model, Value
 
 MAX_DENSE_CELLS = 2**22
@@ -187,7 +187,10 @@ class ResultData:
 
     def withholds(self, name: str = "mean") -> bool:
         """Whether an observable cannot be trusted, and so is NaN. The histograms go with `mean`."""
-        return bool(np.isnan(self.observables[name].value) and touching(self.findings, QS_STATE))
+        return bool(
+            np.isnan(self.observables[name].value)
+            and touching(self.findings, (*QS_STATE, SENSITIVITIES))
+        )
 
     @property
     def elasticities(self) -> dict[str, dict[str, Estimate]]:

@@ -18,7 +18,7 @@ from qsmc.display.records import identity, strict_json
 from qsmc.display.tables import Table, printable
 from qsmc.errors import InputError, QsmcError
 from qsmc.models.base import Model
-from qsmc.quantities import Curve, Histogram
+from qsmc.quantities import Curve, Estimate, Histogram
 from qsmc.results.result import Result
 from qsmc.samplers.replica import plan_from
 from qsmc.solving.api import evolve, solve
@@ -141,7 +141,7 @@ def compare(run: Result, truth: Result | None = None) -> Comparison:
         raise InputError("compare takes a simulated result first and an exact one second")
     if truth is not None and truth.details.get("solver") == "pseudo":
         raise InputError("a pseudo-stationary distribution is not what a simulation converges to")
-    return _compared(run, truth or solve(run.model), _FALSE_REJECTION)
+    return _compared(run, truth or _solved(run), _FALSE_REJECTION)
 
 
 def compare_all(results: Iterable[Result]) -> list[Comparison]:
@@ -160,12 +160,18 @@ def compare_all(results: Iterable[Result]) -> list[Comparison]:
     for run in runs:
         try:
             if _point(run) not in truths:
-                truths[_point(run)] = solve(run.model)
+                truths[_point(run)] = _solved(run)
         except QsmcError as error:
             comparisons.append(Comparison(run, None, None, math.nan, note=str(error)))
         else:
             comparisons.append(_compared(run, truths[_point(run)], _FALSE_REJECTION / len(runs)))
     return comparisons
+
+
+def _solved(run: Result) -> Result:
+    """The run's own model, with all that the run has estimated."""
+    parameters = list(run.sensitivities.get("mean", ())) or None
+    return solve(run.model, dynamics="relaxation_rate" in run.observables, sensitivities=parameters)
 
 
 def _point(result: Result) -> tuple[str, str]:
@@ -213,22 +219,39 @@ def _exact_curves(model: Model, times: tuple[float, ...]) -> tuple[Mapping[str, 
 
 
 def _observables(run: Result, truth: Result, window: Window) -> Iterator[Check]:
-    units = len(window.sums)
-    for name, estimate in run.observables.items():
+    """Control variates use the rates as the solver does, so the plain averages are tested too."""
+    units, tested = len(window.sums), [(name, name, x) for name, x in run.observables.items()]
+    for name, each in run.details.get("plain", {}).items():
+        if each["error"] and each["value"] != run.observables[name].value:
+            tested.append((f"plain {name}", name, Estimate(each["value"], each["error"])))
+    for label, name, estimate in tested:
         if name in ("density", "lifetime") or name not in truth.observables:
             continue  # these repeat `mean` and `log10_lifetime`
         exact = truth.observables[name].value
         if estimate.lower_bound:
             total = window.sums.sum(axis=0)
             p_value = _poisson_test(total.absorptions, total.time * 10.0 ** -min(exact, 300))
-        elif math.isnan(estimate.error):
-            continue
+            yield Check(
+                name,
+                p_value if estimate.value > -math.inf else math.nan,
+                estimate.value,
+                math.nan,
+                exact,
+            )
         else:
-            error = estimate.error / student_factor(units)
-            distance = in_errors(estimate.value - exact, error, max(abs(exact), 1e-3))
-            p_value = float(two_sided(distance, units))
-        if not math.isnan(estimate.value):
-            yield Check(name, p_value, estimate.value, estimate.error, exact)
+            yield _student_test(label, estimate, exact, units)
+    for name in sorted(run.sensitivities.keys() - {"density", "lifetime"}):
+        for parameter, slope in run.sensitivities[name].items():
+            if known := truth.sensitivities.get(name, {}).get(parameter):
+                yield _student_test(f"d {name} / d {parameter}", slope, known.value, units)
+
+
+def _student_test(label: str, estimate: Estimate, exact: float, units: int) -> Check:
+    """Its p-value is NaN if either side is withheld."""
+    error = estimate.error / student_factor(units)
+    distance = in_errors(estimate.value - exact, error, max(abs(exact), 1e-3))
+    p_value = math.nan if math.isnan(estimate.value - exact + error) else two_sided(distance, units)
+    return Check(label, float(p_value), estimate.value, estimate.error, exact)
 
 
 def _poisson_test(count: float, expected: float) -> float:

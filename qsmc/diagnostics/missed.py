@@ -94,10 +94,10 @@ class CheckedRun:
         """
         total = self.window.sums.sum(axis=0)
         with np.errstate(all="ignore"):
-            mixed = (total.terms / total.weight + share * terms) / (1 + share)
-            moved = self.model.observe(mixed)
+            own = total.terms / total.weight
+            before, moved = map(self.model.observe, (own, (own + share * terms) / (1 + share)))
         return share > 0.5 or any(
-            abs(moved[name] - known.value) > _TOLERATED * known.error + 1e-9 * abs(known.value)
+            abs(moved[name] - before[name]) > _TOLERATED * known.error + 1e-9 * abs(known.value)
             for name, known in self.estimates.items()
         )
 

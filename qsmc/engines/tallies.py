@@ -8,7 +8,7 @@ from qsmc.arrays import Arrays, Floats, Ints
 from qsmc.compiling import bare_kernel, inline
 from qsmc.models.base import Model
 from qsmc.tallies.histograms import VISITS, Bins, histogram_axes
-from qsmc.tallies.sample import thinned_visits
+from qsmc.tallies.sample import thinned, visits_to_keep
 from qsmc.tallies.schema import Stored
 from qsmc.tallies.sums import Sums
 
@@ -179,7 +179,9 @@ class Histograms:
     def _sampled(self, rows: Floats, events: int) -> Floats:
         if not self._model.has_controls:
             return self._visits
-        return thinned_visits(np.vstack([self._visits, rows]), events)
+        rows, count = np.vstack([self._visits, rows]), visits_to_keep(events, rows.shape[1] - 1)
+        kept, weights = thinned(rows[:, 1:], rows[:, 0], count)
+        return np.column_stack([weights, rows[kept, 1:]])
 
     def _merged(self, rows: Floats) -> _Cells:
         if not len(rows):

@@ -25,6 +25,7 @@ Value = int | float | str
 
 LONG_JUMP = 3
 """A jump is long if it changes the counts by so much in all, or more."""
+MOST_CONTROLLED_SPECIES = 128
 
 
 @dataclass(frozen=True)

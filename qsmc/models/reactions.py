@@ -10,7 +10,7 @@ import numpy as np
 
 from qsmc.arrays import Floats, Ints
 from qsmc.errors import InputError
-from qsmc.models.base import LONG_JUMP, Model, ModelRecord, Value
+from qsmc.models.base import LONG_JUMP, MOST_CONTROLLED_SPECIES, Model, ModelRecord, Value
 from qsmc.models.binding import bind, canonical_keys
 from qsmc.models.bytecode import ABSORBING, FIRST_RATE, POPULATION, STACK_SIZE
 from qsmc.models.channels import Channels
@@ -25,8 +25,6 @@ from qsmc.models.fields import MAX_COUNT
 from qsmc.models.interpreted import InterpretedModel
 from qsmc.models.kinds import REACTIONS
 from qsmc.models.operations import COMPARISONS, Tree, compute, nodes, substitute, without_snaps
-
-MOST_CONTROLLED_SPECIES = 128
 
 
 class ReactionModel(InterpretedModel):
@@ -117,6 +115,12 @@ class ReactionModel(InterpretedModel):
     def rates(self, states: Ints) -> Floats:
         """`[row, channel]`, unchecked."""
         return self.evaluate(states, FIRST_RATE, len(self.jumps))
+
+    def drift(self, states: Floats) -> Floats:
+        """The mean-field velocity `[row, variable]`, where counts need not be whole."""
+        return (
+            self._interpret(np.ascontiguousarray(states), FIRST_RATE, len(self.jumps)) @ self.jumps
+        )
 
     def channels(self, states: Ints) -> Channels:
         return Channels(self.jumps, np.where(self.definition.is_moving, self.rates(states), 0.0))

@@ -12,11 +12,12 @@ from qsmc.arrays import Arrays
 from qsmc.diagnostics.checks import findings_of, window_of
 from qsmc.diagnostics.target import missed_target
 from qsmc.diagnostics.window import ENOUGH_ABSORPTIONS, Window, decay, estimates_of
-from qsmc.display.records import strict_json
+from qsmc.display.records import strict_json, value_and_error
 from qsmc.findings import LIFETIME, OBSERVABLES, Finding, Remedy, touching
 from qsmc.models.base import Model
 from qsmc.quantities import Estimate, Histogram, Provenance
 from qsmc.results.control_variates import DECAY, Controls, one_thread
+from qsmc.results.response import WITHHELD, responses
 from qsmc.results.result import Result
 from qsmc.samplers.interface import Plan
 from qsmc.samplers.options import Settings
@@ -42,26 +43,22 @@ def estimate(
     variances = _variances(model, histograms)
     plain = estimates_of(model, window)
     if window.sums.absorptions.sum() >= ENOUGH_ABSORPTIONS:
-        rate = Estimate(*map(float, reported(decay, window.sums)["rate"]))
-    else:
-        rate = None
+        plain[DECAY] = Estimate(*map(float, reported(decay, window.sums)["rate"]))
     with one_thread():
-        is_published = getattr(plan, "is_published_scheme", False)
-        controls = None if is_published else Controls.of(model, window)
-        sharp = controls.sharpened(plain | ({DECAY: rate} if rate else {})) if controls else {}
-    sharp_rate = sharp.pop(DECAY, None)
-    findings = findings_of(model, plan, tallies, window, plain | sharp)
-    if (sharp or sharp_rate) and not all(each.covered_by for each in findings):
+        controls = Controls.of(model, window, plain) if plan.allows_controls else None
+        best = plain | controls.sharpened(plain) if controls else plain
+    findings = findings_of(model, plan, tallies, window, _but_decay(best))
+    if best != plain and not all(each.covered_by for each in findings):
         # What the run has missed may matter only to the further digits.
-        sharp, sharp_rate, findings = {}, None, findings_of(model, plan, tallies, window, plain)
+        best, findings = plain, findings_of(model, plan, tallies, window, _but_decay(plain))
     mild = {each.kind: each.covered_by for each in findings if each.covered_by}
     findings = [each for each in findings if not each.covered_by]
     widening = window.widening * max(mild.values(), default=1.0)
     estimates = {
         name: _estimate(each.value, widening * each.error, variances.get(name))
-        for name, each in (plain | sharp).items()
+        for name, each in _but_decay(best).items()
     }
-    lifetimes = _lifetimes(window, sharp_rate or rate, widening)
+    lifetimes = _lifetimes(window, best.get(DECAY), widening)
     withheld = {
         name: each
         for group, members in ((OBSERVABLES, estimates), (LIFETIME, lifetimes))
@@ -88,24 +85,26 @@ def estimate(
         details["target_error"] = options["target_error"]
     if len(seeds := sorted({unit.seed for unit in units})) > 1:
         details["seeds"] = seeds
-    if sharp or sharp_rate:
-        raw = {name: Estimate(each.value, widening * each.error) for name, each in plain.items()}
-        raw |= _lifetimes(window, rate, widening) if rate else {}
-        details["plain"] = strict_json(
-            {n: {"value": x.value, "error": x.error} for n, x in raw.items()}
-        )
+    if best != plain:
+        raw = {name: replace(each, error=widening * each.error) for name, each in plain.items()}
+        raw |= _lifetimes(window, plain[DECAY], widening) if raw.pop(DECAY, None) else {}
+        details["plain"] = strict_json({name: value_and_error(each) for name, each in raw.items()})
     if mild:
         details["widened"] = mild
     if withheld:
         details["provisional"] = strict_json({name: vars(each) for name, each in withheld.items()})
+    observables = estimates | lifetimes | dict.fromkeys(withheld, WITHHELD)
+    with one_thread():
+        relaxation, slopes, doubts = responses(model, options, controls, observables, widening)
     return Result(
         model=model,
         method=options["method"],
-        observables=estimates | lifetimes | dict.fromkeys(withheld, Estimate(math.nan, math.nan)),
+        observables=observables | relaxation,
+        sensitivities=slopes,
         histograms=histograms,
         series=window.series,
         exits=window.exits,
-        findings=tuple(findings),
+        findings=(*findings, *doubts),
         events=sum(unit.events for unit in units),
         seconds=seconds,
         seed=only_seed(units),
@@ -126,6 +125,10 @@ def unfinished(done: int, budget: int, advice: str) -> Finding:
         {"done": done, "budget": budget},
     )
     return Finding("unfinished", wording, evidence, (Remedy("wait", advice),), touches=())
+
+
+def _but_decay(estimates: Mapping[str, Estimate]) -> dict[str, Estimate]:
+    return {name: each for name, each in estimates.items() if name != DECAY}
 
 
 def _estimate(value: float, error: float, variance: float | None) -> Estimate:

@@ -55,6 +55,11 @@ class Plan:
         except (TypeError, ValueError, LookupError):
             raise Damaged("a stored plan is damaged") from None
 
+    @property
+    def allows_controls(self) -> bool:
+        """Whether control variates may stand between the tallies and the estimates."""
+        return False
+
     def brief(self) -> Self:
         """A plan with the same kernels, on which a replica's first events take no time."""
         return self

@@ -8,6 +8,7 @@ from itertools import pairwise
 from typing import Any, ClassVar, Literal, cast
 
 from qsmc.errors import InputError, quoted, unknown
+from qsmc.models.base import MOST_CONTROLLED_SPECIES
 from qsmc.numeric import number, positive_number, whole_number
 
 MAX_EVENTS = 10**18
@@ -137,7 +138,12 @@ class ReinsertionOptions(Settings):
         from qsmc.engines.interface import engine_of  # numba is slow to import
         from qsmc.models.derivatives import chosen_parameters
 
-        chosen_parameters(model, self.sensitivities)
+        is_asked = chosen_parameters(model, self.sensitivities) or self.dynamics
+        if is_asked and not (model.has_controls and self.scheme == "history"):
+            raise InputError(
+                "a simulation gives sensitivities and dynamics only with the default scheme, for"
+                f" reactions among up to {MOST_CONTROLLED_SPECIES} species; use solve"
+            )
         if self.occupancy and not engine_of(model).lists_sites:
             raise InputError("occupancy needs a model on a lattice or a network")
 

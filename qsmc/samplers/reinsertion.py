@@ -49,6 +49,10 @@ class ReinsertionPlan(Plan):
         """De Oliveira and Dickman's scheme knows one start, and never returns to it."""
         return self.scheme == "oliveira-dickman"
 
+    @property
+    def allows_controls(self) -> bool:
+        return not self.is_published_scheme  # which is chosen to see what it gives by itself
+
     def moved(self, model: Model) -> Model:
         return model.with_values(self.start) if self.start else model
 

@@ -17,25 +17,32 @@ def systematic_sample(states: Ints, weights: Floats) -> Ints:
     return states[_drawn(weights, count)]
 
 
-def thinned_visits(rows: Floats, events: int) -> Floats:
-    """As many of these visits as a walk of so many events keeps. A row is a weight and a state.
-
-    Each keeps its weight on average. Far states carry most of the noise that control variates
-    leave, so half of the draws go by the sixth power of the distance from the mean.
-    """
+def visits_to_keep(events: int, variables: int) -> int:
+    """Of each octave of a walk that has made so many events."""
     count = min(max(math.isqrt(events) // 4, _LEAST_VISITS), _MOST_VISITS)
-    count = count * _VISITS_WORDS // max(rows.shape[1] - 1, _VISITS_WORDS)
-    if len(rows) <= count:
-        return rows.copy()
-    shares, values = rows[:, 0] / rows[:, 0].sum(), rows[:, 1:].T.copy()
+    return count * _VISITS_WORDS // max(variables, _VISITS_WORDS)
+
+
+def thinned(
+    states: Ints | Floats, weights: Floats, count: int, evenly: float = 0.0
+) -> tuple[Ints, Floats]:
+    """At most `count` of the rows, with new weights that are the old ones on average.
+
+    Far states carry most of the noise that control variates leave, so half of the draws go by the
+    sixth power of the distance from the mean, in the roots of the counts. The share `evenly` goes
+    to all rows alike, which keeps some of those that an earlier thinning favoured.
+    """
+    if len(states) <= count:
+        return np.arange(len(states)), weights
+    shares, values = weights / weights.sum(), np.sqrt(states.T, order="C")
     values -= (values * shares).sum(axis=1, keepdims=True)
     values *= values
     far = (values / ((values * shares).sum(axis=1, keepdims=True) + 0.01)).max(axis=0)
     far = far * far * far + 1
-    favour = 1 + far / (far * shares).sum()
-    kept, draws = np.unique(_drawn(shares * favour, count), return_counts=True)
-    weights = draws * (2 * rows[:, 0].sum() / count) / favour[kept]
-    return np.column_stack([weights, rows[kept, 1:]])
+    chances = (1 - evenly) / 2 * shares * (1 + far / (far * shares).sum()) + evenly / len(shares)
+    draws = np.bincount(_drawn(chances, count))
+    kept = np.flatnonzero(draws)
+    return kept, weights[kept] * draws[kept] / (count * chances[kept])
 
 
 def _drawn(weights: Floats, count: int) -> Ints:

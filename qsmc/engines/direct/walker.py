@@ -558,8 +558,9 @@ def _walk(
 
 # The replica.
 
-SOLO_EVENTS = 2**26
-"""The events that the first walker makes alone. From then on the walkers double with the events."""
+SOLO_EVENTS, _EVENTS_PER_WALKER = 2**23, 2**26
+"""The first walker is cloned after the first of these, so that half of the replicas fill the lanes
+of a core. From then on the walkers double whenever the events pass the second for each."""
 
 _VISITS_FOR_THE_START = 32
 _MEMORY_COLUMNS = 4
@@ -694,7 +695,8 @@ class DirectWalker:
         self.absorptions += absorptions
         self._choose_strides(float(sums.time), absorptions)
         self._records[self._sums] = self._block_events = 0
-        if self.events >= SOLO_EVENTS * walkers and 2 * walkers <= self._most_walkers:
+        due = _EVENTS_PER_WALKER * walkers if walkers > 1 else SOLO_EVENTS
+        if self.events >= due and 2 * walkers <= self._most_walkers:
             clones = self._records.copy()
             for clone in clones.T:
                 clone[:_REALS] = spawned(clone[:_REALS].view(np.uint64)).view(np.float64)

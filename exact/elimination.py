@@ -34,6 +34,7 @@ from exact.ordering import Pattern
 from exact.stopping import check_stop
 
 Rows = tuple[Indices, Indices, Floats]
+Links = tuple[Indices, int, int, int]
 
 
 class Factors(NamedTuple):
@@ -191,11 +192,11 @@ def _eliminate(
                     link, end = scratch.cursor[k], first[k + 1]
                     scratch.cursor[k] += 1
                     work += 2 * (end - link)
-                    bundled = _reroute(factors, scratch, j, k, link, end)
+                    _reroute(factors, scratch, j, k, link, end)
                     k = parent[k]
                     # A parent has all of its child's later links, so as many means the same.
                     same = k < j and first[k + 1] - scratch.cursor[k] == end - link
-                    if not (bundled and same and scratch.seen[k] != j):
+                    if not (same and scratch.seen[k] != j):
                         _unbundle(scratch, later, link + 1, end)
         if not _pivot(factors, scratch, j, leaving_rate, shift):
             return -1
@@ -203,8 +204,8 @@ def _eliminate(
 
 
 @inline
-def _reroute(factors: Factors, scratch: Scratch, j: int, k: int, link: int, end: int) -> bool:
-    """Add the paths through k between j and later states; return whether they went in the bundle.
+def _reroute(factors: Factors, scratch: Scratch, j: int, k: int, link: int, end: int) -> None:
+    """Add the paths through k between j and later states.
 
     The bundle sums the paths of states with the same links in a dense loop that vectorises.
     """
@@ -217,22 +218,27 @@ def _reroute(factors: Factors, scratch: Scratch, j: int, k: int, link: int, end:
     back, back_level = times(leaving, link, stay, stay_level)
     returning, returning_level = times(leaving, link, there, there_level)
     scratch.diagonal[j] -= double(returning, returning_level)
-    if scratch.plain[k] and (there_level == 0 or there == 0) and (back_level == 0 or back == 0):
-        offset = np.uint64(link + 1)
-        for i in range(np.uint64(end - link - 1)):
-            scratch.bundle[0, i] += there * leaving.mantissa[offset + i]
-        for i in range(np.uint64(end - link - 1)):
-            scratch.bundle[1, i] += back * arriving.mantissa[offset + i]
-        return True
-    for at in range(link + 1, end):
-        state = factors.pattern.later[at]
-        add_at(
-            scratch.leaving, state, there * leaving.mantissa[at], there_level + leaving.level[at]
-        )
-        add_at(
-            scratch.arriving, state, back * arriving.mantissa[at], back_level + arriving.level[at]
-        )
-    return False
+    links = factors.pattern.later, link + 1, end, scratch.plain[k]
+    _add_rates(scratch.leaving, scratch.bundle[0], there, there_level, leaving, links)
+    _add_rates(scratch.arriving, scratch.bundle[1], back, back_level, arriving, links)
+
+
+@inline
+def _add_rates(
+    sums: Extended, bundle: Floats, share: float, level: int, rates: Extended, links: Links
+) -> None:
+    """Add a share of some rates: to the bundle, but to the `sums` where a double will not do."""
+    later, begin, end, is_plain = links
+    offset, count = np.uint64(begin), np.uint64(end - begin)
+    if level == 0 and is_plain:
+        for i in range(count):
+            bundle[i] += share * rates.mantissa[offset + i]
+    elif share > 0:
+        for i in range(count if level == 0 else np.uint64(0)):
+            bundle[i] += share * rates.mantissa[offset + i] * (rates.level[offset + i] == 0)
+        for at in range(offset, offset + count):
+            if (level | rates.level[at]) != 0 and rates.mantissa[at] > 0:
+                add_at(sums, later[at], share * rates.mantissa[at], level + rates.level[at])
 
 
 @inline

@@ -47,16 +47,33 @@ def solve_shifted(chain: Chain, log_source: Floats, log_shift: float) -> Floats:
     return vector.logs()[factors.pattern.rank]
 
 
-def slowest_mode(chain: Chain, transposed: bool = False, tolerance: float = 0.0) -> Mode:
-    """The left eigenvector, or the right one, to `tolerance` or else to rounding."""
-    factors = factors_of(chain)
+def slowest_mode(
+    chain: Chain, transposed: bool = False, tolerance: float = 0.0, log_guess: float = -math.inf
+) -> Mode:
+    """The left eigenvector, or the right one, to `tolerance` or else to rounding.
+
+    It begins with the shift and the likeliest state that were last found for this chain, or else
+    with a guess from below at the rate.
+    """
+    log_shift, factors, peak = chain._memo.get("shifted", (log_guess, None, None))
+    for retreat in (0, 0.03):
+        if factors is None and log_shift > -math.inf:
+            log_shift -= retreat
+            factors = factorise(chain, pattern(chain), extended_range.from_log(log_shift))
+    if factors is None:
+        log_shift, factors = -math.inf, factors_of(chain)
     size, rank = len(chain), factors.pattern.rank
     tolerance = max(tolerance, 4 * EPSILON * (4 + math.sqrt(size)))
     if chain._is_one_step:  # along one long sum, roundings can all lean the same way
         tolerance = max(tolerance, min(size * EPSILON / 8, 3e-11))
     # Shifting costs a factorisation, which takes as long as this many iterations.
     price = 30 + factors.pattern.work / (8 * len(factors.pattern.later) + 8)
-    vector = _unit(size, rank[chain.total <= chain.total.min() * (1 + 1e-12)])
+    if peak is None and log_shift > -math.inf:  # then two steps show about where that state is
+        rough = _iterate(factors, _iterate(factors, _unit(size, rank), False)[0], False)[0]
+        peak = int(np.argmax(rough.logs()))
+    vector = _unit(
+        size, rank[chain.total <= chain.total.min() * (1 + 1e-12)] if peak is None else peak
+    )
     bracket: _Bracket | None = None
     for round_number in range(MAX_ROUNDS):
         spreads, bounds = [], []
@@ -66,7 +83,8 @@ def slowest_mode(chain: Chain, transposed: bool = False, tolerance: float = 0.0)
             spreads.append(spread)
             bounds.append(log_least)
             if spread <= tolerance:
-                log_shift = bracket.log_shift if bracket else -math.inf
+                if not transposed:
+                    chain._memo["shifted"] = log_shift, factors, int(np.argmax(vector.logs()))
                 log_rate = float(np.logaddexp(log_shift, log_least + spread / 2))
                 return Mode(vector.logs()[rank], log_rate, round_number * ROUND + step + 1)
 
@@ -80,9 +98,10 @@ def slowest_mode(chain: Chain, transposed: bool = False, tolerance: float = 0.0)
             if bracket is not None and bracket.is_closed and not is_far:
                 vector = _tied_eigenvector(factors, vector, transposed)
                 return Mode(vector.logs()[rank], bracket.log_shift, (round_number + 1) * ROUND)
-            bracket = bracket or _Bracket(chain, vector, factors, transposed)
+            bracket = bracket or _Bracket(chain, vector, factors, transposed, log_shift)
             bracket.narrow(log_least, log_least + spread)
             factors = bracket.shifted(chain, factors)
+            log_shift = bracket.log_shift
             bracket = None if bracket.is_wrong_mode else bracket
     raise SolverError(
         f"inverse iteration did not converge in {MAX_ROUNDS * ROUND} steps:"
@@ -137,11 +156,13 @@ class _Bracket:
     the share `margin` of the gap to the last one, and that share shrinks with each success.
     """
 
-    def __init__(self, chain: Chain, vector: Extended, factors: Factors, transposed: bool) -> None:
+    def __init__(
+        self, chain: Chain, vector: Extended, factors: Factors, transposed: bool, log_shift: float
+    ) -> None:
         image = Extended(vector.mantissa.copy(), vector.level.copy())
         substitute(factors, image, transposed)
-        self.log_unit = -_normalise(image, vector)[0]
-        self.shift = self.lower = 0.0
+        self.log_unit = float(np.logaddexp(log_shift, -_normalise(image, vector)[0]))
+        self.shift = self.lower = math.exp(log_shift - self.log_unit)
         self.margin = 0.5
         self.upper = math.exp(min(math.log(chain.total.min()) - self.log_unit, 600))
 

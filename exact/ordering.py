@@ -63,7 +63,13 @@ def cross_section(chain: Chain) -> int:
 
 
 def pattern(chain: Chain) -> Pattern:
-    """An order with little fill, and that fill."""
+    """An order with little fill, and that fill, found once."""
+    if "pattern" not in chain._memo:
+        chain._memo["pattern"] = _pattern(chain)
+    return chain._memo["pattern"]
+
+
+def _pattern(chain: Chain) -> Pattern:
     size = len(chain)
     if chain._is_one_step:
         downwards = np.arange(size - 1, -1, -1, dtype=np.int32)

@@ -59,6 +59,7 @@ class Solution:
     iterations: int
     reducible: bool
     is_simple: bool
+    _reached: Ints = field(repr=False)
     _dominant: list[tuple[Ints, Mode]] = field(repr=False)
 
     @property
@@ -69,7 +70,7 @@ class Solution:
     @property
     def dominant_classes(self) -> list[Ints]:
         """The states of each communicating class that decays most slowly and holds weight."""
-        return [states for states, _ in self._dominant]
+        return [self._reached[members] for members, _ in self._dominant]
 
     def log_sensitivity(self, chain: Chain) -> Floats:
         """The logarithm of how much each state of the solved chain matters, to about 5%.
@@ -93,16 +94,21 @@ class Solution:
         >>> exact.solve(chain).log_sensitivity(chain).shape
         (3,)
         """
-        logs = self.log_probability.copy()
-        for states, mode in self._dominant:
-            right = sparse_solver.right_vector(within(chain, states), mode.log_rate, tolerance=0.05)
-            both = mode.log_vector + right
+        logs, part = self.log_probability.copy(), within(chain, self._reached)
+        for members, mode in self._dominant:
+            right = sparse_solver.right_vector(within(part, members), mode.log_rate, tolerance=0.05)
+            both, states = mode.log_vector + right, self._reached[members]
             logs[states] = np.maximum(logs[states], both - log_sum(both))
         return logs
 
 
 def solve(
-    chain: Chain, start: Start = None, *, method: str | None = None, a: float | None = None
+    chain: Chain,
+    start: Start = None,
+    *,
+    method: str | None = None,
+    a: float | None = None,
+    guess: float = 0.0,
 ) -> Solution:
     """The QS distribution: the p >= 0 with `p Q = -p / lifetime` that the start tends to.
 
@@ -117,6 +123,9 @@ def solve(
         `iteration`, the relaxed iteration; or `master`, the master equation at long times.
     a
         The share of the old distribution that each step of `iteration` keeps; 0.1 by default.
+    guess
+        A decay rate just below the true one, from which `sparse` converges sooner. A wrong guess
+        only costs time.
 
     Returns
     -------
@@ -140,7 +149,7 @@ def solve(
     """
     states, part, weights = living_part(chain, start)
     method = method or ("recurrence" if part._is_one_step else "sparse")
-    find = _method(part, method, a)
+    find = _method(part, method, a, guess)
     classes = classes_of(part)
     if start is None and classes.count > 1:
         raise ValueError("the chain is reducible, so the limit depends on the start; give one")
@@ -163,7 +172,8 @@ def solve(
         mode.iterations,
         classes.count > 1,
         bool(is_simple),
-        [(states[members], own) for members, own in dominant],
+        states,
+        dominant,
     )
 
 
@@ -216,7 +226,7 @@ def living_part(chain: Chain, start: Start) -> tuple[Ints, Chain, Floats]:
     return states, within(chain, states), weights[states]
 
 
-def _method(chain: Chain, method: str, a: float | None) -> Method:
+def _method(chain: Chain, method: str, a: float | None, guess: float) -> Method:
     if method not in METHODS:
         raise ValueError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
     if a is not None and method != "iteration":
@@ -229,4 +239,8 @@ def _method(chain: Chain, method: str, a: float | None) -> Method:
         return partial(
             dickman_vidigal.slowest_mode, a=dickman_vidigal.DEFAULT_A if a is None else float(a)
         )
-    return uniformisation.slowest_mode if method == "master" else sparse_solver.slowest_mode
+    if method == "master":
+        return uniformisation.slowest_mode
+    if not (isinstance(guess, Real) and 0 <= guess < math.inf):
+        raise ValueError(f"guess must be a finite rate that is not negative, not {guess!r}")
+    return partial(sparse_solver.slowest_mode, log_guess=math.log(guess) if guess else -math.inf)

@@ -18,11 +18,11 @@ MAX_ORDERED = 200_000
 Answer = TypeVar("Answer")
 
 
-def slowest_mode(chain: Chain) -> Mode:
+def slowest_mode(chain: Chain, log_guess: float = -math.inf) -> Mode:
     """The QS distribution of an irreducible chain."""
     return _with_fallback(
         chain,
-        lambda: inverse_iteration.slowest_mode(chain),
+        lambda: inverse_iteration.slowest_mode(chain, log_guess=log_guess),
         lambda: gauss_seidel.slowest_mode(chain),
     )
 
@@ -53,7 +53,7 @@ def prefers_sweeps(chain: Chain) -> bool:
     """Whether sweeps are tried first."""
     if "cross_section" not in chain._memo:
         chain._memo["cross_section"] = cross_section(chain)
-    is_thick = chain._memo["cross_section"] > 0 and "factors" not in chain._memo
+    is_thick = chain._memo["cross_section"] > 0 and "pattern" not in chain._memo
     return is_thick or "fills_in" in chain._memo
 
 

@@ -40,6 +40,8 @@ MAX_WORK = 1.5e10
 """
 GROWTH = 2.5
 """The largest factor by which a region grows between two solutions."""
+NEARLY_TIGHT = 0.1
+"""From this leak on, a region grows to close all of its leaks at once."""
 
 EVERYWHERE = 1e12
 """A depth that does not limit the region's growth."""
@@ -119,17 +121,20 @@ class Region:
         most: int,
         max_escape: float = np.inf,
         most_met: int = 2**31,
+        strides: Floats | None = None,
     ) -> float:
         """Add up to `most` states within `depths` steps of `rows`; return the depth left over.
 
         The growth does not pass through states that are left faster than `max_escape`, and ends
-        once the region and its frontier have more than `most_met` living states.
+        once the region and its frontier have more than `most_met` living states. A step
+        by a reaction takes its `strides` from the depth, or else 1.
         """
+        strides = np.ones(len(self.model.jumps)) if strides is None else strides
         depths = np.broadcast_to(np.asarray(depths, float), len(rows))
         order = np.argsort(-depths, kind="stable")
         self._table.priorities[: len(self.kinds)] = self._table.counters[HEAD:] = 0
         limits = max_escape, self.size + most, most_met
-        return self._search(_grow_by_depth, rows[order], depths[order], *limits)
+        return self._search(_grow_by_depth, rows[order], depths[order], strides, *limits)
 
     def spread(self, inflows: Floats, least: float, decay: float, most: int) -> bool:
         """Add the states through which `least` or more of the `inflows` to the first rows passes.
@@ -242,11 +247,11 @@ def converged(region: Region, sources: Ints, coverage: Coverage, is_start: bool)
     model, schedule = region.model, _GrowthSchedule()
     source_rows = region.rows(sources)
     region.grow(source_rows, 1, len(sources))
-    can_die = False
+    can_die, guess = False, 0.0
     while True:
         chain, rows = region.chain()
         weights = np.isin(rows, source_rows).astype(float)
-        solution, log_shares = _leaks(chain, weights, coverage.horizon)
+        solution, log_shares = _leaks(chain, weights, coverage.horizon, guess)
         omitted = _log_flow(log_shares, chain.loss)
         if omitted <= math.log(TOLERANCE):
             states, start = region.states(rows), int(np.argmax(weights)) if is_start else weights
@@ -255,6 +260,7 @@ def converged(region: Region, sources: Ints, coverage: Coverage, is_start: bool)
                 chain, states, start, math.exp(omitted), solution, bool(lacks_species)
             )
 
+        guess = _decay_without_leak(chain, solution, omitted)
         edge = np.flatnonzero((chain.loss > 0) & (log_shares > -np.inf))
         greatest = np.max(_log_flows(log_shares, chain.total))
         del chain  # with its factors, to make room for the next
@@ -283,6 +289,14 @@ def converged(region: Region, sources: Ints, coverage: Coverage, is_start: bool)
         add_likely_states(region, coverage, inflows, decay)
 
 
+def _decay_without_leak(chain: exact.Chain, solution: exact.Solution, log_leak: float) -> float:
+    """A guess from below at the next region's decay rate, or 0 if that is too small to need one."""
+    absorbed = float(solution.probability @ (chain.rates @ (chain.total == 0)))
+    if absorbed < 1e-7 * (solution.probability @ chain.total):
+        return 0.0
+    return absorbed * (1 - min(1e-5 + 30 * math.exp(min(log_leak, 0)), 0.03))
+
+
 def _check_frontier(region: Region, outside: Ints, excess: Floats) -> None:
     """Raise if the model is wrong in a frontier state that takes about the largest leak."""
     wrong = np.flatnonzero(region.kinds[outside] == WRONG)
@@ -290,13 +304,16 @@ def _check_frontier(region: Region, outside: Ints, excess: Floats) -> None:
         region.model.check_state(region.states(outside[wrong[[np.argmax(excess[wrong])]]])[0])
 
 
-def _leaks(chain: exact.Chain, sources: Floats, horizon: float) -> tuple[exact.Solution, Floats]:
+def _leaks(
+    chain: exact.Chain, sources: Floats, horizon: float, guess: float
+) -> tuple[exact.Solution, Floats]:
     """The solution, and for each state the log of the relative error that a unit loss there causes.
 
-    Three measures are tried, each only once the one before shows no leak: the state's QS weight,
-    its sensitivity by the right eigenvector, and the time spent there on the way from the sources.
+    Three measures are tried, each only once the one before shows little leak: the state's QS
+    weight, its sensitivity by the right eigenvector, and the time spent there on the way from the
+    sources.
     """
-    solution = exact.solve(chain, sources)
+    solution = exact.solve(chain, sources, guess=guess)
     if not chain.loss.any():
         return solution, np.zeros(len(chain))
     living = chain.total > 0
@@ -308,7 +325,7 @@ def _leaks(chain: exact.Chain, sources: Floats, horizon: float) -> tuple[exact.S
         log_scale = log_decay if log_decay > -np.inf else 0.0
 
     def is_tight(log_shares: Floats) -> bool:
-        return _log_flow(log_shares, chain.loss) <= math.log(TOLERANCE)
+        return _log_flow(log_shares, chain.loss) <= math.log(NEARLY_TIGHT)
 
     log_shares = log_weights - log_scale
     if is_tight(log_shares):
@@ -375,10 +392,18 @@ class _GrowthSchedule:
         if self.last is not None:
             before, steps = self.last
             self.slope = min(max((least - before) / steps, self.slope / 3, 1e-9), 0.5)
-        depths = np.where(excess > 0, 2 + (goal - distance) / self.slope, 0.0)
+        depths = (goal - distance) / self.slope
+        # A step goes further along a variable in which the frontier is narrow.
+        widths = np.ptp(region.states(outside[excess > 0]), axis=0).clip(min=50)
+        strides = (np.abs(region.model.jumps) / widths).max(axis=1)
+        strides = np.clip(strides / strides[strides > 0].min() / 2, 1, 8)
+        # The deepest lead the way to absorption. Once that is found, all share what room there is.
+        if np.any(region.kinds == ABSORBED):
+            depths *= min(1, 2 * most * strides.max() / depths[excess > 0].sum())
+        depths = np.where(excess > 0, depths + 2 * strides.max(), 0.0)
         stretch = (goal / distance) ** 2
         max_escape = float(np.max(escapes * np.minimum(stretch, 10) ** 1.2))
-        left = region.grow(outside, depths, most, max_escape)
+        left = region.grow(outside, depths, most, max_escape, strides=strides)
         self.last = least, max(float(depths.max()) - left, 1.0)
 
 
@@ -557,6 +582,7 @@ def _grow_by_depth(
     table: StateTable,
     seeds: Ints,
     depths: Floats,
+    strides: Floats,
     max_escape: float,
     most_held: int,
     most_met: int,
@@ -581,13 +607,16 @@ def _grow_by_depth(
         is_limited = not is_seed and max_escape < np.inf
         if is_limited and escape_rate(kinetics, table.state_rates) > max_escape:
             continue
-        first = counters[TRANSITIONS]
+        entry = counters[TRANSITIONS]
         _take_in(kinetics, table, row)
-        for entry in range(first, counters[TRANSITIONS] if depth > 1 else first):
-            target = table.targets[entry]
-            if table.kinds[target] == FRONTIER and table.priorities[target] == 0:
-                table.priorities[target], queue[counters[TAIL]] = depth - 1, target
-                counters[TAIL] += 1
+        for reaction in range(len(strides)):
+            if table.state_rates[reaction] > 0:
+                target, left, entry = table.targets[entry], depth - strides[reaction], entry + 1
+                if table.kinds[target] == FRONTIER and left > table.priorities[target]:
+                    if table.priorities[target] == 0:
+                        queue[counters[TAIL]] = target
+                        counters[TAIL] += 1
+                    table.priorities[target] = left
     return np.inf
 
 

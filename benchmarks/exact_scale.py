@@ -33,7 +33,7 @@ MODELS = Path(__file__).parents[1] / "runs" / "models"
 SIR, SIRS, PREY = (
     str(MODELS / f"{name}.toml") for name in ("sir_births_deaths", "sirs", "predator_prey")
 )
-BOXES = [
+BOXES: list[Any] = [
     (SIR, {"size": 1e4, "r0": 15, "gamma": 52, "mu": 1 / 70}, (200, 900), (1, 70)),
     (SIR, {"size": 2000, "r0": 5, "gamma": 10, "mu": 0.05}, (150, 720), (1, 130)),
     (SIR, {"size": 5000, "r0": 8, "gamma": 20, "mu": 0.05}, (270, 1070), (1, 200)),

@@ -34,6 +34,10 @@ class Chain:
         Each state's rate of absorption into no listed state.
     stay : numpy.ndarray or None
         In discrete time, each state's probability of staying where it is. Otherwise None.
+    states : numpy.ndarray or None
+        From `qsmc.chain`, the model's variables in each state, as `[state, variable]`.
+    start : int or numpy.ndarray or None
+        From `qsmc.chain`, the start to use where none is given.
 
     Examples
     --------
@@ -47,6 +51,8 @@ class Chain:
     rates: sparse.csr_array
     loss: Floats
     stay: Floats | None = None
+    states: Ints | None = None
+    start: Any = None
     _memo: dict[Any, Any] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
@@ -242,6 +248,7 @@ def _restrict(whole: Any, states: Ints, place: Any, part: Any, loss: Floats) -> 
 
 def start_distribution(chain: Chain, start: Start) -> Floats:
     """The distribution that `start`, a state or a weight for each state, stands for."""
+    start = chain.start if start is None else start
     if isinstance(start, Integral) and not isinstance(start, bool):
         if not 0 <= int(start) < len(chain):
             raise ValueError(f"start must be a state from 0 to {len(chain) - 1}, not {start}")

@@ -7,14 +7,14 @@ from numbers import Real
 
 import numpy as np
 
-from exact import dickman_vidigal, sparse_solver, uniformisation
+from exact import dickman_vidigal, inverse_iteration, sparse_solver, uniformisation
 from exact.arrays import Floats, Ints, log, log_sum, power_of_ten
 from exact.chain import Chain, Start, start_distribution, within
 from exact.classes import Method, classes_of, limit, reachable
 from exact.convergence import Mode, SolverError
 from exact.memory import require_memory
 
-METHODS = ("recurrence", "sparse", "iteration", "master")
+METHODS = ("recurrence", "sparse", "elimination", "iteration", "master")
 MAX_RESIDUAL = 1e-9
 
 
@@ -101,6 +101,39 @@ class Solution:
             logs[states] = np.maximum(logs[states], both - log_sum(both))
         return logs
 
+    def log_capacity(self, chain: Chain) -> Floats:
+        """The logarithm of each state's survival capacity: the right eigenvector, of QS mean 1.
+
+        From that state, the chance to survive a long time t is the capacity times
+        `exp(-t / lifetime)`.
+
+        Parameters
+        ----------
+        chain
+            The chain that was solved, or that with more loss from rare states.
+
+        Returns
+        -------
+        numpy.ndarray
+            A natural logarithm for each state. It is NaN for a living one that the start does not
+            lead to, and for all unless the solution `is_simple` and has a finite `log10_lifetime`.
+
+        Examples
+        --------
+        >>> chain = exact.birth_death([0, 0, 0], [0, 1, 2])
+        >>> np.exp(exact.solve(chain, start=2).log_capacity(chain)).round(6)
+        array([0., 1., 2.])
+        """
+        logs = np.where(chain.total > 0, np.nan, -np.inf)
+        members, mode = self._dominant[0]
+        if self.is_simple and mode.log_rate > -math.inf:
+            part, right = within(chain, self._reached), np.full(len(self._reached), -np.inf)
+            backwards = Chain(part._arrivals, part.loss)
+            leading = np.flatnonzero(reachable(backwards, np.isin(np.arange(len(part)), members)))
+            right[leading] = sparse_solver.right_vector(within(part, leading), mode.log_rate)
+            logs[self._reached] = right - log_sum(right + self.log_probability[self._reached])
+        return logs
+
 
 def solve(
     chain: Chain,
@@ -120,7 +153,8 @@ def solve(
         A state, or a weight for each state. Only a reducible chain needs one.
     method
         `recurrence`, the default for a one-step chain; `sparse`, the default for any other;
-        `iteration`, the relaxed iteration; or `master`, the master equation at long times.
+        `elimination`, which is `sparse` without its sweeps, and so holds probabilities below
+        1e-300; `iteration`, the relaxed iteration; or `master`, the master equation at long times.
     a
         The share of the old distribution that each step of `iteration` keeps; 0.1 by default.
     guess
@@ -151,7 +185,7 @@ def solve(
     method = method or ("recurrence" if part._is_one_step else "sparse")
     find = _method(part, method, a, guess)
     classes = classes_of(part)
-    if start is None and classes.count > 1:
+    if start is None and chain.start is None and classes.count > 1:
         raise ValueError("the chain is reducible, so the limit depends on the start; give one")
     mode, dominant, is_simple = limit(classes, log(weights), find)
 
@@ -221,7 +255,11 @@ def living_part(chain: Chain, start: Start) -> tuple[Ints, Chain, Floats]:
         )
     require_memory(30 * chain.rates.nnz + 100 * len(chain))  # the part, and its transpose
     living = chain.total > 0
-    weights = living / living.sum() if start is None else start_distribution(chain, start)
+    weights = (
+        living / living.sum()
+        if start is None and chain.start is None
+        else start_distribution(chain, start)
+    )
     states = np.flatnonzero(living & reachable(chain, weights > 0))
     return states, within(chain, states), weights[states]
 
@@ -239,8 +277,8 @@ def _method(chain: Chain, method: str, a: float | None, guess: float) -> Method:
         return partial(
             dickman_vidigal.slowest_mode, a=dickman_vidigal.DEFAULT_A if a is None else float(a)
         )
-    if method == "master":
-        return uniformisation.slowest_mode
+    if method in ("master", "elimination"):
+        return (uniformisation if method == "master" else inverse_iteration).slowest_mode
     if not (isinstance(guess, Real) and 0 <= guess < math.inf):
         raise ValueError(f"guess must be a finite rate that is not negative, not {guess!r}")
     return partial(sparse_solver.slowest_mode, log_guess=math.log(guess) if guess else -math.inf)

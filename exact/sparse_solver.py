@@ -33,9 +33,7 @@ def right_vector(chain: Chain, log_rate: float, tolerance: float = 0.0) -> Float
         return np.zeros(len(chain))
     return _with_fallback(
         chain,
-        lambda: (
-            inverse_iteration.slowest_mode(chain, transposed=True, tolerance=tolerance).log_vector
-        ),
+        lambda: inverse_iteration.slowest_mode(chain, True, tolerance, log_rate - 1e-6).log_vector,
         lambda: gauss_seidel.right_vector(chain, log_rate, tolerance),
     )
 

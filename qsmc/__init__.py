@@ -16,6 +16,8 @@ _HOMES = {
     "run": "qsmc.study.api",
     "solve": "qsmc.solving.api",
     "evolve": "qsmc.solving.api",
+    "chain": "qsmc.solving.api",
+    "log_likelihood": "qsmc.solving.likelihood",
     "trajectories": "qsmc.samplers.trajectories",
     "compare": "qsmc.analysis.comparison",
     "plot": "qsmc.analysis.plots.api",
@@ -61,10 +63,12 @@ __all__ = [
     "Scaling",
     "Slopes",
     "Spreading",
+    "chain",
     "compare",
     "define",
     "evolve",
     "load",
+    "log_likelihood",
     "model",
     "picture",
     "plot",
@@ -94,7 +98,8 @@ if TYPE_CHECKING:
     from qsmc.results.loading import load
     from qsmc.results.result import Result
     from qsmc.samplers.trajectories import trajectories
-    from qsmc.solving.api import evolve, solve
+    from qsmc.solving.api import chain, evolve, solve
+    from qsmc.solving.likelihood import log_likelihood
     from qsmc.study.api import run, simulate
     from qsmc.study.threshold import threshold
 else:

@@ -132,6 +132,7 @@ def result_of(point: Gathered) -> Result:
         series=_LazyMapping(field("series")),
         exits=_LazyMapping(field("exits")),
         sensitivities=_LazyMapping(field("sensitivities")),
+        survival_capacity=_LazyMapping(field("survival_capacity")),
         findings=_LazySequence(findings),
         events=entry.events if entry.units else None,
         seconds=entry.seconds,

@@ -46,6 +46,10 @@ class Result(ResultData):
     sensitivities, elasticities : Mapping[str, Mapping[str, Estimate]]
         By observable and then by parameter, if they were asked for: the derivative, and the
         relative change of the observable for a relative change of the parameter. NaN if withheld.
+    survival_capacity : Mapping[str, numpy.ndarray]
+        From `solve` with `dynamics`, a row for each living state: its variables in `states`, its
+        reproductive `value`, whose QS mean is 1, and its QS `probability`. On a graph, `sites` has
+        the state of each node.
     warnings : Sequence[str]
         Each reads `what is wrong: the evidence; what to do`. Do not quote a result that has one
         before you have read it.

@@ -21,6 +21,7 @@ from qsmc.quantities import Curve, Provenance
 from qsmc.resources import memory_limit
 from qsmc.results.result import Result
 from qsmc.solving.options import SolverOptions, checked
+from qsmc.solving.state_space import Coverage, StateSpace
 
 
 class Solver(Protocol):
@@ -31,6 +32,9 @@ class Solver(Protocol):
 
     def solve(self, model: Any, options: SolverOptions) -> Result:
         """The QS distribution."""
+
+    def space(self, model: Any, coverage: Coverage) -> StateSpace:
+        """The chain that stands for the model."""
 
     def evolve(self, model: Any, times: Floats, max_work: float | None) -> Mapping[str, Curve]:
         """Survival and the survivors' observables against time."""
@@ -61,7 +65,8 @@ def solve(
         The most states to hold: by default 1e7 for a one-step model, 6e6 on a graph, and 2e6
         for any other.
     dynamics
-        Add the observables `relaxation_rate`, `absorption_time` and `log10_absorption_time`.
+        Add the observables `relaxation_rate`, `absorption_time` and `log10_absorption_time`,
+        and each state's `survival_capacity`.
     sensitivities
         The parameters in which to differentiate every observable, or `"all"`.
 
@@ -82,11 +87,11 @@ def solve(
     ('0.4990', '1.22e+83')
     """
     options = checked(method, a, max_states, dynamics, sensitivities)
-    solver = _solver(model)
+    solver = solver_of(model)
     chosen_parameters(model, options.sensitivities)
     began = time.perf_counter()
     compiling: list[float] = []
-    with _reporting(model), install_timer("numba:compiler_lock", compiling.append):
+    with reporting(model), install_timer("numba:compiler_lock", compiling.append):
         result = solver.solve(model, options)
     seconds = max(time.perf_counter() - began - sum(compiling), 0.0)
     return replace(result, seconds=seconds, provenance=Provenance(model, options.as_json()))
@@ -122,19 +127,48 @@ def evolve(model: Model, times: ArrayLike, *, max_work: float | None = None) -> 
         grid = exact.checked_times(times)
     except ValueError as error:
         raise InputError(str(error)) from None
-    with _reporting(model):
-        return _solver(model).evolve(model, grid, max_work)
+    with reporting(model):
+        return solver_of(model).evolve(model, grid, max_work)
+
+
+def chain(model: Model, *, max_states: int | None = None) -> exact.Chain:
+    """The model as a finite chain, for the package `exact` or for your own linear algebra.
+
+    Parameters
+    ----------
+    model
+        From `model` or `define`.
+    max_states
+        As for `solve`.
+
+    Returns
+    -------
+    exact.Chain
+        With its `states` and its `start`. It is truncated as for `solve` with `dynamics`. On a
+        graph, symmetric configurations are one state.
+
+    Examples
+    --------
+    >>> chain = qsmc.chain(qsmc.model("voter", size=4))
+    >>> chain.states[:, 0], chain.start, exact.solve(chain).probability.round(3)
+    (array([0, 1, 2, 3, 4]), 2, array([0.   , 0.333, 0.333, 0.333, 0.   ]))
+    """
+    coverage = Coverage(checked(max_states=max_states).max_states, from_start=True)
+    with reporting(model):
+        space = solver_of(model).space(model, coverage)
+    return replace(space.chain, states=space.states, start=space.start)
 
 
 def check_solvable(model: Model, method: str | None = None, **given: Any) -> None:
     """Raise at once what `solve` is sure to raise later."""
-    options, solver = checked(method, **given), _solver(model)
+    options, solver = checked(method, **given), solver_of(model)
     chosen_parameters(model, options.sensitivities)
-    with _reporting(model):
+    with reporting(model):
         solver.check(model, options)
 
 
-def _solver(model: Model) -> Solver:
+def solver_of(model: Model) -> Solver:
+    """The solver of the model's kind, or an error that says why there is none."""
     if not isinstance(model, Model):
         raise InputError(f"the model must come from qsmc.model, not be a {type(model).__name__}")
     if model.kind.solver is None:
@@ -147,7 +181,8 @@ def _solver(model: Model) -> Solver:
 
 
 @contextmanager
-def _reporting(model: Model) -> Iterator[None]:
+def reporting(model: Model) -> Iterator[None]:
+    """Hold the block to the memory limit, and give its failures as one line."""
     try:
         with exact.memory_limit(memory_limit()):
             yield

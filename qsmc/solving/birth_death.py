@@ -16,6 +16,7 @@ from qsmc.arrays import Floats, Ints
 from qsmc.compiling import bare_kernel
 from qsmc.errors import InputError
 from qsmc.findings import Finding, Remedy
+from qsmc.models.bytecode import POPULATION
 from qsmc.models.fields import MAX_COUNT
 from qsmc.models.kinetics import ABSORBED, ALIVE, WRONG, Kinetics, classify, kinetics_of
 from qsmc.models.reactions import ReactionModel
@@ -156,7 +157,9 @@ def _within_reach(
                 (Remedy("start", "start past the barrier to study that region"),),
             )
             edge = start + int(np.argmax(climb > climb.max() / 2))
-            return Potential(potential.rates.part(slice(0, edge + 1)), potential.start), (finding,)
+            if coverage.populations is None or coverage.populations[-1] < n[edge]:
+                below = potential.rates.part(slice(0, edge + 1))
+                return Potential(below, potential.start), (finding,)
     return potential, ()
 
 
@@ -181,6 +184,12 @@ def _first_window(
     )
     if coverage.from_start or may_turn_back or low - NEAR <= potential.start <= high + NEAR:
         low, high = potential.around(min(first, start), max(last, start))
+    for population in () if coverage.populations is None else coverage.populations[[0, -1]]:
+        sides = np.sign(model.evaluate(rates.n, POPULATION, 1)[:, 0] - population)
+        if len(passes := np.flatnonzero(sides[:-1] * sides[1:] <= 0)):
+            near = int(passes[np.argmin(np.abs(passes - first))])
+            below, above = potential.around(min(first, near), max(last, near + 1))
+            low, high = min(low, below), max(high, above)
     # The lifetime needs the whole way to the likeliest absorbing end.
     exits = [end for end in (0, -1) if rates.absorbing[end]]
     if exits and coverage.horizon == math.inf:

@@ -41,7 +41,7 @@ from qsmc.row_index import EMPTY, Slots, indexed, locate, padded, room_for
 from qsmc.solving.observables import qs_result, time_series
 from qsmc.solving.options import SolverOptions
 from qsmc.solving.sensitivities import Change, with_sensitivities
-from qsmc.solving.state_space import StateSpace, too_large
+from qsmc.solving.state_space import Coverage, StateSpace, too_large
 
 MAX_STATES = 6 * 10**6
 MAX_SITES = 1024
@@ -131,6 +131,11 @@ def solve(model: GraphModel, options: SolverOptions) -> Result:
     result, solution = qs_result(model, space, options)
     change = partial(_change, model, space, found, limit)
     result = with_sensitivities(result, space, solution, options, change)
+    if options.dynamics:
+        living = found[space.chain.total > 0]
+        sites = np.zeros((len(living), model.size), np.uint8)
+        _decode_all(keys, living, model.reachable_sites, np.zeros_like(keys.members), sites)
+        result = replace(result, survival_capacity={**result.survival_capacity, "sites": sites})
 
     seen, orbits = np.zeros(keys.terms.shape[:2]), symmetry.orbits
     _add_occupancy(keys, found, solution.probability, np.zeros_like(orbits), seen)
@@ -149,8 +154,13 @@ def solve(model: GraphModel, options: SolverOptions) -> Result:
 
 def evolve(model: GraphModel, times: Floats, max_work: float | None) -> dict[str, Curve]:
     """Survival and the survivors' observables against time."""
-    space, _ = _space(model, _folding(model, MAX_STATES)[1], MAX_STATES)
-    return time_series(model, space, times, max_work)
+    return time_series(model, space(model, Coverage()), times, max_work)
+
+
+def space(model: GraphModel, coverage: Coverage) -> StateSpace:
+    """All the states that the start leads to."""
+    limit = coverage.max_states or MAX_STATES
+    return _space(model, _folding(model, limit)[1], limit)[0]
 
 
 def _change(model: GraphModel, space: StateSpace, keys: Ints, limit: int, name: str) -> Change:
@@ -495,6 +505,15 @@ def _expand(
             rates[written], written = 1.0, written + 1
         ends[row + 1] = written
     return count, _SOUND
+
+
+@bare_kernel
+def _decode_all(keys: Keys, found: Ints, sites: Ints, decoded: Ints, out: Any) -> None:
+    """Set `out[row]` to one of the configurations of each key."""
+    for row in range(len(found)):
+        _decode(keys, found[row], decoded)
+        for rank in range(len(decoded)):
+            out[row, sites[rank]] = decoded[rank]
 
 
 @bare_kernel

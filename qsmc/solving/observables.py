@@ -1,12 +1,14 @@
 """From a solved chain to a `Result`, and from its master equation to curves against time."""
 
 import math
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 import exact
-from qsmc.arrays import Floats, Ints
+from qsmc.arrays import Arrays, Floats, Ints
 from qsmc.diagnostics.start_dependence import OtherStart, SolvedChain, is_reducible, start_findings
 from qsmc.errors import InputError
 from qsmc.findings import Finding, Remedy
@@ -72,8 +74,28 @@ def qs_result(
         exits=_exactly(_exits(model, space, solution)),
         findings=tuple(findings),
         details=details,
+        survival_capacity=_capacity(model, space, solution) if options.dynamics else {},
     )
     return result, solution
+
+
+def _capacity(model: Model, space: StateSpace, solution: exact.Solution) -> Arrays:
+    """NaN where it depends on the truncation, which shows if the outermost states kill."""
+    chain, living = space.chain, space.chain.total > 0
+    edge, value = chain.loss > 0, np.full(len(chain), np.nan)
+    if len(model.variables) == 1 and not model.kind.has_nodes:  # a window reflects
+        ends = [0, -1]
+        rates = model.channels(space.states[ends]).rates.sum(axis=1)
+        edge[ends] |= living[ends] & (rates > chain.total[ends] * (1 + 1e-12))
+    with suppress(exact.SolverError), np.errstate(all="ignore"):
+        logs = solution.log_capacity(chain)
+        if edge.any():
+            killing = replace(chain, loss=chain.loss + 1000 * edge * chain.total)
+            is_sure = np.abs(solution.log_capacity(killing) - logs) <= 1e-6
+            logs[~is_sure & ((logs > -np.inf) | (solution.probability < 1e-9))] = np.nan
+        value = np.exp(logs)
+    columns = {"states": space.states, "value": value, "probability": solution.probability}
+    return {name: column[living] for name, column in columns.items()}
 
 
 def pseudo_result(model: Model, space: StateSpace) -> Result:

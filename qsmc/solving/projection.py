@@ -31,7 +31,14 @@ from qsmc.models.kinetics import (
 )
 from qsmc.models.reactions import ReactionModel
 from qsmc.row_index import EMPTY, Slots, indexed, locate, padded, room_for
-from qsmc.solving.state_space import TOLERANCE, Coverage, StateSpace, other_start, too_large
+from qsmc.solving.state_space import (
+    TOLERANCE,
+    Coverage,
+    StateSpace,
+    log_totals,
+    other_start,
+    too_large,
+)
 
 MAX_STATES = 2_000_000
 MAX_TRANSITIONS = MAX_COUNTS = 40_000_000
@@ -252,6 +259,10 @@ def converged(region: Region, sources: Ints, coverage: Coverage, is_start: bool)
         chain, rows = region.chain()
         weights = np.isin(rows, source_rows).astype(float)
         solution, log_shares = _leaks(chain, weights, coverage.horizon, guess)
+        if coverage.populations is not None:  # a leak must be small beside the flow through each
+            logs, held = solution.log_probability, model.population(region.states(rows))
+            rarest = log_totals(held, _log_flows(logs, chain.total), coverage.populations).min()
+            log_shares = np.maximum(log_shares, logs - rarest - math.log(1000))
         omitted = _log_flow(log_shares, chain.loss)
         if omitted <= math.log(TOLERANCE):
             states, start = region.states(rows), int(np.argmax(weights)) if is_start else weights

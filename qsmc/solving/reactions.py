@@ -40,6 +40,11 @@ def solve(model: ReactionModel, options: SolverOptions) -> Result:
     return with_sensitivities(result, space, solution, options, partial(_change, model, space))
 
 
+def space(model: ReactionModel, coverage: Coverage) -> StateSpace:
+    """The truncated chain."""
+    return _truncation(model, SolverOptions()).truncate(model, coverage)
+
+
 def evolve(model: ReactionModel, times: Floats, max_work: float | None) -> dict[str, Curve]:
     """Survival and the survivors' observables against time."""
     scheme, most = _truncation(model, SolverOptions()), None
@@ -76,9 +81,9 @@ def _change(model: ReactionModel, space: StateSpace, parameter: str) -> Change:
 
 def _from_other_start(model: ReactionModel) -> SolvedChain:
     other = cast(ReactionModel, model.with_values({"start": other_start(model).tolist()}))
-    space = _truncation(other, SolverOptions()).truncate(other, Coverage(STATES_FOR_A_CHECK))
-    assert space.solution is not None
-    return SolvedChain(space.chain, space.states, space.start, space.solution)
+    found = space(other, Coverage(STATES_FOR_A_CHECK))
+    assert found.solution is not None
+    return SolvedChain(found.chain, found.states, found.start, found.solution)
 
 
 def _truncation(model: ReactionModel, options: SolverOptions) -> ModuleType:

@@ -60,6 +60,15 @@ class Coverage:
     from_start: bool = False
     horizon: float = np.inf
     """The last time of interest. What is too rare to happen by then may be left out."""
+    populations: Ints | None = None
+    """In increasing order, those whose QS probability must be right, however small it is."""
+
+
+def log_totals(labels: Ints, logs: Floats, wanted: Ints) -> Floats:
+    """For each of the increasing labels `wanted`, the log of the sum of its `exp(logs)`."""
+    totals, is_wanted = np.full(len(wanted), -np.inf), np.isin(labels, wanted)
+    np.logaddexp.at(totals, np.searchsorted(wanted, labels[is_wanted]), logs[is_wanted])
+    return totals
 
 
 class TooLarge(InputError):

@@ -30,7 +30,7 @@ from qsmc.solving.projection import (
     converged,
     state_limit,
 )
-from qsmc.solving.state_space import Coverage, StateSpace, TooLarge, too_large
+from qsmc.solving.state_space import Coverage, StateSpace, TooLarge, log_totals, too_large
 
 SMALL = 3000
 """A model with no more states than this is not truncated at all."""
@@ -64,6 +64,8 @@ def check(model: ReactionModel, coverage: Coverage) -> None:
 
 def truncate(model: ReactionModel, coverage: Coverage) -> StateSpace:
     """A region that leaves out a negligible weight, with its solution."""
+    if coverage.populations is not None:
+        return _with_populations(model, coverage, coverage.populations)
     start = model.start[np.newaxis]
     if (whole := _all_states(model, coverage, SMALL)) is not None:
         return converged(whole, start, coverage, is_start=True)
@@ -93,6 +95,36 @@ def truncate(model: ReactionModel, coverage: Coverage) -> StateSpace:
         (OBSERVABLES,),
     )
     return replace(space, findings=(finding,))
+
+
+def _with_populations(model: ReactionModel, coverage: Coverage, wanted: Ints) -> StateSpace:
+    """The usual truncation, grown out to each population, unless one seems to be impossible.
+
+    The search goes on from the states that are nearest in population, while it makes progress.
+    """
+    space = truncate(model, replace(coverage, populations=None))
+    assert space.solution is not None
+    logs = space.solution.log_probability
+    held = model.population(space.states[logs > -np.inf])
+    if space.omitted <= 1e-7 * np.exp(log_totals(held, logs[logs > -np.inf], wanted).min()):
+        return space
+    region, missing, best, stalled = Region(model), np.setdiff1d(wanted, held), np.inf, 0
+    region.grow(region.rows(space.states[logs > -np.inf]), 1, len(held))
+    while len(missing):
+        if stalled > 50 or not len(frontier := region.frontier()):
+            return space
+        if region.size > (limit := state_limit(region, coverage)) / 4:
+            raise too_large(model, f"the population {missing[-1]} is too far from the bulk", limit)
+        found = model.population(region.states(frontier))
+        order = np.argsort(gaps := np.abs(found - missing[-1]), kind="stable")[:20]
+        region.grow(frontier[order], 20, 2000)
+        best, stalled = min(best, gaps.min()), 0 if gaps.min() < best else stalled + 1
+        taken = model.population(region.states(np.flatnonzero(region.kinds == ALIVE)))
+        best = np.inf if missing[-1] in taken else best
+        missing = np.setdiff1d(missing, taken)
+    region.grow(region.rows(space.states), 1, len(space.states))
+    sources = np.atleast_1d(space.start) if space.has_start else np.flatnonzero(space.start)
+    return converged(region, space.states[sources], coverage, space.has_start)
 
 
 def _all_states(model: ReactionModel, coverage: Coverage, most: int) -> Region | None:

@@ -138,7 +138,10 @@ class Work(NamedTuple):
     """Of a finished point, the fields of its result that are named in `ESTIMATES`."""
 
 
-ESTIMATES = ("observables", "histograms", "series", "exits", "sensitivities", "findings", "details")
+ESTIMATES = (
+    *("observables", "histograms", "series", "exits", "sensitivities", "survival_capacity"),
+    *("findings", "details"),
+)
 
 
 def estimates_of(result: ResultData) -> dict[str, Any]:

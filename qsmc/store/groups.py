@@ -67,7 +67,7 @@ def members(group: h5py.Group) -> list[tuple[str, Any]]:
 _LAYOUT = re.compile(
     r"/(index|models|points)|/models/\w+/(definition|arrays(/[^/]+)?)|/points/\w+/(observables"
     r"|exits|histograms(/[^/]+/(probability|error))?|series|warnings|findings|details|plan|replicas"
-    r"|sensitivities|(tallies|states)(/[^/]+)?)"
+    r"|sensitivities|survival_capacity(/(states|value|probability|sites))?|(tallies|states)(/[^/]+)?)"
 )
 
 
@@ -206,6 +206,8 @@ def write_estimates(group: h5py.Group, estimates: Mapping[str, Any]) -> None:
         names, parameters, values, errors = zip(*rows, strict=True)
         labels = {"observable": texts(names), "parameter": texts(parameters)}
         put(group, "sensitivities", table(labels | {"value": values, "error": errors}))
+    for name, column in estimates["survival_capacity"].items():
+        put(group.require_group("survival_capacity"), name, column)
     histograms = group.create_group("histograms", track_order=True)
     for name, histogram in estimates["histograms"].items():
         _write_histogram(histograms.create_group(link_name(name)), histogram)
@@ -294,6 +296,10 @@ class StoredPoint:
         for name, parameter, value, error in rows:
             found.setdefault(name.decode(), {})[parameter.decode()] = Estimate(value, error)
         return found
+
+    def survival_capacity(self) -> Arrays:
+        held = members(self.group["survival_capacity"]) if "survival_capacity" in self.group else []
+        return {name: column[()] for name, column in held}
 
     def histograms(self) -> dict[str, Histogram]:
         return {name: _read_histogram(each) for name, each in members(self.group["histograms"])}

@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import exact
-from qsmc.arrays import Ints
+from qsmc.arrays import Floats, Ints
 from qsmc.errors import InputError
 from qsmc.models.base import Model
 from qsmc.models.fields import MAX_COUNT
 from qsmc.numeric import whole_number
 from qsmc.solving.api import reporting, solver_of
 from qsmc.solving.options import checked
-from qsmc.solving.state_space import Coverage, log_totals
+from qsmc.solving.state_space import Coverage, jittered, log_totals
 
 _NEAR_UNDERFLOW = -600.0
 
@@ -40,7 +40,7 @@ def log_likelihood(model: Model, observed: ArrayLike, *, max_states: int | None 
     --------
     >>> model = qsmc.model("contact", size=20_000, lam=1.5)
     >>> round(qsmc.log_likelihood(model, [6700, 6610]), 3), qsmc.log_likelihood(model, [0])
-    (-11.497, -inf)
+    (-11.496, -inf)
     """
     populations, repeats = np.unique(_counts(observed), return_counts=True)
     coverage = Coverage(checked(max_states=max_states).max_states, populations=populations)
@@ -48,11 +48,21 @@ def log_likelihood(model: Model, observed: ArrayLike, *, max_states: int | None 
         space = solver_of(model).space(model, coverage)
         living = space.chain.total > 0
         held = model.population(space.states[living])
-        solution = space.solution or exact.solve(space.chain, space.start)
-        logs = log_totals(held, solution.log_probability[living], populations)
+
+        def logs_of(solution: exact.Solution) -> Floats:
+            return log_totals(held, solution.log_probability[living], populations)
+
+        logs = logs_of(solution := space.solution or exact.solve(space.chain, space.start))
         if -math.inf < logs.min() < _NEAR_UNDERFLOW and solution.method == "sparse":
-            solution = exact.solve(space.chain, space.start, method="elimination")
-            logs = log_totals(held, solution.log_probability[living], populations)
+            logs = logs_of(solution := exact.solve(space.chain, space.start, method="elimination"))
+        # Two wells that are equally slow take many steps, and leave the tails to rounding.
+        if -math.inf < logs.min() < -15 and solution.iterations > 25 and solution.is_simple:
+            other = exact.solve(jittered(space.chain), space.start, method=solution.method)
+            if not np.allclose(logs_of(other), logs, rtol=0, atol=1e-3):
+                raise exact.SolverError(
+                    "two sets of states decay at the same rate, so rounding decides how likely"
+                    " the rarest observed population is"
+                )
     return float(repeats @ logs)
 
 

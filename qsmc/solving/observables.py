@@ -16,7 +16,7 @@ from qsmc.models.base import Model
 from qsmc.quantities import Curve, Estimate, Histogram, dense_histogram
 from qsmc.results.result import Result
 from qsmc.solving.options import SolverOptions
-from qsmc.solving.state_space import StateSpace
+from qsmc.solving.state_space import StateSpace, jittered
 
 MAX_EXITS = 32
 """With more absorbing states than this, their probabilities are not listed."""
@@ -30,6 +30,9 @@ _IMMORTAL = Finding(
     "it can reach states from which no absorbing state can be reached, and this is its stationary"
     " distribution there",
     remedies=(Remedy("model", "check the absorbing condition"),),
+)
+_TIED = Finding(
+    "the survival capacity is withheld", "two sets of states decay at the same rate", touches=()
 )
 
 
@@ -66,6 +69,9 @@ def qs_result(
         findings.append(_IMMORTAL)
     elif details["reducible"]:
         findings += start_findings(model, solved, space.is_confined, other_start)
+    capacity = _capacity(model, space, solution) if options.dynamics else {}
+    if capacity and _IMMORTAL not in findings:
+        findings += [_TIED] * bool(capacity["probability"] @ np.isnan(capacity["value"]) > 0.5)
     result = Result(
         model,
         "exact",
@@ -74,13 +80,13 @@ def qs_result(
         exits=_exactly(_exits(model, space, solution)),
         findings=tuple(findings),
         details=details,
-        survival_capacity=_capacity(model, space, solution) if options.dynamics else {},
+        survival_capacity=capacity,
     )
     return result, solution
 
 
 def _capacity(model: Model, space: StateSpace, solution: exact.Solution) -> Arrays:
-    """NaN where it depends on the truncation, which shows if the outermost states kill."""
+    """NaN where it rests on rounding, or on the truncation, as it shows if the edge kills."""
     chain, living = space.chain, space.chain.total > 0
     edge, value = chain.loss > 0, np.full(len(chain), np.nan)
     if len(model.variables) == 1 and not model.kind.has_nodes:  # a window reflects
@@ -89,8 +95,8 @@ def _capacity(model: Model, space: StateSpace, solution: exact.Solution) -> Arra
         edge[ends] |= living[ends] & (rates > chain.total[ends] * (1 + 1e-12))
     with suppress(exact.SolverError), np.errstate(all="ignore"):
         logs = solution.log_capacity(chain)
-        if edge.any():
-            killing = replace(chain, loss=chain.loss + 1000 * edge * chain.total)
+        if edge.any() or solution.iterations > 10:
+            killing = replace(jittered(chain), loss=chain.loss + 1000 * edge * chain.total)
             is_sure = np.abs(solution.log_capacity(killing) - logs) <= 1e-6
             logs[~is_sure & ((logs > -np.inf) | (solution.probability < 1e-9))] = np.nan
         value = np.exp(logs)

@@ -255,6 +255,7 @@ def converged(region: Region, sources: Ints, coverage: Coverage, is_start: bool)
     source_rows = region.rows(sources)
     region.grow(source_rows, 1, len(sources))
     can_die, guess = False, 0.0
+    is_line = len(model.variables) <= 4 and np.linalg.matrix_rank(model.jumps) == 1
     while True:
         chain, rows = region.chain()
         weights = np.isin(rows, source_rows).astype(float)
@@ -295,6 +296,9 @@ def converged(region: Region, sources: Ints, coverage: Coverage, is_start: bool)
         inflows, decay = region.outflows(rows, solution.probability, coverage.horizon)
         if is_thick:  # each further layer would be larger than the region, and mostly of no use
             region.grow(outside[excess > max(0, excess.max() - 10)], 1, most)
+        elif is_line:  # its few ends can go far at little cost, and so close any gaps between them
+            has_gaps = len(frontier := region.frontier()) > 2 * len(outside)
+            region.grow(frontier if has_gaps else outside[excess > 0], EVERYWHERE, most)
         else:
             schedule.grow(region, outside, excess, most, np.maximum(rarity, 1), escapes)
         add_likely_states(region, coverage, inflows, decay)

@@ -104,9 +104,9 @@ def with_sensitivities(
 def _slope(name: str, slopes: Mapping[str, Any], value: float) -> float:
     """That of a time follows from that of its logarithm."""
     if name in slopes:
-        return float(slopes[name])
+        return float(slopes[name]) + 0.0
     relative = _LOG_10 * float(slopes[f"log10_{name}"])
-    return relative and relative * value
+    return relative * value if relative else 0.0
 
 
 class _Adjoint:

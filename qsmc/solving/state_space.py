@@ -1,7 +1,7 @@
 """The finite chain that stands for a model, and what it must cover."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -69,6 +69,13 @@ def log_totals(labels: Ints, logs: Floats, wanted: Ints) -> Floats:
     totals, is_wanted = np.full(len(wanted), -np.inf), np.isin(labels, wanted)
     np.logaddexp.at(totals, np.searchsorted(wanted, labels[is_wanted]), logs[is_wanted])
     return totals
+
+
+def jittered(chain: exact.Chain) -> exact.Chain:
+    """With each rate changed by a little more than rounding, to show what rests on a tie."""
+    rates = chain.rates.copy()
+    rates.data *= 1 + 1e-11 * np.random.default_rng(0).standard_normal(rates.nnz)
+    return replace(chain, rates=rates)
 
 
 class TooLarge(InputError):

@@ -117,7 +117,7 @@ def _with_populations(model: ReactionModel, coverage: Coverage, wanted: Ints) ->
             raise too_large(model, f"the population {missing[-1]} is too far from the bulk", limit)
         found = model.population(region.states(frontier))
         order = np.argsort(gaps := np.abs(found - missing[-1]), kind="stable")[:20]
-        region.grow(frontier[order], 20, 2000)
+        region.grow(frontier[order], EVERYWHERE, 2000)
         best, stalled = min(best, gaps.min()), 0 if gaps.min() < best else stalled + 1
         taken = model.population(region.states(np.flatnonzero(region.kinds == ALIVE)))
         best = np.inf if missing[-1] in taken else best

@@ -85,6 +85,21 @@ def test_bad_observations(observed):
         qsmc.log_likelihood(qsmc.model("contact", size=5, lam=2), observed)
 
 
+def test_a_tail_that_rests_on_rounding_is_refused():
+    voter = qsmc.model("voter", size=1000, bias=0.6)
+    assert qsmc.log_likelihood(voter, [999]) > -2
+    with pytest.raises(qsmc.QsmcError, match="rounding decides"):
+        qsmc.log_likelihood(voter, [5])
+
+
+def test_two_species_with_a_conserved_total():
+    sis = reacting(
+        {"S": 19_990, "I": 10}, ("S + I -> 2 I", 5 / 20_000), ("I -> S", 1), population="I"
+    )
+    truth = qsmc.log_likelihood(qsmc.model("contact", size=20_000, lam=5), [6700, 19_900])
+    assert qsmc.log_likelihood(sis, [6700, 19_900]) == pytest.approx(truth, rel=1e-12)
+
+
 def test_scipy_recovers_r0():
     def cost(r0):
         return -qsmc.log_likelihood(qsmc.model("contact", size=20_000, lam=r0), [6565, 6765])

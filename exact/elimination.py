@@ -291,6 +291,8 @@ def _pivot(factors: Factors, scratch: Scratch, j: int, leaving_rate: float, shif
 def _move(source: Extended, index: int, target: Extended, link: int) -> bool:
     """Move an entry, and return whether it is an ordinary double."""
     mantissa, level = tidy(source.mantissa[index], source.level[index])
+    if level == -1 and mantissa >= 2.0**200:  # its product with a tidy number is still a double
+        mantissa, level = lowered(mantissa, 1), 0
     target.mantissa[link], target.level[link] = mantissa, level
     source.mantissa[index], source.level[index] = 0.0, ZERO_LEVEL
     return level == 0 or mantissa == 0

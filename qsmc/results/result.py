@@ -43,9 +43,10 @@ class Result(ResultData):
     exits : Mapping[str, Estimate]
         The chance to end in each absorbing state, such as `n=0`. For surviving samples, it is the
         chance to have done so by the last time.
-    sensitivities, elasticities : Mapping[str, Mapping[str, Estimate]]
-        By observable and then by parameter, if they were asked for: the derivative, and the
-        relative change of the observable for a relative change of the parameter. NaN if withheld.
+    sensitivities : Mapping[str, Mapping[str, Estimate]]
+        The derivatives that were asked for, by observable and then by parameter. NaN if withheld.
+    elasticities : Mapping[str, Mapping[str, Estimate]]
+        The same, as the relative change of the observable for a relative change of the parameter.
     survival_capacity : Mapping[str, numpy.ndarray]
         From `solve` with `dynamics`, a row for each living state: its variables in `states`, its
         reproductive `value`, whose QS mean is 1, and its QS `probability`. On a graph, `sites` has

@@ -7,14 +7,14 @@ from numbers import Real
 
 import numpy as np
 
-from exact import dickman_vidigal, sparse_solver, uniformisation
+from exact import dickman_vidigal, inverse_iteration, sparse_solver, uniformisation
 from exact.arrays import Floats, Ints, log, log_sum, power_of_ten
 from exact.chain import Chain, Start, start_distribution, within
 from exact.classes import Method, classes_of, limit, reachable
 from exact.convergence import Mode, SolverError
 from exact.memory import require_memory
 
-METHODS = ("recurrence", "sparse", "iteration", "master")
+METHODS = ("recurrence", "sparse", "elimination", "iteration", "master")
 MAX_RESIDUAL = 1e-9
 
 
@@ -59,6 +59,7 @@ class Solution:
     iterations: int
     reducible: bool
     is_simple: bool
+    _reached: Ints = field(repr=False)
     _dominant: list[tuple[Ints, Mode]] = field(repr=False)
 
     @property
@@ -69,7 +70,7 @@ class Solution:
     @property
     def dominant_classes(self) -> list[Ints]:
         """The states of each communicating class that decays most slowly and holds weight."""
-        return [states for states, _ in self._dominant]
+        return [self._reached[members] for members, _ in self._dominant]
 
     def log_sensitivity(self, chain: Chain) -> Floats:
         """The logarithm of how much each state of the solved chain matters, to about 5%.
@@ -93,16 +94,54 @@ class Solution:
         >>> exact.solve(chain).log_sensitivity(chain).shape
         (3,)
         """
-        logs = self.log_probability.copy()
-        for states, mode in self._dominant:
-            right = sparse_solver.right_vector(within(chain, states), mode.log_rate, tolerance=0.05)
-            both = mode.log_vector + right
+        logs, part = self.log_probability.copy(), within(chain, self._reached)
+        for members, mode in self._dominant:
+            right = sparse_solver.right_vector(within(part, members), mode.log_rate, tolerance=0.05)
+            both, states = mode.log_vector + right, self._reached[members]
             logs[states] = np.maximum(logs[states], both - log_sum(both))
+        return logs
+
+    def log_capacity(self, chain: Chain) -> Floats:
+        """The logarithm of each state's survival capacity: the right eigenvector, of QS mean 1.
+
+        From that state, the chance to survive a long time t is the capacity times
+        `exp(-t / lifetime)`.
+
+        Parameters
+        ----------
+        chain
+            The chain that was solved, or that with more loss from rare states.
+
+        Returns
+        -------
+        numpy.ndarray
+            A natural logarithm for each state. It is NaN for a living one that the start does not
+            lead to, and for all unless the solution `is_simple` and has a finite `log10_lifetime`.
+
+        Examples
+        --------
+        >>> chain = exact.birth_death([0, 0, 0], [0, 1, 2])
+        >>> np.exp(exact.solve(chain, start=2).log_capacity(chain)).round(6)
+        array([0., 1., 2.])
+        """
+        logs = np.where(chain.total > 0, np.nan, -np.inf)
+        members, mode = self._dominant[0]
+        if self.is_simple and mode.log_rate > -math.inf:
+            part, right = within(chain, self._reached), np.full(len(self._reached), -np.inf)
+            backwards = Chain(part._arrivals, part.loss)
+            leading = np.flatnonzero(reachable(backwards, np.isin(np.arange(len(part)), members)))
+            right[leading] = sparse_solver.right_vector(within(part, leading), mode.log_rate)
+            logs[self._reached] = right - log_sum(right + self.log_probability[self._reached])
         return logs
 
 
 def solve(
-    chain: Chain, start: Start = None, *, method: str | None = None, a: float | None = None
+    chain: Chain,
+    start: Start = None,
+    *,
+    method: str | None = None,
+    a: float | None = None,
+    guess: float = 0.0,
 ) -> Solution:
     """The QS distribution: the p >= 0 with `p Q = -p / lifetime` that the start tends to.
 
@@ -114,9 +153,13 @@ def solve(
         A state, or a weight for each state. Only a reducible chain needs one.
     method
         `recurrence`, the default for a one-step chain; `sparse`, the default for any other;
-        `iteration`, the relaxed iteration; or `master`, the master equation at long times.
+        `elimination`, which is `sparse` without its sweeps, and so holds probabilities below
+        1e-300; `iteration`, the relaxed iteration; or `master`, the master equation at long times.
     a
         The share of the old distribution that each step of `iteration` keeps; 0.1 by default.
+    guess
+        A decay rate just below the true one, from which `sparse` converges sooner. A wrong guess
+        only costs time.
 
     Returns
     -------
@@ -140,9 +183,9 @@ def solve(
     """
     states, part, weights = living_part(chain, start)
     method = method or ("recurrence" if part._is_one_step else "sparse")
-    find = _method(part, method, a)
+    find = _method(part, method, a, guess)
     classes = classes_of(part)
-    if start is None and classes.count > 1:
+    if start is None and chain.start is None and classes.count > 1:
         raise ValueError("the chain is reducible, so the limit depends on the start; give one")
     mode, dominant, is_simple = limit(classes, log(weights), find)
 
@@ -163,7 +206,8 @@ def solve(
         mode.iterations,
         classes.count > 1,
         bool(is_simple),
-        [(states[members], own) for members, own in dominant],
+        states,
+        dominant,
     )
 
 
@@ -211,12 +255,16 @@ def living_part(chain: Chain, start: Start) -> tuple[Ints, Chain, Floats]:
         )
     require_memory(30 * chain.rates.nnz + 100 * len(chain))  # the part, and its transpose
     living = chain.total > 0
-    weights = living / living.sum() if start is None else start_distribution(chain, start)
+    weights = (
+        living / living.sum()
+        if start is None and chain.start is None
+        else start_distribution(chain, start)
+    )
     states = np.flatnonzero(living & reachable(chain, weights > 0))
     return states, within(chain, states), weights[states]
 
 
-def _method(chain: Chain, method: str, a: float | None) -> Method:
+def _method(chain: Chain, method: str, a: float | None, guess: float) -> Method:
     if method not in METHODS:
         raise ValueError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
     if a is not None and method != "iteration":
@@ -229,4 +277,8 @@ def _method(chain: Chain, method: str, a: float | None) -> Method:
         return partial(
             dickman_vidigal.slowest_mode, a=dickman_vidigal.DEFAULT_A if a is None else float(a)
         )
-    return uniformisation.slowest_mode if method == "master" else sparse_solver.slowest_mode
+    if method in ("master", "elimination"):
+        return (uniformisation if method == "master" else inverse_iteration).slowest_mode
+    if not (isinstance(guess, Real) and 0 <= guess < math.inf):
+        raise ValueError(f"guess must be a finite rate that is not negative, not {guess!r}")
+    return partial(sparse_solver.slowest_mode, log_guess=math.log(guess) if guess else -math.inf)

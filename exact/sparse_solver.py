@@ -18,11 +18,11 @@ MAX_ORDERED = 200_000
 Answer = TypeVar("Answer")
 
 
-def slowest_mode(chain: Chain) -> Mode:
+def slowest_mode(chain: Chain, log_guess: float = -math.inf) -> Mode:
     """The QS distribution of an irreducible chain."""
     return _with_fallback(
         chain,
-        lambda: inverse_iteration.slowest_mode(chain),
+        lambda: inverse_iteration.slowest_mode(chain, log_guess=log_guess),
         lambda: gauss_seidel.slowest_mode(chain),
     )
 
@@ -33,9 +33,7 @@ def right_vector(chain: Chain, log_rate: float, tolerance: float = 0.0) -> Float
         return np.zeros(len(chain))
     return _with_fallback(
         chain,
-        lambda: (
-            inverse_iteration.slowest_mode(chain, transposed=True, tolerance=tolerance).log_vector
-        ),
+        lambda: inverse_iteration.slowest_mode(chain, True, tolerance, log_rate - 1e-6).log_vector,
         lambda: gauss_seidel.right_vector(chain, log_rate, tolerance),
     )
 
@@ -53,7 +51,7 @@ def prefers_sweeps(chain: Chain) -> bool:
     """Whether sweeps are tried first."""
     if "cross_section" not in chain._memo:
         chain._memo["cross_section"] = cross_section(chain)
-    is_thick = chain._memo["cross_section"] > 0 and "factors" not in chain._memo
+    is_thick = chain._memo["cross_section"] > 0 and "pattern" not in chain._memo
     return is_thick or "fills_in" in chain._memo
 
 

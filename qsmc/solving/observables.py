@@ -1,12 +1,14 @@
 """From a solved chain to a `Result`, and from its master equation to curves against time."""
 
 import math
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 import exact
-from qsmc.arrays import Floats, Ints
+from qsmc.arrays import Arrays, Floats, Ints
 from qsmc.diagnostics.start_dependence import OtherStart, SolvedChain, is_reducible, start_findings
 from qsmc.errors import InputError
 from qsmc.findings import Finding, Remedy
@@ -14,7 +16,7 @@ from qsmc.models.base import Model
 from qsmc.quantities import Curve, Estimate, Histogram, dense_histogram
 from qsmc.results.result import Result
 from qsmc.solving.options import SolverOptions
-from qsmc.solving.state_space import StateSpace
+from qsmc.solving.state_space import StateSpace, jittered
 
 MAX_EXITS = 32
 """With more absorbing states than this, their probabilities are not listed."""
@@ -28,6 +30,9 @@ _IMMORTAL = Finding(
     "it can reach states from which no absorbing state can be reached, and this is its stationary"
     " distribution there",
     remedies=(Remedy("model", "check the absorbing condition"),),
+)
+_TIED = Finding(
+    "the survival capacity is withheld", "two sets of states decay at the same rate", touches=()
 )
 
 
@@ -64,6 +69,9 @@ def qs_result(
         findings.append(_IMMORTAL)
     elif details["reducible"]:
         findings += start_findings(model, solved, space.is_confined, other_start)
+    capacity = _capacity(model, space, solution) if options.dynamics else {}
+    if capacity and _IMMORTAL not in findings:
+        findings += [_TIED] * bool(capacity["probability"] @ np.isnan(capacity["value"]) > 0.5)
     result = Result(
         model,
         "exact",
@@ -72,8 +80,28 @@ def qs_result(
         exits=_exactly(_exits(model, space, solution)),
         findings=tuple(findings),
         details=details,
+        survival_capacity=capacity,
     )
     return result, solution
+
+
+def _capacity(model: Model, space: StateSpace, solution: exact.Solution) -> Arrays:
+    """NaN where it rests on rounding, or on the truncation, as it shows if the edge kills."""
+    chain, living = space.chain, space.chain.total > 0
+    edge, value = chain.loss > 0, np.full(len(chain), np.nan)
+    if len(model.variables) == 1 and not model.kind.has_nodes:  # a window reflects
+        ends = [0, -1]
+        rates = model.channels(space.states[ends]).rates.sum(axis=1)
+        edge[ends] |= living[ends] & (rates > chain.total[ends] * (1 + 1e-12))
+    with suppress(exact.SolverError), np.errstate(all="ignore"):
+        logs = solution.log_capacity(chain)
+        if edge.any() or solution.iterations > 10:
+            killing = replace(jittered(chain), loss=chain.loss + 1000 * edge * chain.total)
+            is_sure = np.abs(solution.log_capacity(killing) - logs) <= 1e-6
+            logs[~is_sure & ((logs > -np.inf) | (solution.probability < 1e-9))] = np.nan
+        value = np.exp(logs)
+    columns = {"states": space.states, "value": value, "probability": solution.probability}
+    return {name: column[living] for name, column in columns.items()}
 
 
 def pseudo_result(model: Model, space: StateSpace) -> Result:

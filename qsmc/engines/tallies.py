@@ -179,9 +179,9 @@ class Histograms:
     def _sampled(self, rows: Floats, events: int) -> Floats:
         if not self._model.has_controls:
             return self._visits
-        rows, count = np.vstack([self._visits, rows]), visits_to_keep(events, rows.shape[1] - 1)
-        kept, weights = thinned(rows[:, 1:], rows[:, 0], count)
-        return np.column_stack([weights, rows[kept, 1:]])
+        rows = np.concatenate([self._visits, rows])
+        rows[:, 0] = weights = thinned(rows, visits_to_keep(events, rows.shape[1] - 1))
+        return rows.compress(weights > 0, axis=0)
 
     def _merged(self, rows: Floats) -> _Cells:
         if not len(rows):

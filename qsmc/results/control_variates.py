@@ -12,7 +12,7 @@ which the run may have missed, so probes bound it there.
 
 import threading
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any, NamedTuple, Self
 
@@ -36,8 +36,8 @@ DECAY = "decay rate"
 """Its name beside the observables, none of which has a space."""
 
 _STATES_PER_FUNCTION, _DISTINCT_PER_FUNCTION = 60, 6
-_MOST_FUNCTIONS, _MOST_VALUES, _MOST_FITS = 330, 2**20, 8
-_RIDGE = 1e-13
+_USUAL_FUNCTIONS, _MOST_FUNCTIONS, _MOST_VALUES, _MOST_FITS = 130, 330, 2**20, 8
+_RIDGE, _AMPLE = 1e-13, 1e-7
 _AIM, _LEAST_AIM, _LEAST_ERROR = 3e-5, 3e-9, 1e-10
 """The level is that whose error is nearest to the first share of the plain error, or the second of
 the value. Further digits would rest on states too rare for the run to know of, or on rounding."""
@@ -80,15 +80,15 @@ class Controls:
         The basis less its means, and the generator applied to that.
     is_sound
         For each level, whether it pins the decay rate down.
+    sharpened
+        Those of the plain estimates that it improves.
     """
 
     def __init__(
-        self, model: Any, window: Window, visits: Sequence[Bins], plain: Mapping[str, Estimate]
+        self, model: Any, window: Window, plain: Mapping[str, Estimate], most: int
     ) -> None:
-        # The work grows as the root of the events, and is a small share of the run's.
-        most = min(round(1.3 * window.events**0.25), _MOST_FUNCTIONS)
         rows = min(_STATES_PER_FUNCTION * most, _MOST_VALUES // len(model.averaged))
-        states, weights, self.units = _sample(visits, rows)
+        states, weights, self.units = _sample(_visits(window), rows)
         total, self.model, self.count = window.sums.sum(axis=0), model, len(states)
         self.decay_rate = float(total.flux / total.time)
         beyond, masses = probes(model, states, weights, _one_sample(plain), self.decay_rate)
@@ -105,17 +105,21 @@ class Controls:
         self.generated, absorbing = self.generate(self.rates)
         self.functions = np.vstack([model.terms(self.states).T, absorbing])
         self.is_sound = self._fit_with_decay(absorbing[None])
+        self.sharpened = self._sharpened(plain)
 
     @classmethod
-    def of(cls, model: Model, window: Window, plain: Mapping[str, Estimate]) -> Self | None:
+    def of(cls, model: Model, window: Window, plain: dict[str, Estimate]) -> Self | None:
         """None if the window has too few states, or the model defeats the regression."""
-        visits = [x[VISITS] for x in window.histograms if VISITS in x and len(x[VISITS].weights)]
-        if len(visits) < 4 or not plain["susceptibility"].value > 0:
+        if len(_visits(window)) < 4 or not plain["susceptibility"].value > 0:
             return None
-        try:
-            return cls(model, window, visits, plain)
-        except (InputError, linalg.LinAlgError):  # a state beyond the run's may be no state at all
-            return None
+        # The work grows as the root of the events, but past the usual only where that helps.
+        most, found = min(round(1.3 * window.events**0.25), _MOST_FUNCTIONS), None
+        with suppress(InputError, linalg.LinAlgError):  # a probe may be no state of the model
+            found = cls(model, window, plain, min(most, _USUAL_FUNCTIONS))
+            mean = found.sharpened.get("mean")
+            if most > 1.2 * _USUAL_FUNCTIONS and mean and mean.error > _AMPLE * mean.value:
+                found = cls(model, window, plain, most)
+        return found
 
     def generate(self, rates: Floats) -> tuple[Floats, Floats]:
         """A generator with these rates on each centred function, and its rate into absorption."""
@@ -133,12 +137,13 @@ class Controls:
         for _ in range(_MOST_FITS):
             self._regressors = self.generated + self.decay_rate * self.centred
             self._fits = [self._fit(half) for half in (0, 1)]
+            if not self.mean(absorbing):
+                return np.ones(len(self.basis.ends), dtype=bool)
             is_sound = self.noise(self.predicted(absorbing, self.centred)[:, 0]) < 0.1
             rates = self.cleaned(absorbing)[:, 0]
             noise, before = np.where(is_sound, self.noise(rates), np.inf), self.decay_rate
             self.decay_rate = float(self.mean(rates[noise.argmin()]))
-            change = abs(self.decay_rate - before)
-            if change <= max(noise.min(), _LEAST_AIM * before) or not self.mean(absorbing):
+            if abs(self.decay_rate - before) <= max(noise.min(), _LEAST_AIM * before):
                 return is_sound
         return is_sound & False
 
@@ -218,8 +223,7 @@ class Controls:
             for name, value in values.items()
         }
 
-    def sharpened(self, plain: Mapping[str, Estimate]) -> dict[str, Estimate]:
-        """Those of the plain estimates that the controls improve."""
+    def _sharpened(self, plain: Mapping[str, Estimate]) -> dict[str, Estimate]:
         found = {}
         before, after = map(self.linearised, (self.functions[None], self.cleaned(self.functions)))
         for name, known in plain.items():
@@ -240,15 +244,23 @@ class Controls:
         return found
 
 
+def _visits(window: Window) -> list[Bins]:
+    return [x[VISITS] for x in window.histograms if VISITS in x and len(x[VISITS].weights)]
+
+
 def _sample(visits: Sequence[Bins], rows: int) -> tuple[Ints, Floats, Ints]:
     """At most so many states of all the units, in order, with their weights and their units."""
     states, weights, _ = joined(visits)
     units = np.repeat(np.arange(len(visits)), [len(each.weights) for each in visits])
     # Units may list the same states in the same order, and must not all lose the same ones.
     order = np.random.default_rng(0).permutation(len(states))
-    kept, weights = thinned(states[order], weights[order], rows, evenly=0.8)
-    weights, kept = weights[order[kept].argsort()], np.sort(order[kept])
-    return states[kept], weights / weights.sum(), np.unique(units[kept], return_inverse=True)[1]
+    weights[order] = thinned(np.column_stack([weights, states]).take(order, axis=0), rows, 0.8)
+    kept = np.flatnonzero(weights)
+    return (
+        states[kept],
+        weights[kept] / weights.sum(),
+        np.unique(units[kept], return_inverse=True)[1],
+    )
 
 
 def _one_sample(plain: Mapping[str, Estimate]) -> float:

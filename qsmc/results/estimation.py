@@ -46,7 +46,7 @@ def estimate(
         plain[DECAY] = Estimate(*map(float, reported(decay, window.sums)["rate"]))
     with one_thread():
         controls = Controls.of(model, window, plain) if plan.allows_controls else None
-        best = plain | controls.sharpened(plain) if controls else plain
+        best = plain | controls.sharpened if controls else plain
     findings = findings_of(model, plan, tallies, window, _but_decay(best))
     if best != plain and not all(each.covered_by for each in findings):
         # What the run has missed may matter only to the further digits.

@@ -558,9 +558,8 @@ def _walk(
 
 # The replica.
 
-SOLO_EVENTS, _EVENTS_PER_WALKER = 2**23, 2**26
-"""The first walker is cloned after the first of these, so that half of the replicas fill the lanes
-of a core. From then on the walkers double whenever the events pass the second for each."""
+SOLO_EVENTS = 2**26
+"""The events that the first walker makes alone. From then on the walkers double with the events."""
 
 _VISITS_FOR_THE_START = 32
 _MEMORY_COLUMNS = 4
@@ -695,8 +694,7 @@ class DirectWalker:
         self.absorptions += absorptions
         self._choose_strides(float(sums.time), absorptions)
         self._records[self._sums] = self._block_events = 0
-        due = _EVENTS_PER_WALKER * walkers if walkers > 1 else SOLO_EVENTS
-        if self.events >= due and 2 * walkers <= self._most_walkers:
+        if self.events >= SOLO_EVENTS * walkers and 2 * walkers <= self._most_walkers:
             clones = self._records.copy()
             for clone in clones.T:
                 clone[:_REALS] = spawned(clone[:_REALS].view(np.uint64)).view(np.float64)

@@ -4,8 +4,8 @@ import subprocess
 import sys
 
 NAMES = (
-    "throughput",
     "efficiency",
+    "throughput",
     "engines",
     "diagnostics",
     "splitting",

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ import qsmc
 from benchmarks.harness import Row, print_table
 from qsmc.study.checkpoints import INTERVAL, FileOutput
 
-CONTACT = {"model": "contact", "parameters": {"size": 1000, "lam": 1.5}, "seed": 1}
+CONTACT: dict[str, Any] = {"model": "contact", "parameters": {"size": 1000, "lam": 1.5}, "seed": 1}
 LATTICE = {"model": "contact_lattice", "parameters": {"side": 10_000, "lam": 3.3}, "seed": 1}
 
 
@@ -79,11 +80,18 @@ def checkpoints() -> Iterator[Row]:
 
 
 def workers() -> Iterator[Row]:
-    """Throughput on two threads against one, in runs long enough to dwarf their set-up."""
-    for method in ("reinsertion", "surviving"):
-        sized = lasting({**CONTACT, "methods": method}, 12)
-        ratios = [timed(sized, workers=1) / timed(sized, workers=2) for _ in range(3)]
-        yield f"Two workers against one, {method}", f"{statistics.median(ratios):.2f}"
+    """Whole calls on two threads against one, and what one core makes of few replicas."""
+    timed(CONTACT | {"events": 1e5, "methods": ["reinsertion", "surviving"]})  # compiles
+    for method, events in product(("reinsertion", "surviving"), (1e8, 1e9, 3e9, 1e10)):
+        study = CONTACT | {"methods": method, "events": events}
+        ratio = statistics.median(timed(study, workers=1) / timed(study, workers=2) for _ in "123")
+        yield f"Two workers against one, {method}, {events:.0e} events", f"{ratio:.2f}"
+    for events in (5e7, 1e9, 1e10):
+        seconds = timed(CONTACT | {"events": events, "replicas": 1}, workers=1)
+        yield (
+            f"Million events a second of one replica of {events:.0e}",
+            f"{events / seconds / 1e6:.0f}",
+        )
 
 
 def length() -> Iterator[Row]:

@@ -20,6 +20,8 @@ class Workload:
     reactions: Sequence[Reaction]
     steady: Mapping[str, int]
     """Counts near the steady state, from which rebop starts."""
+    counted: str = ""
+    """The species that make up the population, if not all do."""
 
     @property
     def event_rate(self) -> float:
@@ -32,12 +34,16 @@ class Workload:
             total += rate
         return total
 
-    def by_rebop(self, events: float, sparse: bool = False) -> Callable[[], float]:
-        """Mass action and one output. rebop counts no events, so the steady rate gives them."""
-        system, rate = rebop.Gillespie(), self.event_rate
+    def system(self) -> rebop.Gillespie:
+        system = rebop.Gillespie()
         for equation, k in self.reactions:
             used, made = (side.split() for side in equation.split("->"))
             system.add_reaction(k, used, made)
+        return system
+
+    def by_rebop(self, events: float, sparse: bool = False) -> Callable[[], float]:
+        """Mass action and one output. rebop counts no events, so the steady rate gives them."""
+        system, rate = self.system(), self.event_rate
 
         def entrant() -> float:
             system.run(dict(self.steady), tmax=events / rate, nb_steps=1, rng=1, sparse=sparse)
@@ -54,14 +60,14 @@ def _mass_action(
 
     entries = [{"equation": " -> ".join(map(side, eq.split("->"))), "k": k} for eq, k in reactions]
     model = qsmc.define(species=steady, reactions=entries, population=population or None)
-    return Workload(model, reactions, steady)
+    return Workload(model, reactions, steady, population)
 
 
 def contact(size: int = 1000, lam: float = 1.5) -> Workload:
     infected = round(size * (1 - 1 / lam))
     reactions = [("I S -> I I", lam / size), ("I -> S", 1.0)]
     model = qsmc.model("contact", size=size, lam=lam)
-    return Workload(model, reactions, {"I": infected, "S": size - infected})
+    return Workload(model, reactions, {"I": infected, "S": size - infected}, "I")
 
 
 def competing() -> Workload:
@@ -86,19 +92,19 @@ def measles() -> Workload:
     model = qsmc.model(MODELS / "sir_births_deaths.toml", size=size, r0=r0, gamma=gamma, mu=mu)
     beta = r0 * (gamma + mu) / size
     reactions = [("-> S", mu * size), ("S ->", mu), ("S I -> I I", beta), ("I ->", gamma + mu)]
-    return Workload(model, reactions, {"S": 200_000, "I": 770})
+    return Workload(model, reactions, {"S": 200_000, "I": 770}, "I")
 
 
 def predator_prey() -> Workload:
     reactions = [("A -> A A", 1.0), ("A A -> A", 2e-4), ("A B -> B B", 3e-4), ("B ->", 0.5)]
     model = qsmc.model(MODELS / "predator_prey.toml", size=5000)
-    return Workload(model, reactions, {"A": 1667, "B": 2222})
+    return Workload(model, reactions, {"A": 1667, "B": 2222}, "B")
 
 
 def seirs() -> Workload:
     reactions = [("S I -> E I", 3e-4), ("E -> I", 2.0), ("I -> R", 1.0), ("R -> S", 0.1)]
     steady = {"S": 3333, "E": 290, "I": 580, "R": 5797}
-    return Workload(qsmc.model(MODELS / "seirs.toml"), reactions, steady)
+    return Workload(qsmc.model(MODELS / "seirs.toml"), reactions, steady, "E I")
 
 
 def food_chain() -> Workload:

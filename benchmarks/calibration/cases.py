@@ -183,7 +183,18 @@ PAPER = [
 ]
 """Two modes, a limit in a sub-class, classes that decay alike, and a large critical system."""
 
+LARGE = [
+    Case("competing", {"size": 200, "q": 0.05, "lam_a": 2, "lam_b": 2}),
+    Case("competing", {"size": 200, "q": 0.05, "lam_a": 1.8, "lam_b": 2}),
+    Case("contact_pair", {"size": 2000, "lam": 3}),
+    Case("schlogl", {"size": 300, "lam": 2.2}),
+    Case("contact", {"size": 200, "lam": 1.5}),
+    Case("contact", {"size": 10**4, "lam": 2}),
+]
+"""Control variates leave so little noise that tails which no run sees may matter."""
+
 GROUPS = {
+    "Large populations": LARGE,
     "Built in": ORDINARY,
     "Users' ordinary": [*USERS, *RULES],
     "Long lifetimes": RARE,

@@ -134,7 +134,7 @@ class Basis:
         return sums, absorbing
 
     def _points(self, states: Ints) -> Floats:
-        """`[coordinate, row]`: logarithms of the counts, made uncorrelated, and of the population."""
+        """`[coordinate, row]`: logarithms of the counts, uncorrelated, and of the population."""
         counts = np.empty((len(self._shifts), len(states)))
         counts[:-1], counts[-1] = states.T[self._among], self._model.population(states)
         return self._mixing @ (np.log(counts + self._shifts) - self._centre)

@@ -43,7 +43,8 @@ def estimate(
     variances = _variances(model, histograms)
     plain = estimates_of(model, window)
     if window.sums.absorptions.sum() >= ENOUGH_ABSORPTIONS:
-        plain[DECAY] = Estimate(*map(float, reported(decay, window.sums)["rate"]))
+        rate, error = reported(decay, window.sums)["rate"]
+        plain[DECAY] = Estimate(float(rate), float(error))
     with one_thread():
         controls = Controls.of(model, window, plain) if plan.allows_controls else None
         best = plain | controls.sharpened if controls else plain

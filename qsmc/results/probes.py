@@ -12,7 +12,7 @@ from qsmc.arrays import Floats, Ints
 
 _RAYS, _STRETCHES = 96, np.array([1, 1.15, 1.35, 1.6, 2, 2.6, 4])
 _TRUSTED = 0.7
-"""The share of the fall in ln(weight) that is counted, since a straight ray is not the best path."""
+"""The share of the fall in ln(weight) that counts, since a straight ray is not the best path."""
 
 
 def probes(
@@ -50,7 +50,7 @@ def probes(
     )
 
     repeats = np.bincount(corners)[corners]
-    shares = np.maximum(weights[corners], unseen / (1 / repeats).sum() ** 0.75) / repeats
+    shares = np.maximum(weights[corners], unseen / (1 / repeats).sum() ** 0.75) / repeats / 2
     is_new = (found[:, 1:] != found[:, :-1]).any(axis=2)
     return found[:, 1:][is_new], (shares[:, None] * np.exp(-_TRUSTED * falls))[is_new]
 

@@ -140,7 +140,7 @@ class _Response:
         """Whether the change makes a jump along which the run never moved."""
         controls, among = self._controls, list(self._controls.model.influential)
         states = controls.states[: controls.count]
-        centred = (states - controls.mean(controls.states.T))[:, among]
+        centred = (states - states.mean(axis=0))[:, among]
         still = linalg.null_space(centred.T @ centred, 1e-12)
         is_off = (np.abs(controls.jumps[:, among] @ still) > 1e-6).any(axis=1)
         return any(
@@ -159,7 +159,7 @@ def _relaxation_rate(controls: Controls, widening: float) -> Estimate:
         return WITHHELD  # the basis knows nothing of some variable
     count, roots = controls.count, np.sqrt(controls.weights)
     values = np.vstack([np.ones(len(roots)), controls.centred])[: ends[-1]] * roots
-    images = np.vstack([-controls.absorbing, controls.generated])[: ends[-1]] * roots
+    images = np.vstack([-controls.functions[-1], controls.generated])[: ends[-1]] * roots
     groups = (np.flatnonzero(controls.units % _GROUPS == at) for at in range(_GROUPS))
     parts = np.array(
         [[values[:, x] @ y[:, x].T for y in (values, images)] for x in groups if len(x)]
@@ -180,7 +180,8 @@ def _relaxation_rate(controls: Controls, widening: float) -> Estimate:
         bias = left[:count] @ left[:count] / found + left[count:] @ np.abs(own[count:])
         scatter = np.std([gap(whole - part, end)[0] for part in parts]) * np.sqrt(len(parts) - 1)
         levels.append((found, widening * student_factor(len(parts)) * scatter, bias))
-    best = _settled(*np.transpose(levels), 0)
+    gaps, errors, biases = np.transpose(levels)
+    best = _settled(gaps, errors, biases, 0)
     margin = _slowest_elsewhere(controls) - controls.decay_rate - best.value
     if not margin > 0:
         return WITHHELD
@@ -189,7 +190,7 @@ def _relaxation_rate(controls: Controls, widening: float) -> Estimate:
 
 
 def _slowest_elsewhere(controls: Controls) -> float:
-    """The least rate at which a fixed point of the mean-field flow is left, outside the run's range.
+    """The least rate at which a fixed point of the mean-field flow is left, of those not visited.
 
     Each carries a mode of that rate, however little weight it has. Newton's method looks for them
     from all sides, among the states with the run's conserved totals.

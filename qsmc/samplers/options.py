@@ -8,7 +8,6 @@ from itertools import pairwise
 from typing import Any, ClassVar, Literal, cast
 
 from qsmc.errors import InputError, quoted, unknown
-from qsmc.models.base import MOST_CONTROLLED_SPECIES
 from qsmc.numeric import number, positive_number, whole_number
 
 MAX_EVENTS = 10**18
@@ -136,6 +135,7 @@ class ReinsertionOptions(Settings):
 
     def check_model(self, model: Any) -> None:
         from qsmc.engines.interface import engine_of  # numba is slow to import
+        from qsmc.models.base import MOST_CONTROLLED_SPECIES
         from qsmc.models.derivatives import chosen_parameters
 
         is_asked = chosen_parameters(model, self.sensitivities) or self.dynamics

@@ -114,8 +114,8 @@ def simulate(
     >>> model = qsmc.model("contact", size=100, lam=1.2)
     >>> run = qsmc.simulate(model, events=1e7, seed=1)
     >>> mean = run.observables["mean"]
-    >>> abs(mean.value - 14.303) < 4 * mean.error, list(run.warnings)
-    (True, [])
+    >>> round(mean.value, 4), mean.error < 1e-4, list(run.warnings)
+    (14.3032, True, [])
     """
     if not isinstance(model, Model):
         raise InputError(f"simulate takes a model, as qsmc.model makes it, not {model!r}")

@@ -45,8 +45,9 @@ def test_each_histogram_widens_alone_and_loses_nothing():
     rng, histograms = np.random.default_rng(1), Histograms(qsmc.model(PREDATORS))
     rows = np.column_stack([rng.random(9000), rng.integers(0, [10**6, 50], (9000, 2))])
     rows = rows[rows[:, 1].argsort()]
-    histograms.add(rows[:30])
-    found = histograms.bins(rows[30:])
+    histograms.add(rows[:30], 30)
+    found = histograms.bins(rows[30:], 9000)
+    assert 400 < len(found.pop("visits").weights) <= 512
     assert {name: bins.width for name, bins in found.items()} == {
         "population": 1,
         "joint": 128,

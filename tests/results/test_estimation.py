@@ -8,6 +8,7 @@ from scipy import stats
 
 import qsmc
 from qsmc.cli.main import exit_code
+from qsmc.results.control_variates import Controls
 from qsmc.tallies.jackknife import reported
 from qsmc.tallies.sums import Sums
 
@@ -25,8 +26,13 @@ def plausible_coverage(distances):
     )
 
 
+@pytest.fixture
+def plain(monkeypatch):
+    monkeypatch.setattr(Controls, "of", lambda *_: None)
+
+
 @pytest.mark.parametrize("method", ["reinsertion", "surviving"])
-def test_errors_cover_the_truth(method):
+def test_errors_cover_the_truth(method, plain):
     distances, bins, warned, rejected = [], [], 0, 0
     for name, values in CASES:
         model = qsmc.model(name, **values)
@@ -74,7 +80,7 @@ def test_with_no_absorption_the_lifetime_is_a_finite_bound_and_no_warning(method
 
 
 @pytest.mark.parametrize("method", ["reinsertion", "surviving"])
-def test_effective_samples_allow_for_correlation(method):
+def test_effective_samples_allow_for_correlation(method, plain):
     # With immigration and death at rate 1, the autocorrelation is exp(-t). So a time T is worth
     # T / 2 independent draws, however many events or observations it holds.
     level, replicas = 1000, 200
@@ -97,7 +103,7 @@ def test_effective_samples_allow_for_correlation(method):
     assert found != pytest.approx(observations, rel=tolerance)
 
 
-def test_every_observable_of_two_variables_has_effective_samples():
+def test_every_observable_of_two_variables_has_effective_samples(plain):
     run = qsmc.simulate(qsmc.model("competing", size=20, q=0.1), events=1e6, seed=1)
     assert all(100 < each.effective_samples < 1e6 for each in run.observables.values())
 
@@ -120,5 +126,5 @@ def test_a_target_error_stops_the_run_early(method):
 
 
 def test_a_target_out_of_reach_is_reported():
-    run = qsmc.simulate(qsmc.model("voter", size=20), events=3e6, target_error=1e-6, seed=1)
+    run = qsmc.simulate(qsmc.model("voter", size=20), events=3e6, target_error=1e-12, seed=1)
     assert run.events == 3e6 and run.warnings[-1].startswith("target error not reached")

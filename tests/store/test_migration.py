@@ -13,6 +13,7 @@ import pytest
 
 import qsmc
 from qsmc.cli.main import exit_code
+from qsmc.display.records import value_and_error
 from qsmc.errors import Damaged
 from qsmc.results.loading import result_of
 from qsmc.samplers import replica
@@ -51,7 +52,8 @@ def is_current(path):
 def agrees(run):
     """Whether the mean is within 4 errors of the truth, and far from three times that."""
     mean, truth = run.provisional["mean"], qsmc.solve(run.model).observables["mean"].value
-    value, error = mean.value, mean.error
+    # Control variates would give the right mean even from tallies that were spoilt.
+    value, error = run.details.get("plain", {"mean": value_and_error(mean)})["mean"].values()
     is_short = run.model.kind.has_nodes or run.details["plan"].get("t_max") == 5
     if run.method == "surviving" and is_short:  # these trials end before they relax
         curve = run.series["mean"]
@@ -253,7 +255,7 @@ def totals(tallies):
     for name, bins in unpacked("histograms", tallies).items():
         for point, weight in zip(bins.points.tolist(), bins.weights, strict=True):
             sums[name, *point] = sums.get((name, *point), 0) + weight
-    return {cell: weight for cell, weight in sums.items() if weight}
+    return {cell: weight for cell, weight in sums.items() if weight and cell[0] != "visits"}
 
 
 def test_every_tally_is_kept(stored, engines):

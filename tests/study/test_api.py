@@ -50,7 +50,7 @@ def test_a_target_error_stops_early_or_warns():
     met = qsmc.simulate(contact(), events=1e11, target_error=0.002, seed=1)
     assert met.events < 1e9
     assert met.observables["mean"].error <= 0.002 * met.observables["mean"].value
-    missed = qsmc.simulate(contact(), events=2e6, target_error=1e-6, seed=1)
+    missed = qsmc.simulate(contact(), events=2e6, target_error=1e-12, seed=1)
     assert missed.events == 2e6
     assert any("target error" in warning for warning in missed.warnings)
 

@@ -21,6 +21,8 @@ rate = "A"
 [parameters]
 b = 0.5
 """
+PLAIN = {"methods": "reinsertion", "scheme": "oliveira-dickman", "list_size": 10**5, "events": 1e10}
+"""Without control variates, so that a target takes several stages."""
 
 
 @pytest.fixture
@@ -57,7 +59,7 @@ def test_a_run_that_is_stopped_twice_equals_an_unbroken_one(model, study, interr
 
 
 def test_a_stop_between_the_stages_of_a_target_changes_nothing(study, interrupted, bits):
-    tables = study(methods="reinsertion", events=1e10, target_error=0.001)
+    tables = study(**PLAIN, target_error=0.001)
     interrupted(tables, 900_000, output=OUT)
     resumed = qsmc.run(tables, output=OUT)
     assert bits(resumed) == bits(qsmc.run(tables))
@@ -96,8 +98,8 @@ def test_asking_for_more_keeps_the_work(more, study, bits, events_made):
 
 
 def test_a_tighter_target_goes_on_from_the_last_stage(study, events_made):
-    loose = qsmc.run(study(methods="reinsertion", events=1e10, target_error=0.01), output=OUT)
-    tight = qsmc.run(study(methods="reinsertion", events=1e10, target_error=0.001), output=OUT)
+    loose = qsmc.run(study(**PLAIN, target_error=0.01), output=OUT)
+    tight = qsmc.run(study(**PLAIN, target_error=0.001), output=OUT)
     assert all(new.events > old.events for old, new in zip(loose, tight, strict=True))
     assert sum(events_made) == sum(result.events for result in tight)
 

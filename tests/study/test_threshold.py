@@ -10,6 +10,7 @@ import pytest
 
 import qsmc
 from benchmarks.critical_points.cases import THRESHOLDS
+from qsmc.results.control_variates import Controls
 from qsmc.study import stopping, threshold
 
 STAR = {"edges": nx.star_graph(40)}
@@ -84,7 +85,8 @@ def test_a_search_that_is_stopped_in_mid_round_keeps_its_work(unbroken, monkeypa
     assert summary(resumed) == summary(unbroken)
 
 
-def test_a_finer_precision_builds_on_the_work_that_is_there():
+def test_a_finer_precision_builds_on_the_work_that_is_there(monkeypatch):
+    monkeypatch.setattr(Controls, "of", lambda *_: None)  # with which the first is precise enough
     coarse = qsmc.threshold("contact", size=20, precision=0.02, seed=1, output="a.h5")
     before = dict(summary(coarse)[1])
     again = qsmc.threshold("contact", size=20, precision=0.02, output="a.h5")

@@ -316,7 +316,7 @@ def _bin_residuals(exact: Histogram, units: Sequence[Bins]) -> Floats:
     )
     residuals = seen - expected * seen.sum(axis=1, keepdims=True)
     residuals[np.abs(residuals) < 1e-9 * seen.sum(axis=1, keepdims=True)] = 0
-    return residuals / np.sqrt(expected + 0.1 / _GROUPS)
+    return residuals / (seen.sum() * np.sqrt(expected + 0.1 / _GROUPS))
 
 
 def _curves(run: Result, exact: Mapping[str, Curve]) -> Iterator[Check]:

@@ -51,12 +51,8 @@ def _add_products(products: _Products, points: Floats, scales: Floats, sums: Flo
         for row in range(rows):
             values[0, row] = scales[first + row]
         for function in range(1, len(parents)):
-            new, last, factor = (
-                values[function],
-                values[parents[function]],
-                table[factors[function]],
-            )
-            out = sums[function - 1, first : first + rows]
+            last, factor = values[parents[function]], table[factors[function]]
+            new, out = values[function], sums[function - 1, first : first + rows]
             for row in range(rows):
                 new[row] = last[row] * factor[row]
             for row in range(rows):
@@ -64,7 +60,7 @@ def _add_products(products: _Products, points: Floats, scales: Floats, sums: Flo
 
 
 class Basis:
-    """At most `most` functions that suit `states[row, variable]`, whose `weights` add up to 1.
+    """About `most` functions that suit `states[row, variable]`, whose `weights` add up to 1.
 
     Attributes
     ----------
@@ -105,7 +101,6 @@ class Basis:
             self.ends.append(len(names) - 1)
         self.ends = sorted(set(self.ends) - {0})
         parents = [names[name[: name.index(name[-1])]] if name else 0 for name in names]
-        recurrences = np.ascontiguousarray(recurrences)
         for axis in range(len(recurrences)):  # no function needs its higher polynomials
             recurrences[axis, max(name.count(axis) for name in names) :] = 0
         width = recurrences.shape[1]

@@ -114,7 +114,8 @@ class Controls:
             return None
         # The work grows as the root of the events, but past the usual only where that helps.
         most, found = min(round(1.3 * window.events**0.25), _MOST_FUNCTIONS), None
-        with suppress(InputError, linalg.LinAlgError):  # a probe may be no state of the model
+        # A probe may be no state of the model, and states that are all alike have no basis.
+        with suppress(InputError, ValueError):
             found = cls(model, window, plain, min(most, _USUAL_FUNCTIONS))
             mean = found.sharpened.get("mean")
             if most > 1.2 * _USUAL_FUNCTIONS and mean and mean.error > _AMPLE * mean.value:
@@ -240,7 +241,7 @@ class Controls:
             # States that scatter less than the whole run have missed what makes its error.
             has_seen = self.spread(raw) > 0 and self.error(raw) > known.error / 2
             if is_fit[level] and has_seen and _GAIN * error < known.error:
-                found[name] = Estimate(float(values[level]), error)
+                found[name] = Estimate(float(values[level]), float(error))
         return found
 
 

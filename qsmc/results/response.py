@@ -3,6 +3,7 @@ and to a disturbance. A finite basis biases both, so their errors allow for that
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -55,7 +56,9 @@ def responses(
             lacking.append(f"{whose} in {parameter}")
     relaxation = {}
     if options.get("dynamics"):
-        relaxation[RELAXATION] = _relaxation_rate(controls, widening) if controls else WITHHELD
+        relaxation[RELAXATION] = WITHHELD
+        with suppress(ValueError):  # an eigenproblem may be empty, or beyond a double
+            relaxation[RELAXATION] = _relaxation_rate(controls, widening) if controls else WITHHELD
         lacking += ["the relaxation rate"] * bool(known and relaxation[RELAXATION] is WITHHELD)
     cause = "the functions that were fitted to the run's states do not settle {what}"
     finding = Finding(
@@ -73,19 +76,14 @@ class _Response:
     dr of the decay rate then changes `<f>` by `<(dL + dr) u>`, which has controls like any mean."""
 
     def __init__(self, controls: Controls, stated: Mapping[str, Estimate], widening: float) -> None:
-        self._stated, self._widening = dict(stated), widening
+        self._stated, self._widening = stated, widening
         self._controls, functions = controls, controls.functions
         self._cleaned = controls.cleaned(functions)
         self._solutions = -controls.cleaned(controls.predicted(functions, controls.centred))
         before, after = (controls.linearised(x) for x in (functions[None], self._cleaned))
-        after["log10_lifetime"] = (
-            after[DECAY][0],
-            after[DECAY][1] / np.abs(after[DECAY][0])[:, None] / _LOG_10,
-        )
-        before["log10_lifetime"] = (
-            before[DECAY][0],
-            before[DECAY][1] / np.abs(before[DECAY][0])[:, None] / _LOG_10,
-        )
+        for each in (before, after):
+            rates, pulls = each[DECAY]
+            each["log10_lifetime"] = rates, pulls / np.abs(rates[:, None] * _LOG_10)
         self._left = {name: controls.spread(pulls) for name, (_, pulls) in after.items()}
         self._unseen = {name: controls.unseen(pulls) for name, (_, pulls) in after.items()}
         self._shares = {
@@ -186,7 +184,8 @@ def _relaxation_rate(controls: Controls, widening: float) -> Estimate:
     if not margin > 0:
         return WITHHELD
     mixing = margin / 10 if margin < best.value / 4 else 0
-    return Estimate(best.value, max(best.error, mixing, _LEAST_RELAXATION_ERROR * best.value))
+    least = _LEAST_RELAXATION_ERROR * best.value
+    return Estimate(best.value, max(best.error, float(mixing), least))
 
 
 def _slowest_elsewhere(controls: Controls) -> float:
@@ -198,32 +197,29 @@ def _slowest_elsewhere(controls: Controls) -> float:
     model, states = controls.model, controls.states[: controls.count]
     centre, low, high = states.mean(axis=0), states.min(axis=0) - 1.5, states.max(axis=0) + 1.5
     span = linalg.orth((states - centre).T @ (states - centre), 1e-12)
-    factors = np.random.default_rng(0).choice(
-        [0, 0.05, 0.2, 0.45, 1, 2.5, 30, 1000], (64, len(centre))
-    )
-    points = centre * factors
+    factors = [0, 0.05, 0.2, 0.45, 1, 2.5, 30, 1000]
+    points = centre * np.random.default_rng(0).choice(factors, (64, len(centre)))
     nudges = np.vstack([0 * centre, 1e-3 * np.eye(len(centre))])
     for _ in range(40):
         points = centre + (points.clip(0, 1e6 * high) - centre) @ span @ span.T
         drifts = model.drift((points.clip(0)[:, None] + nudges).reshape(-1, len(centre)))
-        drifts = (
-            np.nan_to_num(drifts, posinf=0, neginf=0).reshape(len(points), len(nudges), -1) @ span
-        )
+        drifts[~np.isfinite(drifts)] = 0
+        drifts = drifts.reshape(len(points), len(nudges), -1) @ span
         jacobians = (drifts[:, 1:] - drifts[:, :1]).swapaxes(1, 2) @ span / 1e-3
         steps = (np.linalg.pinv(jacobians) @ drifts[:, 0, :, None])[..., 0] @ span.T
         points -= steps
     growth = np.linalg.eigvals(jacobians).real
     ends = model.is_absorbing(np.rint(points).clip(0, 1e6 * high))
     rates = np.where(growth.max(axis=1) > 0, growth.clip(0).sum(axis=1), -growth.max(axis=1) * ends)
-    is_fixed = ((np.abs(steps) < 0.01) & (points > -0.01)).all(axis=1) & np.abs(jacobians).any(
-        axis=(1, 2)
-    )
+    is_fixed = ((np.abs(steps) < 0.01) & (points > -0.01)).all(axis=1) & growth.any(axis=1)
     return rates[is_fixed & ((points < low) | (points > high)).any(axis=1)].min(initial=np.inf)
 
 
 def _settled(values: Floats, errors: Floats, biases: Floats, negligible: float) -> Estimate:
     """The level with the least error, once that includes the change from the level below."""
-    biases = np.hypot(biases, np.diff(values, prepend=np.inf))
+    changes = np.abs(np.diff(values, prepend=np.inf))
+    changes[-1] = min(changes[-1], 1e6 * biases[-1])  # among a few states, the last may be exact
+    biases = np.hypot(biases, changes)
     totals = np.nan_to_num(np.hypot(errors, biases), nan=np.inf)
     level = totals.argmin()
     value = float(values[level])

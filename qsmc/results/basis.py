@@ -84,6 +84,8 @@ class Basis:
             self._mixing[:-1, :-1] = np.linalg.inv(np.linalg.cholesky(covariance))
         recurrences = _recurrences(self._mixing @ points, weights, _MOST_LEVELS + 1)
         degrees = np.count_nonzero(recurrences[:, :, 1], axis=1)
+        # A polynomial that could pass through most values might hide its error in an unseen one.
+        degrees[-1] = min(degrees[-1], len(np.unique(points[-1])) * 2 // 5)
 
         # A function is named by its coordinates, each as often as its degree.
         names: dict[tuple[int, ...], int] = {(): 0}

@@ -26,6 +26,7 @@ def probes(
     # Logarithms spread out the states near 0, among which a straight edge has few corners.
     views = away @ whitening, logs / (logs.std(axis=0) + 1e-9)
     along = np.vstack([random.normal(size=(_RAYS // 4, x.shape[1])) @ x.T for x in views])
+    along[:4] = model.population(states)  # in which the basis has its highest degrees
     corners = np.append(along.argmax(axis=1), along.argmin(axis=1))
     wanted = _STRETCHES ** random.uniform(0.5, 1.2, (_RAYS, 1))
     found, stretches = _on_rays(model, centre, away[corners], wanted)

@@ -225,7 +225,8 @@ def test_a_target_error_is_met_sooner():
     assert run.details["plain"]["mean"]["error"] > 1e-4 * run.observables["mean"].value
 
 
-def test_merged_shards_give_the_same_estimates():
+def test_merged_shards_give_the_same_estimates(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     study = {"model": "competing", "parameters": {"size": 30, "q": 0.1}, "events": 2e6, "seed": 1}
     study |= {"sensitivities": ["q"], "dynamics": True}
     for shard in range(2):

@@ -138,10 +138,11 @@ class ReinsertionOptions(Settings):
         from qsmc.models.base import MOST_CONTROLLED_SPECIES
         from qsmc.models.derivatives import chosen_parameters
 
-        is_asked = chosen_parameters(model, self.sensitivities) or self.dynamics
+        # `dynamics` is never refused, since a run file may hold it for its exact points.
+        is_asked = chosen_parameters(model, self.sensitivities)
         if is_asked and not (model.has_controls and self.scheme == "history"):
             raise InputError(
-                "a simulation gives sensitivities and dynamics only with the default scheme, for"
+                "a simulation gives sensitivities only with the default scheme, for"
                 f" reactions among up to {MOST_CONTROLLED_SPECIES} species; use solve"
             )
         if self.occupancy and not engine_of(model).lists_sites:

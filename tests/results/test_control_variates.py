@@ -198,8 +198,16 @@ def test_oscillations_relax_at_the_rate_of_their_damping():
     assert rate.value == pytest.approx(1 / 6, rel=0.02)  # half the trace of the Jacobian
 
 
-@pytest.mark.parametrize("option", [{"sensitivities": "lam"}, {"dynamics": True}])
-def test_what_has_no_control_variates_is_refused_before_it_runs(option):
+def test_a_run_file_with_dynamics_for_its_exact_points_runs_on_a_graph():
+    study = {"model": "contact_lattice", "parameters": {"side": 8, "lam": 3}, "events": 1e6}
+    results = qsmc.run(study | {"methods": ["exact", "reinsertion"], "dynamics": True, "seed": 1})
+    assert results.one(method="exact").observables["relaxation_rate"].value > 0
+    run = results.one(method="reinsertion")
+    assert run.withholds("relaxation_rate") and not run.withholds()
+
+
+def test_what_has_no_control_variates_is_refused_before_it_runs():
+    option = {"sensitivities": "lam"}
     with pytest.raises(qsmc.InputError, match="use solve"):
         qsmc.simulate(qsmc.model("contact_lattice", side=8, lam=3), **option)
     with pytest.raises(qsmc.InputError, match="default scheme"):

@@ -177,6 +177,7 @@ class ResultData:
     tallies: Sequence[Arrays] = ()
     sensitivities: Mapping[str, Mapping[str, Estimate]] = field(default_factory=dict, kw_only=True)
     survival_capacity: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
+    outcomes: Mapping[str, Mapping[str, Estimate]] = field(default_factory=dict, kw_only=True)
     provenance: Provenance | None = field(default=None, kw_only=True)
     members: Sequence[Any] = field(default=(), kw_only=True)
     """Of an average, the result of each realisation. The model is that of the first."""

@@ -93,6 +93,9 @@ def define(
     derived: Mapping[str, Any] | None = None,
     second_start: str | Mapping[str, Any] | None = None,
     observables: Mapping[str, Any] | None = None,
+    period: str | float | None = None,
+    pulses: Sequence[Mapping[str, Any]] | None = None,
+    outcomes: Mapping[str, str] | None = None,
 ) -> Model:
     """A model of your own. The arguments are the keys of a model file.
 
@@ -129,6 +132,12 @@ def define(
         Another start. Reinsertion begins half of its replicas there, and warns if they disagree.
     observables
         Further quantities to average, each with its name and its expression.
+    period
+        The time after which rates that depend on `t` repeat.
+    pulses
+        Each changes some counts once: `at` a time, by `set` or by a `jump`.
+    outcomes
+        Conditions on the absorbing state, each with its name, whose chances are wanted.
 
     Returns
     -------

@@ -1,6 +1,6 @@
 """The window of a reinsertion run, after a warm-up of whole octaves, and its checks."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,10 +29,11 @@ from qsmc.diagnostics.window import (
 )
 from qsmc.findings import MORE_EVENTS, Finding, Remedy
 from qsmc.models.base import Model
-from qsmc.models.channels import POPULATION
+from qsmc.models.channels import PHASES, POPULATION
+from qsmc.quantities import Curve
 from qsmc.samplers.reinsertion import KEPT_OCTAVES, ReinsertionPlan, octave, octave_start
-from qsmc.tallies.histograms import unpacked, with_labels
-from qsmc.tallies.jackknife import in_errors, jackknife
+from qsmc.tallies.histograms import BY_PHASE, Bins, unpacked, with_labels
+from qsmc.tallies.jackknife import in_errors, jackknife, reported
 from qsmc.tallies.sums import Sums
 
 _OCTAVES_TO_TRY = (3, 2, 1)
@@ -101,7 +102,21 @@ def reinsertion_window(
         details={"warm_up_events": sum(int(each.edges[each.edge(octaves)]) for each in replicas)},
         events=sum(int(each.edges[-1]) for each in replicas),
         step=step,
+        series=_by_phase(model, histograms) if model.period else {},
     )
+
+
+def _by_phase(model: Model, units: Sequence[Mapping[str, Bins]]) -> dict[str, Curve]:
+    """Each observable against the phase."""
+    count = len(model.averaged)
+    sums = np.zeros((len(units), PHASES, 1 + 2 * count))
+    for own, bins in zip(sums, (unit.get(BY_PHASE) for unit in units), strict=True):
+        if bins:
+            np.add.at(own, tuple(bins.points.T), bins.weights)
+    weight, positive, negative = np.split(sums, [1, 1 + count], axis=2)
+    found = reported(observables(model), Sums(weight=weight[..., 0], terms=positive - negative))
+    times = np.arange(PHASES) * ((model.period or 0) / PHASES)
+    return {name: Curve(times, np.array(value), error) for name, (value, error) in found.items()}
 
 
 def _memory_is_mature(replicas: Sequence[_Replica], octaves: int) -> bool:

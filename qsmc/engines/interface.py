@@ -216,10 +216,13 @@ class Engine:
     """How many walkers of one model it pays to give to `walk_together`."""
     walk_together: Callable[[Sequence[Any], Sequence[int]], list[int]] = _one_by_one
     """`walk` for each of several walkers, with the same bits as if it were alone."""
+    instead: Callable[[Any], "Engine | None"] = lambda model: None
+    """Another engine, for those models of the kind that need one."""
 
 
 def engine_of(model: Model) -> Engine:
-    return model.kind.load("engine").ENGINE
+    usual = model.kind.load("engine").ENGINE
+    return usual.instead(model) or usual
 
 
 def own_start(model: Any, options: WalkOptions) -> Ints:

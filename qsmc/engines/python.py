@@ -49,7 +49,7 @@ class PythonKernel:
     def check_growth(self, states: Floats) -> None:
         """No check: unlike rate expressions, Python code cannot be analysed for runaway growth."""
 
-    def explain(self, state: Floats) -> NoReturn:
+    def explain(self, state: Floats, time: float = 0.0) -> NoReturn:
         raise self._error or InputError("the model's transitions changed in mid-run")
 
     def _guarded_steps(self, *arguments: Any) -> int:

@@ -7,6 +7,7 @@ every event.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 from typing import NoReturn
@@ -15,14 +16,16 @@ import numpy as np
 
 from qsmc.arrays import Floats, Ints
 from qsmc.engines import table
-from qsmc.engines.direct import sparse, vectorised
+from qsmc.engines.direct import seasons, sparse, vectorised
 from qsmc.engines.direct.codegen import SLOW_OPERATIONS, with_totals
 from qsmc.engines.direct.engine import direct_engine
-from qsmc.engines.direct.lanes import Purpose, new_lanes
+from qsmc.engines.direct.envelope import SPARE_ROWS, envelope, enveloped
+from qsmc.engines.direct.lanes import SEASONS, Purpose, new_lanes
+from qsmc.engines.direct.seasons import SeasonalWalker
 from qsmc.engines.direct.sparse import dependencies_of
 from qsmc.engines.direct.strata import CountStratifier
 from qsmc.engines.direct.walker import DirectWalker
-from qsmc.engines.interface import Walker, WalkOptions
+from qsmc.engines.interface import Engine, Walker, WalkOptions
 from qsmc.engines.table import TableWalker
 from qsmc.errors import InputError
 from qsmc.models.bytecode import OPCODES
@@ -34,6 +37,7 @@ _MOST_CHANNELS, _MOST_INSTRUCTIONS, _MOST_SLOW = 300, 50_000, 100
 """Past any of these, the vectorised kernel takes seconds to compile."""
 _SPARSE_EVENT = 70
 """The least that an event of the sparse kernel costs, in nanoseconds."""
+_ENVELOPED_EVENT = 10
 _NANOSECONDS_PER_CALL = 2e7
 _GROWTH_FLOOR = 1000
 """Counts up to this are never checked for runaway growth."""
@@ -43,9 +47,14 @@ _PATH_GROWTH_FLOOR = 1e8
 
 def lanes_for(model: ReactionModel) -> int:
     """How many lanes the faster of the two kernels steps at once."""
-    cost = _vectorised_cost(model.definition)
+    cost = _vectorised_cost(plain := _plain(model))
     is_cheap = cost < _SPARSE_EVENT  # which spares working out the dependencies
-    return vectorised.LANES if is_cheap or cost < _sparse_cost(model.definition) else 1
+    return vectorised.LANES if is_cheap or cost < _sparse_cost(plain) else 1
+
+
+def _plain(model: ReactionModel) -> Definition:
+    """What the kernel is made from."""
+    return model.definition if model.definition.is_plain else enveloped(model.definition).plain
 
 
 @lru_cache(maxsize=16)
@@ -66,10 +75,20 @@ class ReactionKernel:
     """A `Kernel` that looks for runaway growth whenever the largest count has doubled."""
 
     def __init__(self, model: ReactionModel, purpose: Purpose) -> None:
-        self._model, count = model, lanes_for(model)
-        self.lanes = new_lanes(count, len(model.variables), len(model.averaged))
-        self.code = (vectorised if count > 1 else sparse).machine_code(model, purpose)
-        cost = count * (_vectorised_cost if count > 1 else _sparse_cost)(model.definition)
+        self._model, count, plain, species = (
+            model,
+            lanes_for(model),
+            _plain(model),
+            len(model.start),
+        )
+        cost = count * (_vectorised_cost if count > 1 else _sparse_cost)(plain)
+        if hidden := len(plain.variables) - species:
+            purpose = purpose._replace(flag=species, is_timed=model.depends_on_time)
+            hidden, cost = hidden + len(SPARE_ROWS), cost + count * _ENVELOPED_EVENT
+        self.lanes = new_lanes(count, species, len(model.averaged), hidden)
+        code = (vectorised if count > 1 else sparse).machine_code(model, plain, purpose)
+        self.code = envelope(model, code, purpose) if hidden else code
+        self._may_idle, self._seen, self._calls = hidden and purpose.absorbs, np.zeros(0), 0
         steps = min(int(_NANOSECONDS_PER_CALL / cost), MAX_COUNT // model.definition.longest_jump)
         self.steps_per_call = max(64, steps)
         floor = _GROWTH_FLOOR if purpose.absorbs else _PATH_GROWTH_FLOOR
@@ -80,20 +99,31 @@ class ReactionKernel:
     def total_rates(self, states: Ints) -> Floats:
         if (states[0] != self._model.start).any():
             self._model.check_state(states[0])
+        if not self._model.definition.is_plain:
+            return self._model.mean_rates(states) @ self._model.definition.is_moving
         return (self._model.rates(states) * self._model.definition.is_moving).cumsum(axis=1)[:, -1]
 
     def check_growth(self, states: Floats) -> None:
+        if self._may_idle:  # an envelope steps on where a plain kernel would find itself stuck
+            is_same = np.array_equal(states.shape, self._seen.shape) and states == self._seen
+            still = states[np.broadcast_to(is_same, states.shape).all(axis=1)]
+            self._seen, self._calls = states.copy(), (self._calls + 1) * bool(len(still))
+            if self._calls > 1 and self._calls.bit_count() == 1:
+                for state in np.unique(still.astype(np.int64), axis=0)[:4]:
+                    self._model.check_state(state)
         if states.max(initial=0) > self._mark:
             state = states[states.max(axis=1).argmax()].astype(np.int64)
             self._model.check_rates(state)
             self._model.check_growth(state)
             self._mark = min(2.0 * state.max(), MAX_COUNT)
 
-    def explain(self, state: Floats) -> NoReturn:
-        counts = state.astype(np.int64)
-        self._model.check_rates(counts)
-        self._model.check_state(counts)
-        raise InputError(f"the rates cannot be used at {self._model.describe_state(counts)}")
+    def explain(self, state: Floats, time: float = 0.0) -> NoReturn:
+        model, counts = self._model, state.astype(np.int64)
+        time = time if model.depends_on_time else 0.0
+        model.check_rates(counts, time)
+        model.check_state(counts, time)
+        cause = f"have no finite bound after t={time:.10g}" if time else "cannot be used"
+        raise InputError(f"the rates {cause} at {model.describe_state(counts)}")
 
 
 _EVENTS_PER_LIFE, _LEAST_ABSORPTIONS = 1000, 8
@@ -122,9 +152,27 @@ def _suits_a_table(model: ReactionModel, walker: DirectWalker) -> bool:
     return dies_often and _SPREAD * memory.likely_states() <= table.most_rows(model)
 
 
+def _seasonal(begin: Callable[..., SeasonalWalker]) -> Callable[..., Walker]:
+    return lambda model, *rest: begin(model, ReactionKernel(model, SEASONS), *rest)
+
+
+_SEASONAL = replace(
+    _DIRECT,
+    walker=_seasonal(SeasonalWalker.begin),
+    restore_walker={seasons.VERSION: _seasonal(SeasonalWalker.restore)},
+    walk_together=seasons.walk_together,
+)
+
+
+def _instead(model: ReactionModel) -> Engine | None:
+    """A table and strata rest on fixed jumps at steady rates."""
+    return None if model.definition.is_plain else _SEASONAL if model.period else _DIRECT
+
+
 ENGINE = replace(
     _DIRECT,
     restore_walker={**_DIRECT.restore_walker, table.VERSION: TableWalker},
     stratifier=CountStratifier,
     successor=_successor,
+    instead=_instead,
 )

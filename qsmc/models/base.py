@@ -119,6 +119,30 @@ class Model:
         return False
 
     @property
+    def depends_on_time(self) -> bool:
+        """Whether its rates or its jumps do, or it has pulses."""
+        return False
+
+    @property
+    def period(self) -> float | None:
+        """The time after which the rates repeat, if they change and do repeat."""
+        return None
+
+    @property
+    def has_limit(self) -> bool:
+        """Whether the survivors can settle, so that there is a QS law to look for."""
+        return not self.depends_on_time or self.period is not None
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        """The names of the conditions on the state in which the process ends."""
+        return ()
+
+    def outcomes_in(self, states: Ints) -> Any:
+        """Whether each of the `outcomes` holds, as `[row, outcome]`."""
+        return np.zeros((len(states), 0), dtype=bool)
+
+    @property
     def has_controls(self) -> bool:
         """Whether its rates are quick enough to read, in many states, for control variates."""
         return False

@@ -92,7 +92,7 @@ def bind(definition: Definition, given: Mapping[str, Any]) -> Binding:
     if converts and "units" not in others:
         remarks.append("converted its amounts to molecules; units=ignore keeps them as they are")
     return Binding(
-        directions.definition,
+        directions.definition.with_fixed_jumps(values),
         given,
         shown,
         values,

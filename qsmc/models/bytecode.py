@@ -41,7 +41,7 @@ class Assembly:
     code: Ints
     starts: Ints
     constants: tuple[Tree, ...]
-    """Expressions of the parameters alone."""
+    """Expressions of the parameters alone, after a 0 for each input."""
     trees: tuple[tuple, ...]
     """The expressions, with `(VARIABLE, index)` and `(CONSTANT, index)` for their leaves."""
 
@@ -51,15 +51,21 @@ class Assembly:
         return Program(self.code, self.starts, np.array(constants, dtype=np.float64))
 
 
-def assemble(trees: Sequence[Tree], variables: Sequence[str]) -> Assembly:
-    """Compile expressions of the `variables`. Any other name counts as a parameter."""
+def assemble(
+    trees: Sequence[Tree], variables: Sequence[str], inputs: Sequence[str] = ()
+) -> Assembly:
+    """Compile expressions of the `variables`. Any other name counts as a parameter.
+
+    `inputs`, such as the time, are the first constants, which whoever runs the program sets.
+    """
     indices = {name: index for index, name in enumerate(variables)}
-    constants: dict[Tree, int] = {}
+    constants: dict[Tree, int] = {name: index for index, name in enumerate(inputs)}
+    changing = {*variables, *inputs}
 
     def lower(tree: Tree) -> tuple:
         if isinstance(tree, str) and tree in indices:
             return (VARIABLE, indices[tree])
-        if not isinstance(tree, tuple) or indices.keys().isdisjoint(names_in(tree)):
+        if not isinstance(tree, tuple) or changing.isdisjoint(names_in(tree)):
             return (CONSTANT, constants.setdefault(tree, len(constants)))
         return (tree[0], *map(lower, tree[1:]))
 
@@ -69,8 +75,9 @@ def assemble(trees: Sequence[Tree], variables: Sequence[str]) -> Assembly:
     for tree in lowered:
         _emit(tree, 0, code)
         starts.append(len(code))
+    values = (0.0,) * len(inputs) + tuple(constants)[len(inputs) :]
     return Assembly(
-        np.array(code, dtype=np.int64), np.array(starts, dtype=np.int64), tuple(constants), lowered
+        np.array(code, dtype=np.int64), np.array(starts, dtype=np.int64), values, lowered
     )
 
 

@@ -22,6 +22,10 @@ class Channels(NamedTuple):
     """`[state, channel]`."""
 
 
+PHASES = 64
+"""The even times of a period at which its series are given, and over which rates are averaged."""
+
+
 def trapped(model: Any, states: Ints, among: Iterable[int], absorbs: bool = True) -> set[int]:
     """The variables `among` that nothing but absorption can change, starting from `states`.
 

@@ -22,7 +22,8 @@ from qsmc.models.fields import (
     one_line,
     within,
 )
-from qsmc.models.operations import Tree, chain, names_in, nodes
+from qsmc.models.jumps import Law, read_law
+from qsmc.models.operations import TIME, Tree, chain, compute, names_in, nodes
 from qsmc.models.outline import MAX_NAMES, Outline, as_json, read_condition, read_outline
 from qsmc.numeric import nearest_whole, number
 
@@ -34,6 +35,7 @@ MAX_JUMP = 10**9
 FILE_KEYS = (
     *("name", "description", "population", "absorbing", "allowed", "size"),
     *("parameters", "derived", "species", "second_start", "reactions", "observables"),
+    *("period", "pulses", "outcomes"),
 )
 
 _TERM = re.compile(rf"(?:([0-9.]+) ?\*? ?)?({NAME.pattern})")
@@ -57,13 +59,34 @@ class Reaction:
     label: str
     """How messages refer to it."""
     jump: Mapping[int, int]
-    """The change in each variable that changes, by the variable's index."""
+    """The change in each variable that changes, by the variable's index. A `law` has 0 there."""
     rate: Tree
     k: Tree | None
     """The rate constant, under mass action with one that does not depend on the state."""
     sbml: SbmlReaction | None = None
     written: Tree | None = None
     """The rate of mass action without its guard against a k such as 1 / 0, if it has one."""
+    law: Law | None = None
+    """The jump, if that is random or computed."""
+
+    @cached_property
+    def names(self) -> set[str]:
+        """Those that its rate and its jump use."""
+        return names_in(self.rate) | (self.law.names if self.law else set())
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether its jump is fixed, and its rate does not depend on time."""
+        return self.law is None and TIME not in self.names
+
+
+@dataclass(frozen=True)
+class Pulse:
+    """A jump that is made once, at a fixed time."""
+
+    label: str
+    time: Tree
+    law: Law
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +99,34 @@ class Definition(Outline):
     reactions: tuple[Reaction, ...]
     allowed: Tree
     size: Tree | None
+    period: Tree | None
+    pulses: tuple[Pulse, ...]
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether every jump is fixed, and nothing depends on time."""
+        return not self.pulses and all(reaction.is_plain for reaction in self.reactions)
+
+    @cached_property
+    def depends_on_time(self) -> bool:
+        return bool(self.pulses) or any(TIME in reaction.names for reaction in self.reactions)
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return (TIME,) * self.depends_on_time
+
+    def with_fixed_jumps(self, values: Mapping[str, float]) -> "Definition":
+        """With a number for each jump that follows from these values of the parameters alone."""
+
+        def fixed(reaction: Reaction) -> Reaction:
+            if (law := reaction.law) is None or law.draws or law.names - values.keys():
+                return reaction
+            with within(reaction.label):
+                steps = {at: _whole_change(float(compute(x, values))) for at, x in law.changes}
+            return replace(reaction, jump={at: x for at, x in steps.items() if x}, law=None)
+
+        reactions = self.reactions if self.is_plain else tuple(map(fixed, self.reactions))
+        return self if reactions == self.reactions else replace(self, reactions=reactions)
 
     @property
     def sbml(self) -> Mapping[str, Any] | None:
@@ -88,28 +139,37 @@ class Definition(Outline):
 
     @cached_property
     def names_in_rates(self) -> set[str]:
-        return set().union(*(names_in(reaction.rate) for reaction in self.reactions))
+        return set().union(*(reaction.names for reaction in self.reactions))
 
     @cached_property
     def channels(self) -> tuple[tuple[Reaction, ...], ...]:
-        """The reactions, grouped by their jump. To the process, a group is one reaction."""
-        groups: dict[tuple, list[Reaction]] = {}
-        for reaction in self.reactions:
-            groups.setdefault(tuple(reaction.jump.items()), []).append(reaction)
+        """The reactions, grouped by their jump. To the process, a group is one reaction.
+
+        One that is not plain has a channel to itself.
+        """
+        groups: dict[Any, list[Reaction]] = {}
+        for at, reaction in enumerate(self.reactions):
+            key = tuple(reaction.jump.items()) if reaction.is_plain else at
+            groups.setdefault(key, []).append(reaction)
         return tuple(map(tuple, groups.values()))
 
     @cached_property
     def jumps(self) -> Ints:
-        """`[channel, variable]`."""
+        """`[channel, variable]`, with zeros for a channel that has one of the `laws`."""
         jumps = np.zeros((len(self.channels), len(self.variables)), dtype=np.int64)
         for row, (reaction, *_) in zip(jumps, self.channels, strict=True):
             row[list(reaction.jump)] = list(reaction.jump.values())
         return jumps
 
     @cached_property
+    def laws(self) -> dict[int, Law]:
+        """The jumps that are random or computed, by channel."""
+        return {at: first.law for at, (first, *_) in enumerate(self.channels) if first.law}
+
+    @cached_property
     def is_moving(self) -> Any:
-        """Whether each channel changes the state, and so makes events."""
-        return self.jumps.any(axis=1)
+        """Whether each channel can change the state, and so makes events."""
+        return np.array([bool(first.jump) for first, *_ in self.channels])
 
     @cached_property
     def longest_jump(self) -> int:
@@ -130,9 +190,8 @@ class Definition(Outline):
         """The variables on which absorption or an observable depends, directly or through rates."""
         sources: dict[str, set[str]] = {name: set() for name in self.variables}
         for reaction in self.reactions:
-            names = names_in(reaction.rate)
             for index in reaction.jump:
-                sources[self.variables[index]] |= names
+                sources[self.variables[index]] |= reaction.names
         found: set[str] = set()
         fresh = set().union(*map(names_in, (self.absorbing, *self.observables.terms)))
         while fresh := (fresh & sources.keys()) - found:
@@ -171,6 +230,10 @@ def _read(text: str) -> Definition:
     outline = read_outline(document, scope, list(species))
     with within("size"):
         size = scope.read_constant(document["size"]) if "size" in document else None
+    with within("period"):
+        period = scope.read_constant(document["period"]) if "period" in document else None
+    if period is not None and document.get("pulses"):
+        raise InputError("a pulse happens once, so a model that has one has no period")
     second = named_entries(document, "second_start", MAX_SPECIES)
     with within("second_start"):
         checked_table(second, "it", species)
@@ -184,6 +247,8 @@ def _read(text: str) -> Definition:
         reactions=_reactions(document, list(species), scope),
         allowed=read_condition(document, "allowed", 1.0, scope),
         size="size" if size is None and "size" in entries else size,
+        period=period,
+        pulses=_pulses(document, list(species), scope),
     )
 
 
@@ -213,11 +278,32 @@ def _reactions(
     return tuple(replace(reaction, sbml=SbmlReaction(**fields)) for reaction, fields in pairs)
 
 
+def _pulses(document: Mapping[str, Any], species: list[str], scope: Scope) -> tuple[Pulse, ...]:
+    entries, pulses = document.get("pulses", []), []
+    if not isinstance(entries, list) or len(entries) > MAX_REACTIONS:
+        raise InputError(f"a model may have {MAX_REACTIONS} pulses, each under its own [[pulses]]")
+    indices = {name: index for index, name in enumerate(species)}
+    for position, entry in enumerate(entries, 1):
+        with within(label := f"pulse {position}"):
+            checked_table(entry, "it", ("name", "at", "set", "jump", "draws"))
+            if "name" in entry:
+                label += f" ({one_line(entry['name'], 'its name')[:80]})"
+        with within(label):
+            if "at" not in entry or ("set" in entry) == ("jump" in entry):
+                raise InputError("give its time as at, and either set or jump")
+            law = read_law(entry, _by_index(entry.get("set", entry.get("jump")), indices), scope)
+            if "set" in entry:
+                steps = tuple((at, ("-", tree, species[at])) for at, tree in law.changes)
+                law = replace(law, changes=steps)
+            pulses.append(Pulse(label, scope.read_constant(entry["at"]), law))
+    return tuple(pulses)
+
+
 def _read_reaction(position: int, entry: Any, species: Mapping[str, int], scope: Scope) -> Reaction:
     """The reaction at `position`, counted from 1; `species` gives each one's index."""
     label = f"reaction {position}"
     with within(label):
-        checked_table(entry, "it", ("name", "equation", "jump", "rate", "k"))
+        checked_table(entry, "it", ("name", "equation", "jump", "rate", "k", "draws"))
         if title := entry.get("name", entry.get("equation")):
             label += f" ({one_line(title, 'its name or equation')[:80]})"
     with within(label):
@@ -228,18 +314,27 @@ def _read_reaction(position: int, entry: Any, species: Mapping[str, int], scope:
         if "jump" in entry:
             if "k" in entry:
                 raise InputError("mass action needs an equation; give a jump its whole rate")
-            reactants, change = Counter[int](), _jump(entry["jump"], species)
+            steps = _by_index(entry["jump"], species)
+            if "draws" in entry or any(isinstance(step, str) for step in steps.values()):
+                law, rate = read_law(entry, steps, scope), scope.read(entry["rate"], timed=True)
+                return Reaction(label, dict.fromkeys(sorted(steps), 0), rate, None, law=law)
+            reactants, change = Counter[int](), Counter[int]()
+            for name, step in entry["jump"].items():
+                change[_index(name, species)] = _whole_change(number(step, name))
+        elif "draws" in entry:
+            raise InputError('draws are for a jump, such as { S = "-k", I = "k" }')
         else:
             reactants, change = _sides(one_line(entry["equation"], "the equation"), species)
             change.subtract(reactants)
         jump = {index: step for index, step in sorted(change.items()) if step}
         if "rate" in entry:
-            return Reaction(label, jump, scope.read(entry["rate"]), None)
-        k = scope.read(entry["k"])
+            return Reaction(label, jump, scope.read(entry["rate"], timed=True), None)
+        k = scope.read(entry["k"], timed=True)
         rate = _mass_action(k, reactants, list(species))
-        if not names_in(k) & scope.species:
+        if names_in(k).isdisjoint({*scope.species, TIME}):
             return Reaction(label, jump, rate, k)
-        if not reactants or all(x[0] in "+-*" for x in nodes(k) if isinstance(x, tuple)):
+        is_polynomial = all(x[0] in "+-*" for x in nodes(k) if isinstance(x, tuple))
+        if not reactants or is_polynomial or not names_in(k) & scope.species:
             return Reaction(label, jump, rate, None)
         # Nothing reacts without its reactants, whatever k is there.
         names = list(species)
@@ -277,11 +372,8 @@ def _side(text: str, species: Mapping[str, int]) -> Counter[int]:
     return counts
 
 
-def _jump(entry: Any, species: Mapping[str, int]) -> Counter[int]:
-    steps = checked_table(entry, "jump").items()
-    return Counter(
-        {_index(name, species): _whole_change(number(step, name)) for name, step in steps}
-    )
+def _by_index(entry: Any, species: Mapping[str, int]) -> dict[int, Any]:
+    return {_index(name, species): step for name, step in checked_table(entry, "jump").items()}
 
 
 def _index(name: str, species: Mapping[str, int]) -> int:

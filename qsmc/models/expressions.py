@@ -9,11 +9,22 @@ import math
 import re
 from collections.abc import Collection, Mapping
 from graphlib import CycleError, TopologicalSorter
+from itertools import islice
 from typing import Any
 
 from qsmc.errors import InputError, quoted, unknown
 from qsmc.models.fields import NAME, known_spelling, within
-from qsmc.models.operations import ELEMENTARY, Tree, chain, names_in, with_snaps, without_snaps
+from qsmc.models.operations import (
+    DRAWS,
+    ELEMENTARY,
+    TIME,
+    Tree,
+    chain,
+    names_in,
+    nodes,
+    with_snaps,
+    without_snaps,
+)
 from qsmc.numeric import number
 
 MAX_LENGTH = 10_000
@@ -47,7 +58,7 @@ _OPERATORS: dict[type, str] = {
     ast.GtE: ">=",
 }
 _ARGUMENTS = dict.fromkeys([*ELEMENTARY, "ln", "log2", "round", "factorial", "mean"], 1)
-_ARGUMENTS |= {"min": 2, "max": 2, "pow": 2, "mod": 2, "falling": 2, "if": 3}
+_ARGUMENTS |= {"min": 2, "max": 2, "pow": 2, "mod": 2, "falling": 2, "if": 3, **DRAWS}
 _OF_STATES = {"near": ("A",), "pairs": ("A", "B")}
 
 
@@ -67,15 +78,40 @@ class Scope:
         self._derived: dict[str, Tree] = {}
         for name, source in derived.items():
             with within(f"derived {name}"):
-                self._derived[name] = self._parse(source)
+                self._derived[name] = _without_draws(self._parse(source))
         for name in derived:
             with within(f"derived {name}"):
                 self._expand(name, 0, (), averages=False)
         self._operations = 0  # a derived name counts where it is used
 
-    def read(self, source: Any, *, averages: bool = False) -> Tree:
-        """The tree of a number or a text; `averages` allows `mean(...)`."""
-        return with_snaps(self._expand(self._parse(source), 0, (), averages), self.species)
+    def read(self, source: Any, *, averages: bool = False, timed: bool = False) -> Tree:
+        """The tree of a number or a text; `averages` allows `mean(...)`, and `timed` allows t."""
+        tree = self._expand(_without_draws(self._parse(source)), 0, (), averages)
+        if not timed and TIME in names_in(tree):
+            raise InputError("only the rate or the jump of a reaction may depend on the time t")
+        return with_snaps(tree, self.species | {TIME})
+
+    def read_jump(self, source: Any, own: Collection[str]) -> Tree:
+        """The same with draws, with t, and with the `own` names that a reaction gives its draws."""
+        for name in self._names.keys() & own:
+            raise InputError(f"{name} is defined twice")
+        self._names |= dict.fromkeys(own)
+        tree = self._expand(self._parse(source), 0, (), averages=False)
+        for name in own:
+            del self._names[name]
+        return with_snaps(tree, self.species | {TIME})
+
+    def counted(self, tree: Tree) -> Tree:
+        """A tree that was put together from others, held to the limits of size and depth."""
+        self._operations += sum(1 for _ in islice(nodes(tree), MAX_OPERATIONS + 1))
+        if self._operations > MAX_OPERATIONS:
+            raise InputError(f"a model may have {MAX_OPERATIONS} operations in all")
+        level = [tree]
+        for _ in range(MAX_DEPTH + 1):
+            level = [part for each in level if isinstance(each, tuple) for part in each[1:]]
+        if level:
+            raise too_deep()
+        return tree
 
     def read_constant(self, source: Any) -> Tree:
         """The tree of an expression that may not depend on the state."""
@@ -117,11 +153,11 @@ class Scope:
             return self._expand(self._derived[name], depth + 1, (*path, name), averages=False)
         return name
 
-    def _undeclared(self, name: str) -> float:
+    def _undeclared(self, name: str) -> Tree:
         if name in _CONSTANTS:
             return _CONSTANTS[name]
         if name in ("t", "time"):
-            raise InputError(f"unknown name {name!r}; rates that depend on time are not supported")
+            return TIME
         if name.endswith(")"):
             function, _, states = name[:-1].partition("(")
             known = [each[5:-1] for each in self._names if each.startswith("near(")]
@@ -130,6 +166,15 @@ class Scope:
             wrong = [state for state in states.split(", ") if not known_spelling(state, known)]
             raise unknown("state", wrong[0], known)
         raise unknown("name", name, [n for n in self._names if "(" not in n][:50])
+
+
+def _without_draws(tree: Tree) -> Tree:
+    for node in nodes(tree):
+        if isinstance(node, tuple) and node[0] in DRAWS:
+            raise InputError(
+                f"{node[0]}(...) is random, so it belongs in a reaction's jump or draws"
+            )
+    return tree
 
 
 def dependency_order(trees: Mapping[str, Tree]) -> tuple[str, ...]:
@@ -272,7 +317,7 @@ def _call(function: str, arguments: list[Tree]) -> Tree:
 def unparse(tree: Tree, is_operand: bool = False) -> str:
     """A tree as text, for a message."""
     if not isinstance(tree, tuple):
-        return tree if isinstance(tree, str) else f"{tree:g}"
+        return "t" if tree == TIME else tree if isinstance(tree, str) else f"{tree:g}"
     operation, *operands = tree
     if operation == "snap":
         return unparse(operands[0], is_operand)

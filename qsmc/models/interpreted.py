@@ -90,6 +90,18 @@ class InterpretedModel(Model):
         formulas = self.definition.observables.formulas
         return {name: compute(tree, {**self.values, **means}) for name, tree in formulas.items()}
 
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        return tuple(self.definition.outcomes)
+
+    def outcomes_in(self, states: Ints) -> Any:
+        columns = dict(zip(self.variables, self._rows(states).T * 1.0, strict=True))
+        found = np.zeros((len(states), len(self.outcomes)), dtype=bool)
+        for column, tree in zip(found.T, self.definition.outcomes.values(), strict=True):
+            self._refuse_site_values("an outcome", tree)
+            column[:] = compute(tree, {**self.values, **columns})
+        return found
+
     def evaluate(self, states: Ints, first: int, count: int) -> Floats:
         """`count` of the program's expressions from `first` on, as `[row, expression]`."""
         return self._interpret(self._rows(states), first, count)
@@ -144,11 +156,13 @@ class InterpretedModel(Model):
         rows = np.require(states, np.int64, ["C", "W"])
         return rows.reshape(-1, len(self.variables))
 
-    def _interpret(self, rows: Any, first: int, count: int) -> Floats:
+    def _interpret(self, rows: Any, first: int, count: int, time: float = 0.0) -> Floats:
         from qsmc.models.program import evaluate_rows  # reading a result needs no numba
 
-        out = np.empty((len(rows), count))
-        evaluate_rows(self.program, first, rows, np.zeros(STACK_SIZE), out)
+        out, program = np.empty((len(rows), count)), self.program
+        if time and self.definition.inputs:
+            program = program._replace(constants=np.append(time, program.constants[1:]))
+        evaluate_rows(program, first, rows, np.zeros(STACK_SIZE), out)
         return out
 
     def _first_alive(self, states: Ints, among: Any) -> int | None:

@@ -20,21 +20,25 @@ class Kinetics(NamedTuple):
     """The rates and the jumps, with scratch space."""
 
     program: Program
+    """If the rates depend on time, that is its first constant."""
     jumps: Ints
     first: Ints
     changed: Ints
     """`changed[first[r]:first[r + 1]]` are the variables that reaction r changes."""
     changes: Ints
-    """By how much it changes each."""
+    """By how much it changes each. A jump that has a law has zeros here."""
     stack: Floats
     vectors: Floats
 
 
 def kinetics_of(model: ReactionModel) -> Kinetics:
     """What the kernels need of a model."""
-    rows, columns = model.jumps.nonzero()
+    pairs = [
+        (at, x) for at, (first, *_) in enumerate(model.definition.channels) for x in first.jump
+    ]
+    rows, columns = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
     return Kinetics(
-        program=model.program,
+        program=model.program._replace(constants=model.program.constants.copy()),
         jumps=model.jumps,
         first=rows.searchsorted(np.arange(len(model.jumps) + 1)),
         changed=columns.copy(),

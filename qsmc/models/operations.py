@@ -10,6 +10,11 @@ import numpy as np
 Tree: TypeAlias = float | str | tuple[Any, ...]
 """A number, a name, or `(operation, operand, ...)`. A condition is 1 where it holds, else 0."""
 
+TIME = "#t"
+"""The name that the time since the start goes by in a tree."""
+DRAWS = {"binomial": 2, "poisson": 1, "geometric": 1}
+"""The random operations that a jump may hold, each with the number of its arguments."""
+
 
 def falling(x: float, order: float) -> float:
     """x (x - 1) ... (x - order + 1)."""

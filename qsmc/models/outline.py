@@ -83,6 +83,13 @@ class Outline:
     population: Tree
     absorbing: Tree
     observables: Observables
+    outcomes: Mapping[str, Tree]
+    """Conditions on the absorbing state that is reached."""
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The names in its expressions that are neither variables nor parameters."""
+        return ()
 
     @property
     def rates(self) -> tuple[Tree, ...]:
@@ -96,7 +103,7 @@ class Outline:
 
     @cached_property
     def assembly(self) -> Assembly:
-        return assemble(self.expressions, self.variables)
+        return assemble(self.expressions, self.variables, self.inputs)
 
     @cached_property
     def counted_species(self) -> list[int]:
@@ -170,6 +177,9 @@ def read_outline(document: Mapping[str, Any], scope: Scope, counted: list[str]) 
         population = chain("+", [scope.read(part) for part in parts] or [0.0])
     scope.add_default("population", population)
     observables = named_entries(document, "observables", MAX_OBSERVABLES)
+    with within("outcomes"):
+        outcomes = named_entries(document, "outcomes", MAX_OBSERVABLES)
+        conditions = {name: read_condition(outcomes, name, 0.0, scope) for name in outcomes}
     return {
         "document": document,
         "name": one_line(document.get("name", "model"), "name")[:200],
@@ -179,6 +189,7 @@ def read_outline(document: Mapping[str, Any], scope: Scope, counted: list[str]) 
         "population": population,
         "absorbing": read_condition(document, "absorbing", ("==", population, 0.0), scope),
         "observables": _read_observables(observables, population, scope),
+        "outcomes": conditions,
     }
 
 

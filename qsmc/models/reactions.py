@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,23 +12,39 @@ from qsmc.arrays import Floats, Ints
 from qsmc.errors import InputError
 from qsmc.models.base import LONG_JUMP, MOST_CONTROLLED_SPECIES, Model, ModelRecord, Value
 from qsmc.models.binding import bind, canonical_keys
-from qsmc.models.bytecode import ABSORBING, FIRST_RATE, POPULATION, STACK_SIZE
-from qsmc.models.channels import Channels
-from qsmc.models.definition import Definition, read_definition
+from qsmc.models.bytecode import ABSORBING, FIRST_RATE, POPULATION
+from qsmc.models.channels import PHASES, Channels
+from qsmc.models.definition import Definition, Pulse, Reaction, read_definition
 from qsmc.models.directions import (
     negative_rate_advice,
     one_way_remarks,
     placeholder_advice,
     refuse_net_rates,
 )
-from qsmc.models.fields import MAX_COUNT
+from qsmc.models.fields import LEAST_TOTAL_RATE, MAX_COUNT, within
 from qsmc.models.interpreted import InterpretedModel
+from qsmc.models.jumps import Ways
 from qsmc.models.kinds import REACTIONS
-from qsmc.models.operations import COMPARISONS, Tree, compute, nodes, substitute, without_snaps
+from qsmc.models.operations import (
+    COMPARISONS,
+    TIME,
+    Tree,
+    compute,
+    names_in,
+    nodes,
+    substitute,
+    without_snaps,
+)
+from qsmc.models.seasons import check_period, telling_times
+from qsmc.numeric import positive_number
+
+_WAYS, _LEAST_WAYS, _TAIL = 2048, 4, 1e-12
+"""A random jump is shown to the diagnostics as about so many ways in all, or so many a state."""
+_STRIDE, _MANY_PHASES = 25, 1024
 
 
 class ReactionModel(InterpretedModel):
-    """Counts that change by fixed jumps, at rates that depend on the counts.
+    """Counts that change by jumps, at rates that depend on the counts and perhaps on time.
 
     Attributes
     ----------
@@ -36,6 +52,7 @@ class ReactionModel(InterpretedModel):
         Where the process begins, and where reinsertion begins every other replica, as a check.
     jumps
         `[channel, variable]`. Reactions with the same jump share a channel, and add their rates.
+        A jump that is random or computed has zeros here; see `ways`.
     """
 
     kind = REACTIONS
@@ -56,6 +73,25 @@ class ReactionModel(InterpretedModel):
         self.values = binding.values
         self._open_laws = binding.open_laws
         self._remarks = binding.remarks
+        self._period = self._time_of(self.definition.period, "the period")
+        pulses = self.definition.pulses
+        times = [self._time_of(each.time, f"the time of {each.label}") or 0.0 for each in pulses]
+        self.pulses = sorted(zip(times, pulses, strict=True), key=lambda pair: pair[0])
+
+    def _time_of(self, tree: Tree | None, what: str) -> float | None:
+        return None if tree is None else positive_number(float(compute(tree, self.values)), what)
+
+    @property
+    def depends_on_time(self) -> bool:
+        return self.definition.depends_on_time
+
+    @property
+    def period(self) -> float | None:
+        return self._period if self.depends_on_time else None
+
+    def phases(self, count: int = PHASES) -> Floats:
+        """Times in the middle of so many equal parts of the period, or else the time 0."""
+        return (np.arange(count) + 0.5) * (self.period / count) if self.period else np.zeros(1)
 
     @property
     def size(self) -> float | None:
@@ -76,6 +112,11 @@ class ReactionModel(InterpretedModel):
         if cause := super().why_no_derivative(name):
             return cause
         values, moved = self._names_at(self.start), self.moved_by(name)
+        laws = [each.law for each in self.original.reactions if each.law]
+        counts = [x for law in laws for _, x in law.changes]
+        counts += [draw[1] for law in laws for draw in law.draws if draw[0] == "binomial"]
+        if moved & names_in(("+", *counts)):
+            return "it sets the size of a jump, which is whole"
         values[name] = 1.37 * values[name] + 1  # far enough to pass any rounding
         for each in filter((moved - {name}).__contains__, self.definition.parameter_order):
             values[each] = compute(self.definition.parameters[each].default or 0.0, values)
@@ -101,7 +142,7 @@ class ReactionModel(InterpretedModel):
 
     @property
     def has_controls(self) -> bool:
-        return len(self.variables) <= MOST_CONTROLLED_SPECIES
+        return self.definition.is_plain and len(self.variables) <= MOST_CONTROLLED_SPECIES
 
     def with_values(self, values: Mapping[str, Any]) -> Model:
         given = {**self.given, **canonical_keys(self.original, values)}
@@ -112,9 +153,50 @@ class ReactionModel(InterpretedModel):
         refuse_net_rates(self._open_laws, self.parameters)
         return self
 
-    def rates(self, states: Ints) -> Floats:
+    def rates(self, states: Ints, time: float = 0.0) -> Floats:
         """`[row, channel]`, unchecked."""
-        return self.evaluate(states, FIRST_RATE, len(self.jumps))
+        return self._interpret(self._rows(states), FIRST_RATE, len(self.jumps), time)
+
+    def mean_rates(self, states: Ints) -> Floats:
+        """The `rates`, averaged over a period."""
+        rates, rows = self.rates(states), self._rows(states)
+        for channel, (first, *_) in enumerate(self.definition.channels):
+            if self.period and TIME in first.names:
+                counts = dict(zip(self.variables, 1.0 * rows.T[..., None], strict=True))
+                values = {**self.values, **counts, TIME: self.phases(_MANY_PHASES // 4)[None]}
+                rates[:, channel] = np.atleast_2d(compute(first.rate, values)).mean(axis=1)
+        return rates
+
+    def ways(
+        self,
+        source: Reaction | Pulse,
+        states: Ints,
+        time: float | Floats = 0.0,
+        tail: float = 1e-30,
+        most: int | None = None,
+    ) -> tuple[Ways, Ints]:
+        """How a jump turns out from states in which it can be made, and the state after each way.
+
+        The other arguments are those of `Law.ways`. It raises if one of the ways is wrong.
+        """
+        law, times = source.law, time + np.zeros(len(states))
+        assert law
+
+        def place(row: int) -> str:
+            return self.describe_state(states[row]) + self._when(times[row])
+
+        columns = dict(zip(self.variables, states.T * 1.0, strict=True))
+        with within(source.label):
+            ways = law.ways({**self.values, **columns, TIME: time}, len(states), place, tail, most)
+            targets = states[ways.rows]
+            targets[:, [at for at, _ in law.changes]] += ways.steps
+            for way, variable in np.argwhere(targets < 0)[:1]:
+                name, where = self.variables[variable], place(ways.rows[way])
+                raise InputError(f"its jump can make {name} negative at {where}")
+        return ways, targets
+
+    def _when(self, time: float) -> str:
+        return f" t={time:.10g}" * self.depends_on_time
 
     def drift(self, states: Floats) -> Floats:
         """The mean-field velocity `[row, variable]`, where counts need not be whole."""
@@ -123,18 +205,34 @@ class ReactionModel(InterpretedModel):
         )
 
     def channels(self, states: Ints) -> Channels:
-        return Channels(self.jumps, np.where(self.definition.is_moving, self.rates(states), 0.0))
+        """Rates are averaged over a period. A random jump is a channel for each of some ways."""
+        times, rates = self.phases(), self.mean_rates(states)
+        fixed = np.where(self.jumps.any(axis=1), rates, 0.0)
+        parts = [Channels(self.jumps, fixed)]
+        for channel in self.definition.laws:
+            (rows,) = (rates[:, channel] > 0).nonzero()
+            when = times[rows * _STRIDE % len(times)]
+            most = max(_LEAST_WAYS, _WAYS // (len(rows) + 1))
+            reaction = self.definition.channels[channel][0]
+            ways, targets = self.ways(reaction, states[rows], when, _TAIL, most)
+            rows = rows[ways.rows]
+            jumps, columns = np.unique(targets - states[rows], axis=0, return_inverse=True)
+            own = np.zeros((len(states), len(jumps)))
+            np.add.at(own, (rows, columns.ravel()), rates[rows, channel] * ways.chances)
+            parts.append(Channels(jumps, own * jumps.any(axis=1)))
+        return Channels(np.vstack([x.jumps for x in parts]), np.hstack([x.rates for x in parts]))
 
     @cached_property
     def may_jump_far(self) -> bool:
-        return bool(np.abs(self.jumps).sum(axis=1).max() >= LONG_JUMP)
+        return bool(self.definition.laws or np.abs(self.jumps).sum(axis=1).max() >= LONG_JUMP)
 
     @property
     def influential(self) -> Sequence[int]:
         return self.definition.influential
 
     def describe_jump(self, jump: Ints) -> str:
-        channel = self.definition.channels[int((self.jumps == jump).all(axis=1).argmax())]
+        channels, (same,) = self.definition.channels, (self.jumps == jump).all(axis=1).nonzero()
+        channel = channels[same[0]] if len(same) else [channels[x][0] for x in self.definition.laws]
         return " or ".join(reaction.label for reaction in channel[:3])
 
     def _check_start(self) -> None:
@@ -146,6 +244,8 @@ class ReactionModel(InterpretedModel):
                         " start where the process is alive"
                     )
                 self.check_state(state)
+        if self.period:
+            check_period(self.definition, self.period, self._names_at(self.start))
 
     def is_sound(self, states: Ints) -> Any:
         """Whether each row passes `check_state`, but for being stuck."""
@@ -155,11 +255,11 @@ class ReactionModel(InterpretedModel):
         is_wrong = ((rates < 0) | (is_short & (rates > 0))).any(axis=1) | (population < 0)
         return np.isfinite(values).all(axis=1) & ~is_wrong & (population % 1 == 0)
 
-    def check_state(self, state: Ints) -> None:
+    def check_state(self, state: Ints, time: float | None = None) -> None:
         """Raise if the model is wrong in this state. An absorbing state is never wrong."""
         if self.is_absorbing(state)[0]:
             return
-        if not self.check_rates(state):
+        if not self.check_rates(state, time) and self.has_limit:
             raise InputError(
                 f"the process is stuck at {self.describe_state(state)}, where no reaction can"
                 " change the state but the absorbing condition does not hold;"
@@ -168,22 +268,39 @@ class ReactionModel(InterpretedModel):
             )
         self.terms(state)
 
-    def check_rates(self, state: Ints) -> bool:
-        """Raise if a rate is wrong in this state, and else say whether the state can be left."""
-        from qsmc.models import validity  # reading a result needs no numba
+    def check_rates(self, state: Ints, time: float | None = None) -> bool:
+        """Raise if a rate or a jump is wrong in this state, and else say whether it can be left.
 
-        state, jumps = self._rows(state)[0], self._rows(self.jumps)
-        verdict = validity.checked_rates(
-            self.program, jumps, state, np.zeros(STACK_SIZE), np.zeros(len(jumps))
-        )
-        if verdict == validity.WRONG:
-            raise InputError(self._describe_fault(state))
-        return verdict == validity.SOUND
+        That is judged at the `time`, and at many others if there is a period.
+        """
+        state = self._rows(state)[0]
+        times = np.array([time or 0.0])
+        if self.period:
+            times = np.append(times, telling_times(self.definition, self.period, self.values))
+        rates = np.array([self.rates(state, times[0])[0]] * len(times))
+        for channel, (first, *_) in enumerate(self.definition.channels):
+            if TIME in first.names:
+                rates[:, channel] = compute(first.rate, {**self._names_at(state), TIME: times})
+        is_short = (state + self.jumps < 0).any(axis=1)
+        with np.errstate(all="ignore"):
+            is_wrong = ~(rates >= 0) | ((rates > 0) & is_short)
+            is_wrong = is_wrong.any(axis=1) | ~(rates.sum(axis=1) < np.inf)
+        if is_wrong.any() or state.max() > MAX_COUNT:
+            raise InputError(self._describe_fault(state, times[is_wrong.argmax()]))
+        total = rates.max(axis=0) @ self.jumps.any(axis=1)
+        for channel in self.definition.laws:
+            reaction, when = self.definition.channels[channel][0], times[rates[:, channel] > 0]
+            when = when[:: len(when) // PHASES + 1] if TIME in reaction.names else when[:1]
+            states = np.tile(state, (len(when), 1))
+            total += (self.ways(reaction, states, when, most=_WAYS)[1] != state).any()
+        for moment, pulse in self.pulses:
+            if time and math.isclose(moment, time, rel_tol=1e-12):
+                self.ways(pulse, state[None], moment, most=_WAYS)
+        return bool(total > LEAST_TOTAL_RATE)
 
     def check_growth(self, state: Ints | None = None) -> None:
         state = self._rows(self.start if state is None else state)[0]
-        far = _runaway_state(self._evaluate_real, self.jumps, state)
-        if far is None:
+        if not self.has_limit or (far := _runaway_state(self._flow, state)) is None:
             return
         trees = self.definition.expressions[: FIRST_RATE + len(self.jumps)]
         if not _crosses_a_threshold(trees, self._names_at(state), self._names_at(far)):
@@ -198,10 +315,22 @@ class ReactionModel(InterpretedModel):
         trees = self.definition.expressions[: FIRST_RATE + len(self.jumps)]
         return _crosses_a_threshold(trees, self._names_at(one), self._names_at(other), ("==", "!="))
 
-    def _evaluate_real(self, state: Floats) -> Floats:
-        """The absorbing condition, the population and the rates where counts need not be whole."""
+    def _flow(self, state: Floats) -> "_Flow":
+        """The mean-field equations, averaged over a period, where counts need not be whole."""
         rows = state[np.newaxis] if state.dtype == np.int64 else np.array([state], dtype=float)
-        return self._interpret(rows, 0, FIRST_RATE + len(self.jumps))[0]
+        found = self._interpret(rows, 0, FIRST_RATE + len(self.jumps))[0]
+        rates, velocity = found[FIRST_RATE:], np.zeros(len(state))
+        if not self.definition.is_plain:
+            values = {**self._names_at(state), TIME: self.phases(_MANY_PHASES)}
+            for channel, (first, *_) in enumerate(self.definition.channels):
+                if not first.is_plain:
+                    rates[channel] = np.mean(rate := compute(first.rate, values))
+                if first.law:
+                    steps = first.law.mean_steps(values)
+                    velocity[list(first.jump)] += [np.mean(rate * step) for step in steps]
+        return _Flow(
+            found[ABSORBING], found[POPULATION], velocity + rates @ self.jumps, rates.sum()
+        )
 
     def record(self) -> ModelRecord:
         return ModelRecord({"kind": self.kind.name, **self.original.document})
@@ -212,17 +341,31 @@ class ReactionModel(InterpretedModel):
         trees = list(self.definition.expressions)
         trees[FIRST_RATE : FIRST_RATE + len(self.jumps)] = self.definition.written_rates
         written = map(without_snaps, trees)
-        return {
+        laws = [*self.definition.laws.items(), *((t, pulse.law) for t, pulse in self.pulses)]
+        further = {
+            "period": self.period,
+            "laws": [
+                (key, [at for at, _ in law.changes], substitute(without_snaps(whole), leaves))
+                for key, law in laws
+                for whole in [("law", *law.draws, *(tree for _, tree in law.changes))]
+            ],
+            "outcomes": [
+                substitute(without_snaps(tree), leaves)
+                for tree in self.definition.outcomes.values()
+            ],
+        }
+        return {name: value for name, value in further.items() if value} | {
             "jumps": [list(channel[0].jump.items()) for channel in self.definition.channels],
             "expressions": [substitute(tree, leaves) for tree in written],
             "start": self.start.tolist(),
             "second_start": None if self.second_start is None else self.second_start.tolist(),
         }
 
-    def _describe_fault(self, state: Ints) -> str:
-        """Words for what `checked_rates` found wrong."""
-        values, where = self._names_at(state), self.describe_state(state)
-        rates, targets = self.rates(state)[0], state + self.jumps
+    def _describe_fault(self, state: Ints, time: float) -> str:
+        """Words for what `check_rates` found wrong."""
+        values = {**self._names_at(state), TIME: time}
+        where = self.describe_state(state) + self._when(time)
+        rates, targets = self.rates(state, time)[0], state + self.jumps
         suspects = ~np.isfinite(rates) | (rates < 0) | ((rates > 0) & (targets < 0).any(axis=1))
         for channel in np.flatnonzero(suspects):
             for reaction in self.definition.channels[channel]:
@@ -251,7 +394,8 @@ class ReactionModel(InterpretedModel):
         return advice and f"; {advice}"
 
     def _names_at(self, state: Ints | Floats) -> dict[str, float]:
-        return {**self.values, **dict(zip(self.variables, map(float, state), strict=True))}
+        counts = zip(self.variables, map(float, state), strict=True)
+        return {**self.values, **dict(counts), TIME: 0.0}
 
 
 def rebuild(record: ModelRecord, parameters: Mapping[str, Value]) -> ReactionModel:
@@ -272,41 +416,46 @@ def rebuild(record: ModelRecord, parameters: Mapping[str, Value]) -> ReactionMod
 _STEPS = 3000
 
 
-def _runaway_state(evaluate: Callable[[Any], Floats], jumps: Ints, state: Ints) -> Floats | None:
+class _Flow(NamedTuple):
+    absorbing: float
+    population: float
+    velocity: Floats
+    total_rate: float
+
+
+def _runaway_state(flow_at: Callable[[Any], _Flow], state: Ints) -> Floats | None:
     """Where the mean-field flow from `state` has carried the population past every count we allow.
 
-    `evaluate` gives the absorbing condition, the population and the rates in one state. A flow
-    that is bounded, absorbed, or too slow to tell gives None.
+    A flow that is bounded, absorbed, or too slow to tell gives None.
     """
     far = np.maximum(state, 1) * (MAX_COUNT // max(int(state.max()), 1))
     with np.errstate(all="ignore"):
         # Nearly every sound model loses individuals far out, which takes one evaluation to see.
-        if not evaluate(far)[FIRST_RATE:] @ jumps.sum(axis=1) > 0:
+        if not (there := flow_at(far)).velocity.sum() > 1e-14 * np.abs(there.velocity).sum():
             return None
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return _integrate(evaluate, jumps.astype(float), state)
+            return _integrate(flow_at, state)
 
 
-def _integrate(evaluate: Callable[[Any], Floats], jumps: Floats, state: Ints) -> Floats | None:
+def _integrate(flow_at: Callable[[Any], _Flow], state: Ints) -> Floats | None:
     from scipy.integrate import LSODA
 
     def drift(_: float, counts: Floats) -> Floats:
-        rates = evaluate(np.maximum(counts, 0.0))[FIRST_RATE:]
+        here = flow_at(np.maximum(counts, 0.0))
         # A unit of this time is one event for each individual, so no flow blows up in finite time.
-        return rates @ jumps * ((1 + np.abs(counts).sum()) / max(rates.sum(), 1e-300))
+        return here.velocity * ((1 + np.abs(counts).sum()) / max(here.total_rate, 1e-300))
 
     flow = LSODA(drift, 0.0, state.astype(float), 1e12, first_step=1e-6, rtol=1e-6, atol=1e-3)
     for _ in range(_STEPS):
         flow.step()
         if flow.status != "running" or not np.isfinite(flow.y).all():
             return None
-        values = evaluate(np.rint(np.maximum(flow.y, 0.0)))
-        if values[ABSORBING]:
+        here = flow_at(np.rint(np.maximum(flow.y, 0.0)))
+        if here.absorbing:
             return None
         if flow.y.max() > 2 * MAX_COUNT:
-            grown = values[POPULATION] > max(1e9, 2 * evaluate(state)[POPULATION])
-            return flow.y if grown else None
+            return flow.y if here.population > max(1e9, 2 * flow_at(state).population) else None
     return None
 
 

@@ -1,7 +1,6 @@
-"""The one check of whether a reaction model is sound in a state.
+"""Whether a reaction model is sound in a state, for the kernels of the solver and the jump table.
 
-The solver, the jump table and `ReactionModel.check_state` all call it. The direct engine's machine
-code stops at the same states, and asks `check_state` why.
+The direct engine's machine code stops at the same states. All ask `ReactionModel.check_state` why.
 """
 
 import numpy as np

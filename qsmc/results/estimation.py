@@ -73,6 +73,12 @@ def estimate(
         )
         for name, each in histograms.items()
     }
+    series = window.series
+    if model.period and plan.method == "reinsertion":  # whose curves are of the QS state too
+        series = {
+            name: replace(each, value=factor * each.value, error=factor * widening * each.error)
+            for name, each in series.items()
+        }
     details = {
         "plan": plan.as_json(),
         "replicas": len(units),
@@ -103,7 +109,7 @@ def estimate(
         observables=observables | relaxation,
         sensitivities=slopes,
         histograms=histograms,
-        series=window.series,
+        series=series,
         exits=window.exits,
         findings=(*findings, *doubts),
         events=sum(unit.events for unit in units),

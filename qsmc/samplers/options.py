@@ -100,6 +100,10 @@ def checked_sensitivities(given: Any) -> tuple[str, ...] | None:
 
 SCHEMES = ("history", "oliveira-dickman")
 MAX_LIST = 10**7
+_NO_LIMIT = (
+    "a model that depends on time has no quasi-stationary state unless it repeats; give it a"
+    " period, or use the method surviving for its curves and outcomes"
+)
 
 
 @dataclass(frozen=True)
@@ -138,12 +142,17 @@ class ReinsertionOptions(Settings):
         from qsmc.models.base import MOST_CONTROLLED_SPECIES
         from qsmc.models.derivatives import chosen_parameters
 
+        if not model.has_limit:
+            raise InputError(_NO_LIMIT)
+        if model.period and self.scheme != "history":
+            raise InputError(f"the scheme {self.scheme} knows no phases; use the default one")
         # `dynamics` is never refused, since a run file may hold it for its exact points.
         is_asked = chosen_parameters(model, self.sensitivities)
         if is_asked and not (model.has_controls and self.scheme == "history"):
             raise InputError(
-                "a simulation gives sensitivities only with the default scheme, for"
-                f" reactions among up to {MOST_CONTROLLED_SPECIES} species; use solve"
+                "a simulation gives sensitivities only with the default scheme, for reactions among"
+                f" up to {MOST_CONTROLLED_SPECIES} species with fixed jumps at steady rates;"
+                " use solve"
             )
         if self.occupancy and not engine_of(model).lists_sites:
             raise InputError("occupancy needs a model on a lattice or a network")
@@ -225,6 +234,9 @@ class SplittingOptions(Settings):
         return given
 
     def check_model(self, model: Any) -> None:
+        if model.depends_on_time:
+            advice = "splitting knows no phases, so with a period use reinsertion or solve"
+            raise InputError(advice if model.has_limit else _NO_LIMIT)
         if self.level is not None:
             model.level(self.level)
 

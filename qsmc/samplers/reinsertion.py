@@ -356,7 +356,7 @@ class Reinsertion(Sampler):
             return
         suspects = (self._varied - varied) | self._dying_out(octave)
         memory, time = self._walker.engine.remembered(), sum(each.time for each in self._blocks)
-        decay_rate = (sum(each.absorptions for each in self._blocks) + 1) / time
+        decay_rate = (sum(each.absorptions for each in self._blocks) + 1) / (time or math.inf)
         if lost := _really_lost(self._model, memory, last, suspects, decay_rate):
             self._frozen.append(octave)
             self._lost = lost

@@ -80,10 +80,15 @@ def histogram_axes(model: Model) -> dict[str, tuple[str, ...]]:
 VISITS = "visits"
 """A walk's sample of whole states, which is kept like a histogram with an axis to each variable."""
 
+BY_PHASE = "by_phase"
+"""A seasonal walk's sums at each phase, kept like a histogram. The second axis runs over the
+weight, the positive parts of the averaged functions, and their negative parts."""
+
 
 def walk_axes(model: Model) -> dict[str, tuple[str, ...]]:
-    """The `histogram_axes`, and the `VISITS` where control variates can use them."""
-    return histogram_axes(model) | ({VISITS: model.variables} if model.has_controls else {})
+    """The `histogram_axes`, and the `VISITS` for control variates or the `BY_PHASE`."""
+    more = {BY_PHASE: ("phase", "sum")} if model.period else {}
+    return histogram_axes(model) | ({VISITS: model.variables} if model.has_controls else more)
 
 
 def projections(model: Model, states: Ints, population: Ints) -> dict[str, Ints]:

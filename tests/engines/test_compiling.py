@@ -42,7 +42,7 @@ def test_machine_code_is_freed_once_it_is_neither_recent_nor_in_use(monkeypatch)
     def code_of(terms):
         reactions = [{"jump": {"A": -1}, "rate": " + ".join(["A * A * 0.77"] * terms)}]
         model = qsmc.define(species={"A": 1}, reactions=reactions)
-        return vectorised.machine_code(model, lanes.RETRIALS)
+        return vectorised.machine_code(model, model.definition, lanes.RETRIALS)
 
     engines, real = [], codegen.compiled
     monkeypatch.setattr(codegen, "compiled", compiled)

@@ -1,7 +1,9 @@
 """The `Explorer` of reaction models: exact jumps at small counts, and tau-leaps at large ones.
 
 Tau-leaping (Gillespie, J. Chem. Phys. 115, 1716) makes the cost of a relaxation independent of the
-population. Its error of a few per cent never enters an estimate.
+population. Its error of a few per cent never enters an estimate. In the same spirit, a rate that
+depends on time is held through each step, and a random jump is drawn anew in each state and then
+treated as a fixed one.
 """
 
 import math
@@ -22,7 +24,9 @@ from qsmc.diagnostics.exploring.interface import (
     fading,
     scattered,
 )
+from qsmc.engines.draws import AT_RANDOM, WIDELY, Laws, jump, laws_of
 from qsmc.engines.random import Generator, below, exponential, load, store, uniform
+from qsmc.errors import InputError
 from qsmc.models.bytecode import ABSORBING, FIRST_RATE, POPULATION
 from qsmc.models.channels import trapped
 from qsmc.models.fields import MAX_COUNT
@@ -42,6 +46,7 @@ _FEW = 8
 _STIFF = 8
 """A pair of conversions is slowed until it fires so many times as often as all other reactions."""
 
+_STEPS_PER_PERIOD, _DRAWS_PER_LEAP, _TRIES = 32, 16, 4
 _MOST_MOVES, _MOST_DETOURS, _MOST_STEPS = 300, 40, 10**5
 
 
@@ -53,6 +58,14 @@ class Network(NamedTuple):
     rates: Floats
     before: Ints
     turnover: Floats
+    laws: Laws
+    random: Ints
+    """The channels whose jumps are drawn, with the generator `words`, by way of `after`."""
+    words: Words
+    after: Ints
+    period: float
+    idle_rate: float
+    """Of steps that only let time pass, so that none lasts much of a period."""
 
 
 def step_cost(model: ReactionModel) -> float:
@@ -73,7 +86,7 @@ def test_runs(
     words = drawn_words(random)
 
     def pushed(state: Ints, direction: Ints, amount: int) -> None:
-        _push(network, state, model.jumps @ direction, amount, words, MAX_COUNT, _MOST_MOVES)
+        _push(network, state, direction, amount, words, MAX_COUNT, _MOST_MOVES)
 
     for origin, state, follows_run in scattered(model, box, states, random, pushed):
         yield LeapingRun(model, network, box, words, origin, state, follows_run)
@@ -82,16 +95,21 @@ def test_runs(
 def revival(model: ReactionModel) -> str | None:
     """The population is pushed to its end, each time after another species has been made."""
     counted, units = model.definition.counted_species, np.eye(len(model.start), dtype=np.int64)
-    gains, probes = model.jumps[:, counted].sum(axis=1), model.start + np.array([[0], [3]])
+    total, probes = units[counted].sum(axis=0), model.start + np.array([[0], [3]])
     probes[:, counted] = 0
-    if not (model.rates(probes)[:, gains > 0] > 0).any():
+    try:
+        jumps, rates = model.channels(probes)
+    except InputError:  # a jump need not be sound once the population is gone
+        return None
+    if not (rates[:, jumps @ total > 0] > 0).any():
         return None
     network, words = _network(model, probes[:0]), drawn_words(np.random.default_rng(0))
     for made in [0 * units[0], *np.delete(units, counted, axis=0)[:_MOST_DETOURS]]:
         state = model.start.copy()
-        _push(network, state, model.jumps @ made, 3 * made.sum(), words, 1, _MOST_MOVES)
-        _push(network, state, -gains, state[counted].sum() - 1, words, MAX_COUNT, _MOST_MOVES)
-        ends = state + model.jumps[model.rates(state)[0] > 0]
+        _push(network, state, made, 3 * made.sum(), words, 1, _MOST_MOVES)
+        _push(network, state, -total, state[counted].sum() - 1, words, MAX_COUNT, _MOST_MOVES)
+        jumps, rates = model.channels(state[None])
+        ends = state + jumps[rates[0] > 0]
         for end in ends[model.is_absorbing(ends)][:4]:
             if trapped(model, end[None], counted, absorbs=False) != set(counted):
                 return f"a reaction at {model.describe_state(end)}"
@@ -114,12 +132,14 @@ class LeapingRun:
         self._model, self._network, self._box, self._words = model, network, box, words
         self._origin, self._state, self.follows_run = origin, state, follows_run
         self._memory, self._span = np.tile(state, (MEMORY, 1)), 0.0
+        self._phase = 0.0
 
     def advance(self, steps: int, lives: int) -> Round:
         past = self._memory, self._span, fading(lives)
         made, ended, time = _advance(
-            self._network, self._box, self._state, *past, self._words, steps, lives
+            self._network, self._box, self._state, *past, self._words, steps, lives, self._phase
         )
+        self._phase = (self._phase + time) % (self._network.period or 1.0)
         self._span = time / (ended + 1) / 4
         return Round(made, ended, time, self._memory.copy())
 
@@ -129,8 +149,10 @@ class LeapingRun:
         for at in [*np.flatnonzero(goal - state)[:_MOST_DETOURS]] * 2:
             if not model.has_wall_between(state, goal):
                 break
-            gains = model.jumps[:, at] * np.sign(gap := goal[at] - state[at])
-            _push(self._network, state, gains, abs(gap), self._words, 1, _MOST_STEPS)
+            direction = np.eye(1, len(state), at, np.int64)[0] * np.sign(
+                gap := goal[at] - state[at]
+            )
+            _push(self._network, state, direction, abs(gap), self._words, 1, _MOST_STEPS)
         return not model.has_wall_between(state, goal)
 
     def as_start(self) -> Start:
@@ -139,8 +161,21 @@ class LeapingRun:
 
 def _network(model: ReactionModel, states: Ints) -> Network:
     channels, variables = model.jumps.shape
-    scratch = np.zeros(channels), np.zeros(variables, dtype=np.int64), np.zeros(variables)
-    return Network(kinetics_of(model), _speeds(model, states), *scratch)
+    period, rates = model.period or 0.0, model.mean_rates(states if len(states) else model.start)
+    usual = 4 * float(rates.sum(axis=1).mean()) or math.inf
+    return Network(
+        kinetics_of(model),
+        _speeds(model, states),
+        rates=np.zeros(channels),
+        before=np.zeros(variables, dtype=np.int64),
+        turnover=np.zeros(variables),
+        laws=laws_of(model),
+        random=np.array([*model.definition.laws], dtype=np.int64),
+        words=drawn_words(np.random.default_rng(0)),
+        after=np.zeros(variables, dtype=np.int64),
+        period=period,
+        idle_rate=min(_STEPS_PER_PERIOD / period, usual) if period else 0.0,
+    )
 
 
 def _speeds(model: ReactionModel, states: Ints) -> Floats:
@@ -151,7 +186,7 @@ def _speeds(model: ReactionModel, states: Ints) -> Floats:
     jumps, speed = model.jumps, model.definition.is_moving.astype(float)
     if not len(states):
         return speed
-    rates = model.channels(states).rates.mean(axis=0)
+    rates = model.mean_rates(states).mean(axis=0) * speed
     index = {jumps[channel].tobytes(): channel for channel in np.flatnonzero(rates > 0)}
     converts = (jumps > 0).any(axis=1) & (jumps < 0).any(axis=1)
     balanced = np.zeros(len(jumps))
@@ -174,7 +209,7 @@ def _total_rate(network: Network, state: Ints) -> float:
             return np.nan
     if evaluate(program, ABSORBING, state, stack):
         return 0.0
-    total = 0.0
+    total = network.idle_rate
     for channel in range(len(network.rates)):
         rate = evaluate(program, FIRST_RATE + channel, state, stack)
         if not 0 <= rate < np.inf:
@@ -182,6 +217,27 @@ def _total_rate(network: Network, state: Ints) -> float:
         network.rates[channel] = rate * network.speed[channel]
         total += network.rates[channel]
     return total
+
+
+@bare_kernel
+def _redraw(network: Network, state: Ints, channel: int, how: int) -> None:
+    """Give a random channel another jump, or none if it is wrong in this state."""
+    kinetics, time = network.kinetics, network.kinetics.program.constants[0]
+    chance, _, generator = jump(
+        network.laws, channel, time, state, network.after, how, load(network.words)
+    )
+    store(network.words, generator)
+    for entry in range(kinetics.first[channel], kinetics.first[channel + 1]):
+        variable = kinetics.changed[entry]
+        kinetics.changes[entry] = network.after[variable] - state[variable] if chance > 0 else 0
+
+
+@inline
+def _gain(kinetics: Kinetics, channel: int, direction: Ints) -> int:
+    gain = 0
+    for entry in range(kinetics.first[channel], kinetics.first[channel + 1]):
+        gain += kinetics.changes[entry] * direction[kinetics.changed[entry]]
+    return gain
 
 
 @inline
@@ -222,7 +278,7 @@ def _longest_leap(network: Network, state: Ints) -> float:
     fastest /= 2
     for variable in range(len(state)):
         fastest = max(fastest, network.turnover[variable] / max(state[variable], 1))
-    return _TURNOVER / fastest
+    return _TURNOVER / max(fastest, _TURNOVER * network.idle_rate)
 
 
 @inline
@@ -252,6 +308,11 @@ def _leap(network: Network, state: Ints, time: float, generator: Generator) -> G
             times, draw = int(0 <= draw < mean), draw - mean
         else:
             times, generator = _poisson(mean, generator)
+        for random in network.random:
+            for parts in range(min(times, _DRAWS_PER_LEAP) * (random == channel), 1, -1):
+                fire(network.kinetics, state, channel, times // parts)
+                times -= times // parts
+                _redraw(network, network.before, channel, AT_RANDOM)
         fire(network.kinetics, state, channel, times)
     return generator
 
@@ -264,7 +325,7 @@ def _jump(network: Network, state: Ints, total: float, generator: Generator) -> 
         if network.rates[channel] > 0 and left >= 0:
             chosen = channel
         left -= network.rates[channel]
-    fire(network.kinetics, state, chosen, 1)
+    fire(network.kinetics, state, chosen, int(left < 0 or not network.idle_rate))
     return generator
 
 
@@ -279,16 +340,22 @@ def _advance(
     words: Words,
     steps: int,
     lives: int,
+    phase: float,
 ) -> tuple[int, int, float]:
     """Returns the steps made, the lives ended and the time spent.
 
     The `memory` stands for a time `span`, which is multiplied by `fading` at the end of each life.
     """
+    if network.period:
+        network.kinetics.program.constants[0] = phase
     generator, total = load(words), _total_rate(network, state)
     step, ended, time, may_leap, sensitivity = 0, 0, 0.0, False, 0.0
     countdown, generator = exponential(generator)
     while step < steps and ended < lives and total > 0:
         step, old_total = step + 1, total
+        for channel in network.random:
+            if network.rates[channel] > 0:
+                _redraw(network, state, channel, AT_RANDOM)
         wait = _longest_leap(network, state) if may_leap and step % _PERIOD else 0.0
         # Near a cap, a rate changes much faster than any count. So the leap is also bounded by
         # `sensitivity`, the mean relative change of the total rate in recent single jumps.
@@ -299,6 +366,8 @@ def _advance(
             generator = _leap(network, state, wait, generator)
         else:
             generator, wait = _jump(network, state, total, generator), 1 / total
+        if network.period:
+            network.kinetics.program.constants[0] = (phase + time + wait) % network.period
         total = _total_rate(network, state)
         may_leap = leaps or step % _PERIOD == 0
         if leaps and not total >= 0:  # it leapt over an edge of the states
@@ -341,9 +410,15 @@ def _fired(network: Network, state: Ints, channel: int, times: int) -> bool:
 
 @bare_kernel
 def _push(
-    network: Network, state: Ints, gains: Ints, wanted: int, words: Words, stride: int, moves: int
+    network: Network,
+    state: Ints,
+    direction: Ints,
+    wanted: int,
+    words: Words,
+    stride: int,
+    moves: int,
 ) -> None:
-    """Gain at least `wanted` if that can be done, where each channel's firing has its gain.
+    """Gain at least `wanted` along a direction, if that can be done.
 
     If no reaction gains, any is fired, since it may make what a gainful one needs. The
     rates play no part, but only possible reactions fire. So conservation laws, caps and parities
@@ -356,9 +431,19 @@ def _push(
         if not alive or wanted <= 0 or detours == _MOST_DETOURS:
             break
         chosen, candidates, best = -1, 0, -1
-        for channel in range(len(gains)):
+        if network.period:  # a reaction may be possible in one season only
+            fraction, generator = uniform(generator)
+            network.kinetics.program.constants[0] = fraction * network.period
+            _total_rate(network, state)
+        for channel in network.random:
+            for _ in range(_TRIES):
+                _redraw(network, state, channel, WIDELY)
+                if _gain(network.kinetics, channel, direction) > 0:
+                    break
+        for channel in range(len(network.rates)):
             if network.rates[channel] > 0:
-                rank = 0 if gains[channel] < 0 else 1 if gains[channel] == 0 else 2
+                gain = _gain(network.kinetics, channel, direction)
+                rank = 0 if gain < 0 else 1 if gain == 0 else 2
                 if stalled:
                     rank = min(rank, 1)
                 if rank > best:
@@ -367,8 +452,12 @@ def _push(
                     candidates += 1
                     draw, generator = below(candidates, generator)
                     chosen = channel if draw == 0 else chosen
-        gain = gains[chosen]
+        if chosen < 0:
+            continue
+        gain = _gain(network.kinetics, chosen, direction)
         count = max(min(times, (wanted + gain - 1) // max(gain, 1)) * (gain > 0), 1)
+        for channel in network.random:  # whose jump is possible from this state alone
+            count = 1 if channel == chosen else count
         if _fired(network, state, chosen, count):
             wanted -= count * gain
             times, stalled = min(2 * count, stride), False

@@ -201,7 +201,7 @@ class Compiled(NamedTuple):
 
 
 def compiled(write: Callable[[Vectors], int], width: int) -> Compiled:
-    """`write` fills in the function that `step_lanes` calls, and returns the words of its memos."""
+    """`write` fills in the function of `call_kernel`, and returns the words of its memos."""
     module = ir.Module()
     module.triple = binding.get_process_triple()
     function = ir.Function(module, SIGNATURE, "step")
@@ -501,6 +501,8 @@ class Step:
         return value
 
     def add_flux(self, amount: ir.Value) -> None:
+        if self._purpose.is_timed:
+            amount = self._b.select(self._is_unusable(), self._b.reals(0), amount)
         self.add(lanes.SUM_ROWS.flux[0], amount)
 
     def draw_ahead(self) -> None:
@@ -513,7 +515,9 @@ class Step:
         """A uniform draw from 0 up to the total rate, which must be positive and finite."""
         self._total = total
         b = self._b
-        if self._purpose.sums:  # a total that is too small is told from a slow state in `report`
+        if self._purpose.is_timed:
+            self.stops[lanes.STUCK] = self._is_unusable()
+        elif self._purpose.sums:  # a total that is too small is told from a slow state in `report`
             self.stops[lanes.SLOW] = b.fcmp_unordered("<=", total, self.load(REALS, lanes.LOW))
             self.stops[lanes.WRONG] = b.fcmp_ordered(">", total, b.reals(sys.float_info.max))
         else:
@@ -525,7 +529,13 @@ class Step:
     def hold(self, total: ir.Value, population: ir.Value, terms: Sequence[ir.Value]) -> ir.Value:
         """Account for the time in the state that is being left, and return its mean."""
         b, purpose = self._b, self._purpose
-        holding = b.fdiv(b.reals(1), total)
+        if purpose.is_timed:  # it is the drawn time then, as far as the bounds hold
+            wait = b.fdiv(self.load(REALS, lanes.WAIT), total)
+            wait = b.select(self.stops[lanes.STUCK], b.reals(0), wait)
+            left = b.fsub(self.load(REALS, lanes.DEADLINE), self.load(REALS, lanes.CLOCK))
+            holding = b.select(b.fcmp_ordered("<", wait, left), wait, left)
+        else:
+            holding = b.fdiv(b.reals(1), total)
         if purpose.sums:
             self.store(REALS, lanes.HOLDING, holding)
             self.add(lanes.SUM_ROWS.time[0], holding)
@@ -534,18 +544,24 @@ class Step:
             for row, amount in zip(lanes.SUM_ROWS.terms, amounts, strict=False):
                 self.add(row, amount)
         if purpose.clock != "none":
-            is_mean = purpose.clock == "mean"
-            wait = holding if is_mean else b.fdiv(self.load(REALS, lanes.WAIT), total)
+            if not purpose.is_timed:
+                is_mean = purpose.clock == "mean"
+                wait = holding if is_mean else b.fdiv(self.load(REALS, lanes.WAIT), total)
             clock, deadline = self.add(lanes.CLOCK, wait), self.load(REALS, lanes.DEADLINE)
             self.stops[lanes.TIMED_OUT] = b.fcmp_ordered(">=", clock, deadline)
         return holding
 
     def fails_if(self, faults: Sequence[ir.Value], went_negative: Sequence[ir.Value]) -> None:
         """The model is wrong in the state, or the jump made a count negative."""
-        self._faults = list(faults)
-        self.stops[lanes.WRONG] = reduce(
-            self._b.or_, [self.stops[lanes.WRONG], *faults, *went_negative]
-        )
+        b, self._faults = self._b, list(faults)
+        known = [self.stops[lanes.WRONG]] if lanes.WRONG in self.stops else []
+        if found := [*known, *faults, *went_negative]:
+            self.stops[lanes.WRONG] = reduce(b.or_, found)
+
+    def defer_if_set(self, variable: Callable[[int], ir.Value]) -> None:
+        """Stop the lanes in which the jump has set an envelope's flag."""
+        if (flag := self._purpose.flag) is not None:
+            self.stops[lanes.DEFERRED] = self._b.fcmp_ordered(">", variable(flag), self._b.reals(0))
 
     def reach(self, level: ir.Value) -> None:
         """Stop the lanes whose new population is at most `LOW` or at least `HIGH`."""
@@ -562,9 +578,13 @@ class Step:
     def report(self) -> None:
         """Add the active lanes' reasons to stop to `Lanes.stops`."""
         b = self._b
-        if self._purpose.sums:
+        if self._purpose.is_timed:
+            if lanes.WRONG in self.stops:
+                is_bounded = b.not_(self.stops[lanes.STUCK])
+                self.stops[lanes.WRONG] = b.and_(self.stops[lanes.WRONG], is_bounded)
+        elif self._purpose.sums:
             self.stops[lanes.WRONG] = b.or_(self.stops[lanes.WRONG], self._is_unusable())
-        if not self._purpose.absorbs:
+        elif not self._purpose.absorbs:
             still = b.fcmp_ordered("<=", self._total, b.reals(LEAST_TOTAL_RATE))
             self.stops[lanes.STUCK] = reduce(b.and_, map(b.not_, self._faults), still)
         bits = {why: b.shl(self._of_active(each), self._first) for why, each in self.stops.items()}

@@ -10,6 +10,7 @@ from qsmc.arrays import Arrays, Floats, Ints, Words
 from qsmc.compiling import bare_kernel
 from qsmc.engines import trees
 from qsmc.engines.configurations import living_states
+from qsmc.engines.direct.envelope import Code, step_lanes
 from qsmc.engines.direct.lanes import (
     ABSORBED,
     ANY,
@@ -30,10 +31,8 @@ from qsmc.engines.direct.lanes import (
     WRONG,
     Kernel,
     Lanes,
-    MachineCode,
     Purpose,
     clear_stops,
-    step_lanes,
 )
 from qsmc.engines.direct.trials import DirectTrials
 from qsmc.engines.direct.walker import DirectWalker, walk_together
@@ -83,9 +82,10 @@ class DirectProcess(_FirstLane):
         kernel, lanes = self._kernel, self._kernel.lanes
         lanes.generators[:, 0] = self.generator
         lanes.reals[CLOCK:SUMS, 0] = self.clock, until, low, high
+        lanes.extended[len(lanes.counts) :] = 0
         made = _advance(kernel.code, lanes, min(events, kernel.steps_per_call))
         if lanes.stops[WRONG]:
-            kernel.explain(lanes.before[:, 0])
+            kernel.explain(lanes.before[:, 0], lanes.reals[CLOCK, 0])
         self.generator[:] = lanes.generators[:, 0]
         if lanes.stops[TIMED_OUT]:  # a wait has no memory, so the rest of it can be dropped
             lanes.counts[:, 0], lanes.stops[MOVED] = lanes.before[:, 0], 1
@@ -99,7 +99,7 @@ class DirectProcess(_FirstLane):
 
 
 @bare_kernel
-def _advance(code: MachineCode, lanes: Lanes, events: int) -> int:
+def _advance(code: Code, lanes: Lanes, events: int) -> int:
     clear_stops(lanes)
     return step_lanes(code, lanes, 1, events)
 
@@ -149,7 +149,7 @@ class CountSplitter(_FirstLane):
 
 @bare_kernel
 def _walk(
-    code: MachineCode,
+    code: Code,
     lanes: Lanes,
     program: Program,
     stack: Floats,

@@ -35,15 +35,17 @@ FRACTION, WAIT, HOLDING, CLOCK, DEADLINE, LOW, HIGH, SUMS = range(8)
 SUM_ROWS = OpenSums.of(range(SUMS, 2**32))
 """The numbers of those rows, by name."""
 
-ANY, ABSORBED, TIMED_OUT, CROSSED, WRONG, STUCK, MOVED = range(7)
+ANY, ABSORBED, TIMED_OUT, CROSSED, WRONG, STUCK, DEFERRED, MOVED = range(8)
 """The entries of `Lanes.stops`, each with a bit to a lane.
 
-    ANY        the lane stopped, for one of the next five reasons
+    ANY        the lane stopped, for one of the next six reasons
     ABSORBED   the last jump was into absorption
     TIMED_OUT  it came at the deadline or after it
     CROSSED    it led to a population of at most LOW or at least HIGH
     WRONG      it could not be made
-    STUCK      on a path, it could not be made only because no rate was positive
+    STUCK      on a path, it could not be made only because no rate was positive; and where
+               rates depend on time, their bounds were of no use, which is not `WRONG` yet
+    DEFERRED   it set the flag of an envelope
     MOVED      no stop: set by whoever writes counts, for a kernel that caches values of them
 """
 
@@ -64,12 +66,16 @@ class Purpose(NamedTuple):
     levels: bool = False
     is_single: bool = False
     """Whether only the first lane is used, which plain instructions step faster than vectors."""
+    flag: int | None = None
+    """In an envelope, the variable that a jump sets if it is for the envelope to make."""
+    is_timed: bool = False
+    """Whether the rates are bounds, which hold up to the deadline only."""
 
 
 WALK, LIST_WALK = Purpose(sums=True), Purpose(sums=True, clock="mean")
 TRIALS, PATHS = Purpose(clock="random"), Purpose(clock="random", absorbs=False)
 RETRIALS = Purpose(sums=True, is_single=True)
-LEVELS = Purpose(clock="random", levels=True)
+LEVELS, SEASONS = Purpose(clock="random", levels=True), Purpose(sums=True, clock="random")
 
 
 class Lanes(NamedTuple):
@@ -85,19 +91,20 @@ class Lanes(NamedTuple):
     """The first four arrays, one below the other."""
     sums: OpenSums
     """Views of the `reals`."""
+    extended: Floats
+    """The counts, and below them the rows that only an envelope reads."""
 
 
-def new_lanes(lanes: int, variables: int, terms: int) -> Lanes:
+def new_lanes(lanes: int, variables: int, terms: int, hidden: int = 0) -> Lanes:
     """Empty lanes, laid out so that no vector straddles two cache lines."""
-    ends = list(accumulate([4, SUMS + len(zero_sums(terms)), variables, variables]))
+    ends = list(accumulate([4, SUMS + len(zero_sums(terms)), *[variables + hidden] * 2]))
     cells = np.zeros(ends[-1] * lanes + _CACHE_LINE)
     first = -cells.ctypes.data // 8 % _CACHE_LINE
     table = cells[first : first + ends[-1] * lanes].reshape(-1, lanes)
     generators, reals, counts, before = (table[a:b] for a, b in pairwise([0, *ends]))
     stops = np.ones(MOVED + 1, dtype=np.int64)
-    return Lanes(
-        generators.view(np.uint64), reals, counts, before, stops, table, OpenSums.of(reals[SUMS:])
-    )
+    seen, sums = (counts[:variables], before[:variables]), OpenSums.of(reals[SUMS:])
+    return Lanes(generators.view(np.uint64), reals, *seen, stops, table, sums, counts)
 
 
 class MachineCode(NamedTuple):
@@ -111,7 +118,8 @@ class MachineCode(NamedTuple):
 class Kernel(Protocol):
     """What steps a model's lanes for one purpose, and the checks that are made between calls."""
 
-    code: MachineCode
+    code: Any
+    """`MachineCode`, or an envelope around that."""
     lanes: Lanes
     steps_per_call: int
     """As many as take a small fraction of a second."""
@@ -122,7 +130,7 @@ class Kernel(Protocol):
     def check_growth(self, states: Floats) -> None:
         """Raise if the population is running away in one of `states[row, variable]`."""
 
-    def explain(self, state: Floats) -> NoReturn:
+    def explain(self, state: Floats, time: float = 0.0) -> NoReturn:
         """Raise the error for a state from which no step could be made."""
 
 
@@ -143,7 +151,7 @@ def call_by_address(typing: Any, address: Any, arrays: Any, active: Any, steps: 
 
 
 @inline
-def step_lanes(code: MachineCode, lanes: Lanes, active: int, steps: int) -> int:
+def call_kernel(code: MachineCode, lanes: Lanes, active: int, steps: int) -> int:
     """Make up to `steps` steps in the lanes whose bits are set in `active`, and return how many.
 
     The caller has cleared the stops. Afterwards the counts and the generator are undefined in a

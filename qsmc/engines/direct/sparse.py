@@ -34,7 +34,7 @@ from qsmc.engines.direct.codegen import (
     until_stopped,
     with_totals,
 )
-from qsmc.engines.direct.lanes import ABSORBED, MOVED, MachineCode, Purpose
+from qsmc.engines.direct.lanes import ABSORBED, MOVED, TIMED_OUT, MachineCode, Purpose
 from qsmc.models.bytecode import ABSORBING, FIRST_RATE, POPULATION, VARIABLE, is_leaf
 from qsmc.models.definition import Definition
 from qsmc.models.reactions import ReactionModel
@@ -168,13 +168,13 @@ def _append(table: list[int], lists: list[list[int]]) -> int:
     return begins
 
 
-def machine_code(model: ReactionModel, purpose: Purpose) -> MachineCode:
+def machine_code(model: ReactionModel, definition: Definition, purpose: Purpose) -> MachineCode:
     """The model's kernel. Other values of the parameters give the same function."""
     with codegen.LOCK:
-        dependencies = dependencies_of(model.definition, purpose.sums)
+        dependencies = dependencies_of(definition, purpose.sums)
         code = _compiled(layout := dependencies.layout, len(dependencies.table), purpose)
     values = np.zeros(layout.cumulative + FAN_OUT * layout.nodes)
-    constants = model.program_of(with_totals(model.definition).assembly).constants
+    constants = model.program_of(with_totals(definition).assembly).constants
     values[layout.variables : layout.tree] = constants
     table = dependencies.table  # which the replicas share, unless it is followed by memos
     if code.memo_words:
@@ -215,6 +215,7 @@ class _Writer:
             step.fails_if([b.broadcast(self._is_set(self._moved))], [b.broadcast(self._jump(leaf))])
             with self._items(layout.changes, leaf, 2) as at:
                 self._update(self._entry(at))
+            step.defer_if_set(self._value)
             if purpose.levels:
                 step.reach(self._value(layout.others + POPULATION))
             if purpose.absorbs:
@@ -222,7 +223,10 @@ class _Writer:
                 step.stops[ABSORBED] = b.fcmp_unordered("!=", absorbing, b.reals(0))
             with step.rarely():
                 if purpose.sums:  # an absorption is an unbiased draw of the flux
-                    step.add_flux(b.uitofp(step.stops[ABSORBED], b.doubles))
+                    absorbed = step.stops[ABSORBED]
+                    if purpose.is_timed:
+                        absorbed = b.and_(absorbed, b.not_(step.stops[TIMED_OUT]))
+                    step.add_flux(b.uitofp(absorbed, b.doubles))
                 step.report()
                 self._note_state_before(leaf)
         b.ret(b.add(made, INTEGER(1)))

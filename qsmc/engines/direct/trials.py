@@ -11,6 +11,7 @@ import numpy as np
 
 from qsmc.arrays import Arrays, Floats, Ints, Words
 from qsmc.compiling import bare_kernel, inline
+from qsmc.engines.direct.envelope import Code, step_lanes
 from qsmc.engines.direct.lanes import (
     ABSORBED,
     ANY,
@@ -22,10 +23,8 @@ from qsmc.engines.direct.lanes import (
     WRONG,
     Kernel,
     Lanes,
-    MachineCode,
     clear_stops,
     first_lane,
-    step_lanes,
 )
 from qsmc.engines.interface import Observations, Origin, Trials
 from qsmc.models.base import Model
@@ -50,6 +49,8 @@ class _Ring(NamedTuple):
     clocks: Floats
     counts: Floats
     """Where each trial is, or ended."""
+    hidden: Floats
+    """The rest of its column of `Lanes.extended`."""
     states: Ints
     """`[slot, tick, variable]`."""
     steps: Ints
@@ -72,6 +73,8 @@ def _begin_trial(ring: _Ring, start: Floats) -> None:
         ring.generators[slot, word] = _splitmix64(ring.key[word] + offset)
     for variable in range(len(start)):
         ring.counts[slot, variable] = start[variable]
+    for row in range(ring.hidden.shape[1]):
+        ring.hidden[slot, row] = 0.0
     ring.progress[slot, OUTCOME], ring.progress[slot, STEPS], ring.progress[slot, TICKS] = 0, 0, 0
     ring.clocks[slot] = 0.0
     ring.cursor[BEGUN] += 1
@@ -83,6 +86,8 @@ def _enter(lanes: Lanes, lane: int, ring: _Ring, slot: int, times: Floats, done:
         lanes.generators[word, lane] = ring.generators[slot, word]
     for variable in range(len(lanes.counts)):
         lanes.counts[variable, lane] = ring.counts[slot, variable]
+    for row in range(ring.hidden.shape[1]):
+        lanes.extended[len(lanes.counts) + row, lane] = ring.hidden[slot, row]
     lanes.reals[CLOCK, lane] = ring.clocks[slot]
     lanes.reals[DEADLINE, lane] = times[ring.progress[slot, TICKS]]
     lanes.stops[MOVED] = 1
@@ -95,6 +100,8 @@ def _leave(lanes: Lanes, lane: int, ring: _Ring, slot: int, counts: Floats, done
         ring.generators[slot, word] = lanes.generators[word, lane]
     for variable in range(len(counts)):
         ring.counts[slot, variable] = counts[variable, lane]
+    for row in range(ring.hidden.shape[1]):
+        ring.hidden[slot, row] = lanes.extended[len(counts) + row, lane]
     ring.clocks[slot] = lanes.reals[CLOCK, lane]
     ring.progress[slot, STEPS] += done
 
@@ -102,9 +109,11 @@ def _leave(lanes: Lanes, lane: int, ring: _Ring, slot: int, counts: Floats, done
 @inline
 def _handle_stop(lanes: Lanes, lane: int, ring: _Ring, slot: int, times: Floats, done: int) -> int:
     """Note the times that a lane's last wait spanned, and return the trial's outcome."""
+    # What an envelope finds wrong after the last time is no concern of these trials.
+    is_past = ring.hidden.shape[1] > 0 and lanes.reals[CLOCK, lane] > times[-1]
     if lanes.stops[STUCK] >> lane & 1:
         lanes.reals[CLOCK, lane] = math.inf
-    elif lanes.stops[WRONG] >> lane & 1:
+    elif lanes.stops[WRONG] >> lane & 1 and not is_past:
         return FAILED
     at, here = np.uint64(slot), np.uint64(lane)
     tick, steps = np.uint64(ring.progress[at, TICKS]), ring.progress[at, STEPS] + done - 1
@@ -122,7 +131,7 @@ def _handle_stop(lanes: Lanes, lane: int, ring: _Ring, slot: int, times: Floats,
 
 @bare_kernel
 def _run_ahead(
-    code: MachineCode,
+    code: Code,
     lanes: Lanes,
     slots: Ints,
     ring: _Ring,
@@ -226,6 +235,7 @@ class DirectTrials(Trials):
             generators=np.zeros((slots, 4), dtype=np.uint64),
             clocks=np.zeros(slots),
             counts=np.zeros((slots, len(self._start))),
+            hidden=np.zeros((slots, len(kernel.lanes.extended) - len(self._start))),
             states=np.zeros((slots, len(times), len(self._start)), dtype=np.int64),
             steps=np.zeros((slots, len(times)), dtype=np.int64),
         )
@@ -257,6 +267,8 @@ class DirectTrials(Trials):
         ring.progress[slots], ring.clocks[slots] = progress, own.floats("clocks", count)
         ring.generators[slots] = own.words("generators", 4 * count).reshape(count, 4)
         ring.counts[slots] = counts = own.ints("counts", count, variables)
+        if ring.hidden.size:
+            ring.hidden[slots] = own.records("hidden", np.float64, count, ring.hidden.shape[1])
         own.require(ring.clocks[slots][is_running] <= times[ticks[is_running]], "clocks")
         own.require(
             not is_running.any() or not model.is_absorbing(counts[is_running]).any(), "counts"
@@ -281,19 +293,22 @@ class DirectTrials(Trials):
             cursor[BEGUN], slots, seen = cursor[HEAD], slots[:0], (seen[0][:0], seen[1][:0])
         tick = cursor[TICKS_GIVEN]
         last = ring.states[slots[0], tick - 1] if tick else self._start
+        outcomes = ring.progress[slots, OUTCOME]
+        is_timely = (outcomes < OUTLIVED) | ((outcomes == FAILED) & bool(ring.hidden.size))
+        is_timely &= np.isfinite(ring.clocks[slots]) & (ring.clocks[slots] >= 0)
         own = {
             "key": ring.key.copy(),
             "cursor": cursor,
             "progress": ring.progress[slots],
             "generators": ring.generators[slots].ravel(),
-            "clocks": np.where(ring.progress[slots, OUTCOME] < OUTLIVED, ring.clocks[slots], 0),
+            "clocks": np.where(is_timely, ring.clocks[slots], 0),
             "counts": ring.counts[slots].astype(np.int64),
             "states": ring.states[seen],
             "steps": ring.steps[seen],
             "last/state": last.astype(np.int64),
             "last/time": self._times[[max(tick - 1, 0)]],
         }
-        return under("direct", own)
+        return under("direct", own | ({"hidden": ring.hidden[slots]} if ring.hidden.size else {}))
 
     def run(self, events: int, trials: int, likely: int = 1) -> Observations:
         kernel, ring, cursor = self._kernel, self._ring, self._ring.cursor
@@ -310,7 +325,7 @@ class DirectTrials(Trials):
                 if ring.progress[slot, TICKS] > cursor[TICKS_GIVEN]:
                     break  # the log is full
                 if ring.progress[slot, OUTCOME] == FAILED:
-                    kernel.explain(ring.counts[slot])
+                    kernel.explain(ring.counts[slot], ring.clocks[slot])
             reach = max(head + 1, min(end, head + len(ring.clocks)))
             arrays = kernel.lanes, self._lanes, ring, self._start, self._times
             steps -= _run_ahead(kernel.code, *arrays, reach, min(steps, events - made))

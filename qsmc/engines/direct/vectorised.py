@@ -136,13 +136,11 @@ def _may_come_true(condition: Tree, changes: dict[str, int]) -> bool:
     return any(changes.get(name) for name in names_in(condition))
 
 
-def machine_code(model: ReactionModel, purpose: Purpose) -> MachineCode:
+def machine_code(model: ReactionModel, definition: Definition, purpose: Purpose) -> MachineCode:
     """The model's kernel. Other values of the parameters give the same function."""
     with codegen.LOCK:
-        code = _compiled(
-            _blueprint_of(model.definition), purpose, 1 if purpose.is_single else WIDTH
-        )
-    constants = model.program_of(with_totals(model.definition).assembly).constants
+        code = _compiled(_blueprint_of(definition), purpose, 1 if purpose.is_single else WIDTH)
+    constants = model.program_of(with_totals(definition).assembly).constants
     return code.bound(constants, np.full(code.memo_words, UNKNOWN))
 
 
@@ -191,6 +189,7 @@ class _Writer:
         population = here.value(blueprint.population) if purpose.sums else total
         holding = step.hold(total, population, list(map(here.outermost, terms)))
         step.fails_if(self._faults(here, terms), self._went_negative(targets))
+        step.defer_if_set(targets.__getitem__)
         there = self._at(self._with_totals(targets))
         if purpose.levels:
             step.reach(there.value(blueprint.population))

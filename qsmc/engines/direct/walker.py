@@ -6,8 +6,8 @@ long replica is cloned, until it fills the lanes alone and can have a core to it
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from functools import reduce
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial, reduce
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple, Self
 
@@ -19,6 +19,7 @@ from numba.core import cgutils
 from qsmc.arrays import Arrays, Floats, Ints, Words
 from qsmc.compiling import bare_kernel, inline
 from qsmc.engines.configurations import living_states
+from qsmc.engines.direct.envelope import Code, step_lanes
 from qsmc.engines.direct.lanes import (
     ABSORBED,
     ANY,
@@ -34,12 +35,10 @@ from qsmc.engines.direct.lanes import (
     WRONG,
     Kernel,
     Lanes,
-    MachineCode,
     clear_stops,
     first_lane,
     generator_of,
     set_generator,
-    step_lanes,
 )
 from qsmc.engines.interface import Origin, Walker, WalkOptions, own_start
 from qsmc.engines.pool import (
@@ -177,9 +176,9 @@ class History:
         return history
 
     @classmethod
-    def restore(cls, model: Model, state: Stored) -> Self:
+    def restore(cls, state: Stored, checked_states: Callable[[Stored, str], Ints]) -> Self:
         def weighted(name: str) -> tuple[Ints, Floats]:
-            states = living_states(model, state, f"{name}/states")
+            states = checked_states(state, f"{name}/states")
             weights = state.floats(f"{name}/weights", len(states))
             state.require(0 < weights.sum() < np.inf, f"{name}/weights")
             return states, weights
@@ -382,7 +381,7 @@ _MOST_COPIED = 2**23
 
 
 @intrinsic
-def _array(typing: Any, address: Any, shape: Any, dtype: Any) -> Any:
+def array_at(typing: Any, address: Any, shape: Any, dtype: Any) -> Any:
     """`numba.carray` for a kernel without the runtime. The entries take 8 bytes each."""
     kind = types.Array(dtype.instance_type, len(shape), "C")
 
@@ -401,9 +400,9 @@ def _array(typing: Any, address: Any, shape: Any, dtype: Any) -> Any:
 @inline
 def _list_of(memories: Ints, lane: int, variables: int) -> Pool:
     return Pool(
-        _array(memories[lane, ADDRESS], (memories[lane, ROWS], variables), np.uint64),
-        _array(memories[lane, FILLED], (1,), np.int64),
-        _array(memories[lane, PACE], (7,), np.float64),
+        array_at(memories[lane, ADDRESS], (memories[lane, ROWS], variables), np.uint64),
+        array_at(memories[lane, FILLED], (1,), np.int64),
+        array_at(memories[lane, PACE], (7,), np.float64),
     )
 
 
@@ -426,7 +425,7 @@ def _note_states(lanes: Lanes, observers: Ints, done: int) -> None:
         if observers[each, DUE] == done:
             first, end = observers[each, FIRST], observers[each, END]
             address = observers[each, LOG] + 8 * columns * observers[each, USED]
-            log = _array(address, (end - first, columns), np.float64)
+            log = array_at(address, (end - first, columns), np.float64)
             for row in range(end - first):
                 for variable in range(columns - 1):
                     log[row, 1 + variable] = lanes.counts[variable, np.uint64(first + row)]
@@ -441,7 +440,7 @@ def _note_weights(lanes: Lanes, observers: Ints, done: int) -> tuple[int, bool]:
             first, end = observers[each, FIRST], observers[each, END]
             made, shift = observers[each, ROUND], observers[each, SHIFT]
             address = observers[each, LOG] + 8 * columns * observers[each, USED]
-            log = _array(address, (end - first, columns), np.float64)
+            log = array_at(address, (end - first, columns), np.float64)
             for row in range(end - first):
                 stride = 1 if lanes.stops[SLOW] >> first + row & 1 else 1 << shift
                 log[row, 0] = lanes.reals[HOLDING, np.uint64(first + row)] * stride
@@ -461,7 +460,7 @@ def _note_slow_states(lanes: Lanes, observers: Ints, done: int) -> bool:
         while slow and observers[each, DUE] != done:
             lane, slow = first_lane(slow), slow & slow - 1
             address = observers[each, LOG] + 8 * columns * observers[each, USED]
-            row = _array(address, (columns,), np.float64)
+            row = array_at(address, (columns,), np.float64)
             row[0] = lanes.reals[HOLDING, lane]
             for variable in range(columns - 1):
                 row[1 + variable] = lanes.before[variable, lane]
@@ -495,7 +494,7 @@ def _restart_from_list(lanes: Lanes, lane: int, pool: Pool) -> None:
 @inline
 def _restart_from_history(lanes: Lanes, lane: int, memories: Ints) -> None:
     shape = memories[np.uint64(lane), ROWS], PAYLOAD + len(lanes.counts)
-    table = _array(memories[np.uint64(lane), ADDRESS], shape, np.float64)
+    table = array_at(memories[np.uint64(lane), ADDRESS], shape, np.float64)
     row, generator = draw_row(table, generator_of(lanes, lane))
     set_generator(lanes, lane, generator)
     for variable in range(len(lanes.counts)):
@@ -504,7 +503,7 @@ def _restart_from_history(lanes: Lanes, lane: int, memories: Ints) -> None:
 
 @bare_kernel
 def _walk(
-    code: MachineCode,
+    code: Code,
     lanes: Lanes,
     memories: Ints,
     observers: Ints,
@@ -611,7 +610,7 @@ class DirectWalker:
         own = state.under("direct")
         memory: History | Pool
         if options.list_size is None:
-            memory = History.restore(model, own.under("history"))
+            memory = History.restore(own.under("history"), partial(living_states, model))
         else:
             rows = living_states(model, state, "pool/rows", np.uint64).astype(np.uint64)
             memory = restore_pool(options, state, rows)

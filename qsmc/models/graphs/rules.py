@@ -29,7 +29,7 @@ BACKGROUND = 0
 
 FILE_KEYS = (
     *("name", "description", "states", "rules", "start", "population", "absorbing"),
-    *("parameters", "derived", "second_start", "observables"),
+    *("parameters", "derived", "second_start", "observables", "outcomes"),
 )
 _RESERVED = ("size", "degree", "start", "node", "boundary", "sites", *SOURCE)
 

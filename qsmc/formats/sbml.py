@@ -4,6 +4,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import Any
 from xml.parsers import expat
@@ -12,8 +13,8 @@ from xml.sax.saxutils import escape, quoteattr
 from qsmc.errors import InputError, quoted
 from qsmc.models.binding import is_whole
 from qsmc.models.expressions import MAX_DEPTH, MAX_LENGTH, MAX_OPERATIONS, Scope, parse, too_deep
-from qsmc.models.fields import within
-from qsmc.models.operations import Tree
+from qsmc.models.fields import one_line, within
+from qsmc.models.operations import TIME, Tree
 from qsmc.models.outline import read_number
 from qsmc.numeric import nearest_whole
 
@@ -26,7 +27,7 @@ except ImportError:
 
 
 Names = Callable[[str], str]
-"""The expression that an SBML id stands for."""
+"""The expression that an SBML id, or `TIME`, stands for."""
 Elements = list[tuple[str, dict[str, str]]]
 """The tag and the attributes of each, in order."""
 
@@ -34,7 +35,10 @@ Elements = list[tuple[str, dict[str, str]]]
 def read_sbml(text: str) -> dict[str, Any]:
     """The tables that `read_definition` takes."""
     document, elements = _open_document(text)
-    tables = _Reader(document.getModel()).tables()
+    if any(tag == "event" and each.get("timeUnits", "time") != "time" for tag, each in elements):
+        raise _unsupported("events with their own timeUnits")
+    has_time = any("symbols/time" in each.get("definitionURL", "") for _, each in elements)
+    tables = _Reader(document.getModel(), has_time).tables()
     tables["sbml"]["unit"] = _unit(elements, tables["population"])
     return tables
 
@@ -80,8 +84,8 @@ def _unit(elements: Elements, changing: Collection[str]) -> dict[str, Any] | Non
 
 
 class _Reader:
-    def __init__(self, model: Any) -> None:
-        self.model = model
+    def __init__(self, model: Any, has_time: bool) -> None:
+        self.model, self.has_time = model, has_time
         self.math = _Translator(model)
         self.rules = {rule.getVariable(): rule.getMath() for rule in model.getListOfRules()}
         self.initial = {
@@ -110,12 +114,17 @@ class _Reader:
                 raise InputError(f"a rule or an initial assignment sets the unknown {name!r}")
         for element in (*model.getListOfParameters(), *model.getListOfCompartments()):
             self._add_parameter(element)
-        species = {}
+        events = [
+            self._event(event, position)
+            for position, event in enumerate(model.getListOfEvents(), 1)
+            if _math_of(event.getTrigger()) is not None
+        ]
+        species, assigned = {}, {name for event in events for name in event["values"]}
         for entry in model.getListOfSpecies():
             if (name := entry.getId()) not in self.rules:
                 with within(f"species {name}"):
-                    amount = self._initial_amount(entry, self._in_state)
-                if _is_fixed(entry) and not self._is_count(amount):
+                    amount = self._initial_amount(entry, partial(self._in_state, at_start=True))
+                if _is_fixed(entry) and (name in assigned or not self._is_count(amount)):
                     self.parameters[name] = self._initial_amount(entry, self._at_start)
                 else:
                     species[name] = amount
@@ -137,6 +146,7 @@ class _Reader:
                     *self.compartments,
                     *sorted(self.species.keys() - species.keys()),
                 ],
+                **({"events": events} if events else {}),
             },
         }
         order = [entry.getId() for entry in model.getListOfSpecies()]
@@ -165,15 +175,20 @@ class _Reader:
             return None
         return str(compartment.getId())
 
-    def _in_state(self, name: str) -> str:
-        """What an id stands for in a rate or a rule."""
+    def _in_state(self, name: str, at_start: bool = False) -> str:
+        """What an id stands for in a rate or a rule, or else in the start of a species."""
+        names = partial(self._in_state, at_start=at_start)
+        if name == TIME:
+            return "0" if at_start else "time()"
         if name in self.rules:
-            return name
+            return (
+                self.math.translate(self.rules[name], names) if at_start and self.has_time else name
+            )
         if name in self.species:
             volume = self._volume(name)
-            return f"({name} / {self._in_state(volume)})" if volume else name
+            return f"({name} / {names(volume)})" if volume else name
         if (reaction := self.reactions.get(name)) is not None:
-            return self._law(reaction)
+            return self._law(reaction, names)
         if name in self.references:
             return _literal(float(self._stoichiometry(self.references[name])))
         if name in self.compartments:
@@ -187,7 +202,7 @@ class _Reader:
         if name in self.rules:
             return self.math.translate(self.rules[name], self._at_start)
         if (entry := self.species.get(name)) is None:
-            return self._in_state(name)
+            return self._in_state(name, at_start=True)
         amount, volume = self._initial_amount(entry, self._at_start), self._volume(name)
         return f"({amount} / {self._at_start(volume)})" if volume else amount
 
@@ -207,7 +222,7 @@ class _Reader:
         tree = parse(amount)
         return isinstance(tree, float) and is_whole(tree, tree)
 
-    def _law(self, reaction: Any) -> str:
+    def _law(self, reaction: Any, names: Names) -> str:
         law = reaction.getKineticLaw()
         level_3 = self.model.getLevel() == 3
         local = {}
@@ -217,14 +232,41 @@ class _Reader:
                 name += "_"
             local[entry.getId()] = name
             self.parameters[name] = entry.getValue() if entry.isSetValue() else {}
-        return self.math.translate(
-            law.getMath(), lambda name: local.get(name) or self._in_state(name)
-        )
+        return self.math.translate(law.getMath(), lambda name: local.get(name) or names(name))
+
+    def _event(self, event: Any, position: int) -> dict[str, Any]:
+        """What `with_events` takes."""
+        label, trigger = f"event {event.getId() or event.getName() or position}", event.getTrigger()
+        settable = self.global_parameters | self.compartments | self.species
+
+        def text(element: Any, default: str = "") -> str:
+            node = _math_of(element)
+            return default if node is None else self.math.translate(node, self._in_state)
+
+        with within(label := one_line(label, "the name of an event")):
+            values = {
+                x.getVariable(): text(x) for x in event.getListOfEventAssignments() if text(x)
+            }
+            for name in values:
+                if name not in settable or name in self.rules or settable[name].getConstant():
+                    raise InputError(f"it sets {name}, which is not free to change")
+            volumes = {name: self._volume(name) for name in values if name in self.species}
+            return {
+                "label": label,
+                "trigger": text(trigger),
+                "initially": trigger.getInitialValue(),
+                "persistent": trigger.getPersistent(),
+                "delay": text(event.getDelay(), "0"),
+                "priority": text(event.getPriority(), _literal(math.nan)),
+                "reads_early": event.getUseValuesFromTriggerTime(),
+                "values": values,
+                "scales": {name: self._in_state(x) for name, x in volumes.items() if x},
+            }
 
     def _reaction(self, reaction: Any) -> dict[str, Any]:
         jump = Counter[str]()
         with within(f"reaction {reaction.getId()}"):
-            rate = self._law(reaction)
+            rate = self._law(reaction, self._in_state)
             for sign, reference in _references(reaction):
                 name = reference.getSpecies()
                 if (entry := self.species.get(name)) is None:
@@ -271,6 +313,11 @@ def _is_fixed(species: Any) -> bool:
     return bool(species.getBoundaryCondition() or species.getConstant())
 
 
+def _math_of(element: Any) -> Any:
+    """Level 3 lets a part of an event, or its mathematics, be left out."""
+    return None if element is None else element.getMath()
+
+
 def _by_id(elements: Any) -> dict[str, Any]:
     return {element.getId(): element for element in elements}
 
@@ -292,7 +339,7 @@ def _count_totals(
     species, derived, ties = dict(tables["species"]), dict(tables["derived"]), []
     totals = {}
     for name in candidates:
-        weights = _weights(scope.read(name), scope.species)
+        weights = _weights(scope.read(name, timed=True), scope.species)
         if weights is None:
             continue
         species[name] = derived.pop(name)
@@ -352,8 +399,6 @@ def _open_document(text: str) -> tuple[Any, Elements]:
 
 
 def _check_features(model: Any) -> None:
-    for event in model.getListOfEvents():
-        raise _unsupported("events", event)
     for constraint in model.getListOfConstraints():
         raise _unsupported("constraints", constraint)
     for rule in model.getListOfRules():
@@ -492,14 +537,7 @@ def _by_type(prefix: str, forms: Mapping[str, Any]) -> dict[int, Any]:
     return {getattr(libsbml, f"AST_{prefix}{name}"): form for name, form in forms.items()}
 
 
-_REFUSED = _by_type(
-    "",
-    {
-        "NAME_TIME": "expressions that depend on time",
-        "FUNCTION_DELAY": "delays",
-        "FUNCTION_RATE_OF": "rateOf expressions",
-    },
-)
+_REFUSED = _by_type("FUNCTION_", {"DELAY": "delays", "RATE_OF": "rateOf expressions"})
 _CHAINS = _by_type("", {"PLUS": ("+", "0"), "TIMES": ("*", "1")})
 _CHAINS |= _by_type("LOGICAL_", {"AND": ("&&", "1"), "OR": ("||", "0")})
 _RELATIONS = _by_type(
@@ -589,6 +627,8 @@ class _Translator:
             raise _unsupported(_REFUSED[kind])
         if kind == libsbml.AST_NAME:
             return names(node.getName())
+        if kind == libsbml.AST_NAME_TIME:
+            return names(TIME)
         if node.isNumber() or kind == libsbml.AST_NAME_AVOGADRO:
             return _literal(float(node.getValue()))
         operands = [self.translate(child, names) for child in _operands(node)]
@@ -607,19 +647,21 @@ class _Translator:
                 text = f"if({operands.pop()}, {operands.pop()}, {text})"
             return text
         if kind == libsbml.AST_FUNCTION:
-            return self._expand_function(node.getName(), operands)
+            return self._expand_function(node.getName(), operands, names)
         if kind not in _FORMS.get(len(operands), {}):
             name = node.getName() or node.getOperatorName()
             raise InputError(f"MathML {name} of {len(operands)} operands is not supported")
         return _FORMS[len(operands)][kind].format(*operands)
 
-    def _expand_function(self, name: str, operands: list[str]) -> str:
+    def _expand_function(self, name: str, operands: list[str], names: Names) -> str:
         function = self._model.getFunctionDefinition(name)
         if function is None or function.getNumArguments() != len(operands):
             raise InputError(f"no function {name} of {len(operands)} arguments is defined")
         arguments = {function.getArgument(i).getName(): x for i, x in enumerate(operands)}
 
         def argument(used: str) -> str:
+            if used == TIME:
+                return names(TIME)
             if used not in arguments:
                 raise InputError(f"function {name} uses {used}, which is not an argument of it")
             return arguments[used]

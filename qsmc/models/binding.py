@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,9 +13,10 @@ from qsmc.errors import InputError
 from qsmc.models.base import Value
 from qsmc.models.definition import Definition, read_definition
 from qsmc.models.directions import DIRECTIONS, chosen_units, direct, in_molecules, with_boundary
+from qsmc.models.events import with_events
 from qsmc.models.fields import ALL, MAX_COUNT, chosen_names, listed, one_line, switch
 from qsmc.models.kinetic_laws import KineticLaw
-from qsmc.models.operations import Tree, compute, nodes
+from qsmc.models.operations import Tree, compute, nodes, substitute
 from qsmc.models.outline import OVERRIDES, read_number, under_declared_names
 from qsmc.numeric import nearest_whole, whole_number
 
@@ -27,7 +29,7 @@ class Binding:
     """One point of a sweep."""
 
     definition: Definition
-    """With the user's population, absorbing condition and `SBML_CHOICES`."""
+    """With the user's population, absorbing condition, period and `SBML_CHOICES`."""
     given: dict[str, Any]
     """What the user set, under canonical keys."""
     parameters: dict[str, Value]
@@ -44,7 +46,9 @@ class Binding:
 def bind(definition: Definition, given: Mapping[str, Any]) -> Binding:
     given = canonical_keys(definition, given)
     others = {key: value for key, value in given.items() if key not in definition.parameters}
-    overrides = {key: one_line(others[key], key) for key in OVERRIDES if key in others}
+    overrides: dict[str, Value] = {x: one_line(others[x], x) for x in OVERRIDES if x in others}
+    if "period" in others:
+        overrides["period"] = _period(others.pop("period"))
     boundary = (
         _boundary(definition, others["boundary_species"]) if "boundary_species" in others else []
     )
@@ -77,7 +81,13 @@ def bind(definition: Definition, given: Mapping[str, Any]) -> Binding:
         )
         second = None if np.array_equal(second, start) else second
     counts = dict(zip(definition.variables, start.tolist(), strict=True))
-    directions = direct(definition, others, values | {n: float(x) for n, x in counts.items()})
+    definition, at_once = with_events(definition, values, rounds)
+    if at_once:
+        before: dict[str, Tree] = {name: float(count) for name, count in counts.items()}
+        trees = before | {name: substitute(tree, before) for name, tree in at_once.items()}
+        start, _ = _compute_start(definition, trees, values, "start after events", rounds)
+    state = dict(zip(definition.variables, map(float, start), strict=True))
+    directions = direct(definition, others, values | state)
     shown: dict[str, Value] = {
         **parameters,
         **{f"start.{name}": counts[name] for name in chosen},
@@ -103,6 +113,13 @@ def bind(definition: Definition, given: Mapping[str, Any]) -> Binding:
     )
 
 
+def _period(given: Any) -> Value:
+    """A number, or else an expression of the parameters."""
+    with suppress(InputError):
+        return read_number(given, "period")
+    return one_line(given, "period") if isinstance(given, str) else read_number(given, "period")
+
+
 def _boundary(definition: Definition, value: Any) -> list[str]:
     totals = definition.document["sbml"]["totals"]
     species = [name for name in definition.variables if name not in totals]
@@ -114,7 +131,7 @@ def _boundary(definition: Definition, value: Any) -> list[str]:
 def canonical_keys(definition: Definition, given: Mapping[str, Any]) -> dict[str, Any]:
     """The values under their declared names, with a start spread over `start.VARIABLE`."""
     starts = [f"start.{name}" for name in definition.variables]
-    choices = ["round_starts", *(SBML_CHOICES if definition.sbml else ())]
+    choices = ["round_starts", "period", *(SBML_CHOICES if definition.sbml else ())]
     known = dict.fromkeys([*definition.parameters, *starts, *OVERRIDES, *choices])
     offered = [*definition.parameters, *starts][:50] + (choices if definition.sbml else [])
     pairs: list[tuple[str, Any]] = []

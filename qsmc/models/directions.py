@@ -69,7 +69,8 @@ def _laws(definition: Definition, values: Mapping[str, float]) -> list[KineticLa
     if definition.sbml is None:
         return [None] * len(definition.reactions)
     constants = definition.parameters.keys() - set(definition.sbml["not_constants"])
-    tracked = definition.changing_species & definition.names_in_rates
+    pulsed = {definition.variables[at] for x in definition.pulses for at, _ in x.law.changes}
+    tracked = (definition.changing_species | pulsed) & definition.names_in_rates
     sums: dict[str, Tree] = {
         total: ("+", 0.0, *(("*", float(weight), name) for name, weight in weights.items()))
         for total, weights in definition.sbml["totals"].items()
@@ -155,6 +156,8 @@ def one_way_remarks(laws: Sequence[KineticLaw]) -> list[str]:
 # Amounts in moles.
 
 _LEAST_COUNT = 1e-6
+_SLACK = 0.001
+"""A concentration of a few digits is only within this share of a whole number of molecules."""
 
 
 def chosen_units(definition: Definition, given: Any, values: Mapping[str, float]) -> str | None:
@@ -191,19 +194,28 @@ def in_molecules(tables: Mapping[str, Any]) -> dict[str, Any]:
 
     def of_counts(expression: str) -> str:
         return re.sub(
-            r"\w+", lambda x: f"({x[0]} / {factor})" if x[0] in counted else x[0], expression
+            r"\w+\b(?!\()",
+            lambda x: f"({x[0]} / {factor})" if x[0] in counted else x[0],
+            expression,
         )
 
     def start(name: str, amount: str) -> str:
-        """A concentration of a few digits is only close to a whole number of molecules."""
         if name not in counted:
             return of_counts(amount)
         count = f"({factor} * ({of_counts(amount)}))"
         whole = f"floor({count} + 0.5)"
-        return f"if(abs({count} - {whole}) < 0.001 * {count}, {whole}, {count})"
+        return f"if(abs({count} - {whole}) < {_SLACK} * {count}, {whole}, {count})"
 
+    def event(fields: Mapping[str, Any]) -> dict[str, Any]:
+        scales = {name: of_counts(each) for name, each in fields["scales"].items()}
+        scales |= {x: f"{factor} * {scales.get(x, 1)}" for x in fields["values"] if x in counted}
+        values = {name: of_counts(each) for name, each in fields["values"].items()}
+        return {**fields, "values": values, "scales": scales}
+
+    events = list(map(event, tables["sbml"].get("events", ())))
     return {
         **tables,
+        "sbml": {**tables["sbml"], "events": events, "slack": _SLACK},
         "species": {name: start(name, amount) for name, amount in tables["species"].items()},
         "derived": {name: of_counts(each) for name, each in tables["derived"].items()},
         "reactions": [

@@ -156,7 +156,7 @@ class Scope:
     def _undeclared(self, name: str) -> Tree:
         if name in _CONSTANTS:
             return _CONSTANTS[name]
-        if name in ("t", "time"):
+        if name in ("t", "time", TIME):
             return TIME
         if name.endswith(")"):
             function, _, states = name[:-1].partition("(")
@@ -291,6 +291,8 @@ def _call(function: str, arguments: list[Tree]) -> Tree:
         if len(arguments) != len(example) or not all(isinstance(x, str) for x in arguments):
             raise InputError(f"{function} takes states, as in {of_states(function, *example)}")
         return of_states(function, *map(str, arguments))
+    if function == "time" and not arguments:  # which no name of a model can hide
+        return TIME
     if function not in _ARGUMENTS:
         raise unknown("function", function, sorted(_ARGUMENTS))
     if function in ("min", "max") and arguments:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qsmc.models.definition import SbmlReaction
-from qsmc.models.operations import Tree, compute, names_in, nodes, substitute
+from qsmc.models.operations import TIME, Tree, compute, names_in, nodes, substitute
 
 _CAN_BE_NEGATIVE = {"-", "negate", "log", "log10", "sin", "cos", "tan", "atanh"}
 _LEAST_COUNTS = np.array([8, 1, 0.01, 1000])
@@ -20,6 +20,7 @@ _NEAR = 0.97
 """The points lie just below the start, or those counts, where no term vanishes by accident."""
 _TRACES = ((0.0, 0.0), (1e-12, 1e-30))
 """Counts of reactants and of scarcer products. The second pair is for laws like B (A - B)."""
+_TIMES = np.geomspace(1e-3, 1e7, 41)
 
 SumTest = Callable[[Sequence[Tree], tuple[Tree, ...]], bool]
 """Of a sum's terms, and of the factors that the law multiplies them by."""
@@ -38,7 +39,7 @@ def can_be_negative(tree: Tree, values: Mapping[str, float]) -> bool:
     return any(
         node[0] in _CAN_BE_NEGATIVE
         if isinstance(node, tuple)
-        else isinstance(node, str) and values[node] < 0
+        else isinstance(node, str) and values.get(node, 0) < 0
         for node in nodes(tree)
     )
 
@@ -61,15 +62,17 @@ class KineticLaw:
         self.tree, self.reaction = tree, reaction
         self._literals: dict[str, float] = {}
         self._symbolic = _name_factors(tree, self._literals)
-        given = {name: values[name] for name in sorted(names_in(tree))} | self._literals
+        given = {name: values[name] for name in sorted(names_in(tree) - {TIME})} | self._literals
         self._zeros = {name: 0.0 for name in given if not given[name] and name not in tracked}
         self._tracked = tracked
         self._constants = {name for name in given if name in constants} | self._literals.keys()
         self._products = [name for name in reaction.products if name in tracked]
-        self._points = {
-            name: _NEAR * np.maximum(value, _LEAST_COUNTS)
+        times = _telling_times(tree, {x: n for x, n in given.items() if x not in tracked})
+        least = np.tile(_LEAST_COUNTS, len(times))
+        self._points = {TIME: times.repeat(len(_LEAST_COUNTS))} | {
+            name: _NEAR * np.maximum(value, least)
             if name in tracked
-            else np.full(len(_LEAST_COUNTS), value or 0.37)  # a zero would hide the law's form
+            else np.full(len(least), value or 0.37)  # a zero would hide the law's form
             for name, value in given.items()
         }
 
@@ -107,7 +110,7 @@ class KineticLaw:
     def _at(self, tree: Tree, changes: Mapping[str, float] | None = None) -> Any:
         """The value at each of the points."""
         values = compute(tree, {**self._points, **(changes or {})})
-        return np.broadcast_to(values, _LEAST_COUNTS.shape)
+        return np.broadcast_to(values, self._points[TIME].shape)
 
     def _reverses(self, tree: Tree) -> bool:
         """Whether the tree is positive without products, and negative without reactants."""
@@ -131,7 +134,10 @@ class KineticLaw:
 
         `parts` are the sum's terms, and `factors` what the law multiplies it by.
         """
-        if not self._has_both_signs(parts, factors):
+        # A term that swings, as in b0 + b1 cos(t), is no process, and nor is the t in t - T.
+        by_time = {x: self._at(x).reshape(-1, len(_LEAST_COUNTS)) for x in parts}
+        steady = [part for part in parts if not _is_mixed(by_time[part]).any()]
+        if {TIME, ("negate", TIME)} & {*parts} or not self._has_both_signs(steady, factors):
             return False
         if self._reverses(("+", *parts)) or self._reverses(("negate", ("+", *parts))):
             return True
@@ -159,7 +165,8 @@ class KineticLaw:
     def _opposes_species(self, tree: Tree) -> bool:
         """Whether plenty of one species makes a sum positive and of another negative: A - B."""
         names = [name for name in names_in(tree) if name in self._tracked]
-        return bool(_is_mixed(np.array([self._at(tree, {name: 1e9})[0] for name in names])))
+        plenty = [self._at(tree, {name: 1e9})[:: len(_LEAST_COUNTS)] for name in names]
+        return bool(_is_mixed(np.array(plenty)).any())
 
     def _dependence(self, term: Tree, point: int) -> _Dependence:
         names = sorted(names_in(term))
@@ -171,6 +178,15 @@ class KineticLaw:
         orders = {name: x for name, x in zip(names, slopes, strict=True) if abs(x) > 1e-9}
         counts = {name: round(x, 6) for name, x in orders.items() if name in self._tracked}
         return _Dependence(self._constants & orders.keys(), counts)
+
+
+def _telling_times(tree: Tree, constants: Mapping[str, float]) -> Any:
+    """Times of every scale, and between any two numbers at which a law may step."""
+    if TIME not in names_in(tree):
+        return np.zeros(1)
+    found = [compute(x, constants) for x in nodes(tree) if names_in(x) <= constants.keys()]
+    edges = np.unique([0, *_TIMES, *(x for x in found if 0 < x < np.inf)])
+    return (edges[:-1] + edges[1:]) / 2
 
 
 def _is_mixed(values: Any) -> Any:

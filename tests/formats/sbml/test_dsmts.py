@@ -11,7 +11,7 @@ from scipy.stats import norm
 import qsmc
 
 pytest.importorskip("libsbml")
-CASES = [1, 2, 4, 6, 7, 10, 12, 17, 19, 20, 22, 24, 30, 34, 37]
+CASES = [1, 2, 4, 6, 7, 10, 12, 17, 19, 20, 22, 24, 28, 30, 34, 37]
 SEED = 1
 TRIALS = 10_000
 FALSE_ALARM = 1e-3
@@ -62,6 +62,18 @@ def test_a_wrong_model_fails(shared, values, moment):
 
 
 @pytest.mark.parametrize("level", ["l2v4", "l3v2"])
-def test_an_event_is_refused(shared, level):
-    with pytest.raises(qsmc.InputError, match=r"events are not supported \(reset\)"):
-        qsmc.model(shared(f"dsmts/00028/00028-sbml-{level}.xml"))
+def test_an_event_meets_the_suites_own_criterion(shared, level, tmp_path):
+    """Z must lie within 3 and Y within 5. The same event a twentieth of a second early fails."""
+    path = shared(f"dsmts/00028/00028-sbml-{level}.xml")
+    times, mean, sd = np.loadtxt(path.with_name("00028-results.csv"), delimiter=",", skiprows=1).T
+
+    def largest_scores(path):
+        counts = qsmc.trajectories(qsmc.model(path), times, trials=TRIALS, seed=SEED)[:, :, 0]
+        scaled = (counts - mean)[:, sd > 0] / sd[sd > 0]
+        z, y = scaled.mean(axis=0), ((scaled**2).mean(axis=0) - 1) / np.sqrt(2)
+        return np.sqrt(TRIALS) * np.abs([z, y]).max(axis=1)
+
+    assert (largest_scores(path) < (3, 5)).all()
+    early = tmp_path / "early.xml"
+    early.write_text(path.read_text().replace('<cn type="integer"> 25 <', "<cn> 24.95 <"))
+    assert largest_scores(early)[0] > 3

@@ -3,69 +3,15 @@ import math
 import pytest
 
 import qsmc
-
-libsbml = pytest.importorskip("libsbml")
-
-
-def mathml(formula):
-    return libsbml.writeMathMLToString(libsbml.parseL3Formula(formula)).partition("?>")[2]
-
-
-def species(name, start='initialAmount="10"', amounts=True, boundary=False, constant=False):
-    flags = (
-        f'hasOnlySubstanceUnits="{amounts}" boundaryCondition="{boundary}" constant="{constant}"'
-    )
-    flags = flags.replace("True", "true").replace("False", "false")
-    return f'<species id="{name}" compartment="cell" {start} {flags}/>'
-
-
-def side(kind, **counts):
-    references = "".join(
-        f'<speciesReference species="{name}" stoichiometry="{count}" constant="true"/>'
-        for name, count in counts.items()
-    )
-    return f"<listOf{kind}>{references}</listOf{kind}>"
-
-
-def reaction(law="k * X", sides=None, name="r", local=None, reversible="false"):
-    own = f'<listOfLocalParameters><localParameter id="k" value="{local}"/></listOfLocalParameters>'
-    return (
-        f'<reaction id="{name}" reversible="{reversible}">{sides or side("Reactants", X=1)}'
-        f"<kineticLaw>{mathml(law)}{own if local else ''}</kineticLaw></reaction>"
-    )
-
-
-def setting(tag, name, formula):
-    key = {"initialAssignment": "symbol", "functionDefinition": "id"}.get(tag, "variable")
-    return f'<{tag} {key}="{name}">{mathml(formula)}</{tag}>'
-
-
-def parameters(**values):
-    return "".join(f'<parameter id="{k}" value="{v}" constant="false"/>' for k, v in values.items())
-
-
-def document(**lists):
-    lists = {
-        "Compartments": '<compartment id="cell" size="2" spatialDimensions="3" constant="true"/>',
-        "Species": species("X"),
-        "Parameters": parameters(k=3),
-        "Reactions": reaction(),
-        **lists,
-    }
-    body = "".join(f"<listOf{kind}>{items}</listOf{kind}>" for kind, items in lists.items())
-    return (
-        '<sbml xmlns="http://www.sbml.org/sbml/level3/version2/core" level="3" version="2">'
-        f'<model id="test">{body}</model></sbml>'
-    )
-
-
-@pytest.fixture
-def load(tmp_path):
-    def load(text=None, encoding="utf-8", values=(), **lists):
-        (tmp_path / "model.xml").write_bytes((text or document(**lists)).encode(encoding))
-        return qsmc.model(tmp_path / "model.xml", **dict(values))
-
-    return load
+from tests.formats.sbml.documents import (
+    document,
+    mathml,
+    parameters,
+    reaction,
+    setting,
+    side,
+    species,
+)
 
 
 def rates(model):
@@ -228,7 +174,6 @@ def test_encodings(load, encoding):
 @pytest.mark.parametrize(
     ("lists", "message"),
     [
-        ({"Reactions": reaction("k * time")}, "depend on time"),
         ({"Reactions": reaction("delay(X, 1)")}, "delays"),
         ({"Reactions": reaction("rateOf(X)")}, "rateOf"),
         ({"Reactions": reaction("X / k").replace("divide", "sin")}, "MathML sin of 2 operands"),
@@ -239,10 +184,8 @@ def test_encodings(load, encoding):
         ({"Reactions": reaction(sides=side("Products", X=0.5))}, "stoichiometry 0.5"),
         ({"Reactions": '<reaction id="r" reversible="false"/>'}, "without a kinetic law"),
         ({"Rules": setting("rateRule", "k", "1")}, r"rate rules are not supported \(k\)"),
-        ({"Rules": setting("assignmentRule", "k", "time")}, "rule for k.*depend on time"),
         ({"Rules": f"<algebraicRule>{mathml('k')}</algebraicRule>"}, "algebraic rules"),
         ({"Constraints": f"<constraint>{mathml('X < 5')}</constraint>"}, "constraints"),
-        ({"Events": '<event id="e" useValuesFromTriggerTime="true"/>'}, "events"),
         ({"Species": species("X", 'initialAmount="1" conversionFactor="k"')}, "conversion"),
         ({"Species": species("X", 'initialAmount="2.5"')}, "whole number"),
         ({"Species": species("X", "")}, "no initial amount"),

@@ -148,9 +148,11 @@ def grids_on_counts(model: Model, visited: Visited, modes: Sequence[Ints]) -> li
             line = seeds[0] + unit * np.arange(min(_FAR, 2**22 // len(coefficients)))[:, None]
             ceiling = (line[model.is_absorbing(line)] @ coefficients).min(initial=2**62)
             ceiling = ceiling if most <= ceiling < 2**62 else math.inf
-        share = _share(model.channels(probes).rates, steps)
+        there = model.channels(probes)
+        share = _share(there.rates, there.jumps @ coefficients)
         name = sum_text(model, coefficients.astype(float))
-        moved = 2 * (mean @ steps**2) * visited.lifetime if mean @ steps**2 else math.inf
+        noise = mean @ (visited.jumps @ coefficients) ** 2
+        moved = 2 * noise * visited.lifetime if noise else math.inf
         reach = (np.vstack([visited.states, model.start]) @ coefficients).max(), float(moved)
         mode = max((each @ coefficients).mean() for each in (visited.states, *modes))
         return _Axis(name, coefficients, int(values.min()), most, mode, share, ceiling, reach)
@@ -165,7 +167,7 @@ def grids_on_counts(model: Model, visited: Visited, modes: Sequence[Ints]) -> li
         return found
 
     own = {each.tobytes() for each in kinds}
-    slow = [*stiff, *(each for each in kinds if _share(mean[None], jumps @ each) < _SELDOM)]
+    slow = [*stiff, *(each for each in kinds if _share(mean[None], visited.jumps @ each) < _SELDOM)]
     population = np.rint(visited.direction(model, len(model.variables))).astype(np.int64)
     few = [*slow, *sums[is_outside.any(axis=0)]]
     # The population shows how near absorption is, but makes too many strata with three others.
@@ -198,6 +200,8 @@ def _kinds(model: Any, states: Ints) -> Ints:
     """
     among, random = list(model.influential), np.random.default_rng(0)
     units = np.eye(len(model.variables), dtype=np.int64)[among]
+    if model.has_random_jumps:  # of which the channels show too little to tell that
+        return units
     labels, count = np.zeros(len(among), dtype=np.intp), 0
     # Two species may differ only far from the known states, as by a ceiling.
     shape = (min(256, 4096 // len(among)), len(model.variables))

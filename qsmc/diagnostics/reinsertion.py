@@ -45,6 +45,7 @@ _MATURE = 100
 _LEAST_ABSORPTIONS = 50
 _AMPLE_SAMPLES = 100
 _MILD_BIAS = 0.05
+_LEAST_PERIODS, _PER_PERIOD = 8, 3
 _RESTARTS = 10
 """With one restart in so many independent samples, a list is taken to have its full bias."""
 
@@ -94,8 +95,9 @@ def reinsertion_window(
         histograms += [
             {name: with_labels(bins, *span) for name, bins in stored.items()} for span in spans
         ]
+    parts = Sums.stack(each.parts(octaves, part_count(len(replicas))) for each in replicas)
     return WalkWindow.of(
-        Sums.stack(each.parts(octaves, part_count(len(replicas))) for each in replicas),
+        parts,
         tallies,
         walkers=sum(int(each["clones"][0]) for each in tallies),
         histograms=histograms,
@@ -103,7 +105,23 @@ def reinsertion_window(
         events=sum(int(each.edges[-1]) for each in replicas),
         step=step,
         series=_by_phase(model, histograms) if model.period else {},
+        least_error=_seasonal_bias(model, parts),
     )
+
+
+def _periods(model: Model, parts: Sums) -> float:
+    """In a replica's window."""
+    return float(parts.time.sum()) / len(parts) / model.period if model.period else np.inf
+
+
+def _seasonal_bias(model: Model, parts: Sums) -> float:
+    """As a share of any estimate, at most. The memory of a phase holds one path for each period.
+
+    So it is a population of that many, which is biased in proportion to the share of them that a
+    period replaces. The factor is measured.
+    """
+    periods = max(_periods(model, parts), 1.0)
+    return _PER_PERIOD * min(1.0, float(parts.absorptions.sum()) / len(parts) / periods) / periods
 
 
 def _by_phase(model: Model, units: Sequence[Mapping[str, Bins]]) -> dict[str, Curve]:
@@ -168,11 +186,24 @@ def reinsertion_findings(
     samples = independent_samples(model, window.parts)
     return [
         _collapse(model, tallies),
+        _few_periods(_periods(model, window.parts), window),
         drift(signals(model), *window.halves, window.step),
         _starts(model, window.sums, second) or disagreement(signals(model), window.parts),
         _thin_memory(window, samples) or few_samples(samples, window.parts),
         _short_list(model, plan, window.sums, limit),
     ]
+
+
+def _few_periods(periods: float, window: WalkWindow) -> Finding | None:
+    factor = max(_LEAST_PERIODS / max(periods, 0.3), window.least_error / _MILD_BIAS)
+    if factor <= 1:
+        return None
+    return Finding(
+        "too few periods",
+        "each replica's window holds {periods:.0f}",
+        {"periods": periods},
+        (more_events(2 * factor * window.events), FEWER_REPLICAS),
+    )
 
 
 def _collapse(model: Model, tallies: Sequence[Arrays]) -> Finding | None:

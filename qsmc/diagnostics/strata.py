@@ -205,7 +205,9 @@ def strata_window(model: Model, plan: StrataPlan, tallies: Sequence[Arrays]) -> 
     sums = _pseudo_values(whole, without, whole.log_rate)
     rate, error = math.exp(worst.log_rate), sums.flux.std() / math.sqrt(units)
     is_known = worst.log_rate - whole.log_rate <= error < _LOOSE
-    if is_known and (plan.is_complete or rate * time >= ENOUGH_ABSORPTIONS):
+    # The far tail of a random jump is never drawn, and may carry a long lifetime.
+    sees_all = plan.is_complete and not model.has_random_jumps
+    if is_known and (sees_all or rate * time >= ENOUGH_ABSORPTIONS):
         absorptions, log_scale = max(total.absorptions.sum(), ENOUGH_ABSORPTIONS), -whole.log_rate
         flux = sums.flux
     else:

@@ -165,8 +165,10 @@ _SEASONAL = replace(
 
 
 def _instead(model: ReactionModel) -> Engine | None:
-    """A table and strata rest on fixed jumps at steady rates."""
-    return None if model.definition.is_plain else _SEASONAL if model.period else _DIRECT
+    """Strata rest on steady rates, and a table on fixed jumps too."""
+    if model.depends_on_time:
+        return _SEASONAL
+    return None if model.definition.is_plain else replace(_DIRECT, stratifier=CountStratifier)
 
 
 ENGINE = replace(

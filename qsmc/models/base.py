@@ -124,6 +124,11 @@ class Model:
         return False
 
     @property
+    def has_random_jumps(self) -> bool:
+        """Whether it has jumps of which `channels` shows only a sample."""
+        return False
+
+    @property
     def period(self) -> float | None:
         """The time after which the rates repeat, if they change and do repeat."""
         return None

@@ -86,6 +86,10 @@ class ReactionModel(InterpretedModel):
         return self.definition.depends_on_time
 
     @property
+    def has_random_jumps(self) -> bool:
+        return bool(self.definition.laws)
+
+    @property
     def period(self) -> float | None:
         return self._period if self.depends_on_time else None
 
@@ -109,6 +113,8 @@ class ReactionModel(InterpretedModel):
         return self.definition.names_in_rates
 
     def why_no_derivative(self, name: str) -> str:
+        if name == "period" and name not in self.definition.parameters:
+            return "it only declares when the rates repeat"
         if cause := super().why_no_derivative(name):
             return cause
         values, moved = self._names_at(self.start), self.moved_by(name)
@@ -214,7 +220,10 @@ class ReactionModel(InterpretedModel):
             when = times[rows * _STRIDE % len(times)]
             most = max(_LEAST_WAYS, _WAYS // (len(rows) + 1))
             reaction = self.definition.channels[channel][0]
-            ways, targets = self.ways(reaction, states[rows], when, _TAIL, most)
+            try:
+                ways, targets = self.ways(reaction, states[rows], when, _TAIL, most)
+            except InputError:  # the diagnostics try states that the process may never be in
+                continue
             rows = rows[ways.rows]
             jumps, columns = np.unique(targets - states[rows], axis=0, return_inverse=True)
             own = np.zeros((len(states), len(jumps)))

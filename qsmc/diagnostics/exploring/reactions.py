@@ -26,7 +26,6 @@ from qsmc.diagnostics.exploring.interface import (
 )
 from qsmc.engines.draws import AT_RANDOM, WIDELY, Laws, jump, laws_of
 from qsmc.engines.random import Generator, below, exponential, load, store, uniform
-from qsmc.errors import InputError
 from qsmc.models.bytecode import ABSORBING, FIRST_RATE, POPULATION
 from qsmc.models.channels import trapped
 from qsmc.models.fields import MAX_COUNT
@@ -97,10 +96,7 @@ def revival(model: ReactionModel) -> str | None:
     counted, units = model.definition.counted_species, np.eye(len(model.start), dtype=np.int64)
     total, probes = units[counted].sum(axis=0), model.start + np.array([[0], [3]])
     probes[:, counted] = 0
-    try:
-        jumps, rates = model.channels(probes)
-    except InputError:  # a jump need not be sound once the population is gone
-        return None
+    jumps, rates = model.channels(probes)
     if not (rates[:, jumps @ total > 0] > 0).any():
         return None
     network, words = _network(model, probes[:0]), drawn_words(np.random.default_rng(0))

@@ -5,8 +5,8 @@ flag there, and is then made here.
 
 Time is cut into stretches, over each of which a rate lies between two bounds. The kernel fires the
 reaction at the lower one. At the difference it proposes it, and here the rate at that moment
-decides: thinning (Lewis and Shedler, 1979), which is exact for stretches of any length. A stretch
-is half as long after a proposal and twice as long after none, which keeps both rare.
+decides: thinning (Lewis and Shedler, 1979), which is exact for stretches of any length. Each
+proposal shortens the stretches and each that runs out lengthens them, which keeps both rare.
 """
 
 import math
@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qsmc.arrays import Floats, Ints
-from qsmc.compiling import bare_kernel, by_type, inline
+from qsmc.compiling import by_type, inline
 from qsmc.engines.direct.lanes import (
     ABSORBED,
     ANY,
@@ -46,7 +46,7 @@ from qsmc.models.definition import Definition, Reaction
 from qsmc.models.fields import within
 from qsmc.models.intervals import EARLIEST, LATEST, Enclosure
 from qsmc.models.operations import TIME, Tree, names_in
-from qsmc.models.program import evaluate_apart
+from qsmc.models.program import evaluate
 from qsmc.models.reactions import ReactionModel
 
 END, WIDTH, DUE = SPARE_ROWS = range(-3, 0)
@@ -56,6 +56,7 @@ deadline. Zeros stand for no stretch. Between them and the counts lie the flag a
 _IDLE_RATE, _WIDEST = 1e-200, 1e150
 """Time passes even where nothing can happen, and that rate never fires within a stretch."""
 _RESOLUTION, _NARROWEST = 2.0**-51, 2.0**-64
+_SHORTER, _LONGER = 0.8, 1.8
 _FIRST_BOUND, _FIRST_INPUT = 2, 3
 
 
@@ -155,7 +156,7 @@ def envelope(model: ReactionModel, kernel: MachineCode, purpose: Purpose) -> Env
 
 @inline
 def _value(code: Envelope, index: int, state: Floats) -> float:
-    return evaluate_apart(code.program, index, state, code.stack)
+    return evaluate(code.program, index, state, code.stack)
 
 
 @inline
@@ -172,7 +173,7 @@ def _next_pulse(code: Envelope, time: float) -> int:
     return low
 
 
-@bare_kernel
+@inline
 def _begin_stretch(code: Envelope, lanes: Lanes, lane: int, factor: float) -> None:
     own, inputs, now = lanes.extended[:, lane], code.program.constants, lanes.reals[CLOCK, lane]
     own[WIDTH] = min(factor * (own[WIDTH] or code.first_width), _WIDEST)
@@ -192,7 +193,7 @@ def _undo(lanes: Lanes, lane: int) -> None:
         lanes.counts[variable, lane] = lanes.before[variable, lane]
 
 
-@bare_kernel
+@inline
 def _fire(code: Envelope, lanes: Lanes, lane: int, law: int) -> None:
     before, after, now = lanes.before[:, lane], lanes.counts[:, lane], lanes.reals[CLOCK, lane]
     generator, counted = generator_of(lanes, lane), code.corners[law]
@@ -218,11 +219,13 @@ def _is_accepted(code: Envelope, lanes: Lanes, lane: int, channel: int) -> bool:
     inputs[0], first = lanes.reals[CLOCK, lane], _FIRST_BOUND + code.bounds + 3 * channel
     for row in range(len(code.shown)):
         inputs[code.shown[row]] = own[len(lanes.counts) + 1 + row]
-    low, rate = _value(code, first, own), _value(code, first + 1, own)
+    low = rate = high = 0.0
+    for index in range(first, first + 3):
+        low, rate, high = rate, high, _value(code, index, own)
     fraction, generator = uniform(generator_of(lanes, lane))
     set_generator(lanes, lane, generator)
     _mark(lanes, WRONG, lane, not 0 <= rate < math.inf)
-    return bool(0 <= low + fraction * (_value(code, first + 2, own) - low) < rate < math.inf)
+    return bool(0 <= low + fraction * (high - low) < rate < math.inf)
 
 
 @inline
@@ -246,7 +249,7 @@ def _settle(code: Envelope, lanes: Lanes, lane: int) -> None:
             now = own[END] if own[WIDTH] < instant else now
             _mark(lanes, WRONG, lane, own[WIDTH] < instant * _NARROWEST)
         else:
-            now, factor = limit, 2.0 * (limit == own[END])
+            now, factor = limit, _LONGER * (limit == own[END])
         lanes.reals[CLOCK, lane], pulse = now, _next_pulse(code, now) - 1
         if pulse >= 0 and code.pulse_times[pulse] == now == own[END]:
             law = code.pulse_laws[pulse]
@@ -254,7 +257,9 @@ def _settle(code: Envelope, lanes: Lanes, lane: int) -> None:
     elif flag & 1:
         law = flag // 2
     elif flag:
-        factor, law = 0.5, flag // 2 - 1 if _is_accepted(code, lanes, lane, flag // 2 - 1) else -1
+        law = flag // 2 - 1 if _is_accepted(code, lanes, lane, flag // 2 - 1) else -1
+        own[WIDTH] = max(_SHORTER * own[WIDTH], now * _RESOLUTION)
+        factor = 1.0 * (own[END] - now > 2 * own[WIDTH])
     if law >= 0:
         _fire(code, lanes, lane, law)
     if factor:

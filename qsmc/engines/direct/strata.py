@@ -1,7 +1,8 @@
 """The walkers of a reaction model's strata.
 
 Every reaction that would leave a stratum adds its rate times the holding time to the flux, whether
-it fires or not. So a reaction of rate 1e-9 is measured as well as any other.
+it fires or not. So a reaction of rate 1e-9 is measured as well as any other. A random jump is
+drawn anew at each visit, and then counts as a fixed one.
 """
 
 from collections.abc import Sequence
@@ -12,14 +13,17 @@ import numpy as np
 
 from qsmc.arrays import Arrays, Floats, Ints, Words
 from qsmc.compiling import bare_kernel, inline
+from qsmc.engines import draws
 from qsmc.engines import strata as shared
 from qsmc.engines.direct import codegen
 from qsmc.engines.direct.codegen import DOUBLE, INDEX, INTEGER, Arithmetic, Constants, Vectors
 from qsmc.engines.direct.lanes import MachineCode, call_by_address
-from qsmc.engines.random import load, store, uniform
+from qsmc.engines.draws import AT_RANDOM, Laws, laws_of
+from qsmc.engines.random import Generator, load, store, uniform
 from qsmc.engines.strata import ABSORPTIONS, FLUX, LEFT, PASSAGES, TERMS, WRONG, Strata, copy_row
-from qsmc.models.bytecode import ABSORBING, FIRST_RATE, POPULATION
+from qsmc.models.bytecode import ABSORBING, FIRST_RATE, POPULATION, Program
 from qsmc.models.fields import LEAST_TOTAL_RATE, MAX_COUNT
+from qsmc.models.program import evaluate_apart
 from qsmc.models.reactions import ReactionModel
 from qsmc.tallies.schema import Stored
 
@@ -40,6 +44,10 @@ class _Walker(NamedTuple):
     targets: Ints
     target: Ints
     """The state after a jump."""
+    random: Ints
+    """The channels that have one of the `laws`."""
+    laws: Laws
+    program: Program
 
 
 class CountStratifier:
@@ -48,16 +56,17 @@ class CountStratifier:
     def __init__(
         self, model: ReactionModel, sums: Sequence[Sequence[int]], seeds: Sequence[Sequence[int]]
     ) -> None:
-        coefficients, jumps = np.array(sums, dtype=np.int64), model.jumps
+        coefficients, jumps = np.array(sums, dtype=np.int64), model.jumps.copy()
         self._seeds = np.array(seeds, dtype=np.int64).reshape(-1, len(model.variables))
         self.most_edges, trees = len(jumps), model.definition.assembly.trees
         with codegen.LOCK:
-            code = _survey(trees, tuple(map(tuple, jumps.tolist())))
+            code = _survey(trees, tuple(map(tuple, jumps.tolist())), tuple(model.definition.laws))
         scratch = np.full(code.memo_words, codegen.UNKNOWN)
         self._walker = _Walker(
             code.bound(model.program.constants, scratch),
             *(jumps, coefficients, jumps @ coefficients.T, np.zeros(len(trees) + len(jumps))),
             *(np.zeros(len(each), np.int64) for each in (sums, sums, model.variables)),
+            *(np.array([*model.definition.laws], dtype=np.int64), laws_of(model), model.program),
         )
 
     def seeds(self, generator: Words) -> Ints:
@@ -81,7 +90,9 @@ class CountStratifier:
 
 
 @lru_cache(codegen.KEPT)
-def _survey(trees: tuple[tuple, ...], jumps: tuple[tuple[int, ...], ...]) -> codegen.Compiled:
+def _survey(
+    trees: tuple[tuple, ...], jumps: tuple[tuple[int, ...], ...], random: tuple[int, ...]
+) -> codegen.Compiled:
     """A function of a state. It writes the model's expressions, then whether each jump absorbs."""
 
     def write(b: Vectors) -> int:
@@ -95,7 +106,7 @@ def _survey(trees: tuple[tuple, ...], jumps: tuple[tuple[int, ...], ...]) -> cod
         for channel, jump in enumerate(jumps):
             moved = [b.fadd(x, b.reals(by)) if by else x for x, by in zip(state, jump, strict=True)]
             results.append(Arithmetic(b, moved, constants, active).value(trees[ABSORBING]))
-            if not any(jump):
+            if not any(jump) and channel not in random:
                 results[FIRST_RATE + channel] = b.reals(0)
         for at, result in enumerate(results):
             b.store(b.extract_element(result, INDEX(0)), b.place(found, at, DOUBLE))
@@ -119,6 +130,27 @@ def _total_rate(walker: _Walker, state: Ints) -> float:
     return total
 
 
+@bare_kernel
+def _draw(
+    walker: _Walker, state: Ints, channel: int, generator: Generator
+) -> tuple[bool, Generator]:
+    """Give a random channel its jump, and return whether that is sound."""
+    target, found, channels = walker.target, walker.found, len(walker.jumps)
+    copy_row(state, target)
+    chance, _, generator = draws.jump(
+        walker.laws, channel, 0.0, state, target, AT_RANDOM, generator
+    )
+    for axis in range(len(walker.values)):
+        walker.steps[channel, axis] = 0
+    for species in range(len(state)):
+        walker.jumps[channel, species] = step = target[species] - state[species]
+        for axis in range(len(walker.values)):
+            walker.steps[channel, axis] += walker.coefficients[axis, species] * step
+    absorbs = evaluate_apart(walker.program, ABSORBING, target, walker.laws.stack)
+    found[len(found) - channels + channel] = absorbs
+    return chance > 0, generator
+
+
 @inline
 def _add(one: Ints, other: Ints, total: Ints) -> None:
     for at in range(len(total)):
@@ -136,7 +168,7 @@ def _locate(walker: _Walker, state: Ints) -> None:
 
 @bare_kernel
 def _walk(walker: _Walker, strata: Strata, words: Words, events: int) -> int:
-    _, jumps, _, steps, found, values, targets, target = walker
+    _, jumps, _, steps, found, values, targets, target, random, _, _ = walker
     channels, generator, made = len(jumps), load(words), 0
     rates, absorbs = found[FIRST_RATE : FIRST_RATE + channels], found[len(found) - channels :]
     while made < events and not shared.lacks_room(strata, channels):
@@ -150,6 +182,10 @@ def _walk(walker: _Walker, strata: Strata, words: Words, events: int) -> int:
                 _locate(walker, state)
             made, strata.counts[LEFT] = made + 1, strata.counts[LEFT] - 1
             total = _total_rate(walker, state)
+            for channel in random:
+                if rates[channel] > 0:
+                    is_sound, generator = _draw(walker, state, channel, generator)
+                    total = total if is_sound else np.nan
             if not LEAST_TOTAL_RATE < total < np.inf:
                 sums[WRONG], record.has_walker = sums[WRONG] + 1, 0
                 continue

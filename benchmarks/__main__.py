@@ -9,6 +9,7 @@ NAMES = (
     "engines",
     "diagnostics",
     "splitting",
+    "seasons_and_jumps",
     "footprint",
     "start_up",
     "own_models",

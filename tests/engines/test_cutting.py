@@ -2,6 +2,8 @@
 
 import itertools
 from collections.abc import Callable
+from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import networkx as nx
@@ -64,6 +66,16 @@ RIVALS = by_rates(
     },
     absorbing="A == 0 or B == 0",
 )
+SEASONS = partial(
+    qsmc.define,
+    species={"A": 15},
+    period=7,
+    reactions=[
+        {"jump": {"A": "geometric(0.7)"}, "rate": "A * (1 + 0.8 * sin(2 * pi * t / 7))"},
+        {"equation": "A -> 0", "rate": "A + A * A / (40 if t % 7 < 2 else 60)"},
+    ],
+)
+CATASTROPHES = built_in(Path(__file__).parents[1] / "reference/models/time/catastrophes.toml")
 SPLIT = ("splitting",), 100_000
 
 
@@ -78,6 +90,9 @@ CASES = {
     "lanes of rivals": Case("vectorised", RIVALS, *SPLIT),
     "sparse": Case("sparse", COMPETING),
     "sparse rivals": Case("sparse", RIVALS, *SPLIT),
+    "seasons": Case("vectorised", SEASONS, ("history", "surviving")),
+    "sparse seasons": Case("sparse", SEASONS, ("history", "surviving")),
+    "catastrophes": Case("vectorised", CATASTROPHES),
     # A table's walker is cloned after 2^18 events.
     "table": Case("to a table", built_in("contact", size=50, lam=0.9), ("history",), 600_003),
     "table with two modes": Case(

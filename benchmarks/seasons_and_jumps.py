@@ -1,0 +1,72 @@
+"""What seasons and random jumps cost: the speed of a whole call, over that of a twin without them.
+
+A step that changes nothing counts against the budget, but not here: the events are those that the
+rates imply for the time that was simulated.
+"""
+
+import tomllib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import qsmc
+from benchmarks.harness import print_table, race
+
+ROOT = Path(__file__).parents[1]
+CASES = ROOT / "tests/reference/models/time"
+MEASLES = {"size": 3e6, "r0": 15, "gamma": 52, "mu": 0.0143}
+
+
+def _tables(path: Path) -> dict[str, Any]:
+    return tomllib.loads(path.read_text(encoding="utf-8"))
+
+
+def _twins() -> Iterator[tuple[str, dict[str, Any], dict[str, Any]]]:
+    steady = _tables(ROOT / "runs/models/sir_births_deaths.toml")
+    steady["parameters"] = MEASLES
+    forced = {"beta": "r0 * (gamma + mu) * (1 + 0.1 * cos(2 * pi * t))"}
+    yield "Measles, a swing of 10%", steady | {"derived": forced, "period": 1}, steady
+    terms = _tables(ROOT / "runs/models/measles.toml")
+    yield "Measles, school terms", terms | {"parameters": MEASLES | {"swing": 0.1}}, steady
+    both = _tables(CASES / "catastrophes.toml")
+    yield "Catastrophes", both, both | {"reactions": both["reactions"][:2]}
+    seasons = _tables(CASES / "seasons.toml")
+    births = {"jump": {"I": 1}, "rate": "1.5 * I * (80 - I) / 80"}
+    yield "SIS in 80 hosts", seasons, seasons | {"reactions": [births, seasons["reactions"][1]]}
+
+
+def _real_share(model: qsmc.Model) -> float:
+    """Of a run's steps, those that change the state."""
+    if not model.period:
+        return 1.0
+    tallies = qsmc.simulate(model, events=1e8, seed=1).tallies
+    states = np.concatenate([each["sample"] for each in tallies])
+    time = sum(each["blocks"]["time"].sum() for each in tallies)
+    steps = sum(np.ptp(each["block_edges"]) for each in tallies)
+    jumps, rates = model.channels(states)
+    # Infections are seasonal, but are as many as the recoveries, whose rate is steady.
+    flows = rates.mean(axis=0)
+    flows[jumps[:, -1] > 0] = flows[jumps[:, -1] < 0]
+    return min(1.0, float(flows.sum() * time / steps))
+
+
+def _entrant(model: qsmc.Model, events: float | None, share: float) -> Callable[[], float]:
+    return lambda: share * (qsmc.simulate(model, events=events, seed=1, workers=1).events or 0)
+
+
+def rows() -> Iterator[list[str]]:
+    for name, *tables in _twins():
+        own, twin = (qsmc.define(**each) for each in tables)
+        cells, share = [], _real_share(own)
+        for events in (None, 5e8):
+            entrants = {"own": _entrant(own, events, share), "twin": _entrant(twin, events, 1)}
+            found = race(entrants, rounds=3)
+            cells.append(f"{found['own'] / found['twin']:.2f} × ({found['own'] / 1e6:.0f})")
+        yield [name, f"{share:.2f}", *cells]
+
+
+if __name__ == "__main__":
+    print("Times the twin, and in brackets million events a second\n")
+    print_table(["Model", "Steps that are events", "Default budget", "5e8 events"], rows())

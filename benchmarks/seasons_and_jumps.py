@@ -37,19 +37,15 @@ def _twins() -> Iterator[tuple[str, dict[str, Any], dict[str, Any]]]:
     yield "SIS in 80 hosts", seasons, seasons | {"reactions": [births, seasons["reactions"][1]]}
 
 
-def _real_share(model: qsmc.Model) -> float:
-    """Of a run's steps, those that change the state."""
-    if not model.period:
+def _real_share(tables: dict[str, Any]) -> float:
+    """Of a run's steps, those that change the state. Infections are as many as recoveries."""
+    if "period" not in tables:
         return 1.0
-    tallies = qsmc.simulate(model, events=1e8, seed=1).tallies
-    states = np.concatenate([each["sample"] for each in tallies])
-    time = sum(each["blocks"]["time"].sum() for each in tallies)
-    steps = sum(np.ptp(each["block_edges"]) for each in tallies)
-    jumps, rates = model.channels(states)
-    # Infections are seasonal, but are as many as the recoveries, whose rate is steady.
-    flows = rates.mean(axis=0)
-    flows[jumps[:, -1] > 0] = flows[jumps[:, -1] < 0]
-    return min(1.0, float(flows.sum() * time / steps))
+    flow = "mu * (size + S) + 2 * (gamma + mu) * I" if "S" in tables["species"] else "2 * I"
+    run = qsmc.simulate(qsmc.define(**tables | {"observables": {"flow": flow}}), events=3e8, seed=1)
+    time = sum(each["blocks"]["time"].sum() for each in run.tallies)
+    steps = sum(np.ptp(each["block_edges"]) for each in run.tallies)
+    return float(run.observables["flow"].value * time / steps)
 
 
 def _entrant(model: qsmc.Model, events: float | None, share: float) -> Callable[[], float]:
@@ -59,7 +55,7 @@ def _entrant(model: qsmc.Model, events: float | None, share: float) -> Callable[
 def rows() -> Iterator[list[str]]:
     for name, *tables in _twins():
         own, twin = (qsmc.define(**each) for each in tables)
-        cells, share = [], _real_share(own)
+        cells, share = [], _real_share(tables[0])
         for events in (None, 5e8):
             entrants = {"own": _entrant(own, events, share), "twin": _entrant(twin, events, 1)}
             found = race(entrants, rounds=3)

@@ -45,7 +45,7 @@ from qsmc.models.bytecode import ABSORBING, POPULATION, STACK_SIZE, Assembly, Pr
 from qsmc.models.definition import Definition, Reaction
 from qsmc.models.fields import within
 from qsmc.models.intervals import EARLIEST, LATEST, Enclosure
-from qsmc.models.operations import TIME, Tree, names_in
+from qsmc.models.operations import TIME, Tree, chain, names_in
 from qsmc.models.program import evaluate
 from qsmc.models.reactions import ReactionModel
 
@@ -78,6 +78,8 @@ def enveloped(definition: Definition) -> Enveloped:
     species, enclosure = len(definition.variables), Enclosure(definition.variables)
     reactions: list[Reaction] = []
     rates: list[Tree] = []
+    deferred: list[Reaction] = []
+    idle: list[Tree] = [_IDLE_RATE] * definition.depends_on_time
     for channel, members in enumerate(definition.channels):
         if (own := members[0]).is_plain:
             reactions += members
@@ -87,17 +89,17 @@ def enveloped(definition: Definition) -> Enveloped:
             low, high = enclosure.bounds(own.rate)
         rates += low, own.rate, high
         change = {species: 2 * channel + 1} if own.law else own.jump
-        sure = low if low is high else ("min", ("max", low, 0.0), high)
-        reactions.append(Reaction(own.label, change, sure, None))
         if low is not high:
-            unsure = ("max", ("-", high, low), 0.0)
-            reactions.append(Reaction(own.label, {species: 2 * channel + 2}, unsure, None))
-    if definition.depends_on_time:
-        reactions.append(Reaction("", {species: 2 * len(definition.channels) + 1}, _IDLE_RATE, 1.0))
+            # A proposal below 0 is never accepted, but finds a rate that is negative.
+            unsure = chain("+", [("-", ("max", high, low, 0.0), low), *idle])
+            deferred.append(Reaction(own.label, {species: 2 * channel + 2}, unsure, 1.0))
+            low, idle = ("max", low, 0.0), []
+        (deferred if own.law else reactions).append(Reaction(own.label, change, low, None))
+    deferred += [Reaction("", {species: 2 * len(definition.channels) + 1}, x, 1.0) for x in idle]
     inputs, used = [TIME, EARLIEST, LATEST, *enclosure.steps], names_in(("+", *rates)) - {TIME}
     shown = [name for name in inputs if name in used]
     variables = (*definition.variables, "#flag", *shown)
-    plain = replace(definition, variables=variables, reactions=tuple(reactions), pulses=())
+    plain = replace(definition, variables=variables, reactions=(*reactions, *deferred), pulses=())
     trees = [definition.absorbing, definition.population, *enclosure.steps.values(), *rates]
     assembly = assemble(trees, definition.variables, inputs)
     places = np.array([inputs.index(name) for name in shown], dtype=np.int64)
@@ -214,7 +216,7 @@ def _fire(code: Envelope, lanes: Lanes, lane: int, law: int) -> None:
 
 @inline
 def _is_accepted(code: Envelope, lanes: Lanes, lane: int, channel: int) -> bool:
-    """Whether a point between the bounds lies under the rate. One below 0 is there to test it."""
+    """Whether a point between the bounds lies under the rate."""
     own, inputs = lanes.extended[:, lane], code.program.constants
     inputs[0], first = lanes.reals[CLOCK, lane], _FIRST_BOUND + code.bounds + 3 * channel
     for row in range(len(code.shown)):
@@ -225,7 +227,7 @@ def _is_accepted(code: Envelope, lanes: Lanes, lane: int, channel: int) -> bool:
     fraction, generator = uniform(generator_of(lanes, lane))
     set_generator(lanes, lane, generator)
     _mark(lanes, WRONG, lane, not 0 <= rate < math.inf)
-    return bool(0 <= low + fraction * (high - low) < rate < math.inf)
+    return bool(0 <= low + fraction * (max(high, 0.0) - low) < rate < math.inf)
 
 
 @inline

@@ -59,7 +59,8 @@ _STRIDES, _USED, _CLOSED, _FED, _LOG, _MEMORY, _ROWS = 3, 6, 7, 8, 9, 10, 11
 its log that are used, that are of closed periods, and that the memory has had. Then the address of
 the log, and the address and length of the memory."""
 _LOG_ROWS = 2**12
-_EVENTS_APART = np.array([128, 256, 256])
+_EVENTS_APART = np.array([400, 1000, 1000])
+"""At most, on average. They are nearer in short blocks, and where absorptions are many."""
 _AT_FIRST = 2**12
 """The memory has room from the start as if after so many absorptions, since the cells share it."""
 

@@ -181,9 +181,11 @@ class _Writer:
         point = step.point_in(total)
         # The sums never decrease and a rate of 0 repeats the one before, so it is never picked.
         passed = [b.fcmp_ordered("<=", partial, point) for partial in partial_sums]
-        targets = [b.fadd(count, self._jump(row, passed)) for row, count in enumerate(counts)]
-        for row, target in enumerate(targets):
-            step.store(COUNTS, row, target)
+        targets = list(counts)
+        for row, count in enumerate(counts):
+            if any(channel.jump[row] for channel in self._moving):
+                targets[row] = b.fadd(count, self._jump(row, passed))
+                step.store(COUNTS, row, targets[row])
 
         terms = blueprint.terms if purpose.sums else ()
         population = here.value(blueprint.population) if purpose.sums else total
@@ -220,7 +222,7 @@ class _Writer:
 
     def _jump(self, species: int, passed: list[ir.Value]) -> ir.Value:
         """The first channel's step, replaced by the next one's for each sum that is passed."""
-        b, steps = self._b, [channel.jump[species] for channel in self._moving] or [0]
+        b, steps = self._b, [channel.jump[species] for channel in self._moving]
         jump = b.reals(steps[0])
         for truths, (last, step) in zip(passed, pairwise(steps), strict=True):
             jump = jump if step == last else b.select(truths, b.reals(step), jump)

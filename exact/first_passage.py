@@ -24,6 +24,8 @@ class Absorption:
         The chance to end in each of the chain's states; 0 for those that are not absorbing.
     log_occupation : numpy.ndarray
         The natural logarithm of the mean time spent in each state that is left for good.
+    log_moment : numpy.ndarray or None
+        If `timed`, the same with each moment weighted by the time since the start.
 
     Examples
     --------
@@ -35,6 +37,7 @@ class Absorption:
     log10_mean_time: float
     probability: Floats
     log_occupation: Floats = field(repr=False)
+    log_moment: Floats | None = field(default=None, repr=False)
 
     @property
     def mean_time(self) -> float:
@@ -42,7 +45,7 @@ class Absorption:
         return power_of_ten(self.log10_mean_time)
 
 
-def absorption(chain: Chain, start: Start) -> Absorption:
+def absorption(chain: Chain, start: Start, *, timed: bool = False) -> Absorption:
     """The mean time to absorption from `start`, and the chance of each absorbing state.
 
     Both follow from the mean time that the chain spends in each living state.
@@ -53,6 +56,9 @@ def absorption(chain: Chain, start: Start) -> Absorption:
         In continuous or discrete time.
     start
         A state, or a weight for each state.
+    timed
+        Add `log_moment`. Times the rates into an absorbing state, and over the chance of that
+        state, it gives the mean time given that end.
 
     Returns
     -------
@@ -73,12 +79,12 @@ def absorption(chain: Chain, start: Start) -> Absorption:
     passing = np.ones(len(part), bool) if part.loss.any() else np.zeros(len(part), bool)
     if classes.count > 1:
         passing = (np.bincount(classes.labels, classes.leaving) > 0)[classes.labels]
-    log_occupation = np.full(len(chain), -np.inf)
+    log_occupation, log_moment = np.full((2, len(chain)), -np.inf)
     if weights[passing].any():
         transient = within(part, np.flatnonzero(passing))
-        log_occupation[states[passing]] = sparse_solver.solve_shifted(
-            transient, log(weights[passing])
-        )
+        logs = log(weights[passing])
+        for found in (log_occupation, log_moment)[: 1 + timed]:
+            found[states[passing]] = logs = sparse_solver.solve_shifted(transient, logs)
 
     ends = np.flatnonzero(chain.total == 0)
     last = chain.rates[:, ends].tocoo()
@@ -86,4 +92,5 @@ def absorption(chain: Chain, start: Start) -> Absorption:
     flows = np.exp(log_occupation[last.row] + log(last.data))
     probability[ends] += np.bincount(last.col, flows, len(ends))
     log_time = log_sum(log_occupation) if passing.all() else math.inf
-    return Absorption(log_time / math.log(10), np.minimum(probability, 1), log_occupation)
+    moments = log_moment if timed else None
+    return Absorption(log_time / math.log(10), np.minimum(probability, 1), log_occupation, moments)

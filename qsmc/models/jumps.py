@@ -1,6 +1,6 @@
 """Jumps of random or computed size: how they are read, and the ways in which they can turn out."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from qsmc.models.operations import DRAWS, Tree, compute, names_in, substitute
 MAX_DRAWS = 64
 DRAWN = tuple(f"#draw {number}" for number in range(MAX_DRAWS))
 """The names that the draws of a law go by in its trees."""
+_MOST_VALUES = 20_000_000
 WHOLE = 1e-9
 """How far from a whole number rounding may leave a count, beside a few of its last bits."""
 
@@ -56,6 +57,36 @@ class Law:
             values[name] = _DISTRIBUTIONS[kind].mean(*(compute(x, values) for x in trees))
         return [compute(tree, values) for _, tree in self.changes]
 
+    def stages(self, variables: Sequence[str]) -> list[tuple[tuple[Any, ...], dict[str, Tree]]]:
+        """The law a draw at a time: that draw, as `DRAWN[0]`, and what to keep for the later ones.
+
+        Each stage uses the names that the one before keeps. The last keeps the new counts.
+        """
+        changes, draws, stages = dict(self.changes), list(self.draws), []
+        counts = [[name, *_terms(changes.get(at, 0.0))] for at, name in enumerate(variables)]
+        known, kept = set(variables), dict[Tree, str]()
+
+        def cut(tree: Any) -> Any:
+            """With a name in place of each largest part that needs no later draw."""
+            if not names_in(tree) & later:
+                is_new = names_in(tree) & (known | {name})
+                return kept.setdefault(tree, f"#{name} {len(kept)}") if is_new else tree
+            return (tree[0], *map(cut, tree[1:])) if isinstance(tree, tuple) else tree
+
+        for at, name in enumerate(DRAWN[: max(len(draws), 1)]):
+            later, kept = set(DRAWN[at + 1 : len(draws)]), {}
+            draws[at + 1 :] = [(kind, *map(cut, trees)) for kind, *trees in draws[at + 1 :]]
+            for terms in counts:
+                due = [x for x in terms if names_in(x) & later]
+                done = ("+", 0.0, *(x for x in terms if x not in due))
+                terms[:] = [cut(done), *map(cut, due)] if later else [done]
+            trees = {y: x for x, y in kept.items()}
+            trees = trees if later else {x: y[0] for x, y in zip(variables, counts, strict=True)}
+            trees = {each: substitute(tree, {name: DRAWN[0]}) for each, tree in trees.items()}
+            stages.append((tuple(draws[at : at + 1]), trees))
+            known = set(trees)
+        return stages
+
     def ways(
         self,
         values: Mapping[str, Any],
@@ -93,8 +124,18 @@ class Law:
                 rows, drawn = rows[kept], {each: x[kept] for each, x in drawn.items()}
         steps = [found(tree) for _, tree in self.changes]
         for step in steps:
-            require(_is_count(np.abs(step)), "the jump is", step, _A_STEP)
+            require(is_count(np.abs(step)), "the jump is", step, _A_STEP)
         return Ways(rows, np.rint(steps).astype(np.int64).T, chances, drawn)
+
+
+def _terms(tree: Tree) -> list[Tree]:
+    """What adds up to it."""
+    if not isinstance(tree, tuple) or tree[0] not in ("+", "-", "negate"):
+        return [tree]
+    parts = list(map(_terms, tree[1:]))
+    if tree[0] != "+":
+        parts[-1] = [("negate", x) for x in parts[-1]]
+    return [x for part in parts for x in part]
 
 
 def read_law(entry: Mapping[str, Any], changes: Mapping[int, Any], scope: Scope) -> Law:
@@ -134,7 +175,8 @@ def read_law(entry: Mapping[str, Any], changes: Mapping[int, Any], scope: Scope)
     return Law(tuple(draws), tuple(steps))
 
 
-def _is_count(x: Floats) -> Any:
+def is_count(x: Floats) -> Any:
+    """Whether each value is a count, but for rounding."""
     with np.errstate(invalid="ignore"):
         return (np.abs(x - np.rint(x)) <= WHOLE + 4e-16 * x) & (x > -0.5) & (x <= MAX_COUNT)
 
@@ -169,7 +211,7 @@ _A_STEP = f"a whole number, of at most {MAX_COUNT:g} either way"
 _DISTRIBUTIONS = {
     "binomial": _Distribution(
         (
-            ("n", f"a whole number from 0 to {MAX_COUNT:g}", _is_count),
+            ("n", f"a whole number from 0 to {MAX_COUNT:g}", is_count),
             ("p", "from 0 to 1", lambda p: (p >= 0) & (p <= 1)),
         ),
         np.multiply,
@@ -203,6 +245,8 @@ def _support(
     spans = (last - first).astype(np.int64)
     strides = spans // (4 * most) | 1 if most else np.ones_like(spans)
     counts = spans // strides + 1
+    if not most and counts.sum() > _MOST_VALUES:
+        raise InputError(f"a draw has {counts.max():,} values, too many to solve; simulate it")
     parents, starts = np.repeat(np.arange(len(counts)), counts), counts.cumsum() - counts
     values = first[parents] + (np.arange(len(parents)) - starts[parents]) * strides[parents]
     logs = distribution.log_chance(values, *(each[parents] for each in arguments))

@@ -153,7 +153,9 @@ def chain(model: Model, *, max_states: int | None = None) -> exact.Chain:
     >>> chain.states[:, 0], chain.start, exact.solve(chain).probability.round(3)
     (array([0, 1, 2, 3, 4]), 2, array([0.   , 0.333, 0.333, 0.333, 0.   ]))
     """
-    coverage = Coverage(checked(max_states=max_states).max_states, from_start=True)
+    coverage = Coverage(
+        checked(max_states=max_states).max_states, from_start=True, is_explicit=True
+    )
     with reporting(model):
         space = solver_of(model).space(model, coverage)
     return replace(space.chain, states=space.states, start=space.start)

@@ -194,7 +194,8 @@ def _first_window(
     exits = [end for end in (0, -1) if rates.absorbing[end]]
     if exits and coverage.horizon == math.inf:
         nearest = int(rates.n[max(exits, key=potential.height.__getitem__)])
-        low, high = min(low, nearest), max(high, nearest)
+        wanted = rates.n[exits].tolist() if model.outcomes else [nearest]
+        low, high = min(low, *wanted), max(high, *wanted)
     is_small = rates.n[-1] - rates.n[0] <= min(NEAR, coverage.max_states or NEAR)
     if is_small and not coverage.from_start:
         low, high = int(rates.n[0]), int(rates.n[-1])
@@ -230,7 +231,9 @@ def _solved(
             model.check_state(rates.n[[end]] + (1 if rates.birth[end] else -1))
     chain = exact.birth_death(birth, death)
     start = row if entry == model.start[0] else (np.arange(len(chain)) == row).astype(float)
-    return StateSpace(chain, rates.n[:, np.newaxis], start, solution=exact.solve(chain, start))
+    return StateSpace(
+        chain, rates.n[:, np.newaxis], start, solution=exact.solve(chain, start), is_window=True
+    )
 
 
 def _widened(

@@ -16,10 +16,9 @@ from qsmc.models.base import Model
 from qsmc.quantities import Curve, Estimate, Histogram, dense_histogram
 from qsmc.results.result import Result
 from qsmc.solving.options import SolverOptions
-from qsmc.solving.state_space import StateSpace, jittered
+from qsmc.solving.outcomes import ends_of, with_ends
+from qsmc.solving.state_space import Ends, StateSpace, jittered
 
-MAX_EXITS = 32
-"""With more absorbing states than this, their probabilities are not listed."""
 _PSEUDO = Finding(
     "this is not the quasi-stationary distribution",
     "the pseudo-stationary one forbids absorption, and is close only where the lifetime is long",
@@ -34,6 +33,9 @@ _IMMORTAL = Finding(
 _TIED = Finding(
     "the survival capacity is withheld", "two sets of states decay at the same rate", touches=()
 )
+_NO_RELAXATION = Finding(
+    "the relaxation rate is withheld", "the random jumps have too many ways to list", touches=()
+)
 
 
 def qs_result(
@@ -45,7 +47,7 @@ def qs_result(
         solution = exact.solve(space.chain, space.start, method=options.method, a=options.a)
     solved = SolvedChain(space.chain, space.states, space.start, solution)
 
-    observables, histograms = _statistics(model, space.states, solution.probability)
+    observables, histograms = statistics(model, space.states, solution.probability)
     observables |= {"lifetime": solution.lifetime, "log10_lifetime": solution.log10_lifetime}
     details: dict[str, Any] = {
         "solver": solution.method,
@@ -57,14 +59,9 @@ def qs_result(
     if options.a is not None:
         details["a"] = options.a
     if options.dynamics:
-        absorption = exact.absorption(space.chain, space.start)
-        observables |= {
-            "relaxation_rate": exact.relaxation_rate(space.chain, space.start),
-            "absorption_time": absorption.mean_time,
-            "log10_absorption_time": absorption.log10_mean_time,
-        }
+        observables |= dynamics(space)
 
-    findings = list(space.findings)
+    findings = [*space.findings, *[_NO_RELAXATION] * bool(options.dynamics and space.passing)]
     if solution.log10_lifetime == math.inf:
         findings.append(_IMMORTAL)
     elif details["reducible"]:
@@ -77,19 +74,29 @@ def qs_result(
         "exact",
         _exactly(observables),
         histograms,
-        exits=_exactly(_exits(model, space, solution)),
         findings=tuple(findings),
         details=details,
         survival_capacity=capacity,
     )
-    return result, solution
+    ends = space.ends or _ends(model, space, solution)
+    return with_ends(result, ends) if ends else result, solution
+
+
+def dynamics(space: StateSpace) -> dict[str, float]:
+    """The observables that the option of that name adds."""
+    chain, absorption = space.chain, exact.absorption(space.chain, space.start)
+    return {
+        "relaxation_rate": math.nan if space.passing else exact.relaxation_rate(chain, space.start),
+        "absorption_time": absorption.mean_time,
+        "log10_absorption_time": absorption.log10_mean_time,
+    }
 
 
 def _capacity(model: Model, space: StateSpace, solution: exact.Solution) -> Arrays:
     """NaN where it rests on rounding, or on the truncation, as it shows if the edge kills."""
     chain, living = space.chain, space.chain.total > 0
     edge, value = chain.loss > 0, np.full(len(chain), np.nan)
-    if len(model.variables) == 1 and not model.kind.has_nodes:  # a window reflects
+    if space.is_window:
         ends = [0, -1]
         rates = model.channels(space.states[ends]).rates.sum(axis=1)
         edge[ends] |= living[ends] & (rates > chain.total[ends] * (1 + 1e-12))
@@ -101,7 +108,7 @@ def _capacity(model: Model, space: StateSpace, solution: exact.Solution) -> Arra
             logs[~is_sure & ((logs > -np.inf) | (solution.probability < 1e-9))] = np.nan
         value = np.exp(logs)
     columns = {"states": space.states, "value": value, "probability": solution.probability}
-    return {name: column[living] for name, column in columns.items()}
+    return {name: column[space.living] for name, column in columns.items()}
 
 
 def pseudo_result(model: Model, space: StateSpace) -> Result:
@@ -110,7 +117,7 @@ def pseudo_result(model: Model, space: StateSpace) -> Result:
         probability = exact.pseudo_stationary(space.chain)
     except ValueError as error:
         raise InputError(f"{error}, which {model.name} lacks") from None
-    observables, histograms = _statistics(model, space.states, probability)
+    observables, histograms = statistics(model, space.states, probability)
     flows = space.chain.total * probability
     living = space.chain.total > 0
     inflow = probability @ space.chain.rates
@@ -132,16 +139,21 @@ def time_series(
     terms = np.zeros((len(living), len(model.averaged)))
     terms[living] = model.terms(space.states[living])
     path = exact.evolve(space.chain, space.start, times, functions=terms, max_work=max_work)
+    return curves(model, path)
+
+
+def curves(model: Model, path: exact.Evolution) -> dict[str, Curve]:
+    """From the survival and the survivors' mean `terms`."""
     with np.errstate(all="ignore"):
         observables = model.observe(path.conditioned)
-    curves = {
+    found = {
         "survival": path.survival,
         **observables,
         "absorbed": path.absorbed,
         "log10_survival": path.log_survival / math.log(10),
     }
     errors = np.zeros(len(path.times))
-    return {name: Curve(path.times, value + errors, errors) for name, value in curves.items()}
+    return {name: Curve(path.times, value + errors, errors) for name, value in found.items()}
 
 
 def _exactly(values: dict[str, float]) -> dict[str, Estimate]:
@@ -149,12 +161,13 @@ def _exactly(values: dict[str, float]) -> dict[str, Estimate]:
 
 
 def _extent(space: StateSpace) -> dict[str, Any]:
-    return {"states": int(np.count_nonzero(space.chain.total)), "omitted_weight": space.omitted}
+    return {"states": len(space.living), "omitted_weight": space.omitted}
 
 
-def _statistics(
+def statistics(
     model: Model, states: Ints, probability: Floats
 ) -> tuple[dict[str, float], dict[str, Histogram]]:
+    """The observables but the lifetime, and the histograms, of a law on these states."""
     held = probability > 0
     states, weights = states[held], probability[held]
     terms = model.terms(states)
@@ -174,17 +187,13 @@ def _statistics(
     return observables, histograms
 
 
-def _exits(model: Model, space: StateSpace, solution: exact.Solution) -> dict[str, float]:
-    """On a graph, many absorbing configurations may have the same variables. They count as one."""
-    ends = np.flatnonzero(space.chain.total == 0)
-    states, which = space.states[ends], np.arange(len(ends))
-    if model.kind.has_nodes:
-        states, which = np.unique(states, axis=0, return_inverse=True)
-    if len(states) == 1 and solution.log10_lifetime < math.inf:
-        chances = np.ones(1)
-    elif 0 < len(states) <= MAX_EXITS and space.has_start:
-        absorbed = exact.absorption(space.chain, space.start).probability[ends]
-        chances = np.bincount(which.ravel(), absorbed).astype(float)
-    else:
-        return {}
-    return dict(zip(map(model.describe_state, states), chances, strict=True))
+def _ends(model: Model, space: StateSpace, solution: exact.Solution) -> Ends | None:
+    """None if the chain does not tell them."""
+    states = space.states[space.chain.total == 0]
+    is_sure = len(states) and (states == states[0]).all() and solution.log10_lifetime < math.inf
+    if is_sure and not model.outcomes:
+        return Ends(states[:1], np.ones(1), np.zeros(1))
+    is_known = (space.has_start or model.kind.has_nodes) and not model.depends_on_time
+    if is_known and (len(states) or model.outcomes):
+        return ends_of(model, space.chain, space.states, space.start)
+    return None

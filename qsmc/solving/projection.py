@@ -31,7 +31,9 @@ from qsmc.models.kinetics import (
 )
 from qsmc.models.reactions import ReactionModel
 from qsmc.row_index import EMPTY, Slots, indexed, locate, padded, room_for
+from qsmc.solving.outcomes import rarest_outcome
 from qsmc.solving.state_space import (
+    LEAST,
     TOLERANCE,
     Coverage,
     StateSpace,
@@ -259,14 +261,11 @@ def converged(region: Region, sources: Ints, coverage: Coverage, is_start: bool)
     while True:
         chain, rows = region.chain()
         weights = np.isin(rows, source_rows).astype(float)
-        solution, log_shares = _leaks(chain, weights, coverage.horizon, guess)
-        if coverage.populations is not None:  # a leak must be small beside the flow through each
-            logs, held = solution.log_probability, model.population(region.states(rows))
-            rarest = log_totals(held, _log_flows(logs, chain.total), coverage.populations).min()
-            log_shares = np.maximum(log_shares, logs - rarest - math.log(1000))
+        states = region.states(rows)
+        solution, log_shares = leaks(model, chain, states, weights, coverage, guess)
         omitted = _log_flow(log_shares, chain.loss)
         if omitted <= math.log(TOLERANCE):
-            states, start = region.states(rows), int(np.argmax(weights)) if is_start else weights
+            start = int(np.argmax(weights)) if is_start else weights
             lacks_species = np.any((model.start + other_start(model) > 0) & ~states.any(axis=0))
             return StateSpace(
                 chain, states, start, math.exp(omitted), solution, bool(lacks_species)
@@ -275,7 +274,7 @@ def converged(region: Region, sources: Ints, coverage: Coverage, is_start: bool)
         guess = _decay_without_leak(chain, solution, omitted)
         edge = np.flatnonzero((chain.loss > 0) & (log_shares > -np.inf))
         greatest = np.max(_log_flows(log_shares, chain.total))
-        del chain  # with its factors, to make room for the next
+        del chain, states  # with its factors, to make room for the next
         size, limit = region.size, state_limit(region, coverage)
         outside, flows = region.crossing(rows[edge], log_shares[edge])
         # The log of how far each leak is above its part of the tolerance. The worst is at least 1.
@@ -317,6 +316,29 @@ def _check_frontier(region: Region, outside: Ints, excess: Floats) -> None:
     wrong = np.flatnonzero(region.kinds[outside] == WRONG)
     if len(wrong) and excess[wrong].max() >= excess.max() - 1:
         region.model.check_state(region.states(outside[wrong[[np.argmax(excess[wrong])]]])[0])
+
+
+def leaks(
+    model: ReactionModel,
+    chain: exact.Chain,
+    states: Ints,
+    sources: Floats,
+    coverage: Coverage,
+    guess: float,
+) -> tuple[exact.Solution, Floats]:
+    """`_leaks`, where a leak must also be small beside each outcome and wanted population."""
+    solution, log_shares = _leaks(chain, sources, coverage.horizon, guess)
+    if (wanted := coverage.populations) is not None:
+        logs, held = solution.log_probability, model.population(states)
+        flows = log_totals(held, _log_flows(logs, chain.total), wanted)
+        flows[(flows == -np.inf) & (wanted > held.max())] = math.log(LEAST)
+        rarest = flows[flows > -np.inf].min(initial=np.inf)
+        log_shares = np.maximum(log_shares, logs - rarest - math.log(1000))
+    elif model.outcomes and coverage.from_start and coverage.horizon == math.inf:
+        found, ends = exact.absorption(chain, sources), chain.total == 0
+        rarest = rarest_outcome(model, states[ends], found.probability[ends], len(chain))
+        log_shares = np.maximum(log_shares, found.log_occupation - math.log(rarest))
+    return solution, log_shares
 
 
 def _leaks(

@@ -13,7 +13,7 @@ from qsmc.models.derivatives import Derivative
 from qsmc.models.reactions import ReactionModel
 from qsmc.quantities import Curve
 from qsmc.results.result import Result
-from qsmc.solving import birth_death, projection, truncation
+from qsmc.solving import birth_death, general, projection, truncation
 from qsmc.solving.birth_death import is_one_step
 from qsmc.solving.observables import pseudo_result, qs_result, time_series
 from qsmc.solving.options import SolverOptions
@@ -27,13 +27,15 @@ WORK_PER_STATE = 2e4
 
 def check(model: ReactionModel, options: SolverOptions) -> None:
     """Refuse a model that is faulty at its start, or sure to be too large."""
-    _truncation(model, options).check(model, Coverage(options.max_states, options.dynamics))
+    scheme = _truncation(model, options)
+    scheme.check(model, options if scheme is general else _coverage(model, options))
 
 
 def solve(model: ReactionModel, options: SolverOptions) -> Result:
     """The QS distribution, or the pseudo-stationary one if that is the method."""
-    coverage = Coverage(options.max_states, options.dynamics)
-    space = _truncation(model, options).truncate(model, coverage)
+    if (scheme := _truncation(model, options)) is general:
+        return general.solve(model, options)
+    space = scheme.truncate(model, _coverage(model, options))
     if options.method == "pseudo":
         return pseudo_result(model, space)
     result, solution = qs_result(model, space, options, partial(_from_other_start, model))
@@ -53,6 +55,8 @@ def evolve(model: ReactionModel, times: Floats, max_work: float | None) -> dict[
         most = max(int(max_work / WORK_PER_STATE), 100)
     coverage = Coverage(most, from_start=True, horizon=max(float(times[-1]), 1e-100))
     try:
+        if scheme is general:
+            return general.evolve(model, times, coverage, max_work)
         space = scheme.truncate(model, coverage)
     except TooLarge:
         bound = "the solver holds" if most is None else f"max_work = {max_work:.1e} allows"
@@ -60,6 +64,10 @@ def evolve(model: ReactionModel, times: Floats, max_work: float | None) -> dict[
             f"the way from the start of {model!r} has more states than {bound}"
         ) from None
     return time_series(model, space, times, max_work)
+
+
+def _coverage(model: ReactionModel, options: SolverOptions) -> Coverage:
+    return Coverage(options.max_states, options.dynamics or bool(model.outcomes))
 
 
 def _change(model: ReactionModel, space: StateSpace, parameter: str) -> Change:
@@ -88,8 +96,8 @@ def _from_other_start(model: ReactionModel) -> SolvedChain:
 
 def _truncation(model: ReactionModel, options: SolverOptions) -> ModuleType:
     """The module that truncates this model, once its start and the method have been checked."""
-    if not is_one_step(model):
+    if not (is_plain := model.definition.is_plain) or not is_one_step(model):
         options.refuse_one_step_methods(model.name)
     model.check_start()
     model.check_growth(model.start)
-    return birth_death if is_one_step(model) else truncation
+    return general if not is_plain else birth_death if is_one_step(model) else truncation

@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from scipy import sparse
 
 import exact
 from qsmc.arrays import Floats
+from qsmc.errors import InputError
 from qsmc.findings import SENSITIVITIES, Finding, Remedy
 from qsmc.models.base import Model
 from qsmc.models.derivatives import Derivative, chosen_parameters
@@ -27,6 +29,9 @@ from qsmc.solving.state_space import StateSpace
 
 PRECISION = 1e-8
 _LOG_10 = math.log(10)
+_STEPS = np.array([1e-3, 5e-5])
+_STENCILS = (-2, -1, 1, 2), (1, 2, 3, 4), (-1, -2, -3, -4)
+"""The first whose values the model takes is used, so a derivative at a bound is one-sided."""
 
 
 class Change(NamedTuple):
@@ -65,8 +70,7 @@ def with_sensitivities(
         time = exact.absorption(chain, space.start).log10_mean_time
         return np.array([exact.relaxation_rate(chain, space.start), time])
 
-    found: dict[str, dict[str, Estimate]] = {name: {} for name in result.observables}
-    withheld = []
+    found = {}
     for parameter in names:
         derivative, change = Derivative(model, parameter), change_of(parameter)
         moved = adjoint.slopes(change) if adjoint else None
@@ -84,6 +88,44 @@ def with_sensitivities(
         if options.dynamics:
             rate, time = _by_differences(space.chain, change, dynamics)
             slopes |= {"relaxation_rate": rate, "log10_absorption_time": time}
+        found[parameter] = slopes
+    return _with_slopes(result, found)
+
+
+def by_solving_again(
+    result: Result, options: SolverOptions, observables: Callable[[Model], Mapping[str, float]]
+) -> Result:
+    """The same from the `observables` at four nearby values of each parameter."""
+    model, found = result.model, dict[str, dict[str, float]]()
+    for parameter in chosen_parameters(model, options.sensitivities):
+        value = float(model.parameters[parameter])
+        slopes = found[parameter] = dict.fromkeys(result.observables, math.nan)
+        for step in (abs(value) or 1) * _STEPS:
+            for places in _STENCILS:
+                with suppress(InputError, exact.SolverError):
+                    models = [model.with_values({parameter: value + step * x}) for x in places]
+                    near = list(map(observables, models))
+                    break
+            else:
+                continue
+            slopes = found[parameter] = {name: slopes[name] for name in near[0]}
+            here = np.array([result.observables[name].value for name in slopes])
+            with np.errstate(invalid="ignore"):
+                changes = np.array([list(each.values()) for each in near]) - here
+                terms = np.linalg.inv(np.power.outer(places, [1, 2, 3, 4])) @ changes
+            # The last terms of the series are far below the first two, unless there is a kink.
+            allowed = 1e-5 * np.abs(terms[:2]).sum(axis=0) + 1e-10 * np.abs(here)
+            is_smooth = np.maximum(np.abs(terms[2]) / 30, np.abs(terms[3])) <= allowed
+            slopes |= dict(compress(zip(slopes, terms[0] / step, strict=True), is_smooth))
+            if is_smooth[np.isfinite(here)].all():
+                break
+    return _with_slopes(result, found) if found else result
+
+
+def _with_slopes(result: Result, by_parameter: Mapping[str, Mapping[str, Any]]) -> Result:
+    found: dict[str, dict[str, Estimate]] = {name: {} for name in result.observables}
+    withheld = []
+    for parameter, slopes in by_parameter.items():
         for name, row in found.items():
             slope = _slope(name, slopes, result.observables[name].value)
             row[parameter] = Estimate(slope, math.nan if math.isnan(slope) else 0.0)

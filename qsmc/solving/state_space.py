@@ -1,8 +1,9 @@
 """The finite chain that stands for a model, and what it must cover."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,9 +13,23 @@ from qsmc.errors import InputError
 from qsmc.findings import Finding
 from qsmc.models.base import Model
 from qsmc.models.reactions import ReactionModel
+from qsmc.quantities import Curve
 
 TOLERANCE = 1e-11
 """The most weight that a truncation may leave out."""
+LEAST = 1e-280
+"""The least chance that is kept as a plain double, well clear of underflow."""
+
+
+class Ends(NamedTuple):
+    """The absorbing states, as they are reached from the start."""
+
+    states: Ints
+    chances: Floats
+    log_moments: Floats
+    """Of each chance times the mean time given that state, if the model has outcomes."""
+    lost: float = 0.0
+    """The chance to leave the truncation first."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +48,18 @@ class StateSpace:
     is_confined: bool = False
     """Whether the model is known to have living states that the start cannot reach."""
     findings: tuple[Finding, ...] = ()
+    is_window: bool = False
+    """Whether it is a range of one count, which reflects where it is cut."""
+    passing: int = 0
+    """How many of the last living states are only steps of a random jump, and take no time."""
+    ends: Ends | None = None
+    series: dict[str, Curve] = field(default_factory=dict)
+    """With a period, what the chain does not tell: its ends, and the observables at each phase."""
+
+    @property
+    def living(self) -> Ints:
+        """The rows of the model's living states."""
+        return np.flatnonzero(self.chain.total)[: -self.passing or None]
 
     @property
     def has_start(self) -> bool:
@@ -62,6 +89,8 @@ class Coverage:
     """The last time of interest. What is too rare to happen by then may be left out."""
     populations: Ints | None = None
     """In increasing order, those whose QS probability must be right, however small it is."""
+    is_explicit: bool = False
+    """Whether the chain must have the model's own states and rates, and no others."""
 
 
 def log_totals(labels: Ints, logs: Floats, wanted: Ints) -> Floats:

@@ -1,6 +1,7 @@
 """The truncation of any reaction model: which states its projection sets out from."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -171,6 +172,12 @@ def _cheaply_from_start(
         and (whole := _all_states(model, coverage, most)) is not None
     ):
         return converged(whole, start, coverage, is_start=True)
+    # An outbreak that uses up its hosts needs about as many states from its start as from its end.
+    is_used_up = (model.jumps.max(axis=0) == 0) & (model.jumps.min(axis=0) < 0)
+    has_exits = path.is_absorbed and np.count_nonzero(required.kinds == ABSORBED) > 1
+    if has_exits and is_used_up.any() and CHEAP < guess <= 3 * AFFORDABLE and not has_many:
+        with suppress(TooLarge):
+            return converged(_seeded(model, start, coverage, path), start, coverage, is_start=True)
     if guess <= CHEAP:
         if has_many:  # a few individuals have more arrangements than the guess knows
             coverage = replace(

@@ -1,0 +1,258 @@
+"""The `Solver` of reaction models that have random jumps or depend on time."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+import exact
+from qsmc.arrays import Floats
+from qsmc.errors import InputError
+from qsmc.findings import Finding, Remedy
+from qsmc.models.reactions import ReactionModel
+from qsmc.quantities import Curve, Estimate
+from qsmc.results.result import Result
+from qsmc.solving import forcing
+from qsmc.solving.forcing import GIVEN_SURVIVAL, Seasons, Work, extrapolated
+from qsmc.solving.observables import curves, dynamics, qs_result, statistics, time_series
+from qsmc.solving.options import SolverOptions
+from qsmc.solving.outcomes import rarest_outcome, with_ends
+from qsmc.solving.projection import leaks
+from qsmc.solving.sensitivities import by_solving_again
+from qsmc.solving.state_space import LEAST, Coverage, Ends, StateSpace, log_totals
+from qsmc.solving.transitions import Transitions, covering
+
+_LOG_MOST = -math.log(1e20 * LEAST)
+_NO_LIMIT = Finding(
+    "no quasi-stationary state",
+    "the model depends on time and has no period, so only its outcomes are given",
+    remedies=(Remedy("method", "use evolve for the survivors at any time"),),
+)
+Resolve = Callable[[ReactionModel], StateSpace]
+"""Solves a nearby model on the same states."""
+
+
+def check(model: ReactionModel, options: SolverOptions) -> None:
+    """Refuse what does not apply to a model that depends on time."""
+    if not model.has_limit and (options.sensitivities or not model.outcomes):
+        raise InputError(
+            f"{model.name} depends on time and has no period, so it has no quasi-stationary state"
+            f"{' to differentiate' * bool(model.outcomes)}; give it a period if its rates repeat,"
+            " use evolve, or solve for its [outcomes] alone"
+        )
+    if model.depends_on_time and (options.dynamics or options.method not in (None, "sparse")):
+        what = "dynamics" if options.dynamics else f"the method {options.method}"
+        raise InputError(f"{what} needs constant rates, which {model.name} lacks; leave it out")
+
+
+def solve(model: ReactionModel, options: SolverOptions) -> Result:
+    """The limit given survival, if there is one, and the outcomes."""
+    check(model, options)
+    if not model.has_limit:
+        return _outcomes_alone(model, options.max_states)
+    coverage = Coverage(
+        options.max_states, True, is_explicit=options.method not in (None, "sparse")
+    )
+    found, resolve = (_periodic if model.period else _steady)(model, coverage)
+
+    def observables(near: Any) -> dict[str, float]:
+        near.check_start()
+        chain, solution = (other := resolve(near)).chain, other.solution
+        assert solution
+        if solution.probability @ chain.loss > 1e-7 / solution.lifetime > 0:
+            raise exact.SolverError("new states come within reach")
+        values = statistics(near, other.states, solution.probability)[0]
+        return (
+            values
+            | {"log10_lifetime": solution.log10_lifetime}
+            | (dynamics(other) if options.dynamics else {})
+        )
+
+    result = replace(qs_result(model, found, options)[0], series=found.series)
+    return by_solving_again(result, options, observables)
+
+
+def truncate(model: ReactionModel, coverage: Coverage) -> StateSpace:
+    """The truncated chain. With a period it stands for the average over the phases."""
+    if model.depends_on_time and coverage.is_explicit:
+        raise InputError(f"{model.name} depends on time, so no one chain stands for it; use evolve")
+    if not model.has_limit:
+        raise InputError(f"{model.name} depends on time and has no period, so it has no QS law")
+    return (_periodic if model.period else _steady)(model, coverage)[0]
+
+
+def evolve(model: ReactionModel, times: Floats, coverage: Coverage, most: Any) -> dict[str, Curve]:
+    """Survival and the survivors' observables against time."""
+    work = Work(most)
+
+    def measure(graph: Transitions) -> tuple[Floats, Any]:
+        path, *first = forcing.evolution(graph, work, times, 0)
+        return path.arrivals(GIVEN_SURVIVAL), first
+
+    if model.depends_on_time:
+        graph, _, first = covering(model, coverage.max_states, measure)
+        values = extrapolated(
+            lambda level: forcing.evolution(graph, work, times, level)[1:] if level else first
+        )[0]
+    else:
+        graph, _, found = covering(model, coverage.max_states, lambda x: _measure(x, coverage))
+        if not found.passing:
+            return time_series(model, found, times, most)
+        values = measure(graph)[1][0]
+    logs = np.minimum.accumulate(np.minimum(values[:, 0], 0))
+    return curves(model, exact.Evolution(times, logs, values[:, 1:]))
+
+
+def _measure(
+    graph: Transitions, coverage: Coverage, rates: Any = None
+) -> tuple[Floats, StateSpace]:
+    """The `Measure` of constant rates."""
+    found = graph.space(rates := graph.first.weights if rates is None else rates)
+    start = np.append(1.0, np.zeros(len(found.chain) - 1))
+    solution, logs = leaks(graph.model, found.chain, found.states, start, coverage, 0.0)
+    # A draw's tail that is cut off counts as a leak does, although nothing crosses the frontier.
+    span = min(solution.log10_lifetime * math.log(10), math.log(coverage.horizon), _LOG_MOST)
+    shares = np.exp(np.maximum(logs, solution.log_probability + span).clip(max=_LOG_MOST))
+    return graph.arrivals(shares[graph.first.sources] * rates), replace(found, solution=solution)
+
+
+def _steady(model: ReactionModel, coverage: Coverage) -> tuple[StateSpace, Resolve]:
+    graph, leak, found = covering(model, coverage.max_states, lambda x: _measure(x, coverage))
+    _check_range(model, found, coverage)
+
+    def resolve(near: ReactionModel, is_explicit: bool = False) -> StateSpace:
+        own = graph if near is model else Transitions(near, graph.states, graph.tail)
+        other = own.space(own.first.weights, is_explicit)
+        return replace(other, solution=exact.solve(other.chain, 0))
+
+    found = resolve(model, True) if coverage.is_explicit and found.passing else found
+    return replace(found, omitted=leak), resolve
+
+
+def _check_range(model: ReactionModel, found: StateSpace, coverage: Coverage) -> None:
+    """The chances of a draw, and the law during a period, are plain doubles."""
+    solution = found.solution
+    assert solution
+    draws = {draw[0] for law in model.definition.laws.values() for draw in law.draws}
+    logs = [-solution.log10_lifetime * math.log(10)] * bool(model.period or draws - {"geometric"})
+    can_die = not found.chain.total.all() or found.chain.loss.any()
+    if coverage.populations is not None:
+        held = model.population(found.states)
+        logs += list(log_totals(held, solution.log_probability, coverage.populations))
+        logs += [-_LOG_MOST] * bool(
+            coverage.populations[-1] > held.max() and found.chain.loss.any()
+        )
+    if can_die and any(-math.inf < each < 20 - _LOG_MOST for each in logs):
+        raise exact.SolverError(
+            "with random jumps or a period, a lifetime or a rarity must be below about 1e250"
+        )
+
+
+def _periodic(model: ReactionModel, coverage: Coverage) -> tuple[StateSpace, Resolve]:
+    work, last = Work(), list[Seasons]()
+
+    def measure(graph: Transitions) -> tuple[Floats, Seasons]:
+        last[:] = [seasons := Seasons(graph, work, *last)]
+        path, (_, ends, frontier) = seasons.limit(0, 0.05).path, graph.kinds()
+        flows = path.arrivals(GIVEN_SURVIVAL)
+        flows /= max(flows[ends].sum() or flows[frontier].sum(), 1e20 * LEAST)
+        if flows[frontier].sum() < 1e-3:
+            flows = np.maximum(flows, _measure(graph, coverage, path.rates(GIVEN_SURVIVAL))[0])
+            if len(ends) > 1 or model.outcomes:
+                flows = np.maximum(flows, _over_rarest(graph, seasons.ending(0, 0.05)[0]))
+        return flows, seasons
+
+    def solved(seasons: Seasons, levels: int | None = None) -> tuple[StateSpace, int]:
+        graph, cycles = seasons.graph, []
+        size, terms = len(graph.states), graph.model.terms(graph.states)
+        is_asked = np.isin(
+            terms[:, 0], () if coverage.populations is None else coverage.populations
+        )
+
+        def at(level: int) -> tuple[Floats, Floats]:
+            cycles[:] = [cycle := seasons.limit(level)]
+            means, weights = forcing.means(cycle.laws, terms)
+            with np.errstate(divide="ignore"):
+                logs = np.log(np.append(cycle.average, cycle.rate))
+            shares = np.maximum(cycle.average, 0.1 * is_asked)
+            return np.append(logs, means), np.concatenate([shares, [1], weights])
+
+        values, levels = extrapolated(at, levels)
+        found, logs = cycles[0].space, values[:size] - np.logaddexp.reduce(values[:size])
+        assert found.solution
+        if len(found.solution.dominant_classes) > 1:
+            raise exact.SolverError("several sets of states live equally long; use evolve")
+        logs = np.append(logs, np.full(len(found.chain) - size, -np.inf))
+        solution = replace(
+            found.solution,
+            probability=np.exp(logs),
+            log_probability=logs,
+            log10_lifetime=0.0 - values[size] / math.log(10),
+            method="sparse",
+            iterations=levels,
+        )
+        phases = seasons.phases[:-1]
+        with np.errstate(all="ignore"):
+            seen = graph.model.observe(values[size + 1 :].reshape(len(phases), -1))
+        series = {name: Curve(phases, x + 0 * phases, 0 * phases) for name, x in seen.items()}
+        return replace(found, solution=solution, series=series), levels
+
+    graph, leak, seasons = covering(model, coverage.max_states, measure)
+    found, levels = solved(seasons)
+    _check_range(model, found, coverage)
+    if coverage.populations is None and (len(graph.kinds()[1]) > 1 or model.outcomes):
+        found = replace(found, ends=_ends(graph, seasons.ending))
+
+    def resolve(near: ReactionModel) -> StateSpace:
+        return solved(
+            Seasons(Transitions(near, graph.states, graph.tail), Work(), seasons), levels
+        )[0]
+
+    return replace(found, omitted=leak), resolve
+
+
+def _over_rarest(graph: Transitions, chances: Floats) -> Floats:
+    ends = graph.kinds()[1]
+    rarest = rarest_outcome(graph.model, graph.nodes.rows[ends], chances[ends], len(graph.states))
+    return np.minimum(chances, rarest / LEAST) / rarest
+
+
+def _ends(graph: Transitions, ending: Callable[[int], tuple[Floats, Floats]]) -> Ends:
+    """From what comes to each node at each level."""
+    model, lost, rows = graph.model, [], []
+
+    def at(level: int) -> tuple[Floats, Floats]:
+        both, (_, ends, frontier) = np.array(ending(level)), graph.kinds()
+        rows[:] = rows or ends[both[0, ends] > 0]
+        lost.append(both[0, frontier].sum())
+        holds, both = model.outcomes_in(graph.nodes.rows[rows]), both[:, rows]
+        shares = both[:, :, None] * holds / (both @ holds + LEAST)[:, None]
+        weights = np.maximum(shares.max(axis=2, initial=0), both * [[1], [0]])
+        with np.errstate(divide="ignore"):
+            return np.log(both), weights
+
+    logs = extrapolated(at)[0]
+    return Ends(graph.nodes.rows[rows], np.exp(logs[0]), logs[1], lost[-1])
+
+
+def _outcomes_alone(model: ReactionModel, max_states: int | None) -> Result:
+    work = Work()
+    graph, leak, _ = covering(
+        model, max_states, lambda x: (_over_rarest(x, forcing.ending(x, work, 0)[0]), None)
+    )
+    values, histograms = statistics(model, graph.states[:1], np.ones(1))
+    names = *values, "lifetime", "log10_lifetime"
+    result = Result(
+        model,
+        "exact",
+        dict.fromkeys(names, Estimate(math.nan, math.nan)),
+        {
+            name: replace(each, probability=each.error + np.nan, error=each.error + np.nan)
+            for name, each in histograms.items()
+        },
+        findings=(_NO_LIMIT,),
+        details={"solver": "master", "states": len(graph.states), "omitted_weight": leak},
+    )
+    return with_ends(result, _ends(graph, lambda level: forcing.ending(graph, work, level)))

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar
@@ -203,6 +203,17 @@ class Model:
                 found.setdefault(jump, np.zeros(len(states)))[row] += rate
         jumps = np.array(list(found), dtype=np.int64).reshape(len(found), states.shape[1])
         return Channels(jumps, np.array(list(found.values())).reshape(-1, len(states)).T)
+
+    def fixed_channels(self, states: Ints) -> Channels:
+        """The `channels` without the `random_moves`."""
+        return self.channels(states)
+
+    def random_moves(
+        self, states: Ints, most: int, tail: float = 0.0
+    ) -> Iterator[tuple[Ints, Ints, Floats]]:
+        """For each random jump, about `most` ways from each state: its row, the target and the
+        rate. Ways in a `tail` of less chance are left out."""
+        return iter(())
 
     @property
     def may_jump_far(self) -> bool:

@@ -119,7 +119,7 @@ class Law:
             parents, value, chance = _support(distribution, arguments, tail, most)
             rows, chances = rows[parents], chances[parents] * chance
             drawn = {each: x[parents] for each, x in drawn.items()} | {name: value}
-            if most and len(rows) > most * count:
+            if most and count:
                 kept, chances = _some(rows, chances, most)
                 rows, drawn = rows[kept], {each: x[kept] for each, x in drawn.items()}
         steps = [found(tree) for _, tree in self.changes]
@@ -257,10 +257,14 @@ def _support(
 
 
 def _some(rows: Ints, chances: Floats, most: int) -> tuple[Any, Floats]:
-    """Which ways to keep, and their new chances. The sample is systematic, and favours rare ways
-    by the square root, since they may be the long ones."""
-    shares = np.sqrt(chances)
-    shares = np.minimum(most * shares / np.bincount(rows, shares)[rows], 1)
-    kept = np.diff(np.floor(shares.cumsum() + 0.5), prepend=0) > 0
+    """Which ways to keep, and their new chances. No state's choice depends on another's.
+
+    Rare ways are favoured, since they may be the long ones.
+    """
+    counts, roots = np.bincount(rows), np.sqrt(chances)
+    starts = counts.cumsum() - counts
+    shares = np.minimum(most * (roots / np.bincount(rows, roots)[rows] + 0.5 / counts[rows]), 1)
+    shares[(counts[rows] <= most) | (roots == np.maximum.reduceat(roots, starts)[rows])] = 1
+    kept = (np.arange(len(rows)) - starts[rows] + 0.5) * (5**0.5 - 1) / 2 % 1 < shares
     weights = chances[kept] / shares[kept]
     return kept, weights / np.bincount(rows[kept], weights)[rows[kept]]

@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -38,7 +39,7 @@ from qsmc.models.operations import (
 from qsmc.models.seasons import check_period, telling_times
 from qsmc.numeric import positive_number
 
-_WAYS, _LEAST_WAYS, _TAIL = 2048, 4, 1e-12
+_WAYS, _LEAST_WAYS, _TAIL = 2048, 4, 1e-18
 """A random jump is shown to the diagnostics as about so many ways in all, or so many a state."""
 _STRIDE, _MANY_PHASES = 25, 1024
 
@@ -148,7 +149,7 @@ class ReactionModel(InterpretedModel):
 
     @property
     def has_controls(self) -> bool:
-        return self.definition.is_plain and len(self.variables) <= MOST_CONTROLLED_SPECIES
+        return not self.depends_on_time and len(self.variables) <= MOST_CONTROLLED_SPECIES
 
     def with_values(self, values: Mapping[str, Any]) -> Model:
         given = {**self.given, **canonical_keys(self.original, values)}
@@ -210,26 +211,31 @@ class ReactionModel(InterpretedModel):
             self._interpret(np.ascontiguousarray(states), FIRST_RATE, len(self.jumps)) @ self.jumps
         )
 
-    def channels(self, states: Ints) -> Channels:
-        """Rates are averaged over a period. A random jump is a channel for each of some ways."""
-        times, rates = self.phases(), self.mean_rates(states)
-        fixed = np.where(self.jumps.any(axis=1), rates, 0.0)
-        parts = [Channels(self.jumps, fixed)]
-        for channel in self.definition.laws:
-            (rows,) = (rates[:, channel] > 0).nonzero()
-            when = times[rows * _STRIDE % len(times)]
-            most = max(_LEAST_WAYS, _WAYS // (len(rows) + 1))
-            reaction = self.definition.channels[channel][0]
-            try:
-                ways, targets = self.ways(reaction, states[rows], when, _TAIL, most)
-            except InputError:  # the diagnostics try states that the process may never be in
-                continue
-            rows = rows[ways.rows]
+    def channels(self, states: Ints, most: int | None = None) -> Channels:
+        """Rates are averaged over a period. A random jump is a channel for each of its ways, of
+        which a state shows about `most`, or by default few enough to be quick."""
+        parts = [self.fixed_channels(states)]
+        most = most or max(_LEAST_WAYS, _WAYS // (len(states) + 1))
+        for rows, targets, rates in self.random_moves(states, most):
             jumps, columns = np.unique(targets - states[rows], axis=0, return_inverse=True)
             own = np.zeros((len(states), len(jumps)))
-            np.add.at(own, (rows, columns.ravel()), rates[rows, channel] * ways.chances)
+            np.add.at(own, (rows, columns.ravel()), rates)
             parts.append(Channels(jumps, own * jumps.any(axis=1)))
         return Channels(np.vstack([x.jumps for x in parts]), np.hstack([x.rates for x in parts]))
+
+    def fixed_channels(self, states: Ints) -> Channels:
+        return Channels(self.jumps, np.where(self.jumps.any(axis=1), self.mean_rates(states), 0.0))
+
+    def random_moves(
+        self, states: Ints, most: int, tail: float = _TAIL
+    ) -> Iterator[tuple[Ints, Ints, Floats]]:
+        for channel in self.definition.laws:
+            times, rates = self.phases(), self.mean_rates(states)[:, channel]
+            (rows,), reaction = (rates > 0).nonzero(), self.definition.channels[channel][0]
+            when = times[rows * _STRIDE % len(times)]
+            with suppress(InputError):  # the diagnostics try states that the process is never in
+                ways, targets = self.ways(reaction, states[rows], when, tail, most)
+                yield rows[ways.rows], targets, rates[rows[ways.rows]] * ways.chances
 
     @cached_property
     def may_jump_far(self) -> bool:

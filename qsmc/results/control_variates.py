@@ -24,6 +24,7 @@ from qsmc.arrays import Floats, Ints
 from qsmc.diagnostics.window import Window
 from qsmc.errors import InputError
 from qsmc.models.base import Model
+from qsmc.models.channels import Channels
 from qsmc.quantities import Estimate
 from qsmc.results.basis import Basis
 from qsmc.results.probes import probes
@@ -37,6 +38,7 @@ DECAY = "decay rate"
 
 _STATES_PER_FUNCTION, _DISTINCT_PER_FUNCTION = 60, 6
 _USUAL_FUNCTIONS, _MOST_FUNCTIONS, _MOST_VALUES, _MOST_FITS = 130, 330, 2**20, 8
+_MOST_WAYS, _MOST_MOVES = 600, 2**20
 _RIDGE, _AMPLE = 1e-13, 1e-7
 _AIM, _LEAST_AIM, _LEAST_ERROR = 3e-5, 3e-9, 1e-10
 """The level is that whose error is nearest to the first share of the plain error, or the second of
@@ -101,7 +103,13 @@ class Controls:
         self.basis = Basis(model, self.states, self.weights / self.weights.sum(), most)
         self._values = self.basis.values(self.states)
         self.centred = self._values - self.mean(self._values)[:, None]
-        self.jumps, self.rates = model.channels(self.states)
+        self._rows: Any = slice(None)
+        self._places: Any = slice(None)
+        if model.has_random_jumps:  # whose many ways are gone through once for each state
+            _, self._rows, self._places = np.unique(
+                self.states @ marks, return_index=True, return_inverse=True
+            )
+        self.jumps, self.rates = _all_channels(model, self.states[self._rows])
         self.generated, absorbing = self.generate(self.rates)
         self.functions = np.vstack([model.terms(self.states).T, absorbing])
         self.is_sound = self._fit_with_decay(absorbing[None])
@@ -124,7 +132,10 @@ class Controls:
 
     def generate(self, rates: Floats) -> tuple[Floats, Floats]:
         """A generator with these rates on each centred function, and its rate into absorption."""
-        sums, absorbing = self.basis.generated(self.states, self._values, self.jumps, rates)
+        own = self.states[self._rows], self._values[:, self._rows]
+        sums, absorbing = (
+            x[..., self._places] for x in self.basis.generated(*own, self.jumps, rates)
+        )
         if absorbing.any():
             sums += np.outer(self.mean(self._values), absorbing)
         return sums, absorbing
@@ -243,6 +254,20 @@ class Controls:
             if is_fit[level] and has_seen and _GAIN * error < known.error:
                 found[name] = Estimate(float(values[level]), float(error))
         return found
+
+
+def _all_channels(model: Any, states: Ints) -> Channels:
+    """With every way of the random jumps, if those are few enough."""
+    most = min(_MOST_WAYS, _MOST_MOVES // len(states))
+    for some in (states[[states.sum(axis=1).argmax()]], states):
+        moves = list(model.random_moves(some, 4 * most))
+        ways = max((np.bincount(rows).max(initial=0) for rows, _, _ in moves), default=0)
+        if ways > most or len(moves) < len(model.definition.laws):
+            raise ValueError("the generator is not known in full")
+        jumps = sum(len(np.unique(targets - some[rows], axis=0)) for rows, targets, _ in moves)
+        if jumps > 2 * most:
+            raise ValueError("the generator has too many jumps")
+    return model.channels(states, 4 * most)
 
 
 def _visits(window: Window) -> list[Bins]:

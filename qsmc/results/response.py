@@ -43,7 +43,7 @@ def responses(
     """
     parameters = chosen_parameters(model, options.get("sensitivities"))
     known = {name: each for name, each in stated.items() if math.isfinite(each.error)}
-    controls = controls if "mean" in known else None
+    controls = controls if "mean" in known and not model.has_random_jumps else None
     slopes = {name: dict.fromkeys(parameters, WITHHELD) for name in stated if parameters}
     lacking: list[str] = []
     response = _Response(controls, known, widening) if controls and parameters else None
@@ -63,7 +63,7 @@ def responses(
     cause = "the functions that were fitted to the run's states do not settle {what}"
     finding = Finding(
         "some derivatives are withheld",
-        cause if controls else "this run has no control variates, from which to get {what}",
+        cause if controls else "this run has no control variates on fixed jumps, which give {what}",
         {"what": ", or ".join(lacking[:4]) + ", and more" * (len(lacking) > 4)},
         (Remedy("method", "use solve", "exact"), Remedy("sweep", "compare runs at nearby values")),
         (SENSITIVITIES,),

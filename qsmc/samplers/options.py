@@ -148,7 +148,8 @@ class ReinsertionOptions(Settings):
             raise InputError(f"the scheme {self.scheme} knows no phases; use the default one")
         # `dynamics` is never refused, since a run file may hold it for its exact points.
         is_asked = chosen_parameters(model, self.sensitivities)
-        if is_asked and not (model.has_controls and self.scheme == "history"):
+        is_given = model.has_controls and not model.has_random_jumps and self.scheme == "history"
+        if is_asked and not is_given:
             raise InputError(
                 "a simulation gives sensitivities only with the default scheme, for reactions among"
                 f" up to {MOST_CONTROLLED_SPECIES} species with fixed jumps at steady rates;"

@@ -244,7 +244,7 @@ class _Pilot:
 # Splitting does not make such a jump any likelier. It may carry much of the lifetime and yet never
 # fire, and then the replicas agree on a wrong value.
 
-_MOST_CLIMB = 200
+_MOST_CLIMB, _WAYS, _FAR_TAIL = 200, 24, 1e-100
 
 
 def _bursts(model: Model, program: Program, tree: Tree, states: Ints, times: Floats) -> Floats:
@@ -263,17 +263,24 @@ def _bursts(model: Model, program: Program, tree: Tree, states: Ints, times: Flo
         levels = np.nan_to_num(values[:, 0] * tree.per_step).clip(0, len(tree.heights) - 1)
         return tree.heights[levels.astype(np.intp)]
 
-    here, (jumps, rates) = heights(states), model.channels(states)
-    holding = np.ldexp(times, here) * tree.stride
+    def squares(origins: Ints, targets: Ints, rates: Floats) -> Floats:
+        climbs = np.zeros(len(targets), dtype=np.int64)
+        is_alive = ~model.is_absorbing(targets).astype(bool)
+        climbs[is_alive] = heights(targets[is_alive]) - heights(origins[is_alive])
+        return np.ldexp(rates, 2 * np.minimum(climbs, _MOST_CLIMB)) * (climbs >= LONG_JUMP)
+
+    jumps, rates = model.fixed_channels(states)
     for channel in sorted(
         np.flatnonzero(np.abs(jumps).sum(axis=1) >= LONG_JUMP), key=lambda at: jumps[at].tolist()
     ):
         rows = np.flatnonzero(rates[:, channel] > 0)
-        rows = rows[~model.is_absorbing(states[rows] + jumps[channel]).astype(bool)]
-        climbs = np.minimum(heights(states[rows] + jumps[channel]) - here[rows], _MOST_CLIMB)
-        squares = np.ldexp(holding[rows] * rates[rows, channel], 2 * climbs)
-        found[rows] += squares * (climbs >= LONG_JUMP)
-    return found
+        found[rows] += squares(states[rows], states[rows] + jumps[channel], rates[rows, channel])
+    if model.has_random_jumps:
+        distinct, places = np.unique(states, axis=0, return_inverse=True)
+        for rows, targets, ways in model.random_moves(distinct, _WAYS, _FAR_TAIL):
+            own = np.bincount(rows, squares(distinct[rows], targets, ways), len(distinct))
+            found += own[places.ravel()]
+    return found * np.ldexp(times, heights(states)) * tree.stride
 
 
 # The sampler.

@@ -167,6 +167,12 @@ class Definition(Outline):
         return {at: first.law for at, (first, *_) in enumerate(self.channels) if first.law}
 
     @cached_property
+    def timed_rates(self) -> dict[int, Tree]:
+        """The rates that depend on time, by channel."""
+        firsts = enumerate(first for first, *_ in self.channels if self.depends_on_time)
+        return {at: first.rate for at, first in firsts if TIME in names_in(first.rate)}
+
+    @cached_property
     def is_moving(self) -> Any:
         """Whether each channel can change the state, and so makes events."""
         return np.array([bool(first.jump) for first, *_ in self.channels])

@@ -36,7 +36,7 @@ from qsmc.models.operations import (
     substitute,
     without_snaps,
 )
-from qsmc.models.seasons import check_period, telling_times
+from qsmc.models.seasons import beside_constants, check_period, telling_times
 from qsmc.numeric import positive_number
 
 _WAYS, _LEAST_WAYS, _TAIL = 2048, 4, 1e-18
@@ -95,8 +95,14 @@ class ReactionModel(InterpretedModel):
         return self._period if self.depends_on_time else None
 
     def phases(self, count: int = PHASES) -> Floats:
-        """Times in the middle of so many equal parts of the period, or else the time 0."""
-        return (np.arange(count) + 0.5) * (self.period / count) if self.period else np.zeros(1)
+        """Times in the middle of so many equal parts of the period, or else of every size."""
+        if self.period:
+            return (np.arange(count) + 0.5) * (self.period / count)
+        if not self.depends_on_time:
+            return np.zeros(1)
+        return np.append(
+            np.geomspace(1e-6, 1e9, count), beside_constants(self.definition, self.values)
+        )
 
     @property
     def size(self) -> float | None:
@@ -165,13 +171,12 @@ class ReactionModel(InterpretedModel):
         return self._interpret(self._rows(states), FIRST_RATE, len(self.jumps), time)
 
     def mean_rates(self, states: Ints) -> Floats:
-        """The `rates`, averaged over a period."""
+        """The `rates`, averaged over the `phases`."""
         rates, rows = self.rates(states), self._rows(states)
-        for channel, (first, *_) in enumerate(self.definition.channels):
-            if self.period and TIME in first.names:
-                counts = dict(zip(self.variables, 1.0 * rows.T[..., None], strict=True))
-                values = {**self.values, **counts, TIME: self.phases(_MANY_PHASES // 4)[None]}
-                rates[:, channel] = np.atleast_2d(compute(first.rate, values)).mean(axis=1)
+        for channel, rate in self.definition.timed_rates.items():
+            counts = dict(zip(self.variables, 1.0 * rows.T[..., None], strict=True))
+            values = {**self.values, **counts, TIME: self.phases(_MANY_PHASES // 4)[None]}
+            rates[:, channel] = compute(rate, values).mean(axis=1)
         return rates
 
     def ways(
@@ -215,6 +220,8 @@ class ReactionModel(InterpretedModel):
         """Rates are averaged over a period. A random jump is a channel for each of its ways, of
         which a state shows about `most`, or by default few enough to be quick."""
         parts = [self.fixed_channels(states)]
+        if not self.has_random_jumps:
+            return parts[0]
         most = most or max(_LEAST_WAYS, _WAYS // (len(states) + 1))
         for rows, targets, rates in self.random_moves(states, most):
             jumps, columns = np.unique(targets - states[rows], axis=0, return_inverse=True)
@@ -223,8 +230,12 @@ class ReactionModel(InterpretedModel):
             parts.append(Channels(jumps, own * jumps.any(axis=1)))
         return Channels(np.vstack([x.jumps for x in parts]), np.hstack([x.rates for x in parts]))
 
+    @cached_property
+    def _is_fixed(self) -> Any:
+        return np.array([bool(x.jump) and not x.law for x, *_ in self.definition.channels])
+
     def fixed_channels(self, states: Ints) -> Channels:
-        return Channels(self.jumps, np.where(self.jumps.any(axis=1), self.mean_rates(states), 0.0))
+        return Channels(self.jumps, np.where(self._is_fixed, self.mean_rates(states), 0.0))
 
     def random_moves(
         self, states: Ints, most: int, tail: float = _TAIL
@@ -292,17 +303,16 @@ class ReactionModel(InterpretedModel):
         times = np.array([time or 0.0])
         if self.period:
             times = np.append(times, telling_times(self.definition, self.period, self.values))
-        rates = np.array([self.rates(state, times[0])[0]] * len(times))
-        for channel, (first, *_) in enumerate(self.definition.channels):
-            if TIME in first.names:
-                rates[:, channel] = compute(first.rate, {**self._names_at(state), TIME: times})
-        is_short = (state + self.jumps < 0).any(axis=1)
+        rates = np.tile(self.rates(state), (len(times), 1))
+        for channel, rate in self.definition.timed_rates.items():
+            rates[:, channel] = compute(rate, {**self._names_at(state), TIME: times})
+        is_short = (self.jumps < -state).any(axis=1)
         with np.errstate(all="ignore"):
             is_wrong = ~(rates >= 0) | ((rates > 0) & is_short)
             is_wrong = is_wrong.any(axis=1) | ~(rates.sum(axis=1) < np.inf)
         if is_wrong.any() or state.max() > MAX_COUNT:
             raise InputError(self._describe_fault(state, times[is_wrong.argmax()]))
-        total = rates.max(axis=0) @ self.jumps.any(axis=1)
+        total = rates.max(axis=0) @ self._is_fixed
         for channel in self.definition.laws:
             reaction, when = self.definition.channels[channel][0], times[rates[:, channel] > 0]
             when = when[:: len(when) // PHASES + 1] if TIME in reaction.names else when[:1]

@@ -19,7 +19,7 @@ _TOLERANCE = 1e-6
 def telling_times(definition: Definition, period: float, values: Mapping[str, float]) -> Floats:
     """Times within a period, among them those beside each number that the rates name."""
     even = np.sort(np.arange(1, _EVEN_TIMES + 1) * _GOLDEN % 1) * period
-    return np.append(even, _beside_constants(definition, values) % period)
+    return np.append(even, beside_constants(definition, values) % period)
 
 
 def check_period(definition: Definition, period: float, start: Mapping[str, float]) -> None:
@@ -27,7 +27,7 @@ def check_period(definition: Definition, period: float, start: Mapping[str, floa
     values = {name: x for name, x in start.items() if name in definition.parameters}
     first = telling_times(definition, period, values)
     late = np.add.outer(np.multiply(_PERIODS_LATER, period), first[:_EVEN_TIMES:4]).ravel()
-    times = np.concatenate([first + period, _beside_constants(definition, values), late])
+    times = np.concatenate([first + period, beside_constants(definition, values), late])
     factors, more = np.array([[1], [1], [2]]), np.array([[0], [1], [3]])
     counts = {name: start[name] * factors + more for name in definition.variables}
     names = values | dict.fromkeys(DRAWN, 1.0) | counts
@@ -51,7 +51,7 @@ def _of_time(definition: Definition) -> Iterator[tuple[str, Tree]]:
                 yield f"the {what} of {reaction.label}", tree
 
 
-def _beside_constants(definition: Definition, values: Mapping[str, float]) -> Floats:
+def beside_constants(definition: Definition, values: Mapping[str, float]) -> Floats:
     """A step or a brief window mostly begins at one of the numbers in its expression."""
     parts = {node for _, tree in _of_time(definition) for node in nodes(tree)}
     found = np.unique([compute(x, values) for x in parts if names_in(x) <= values.keys()])

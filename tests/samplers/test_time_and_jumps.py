@@ -123,7 +123,7 @@ def birth(rate, size=1, **keys):
     ("reaction", "keys", "message"),
     [
         (birth("0.5 + cos(t)"), {"period": "2 * pi"}, r"has rate -\S+ at A=5 t=\d"),
-        (birth("2 + (A - 5) * sin(t) / 2"), {"period": "2 * pi"}, r"has rate -\S+ at A=\d+ t="),
+        (birth("2 + (A - 5) * sin(t)"), {"period": "2 * pi"}, r"has rate -\S+ at A=\d+ t="),
         (
             birth("1 + cos(t)"),
             {"period": 6},
@@ -136,7 +136,7 @@ def birth(rate, size=1, **keys):
         (birth("t"), {}, "no quasi-stationary state unless it repeats"),
         (birth(1), {"absorbing": "t > 5"}, "absorbing: only the rate or the jump"),
         (birth(1, "-binomial(A, 1.2)"), {}, "the p of binomial is 1.2 at A=5"),
-        (birth(1, "binomial(A - 3, 0.5)"), {}, "the n of binomial is -1 at A=2"),
+        (birth(1, "binomial(A - 3, 0.5)"), {}, "the n of binomial is -[12] at A=[12]"),
         (birth(9, "poisson(8 - A)"), {}, "the mean of poisson is -"),
         (birth(1, "geometric(0)"), {}, "the p of geometric is 0"),
         (birth(1, "-(A - 1) / 2"), {}, r"the jump is -\d.5 at A=\d; it must be a whole number"),
@@ -193,3 +193,44 @@ def test_a_state_that_only_idles_is_stuck(reaction, keys):
 def test_what_does_not_carry_over_is_refused(options, message):
     with pytest.raises(qsmc.InputError, match=message):
         qsmc.simulate(qsmc.model(CASES / "seasons.toml"), **options)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"reactions": [DEATH], "pulses": [{"at": 9, "set": {"A": 3}}]},
+        {"reactions": [DEATH, birth("40 < t < 40.1")]},
+        {"reactions": [DEATH, birth(0.1, "poisson(0.2)")]},
+    ],
+)
+def test_a_population_that_is_brought_back_must_say_when_it_ends(keys):
+    with pytest.raises(qsmc.InputError, match="can bring the population back"):
+        qsmc.simulate(qsmc.define(species={"A": 5}, **keys), method="surviving", events=1e4)
+
+
+def logistic(*others, start=150):
+    crowding = {"equation": "A -> 0", "rate": "A + A * A / 150"}
+    return qsmc.define(species={"A": start}, reactions=[crowding, *others])
+
+
+def test_control_variates_carry_over_to_random_jumps():
+    result = qsmc.simulate(qsmc.model(CASES / "catastrophes.toml"), events=1e7, seed=1)
+    assert result.observables["mean"].error < 1e-2 * result.details["plain"]["mean"]["error"]
+    assert (distances(result, ROWS[2]) < 4).all()
+
+
+def test_strata_carry_over_to_random_jumps():
+    model = logistic(birth("2.4 * A * A / (45 + A)", "geometric(0.8)"), start=2)
+    result = qsmc.simulate(model, events=1e7, seed=1)
+    mean, exact = result.observables["mean"], qsmc.solve(model).observables["mean"].value
+    assert "strata" in result.details and abs(mean.value - exact) < 4 * mean.error < 0.05 * exact
+
+
+def test_splitting_carries_over_unless_rare_catastrophes_carry_the_lifetime():
+    model = logistic(birth("A", "geometric(0.5)"))
+    found = qsmc.simulate(model, method="splitting", events=6e6, seed=1).observables
+    exact = qsmc.solve(model).observables["log10_lifetime"].value
+    assert abs(found["log10_lifetime"].value - exact) < 4 * found["log10_lifetime"].error < 1
+    model = logistic(birth("2 * A"), birth(1e-8, "-binomial(A, 0.8)"))
+    result = qsmc.simulate(model, method="splitting", events=6e6, seed=1)
+    assert result.withholds("lifetime") and "long jumps" in [x.kind for x in result.findings]

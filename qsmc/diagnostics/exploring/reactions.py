@@ -8,6 +8,7 @@ treated as a fixed one.
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ from qsmc.diagnostics.exploring.interface import (
 )
 from qsmc.engines.draws import AT_RANDOM, WIDELY, Laws, jump, laws_of
 from qsmc.engines.random import Generator, below, exponential, load, store, uniform
+from qsmc.errors import InputError
 from qsmc.models.bytecode import ABSORBING, FIRST_RATE, POPULATION
 from qsmc.models.channels import trapped
 from qsmc.models.fields import MAX_COUNT
@@ -96,6 +98,10 @@ def revival(model: ReactionModel) -> str | None:
     counted, units = model.definition.counted_species, np.eye(len(model.start), dtype=np.int64)
     total, probes = units[counted].sum(axis=0), model.start + np.array([[0], [3]])
     probes[:, counted] = 0
+    for time, pulse in model.pulses:
+        with suppress(InputError):  # it need not be sound once the population is gone
+            if (model.ways(pulse, probes[:1], time, most=_TRIES)[1] @ total).any():
+                return pulse.label
     jumps, rates = model.channels(probes)
     if not (rates[:, jumps @ total > 0] > 0).any():
         return None

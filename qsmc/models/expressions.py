@@ -78,15 +78,15 @@ class Scope:
         self._derived: dict[str, Tree] = {}
         for name, source in derived.items():
             with within(f"derived {name}"):
-                self._derived[name] = _without_draws(self._parse(source))
+                self._derived[name] = self._parse(source)
         for name in derived:
             with within(f"derived {name}"):
-                self._expand(name, 0, (), averages=False)
+                self._expand(name, 0, (), ())
         self._operations = 0  # a derived name counts where it is used
 
     def read(self, source: Any, *, averages: bool = False, timed: bool = False) -> Tree:
         """The tree of a number or a text; `averages` allows `mean(...)`, and `timed` allows t."""
-        tree = self._expand(_without_draws(self._parse(source)), 0, (), averages)
+        tree = self._expand(self._parse(source), 0, (), ["mean"] * averages)
         if not timed and TIME in names_in(tree):
             raise InputError("only the rate or the jump of a reaction may depend on the time t")
         return with_snaps(tree, self.species | {TIME})
@@ -96,7 +96,7 @@ class Scope:
         for name in self._names.keys() & own:
             raise InputError(f"{name} is defined twice")
         self._names |= dict.fromkeys(own)
-        tree = self._expand(self._parse(source), 0, (), averages=False)
+        tree = self._expand(self._parse(source), 0, (), DRAWS)
         for name in own:
             del self._names[name]
         return with_snaps(tree, self.species | {TIME})
@@ -131,17 +131,21 @@ class Scope:
             return parse(source, self._names)
         return float(number(source, "the value"))
 
-    def _expand(self, tree: Tree, depth: int, path: tuple[str, ...], averages: bool) -> Tree:
+    def _expand(
+        self, tree: Tree, depth: int, path: tuple[str, ...], allowed: Collection[str]
+    ) -> Tree:
         self._operations += 1
         if self._operations > MAX_OPERATIONS:
             raise InputError(f"a model may have {MAX_OPERATIONS} operations in all")
         if depth > MAX_DEPTH:
             raise too_deep()
         if isinstance(tree, tuple):
-            if tree[0] == "mean" and not averages:
+            if tree[0] in DRAWS and tree[0] not in allowed:
+                raise InputError(f"{tree[0]}(...) is random, so it belongs in a reaction's jump")
+            if tree[0] == "mean" and "mean" not in allowed:
                 raise InputError("mean(...) belongs in observables, and not inside another mean")
-            averages = averages and tree[0] != "mean"
-            return (tree[0], *(self._expand(part, depth + 1, path, averages) for part in tree[1:]))
+            allowed = () if tree[0] == "mean" else allowed
+            return (tree[0], *(self._expand(part, depth + 1, path, allowed) for part in tree[1:]))
         if not isinstance(tree, str):
             return tree
         name = known_spelling(tree, self._names)
@@ -150,7 +154,7 @@ class Scope:
         if name in path:
             raise _circular([*path[path.index(name) :], name])
         if name in self._derived:
-            return self._expand(self._derived[name], depth + 1, (*path, name), averages=False)
+            return self._expand(self._derived[name], depth + 1, (*path, name), ())
         return name
 
     def _undeclared(self, name: str) -> Tree:
@@ -166,15 +170,6 @@ class Scope:
             wrong = [state for state in states.split(", ") if not known_spelling(state, known)]
             raise unknown("state", wrong[0], known)
         raise unknown("name", name, [n for n in self._names if "(" not in n][:50])
-
-
-def _without_draws(tree: Tree) -> Tree:
-    for node in nodes(tree):
-        if isinstance(node, tuple) and node[0] in DRAWS:
-            raise InputError(
-                f"{node[0]}(...) is random, so it belongs in a reaction's jump or draws"
-            )
-    return tree
 
 
 def dependency_order(trees: Mapping[str, Tree]) -> tuple[str, ...]:

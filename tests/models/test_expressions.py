@@ -90,7 +90,7 @@ def test_micro_sign_is_mu():
         ("max(*x)", "cannot read"),
         ("exp(1, 2)", "takes 1 argument"),
         ("1e999", "too large"),
-        ("sin(t)", "depend on time"),
+        ("sin(t)", "may depend on the time t"),
         ("mean(x)", "belongs in observables"),
         ("x + " * 3000 + "x", "10000 characters"),
         ("(" * 500 + "x" + ")" * 500, "100 deep"),

@@ -15,6 +15,12 @@ its logarithm, and the curves against time."""
 SENSITIVITIES = "sensitivities"
 """The derivatives. Those that are in doubt are NaN, and the others stand."""
 
+OUTCOMES = "outcomes"
+"""Where the process ends. Estimates of it that are in doubt are lower bounds, or NaN."""
+
+NO_LIMIT, NO_OUTCOMES = "no quasi-stationary state", "outcomes not measured"
+"""The kinds of finding that only say what the model or the method does not give."""
+
 QS_STATE = (OBSERVABLES, LIFETIME)
 EVERYTHING = (*QS_STATE, SERIES)
 
@@ -51,6 +57,11 @@ class Finding:
         statement, *advice = self._sentences()
         text = f"{self.kind}: {statement}" if statement else self.kind
         return f"{text}; {', or '.join(advice)}" if advice else text
+
+    @property
+    def is_expected(self) -> bool:
+        """Whether it is part of the answer, and no fault of the run."""
+        return self.kind in (NO_LIMIT, NO_OUTCOMES)
 
     def is_mended_by(self, *actions: Action) -> bool:
         return any(remedy.action in actions for remedy in self.remedies)

@@ -2,15 +2,18 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
 from qsmc.arrays import Arrays, Floats, Ints
-from qsmc.findings import QS_STATE, SENSITIVITIES, Finding, touching
+from qsmc.findings import OUTCOMES, QS_STATE, SENSITIVITIES, Finding, touching
 from qsmc.models.base import Model, Value
 
 MAX_DENSE_CELLS = 2**22
+PHASED = "phase_"
+"""Begins the names of surviving samples' curves against the phase, as their others are of time."""
 
 
 @dataclass(frozen=True)
@@ -87,6 +90,11 @@ class Histogram:
         return next(iter(self.axes.values()))
 
 
+def is_final(histogram: str) -> bool:
+    """Whether a histogram is of the absorbing state, and so stands without a QS state."""
+    return histogram.startswith("final_")
+
+
 def dense_grid(
     names: Sequence[str], points: Ints, width: int = 1, most: int = MAX_DENSE_CELLS
 ) -> tuple[dict[str, Ints], Ints, int]:
@@ -135,6 +143,31 @@ class Curve:
     value: Floats
     error: Floats
 
+    @property
+    def last(self) -> Estimate:
+        """At the last of the times."""
+        return Estimate(float(self.value[-1]), float(self.error[-1]))
+
+
+class Outcome(dict[str, Estimate]):
+    """The `probability` of an outcome and the `mean_time` given it, as keys or as attributes."""
+
+    probability = property(itemgetter("probability"))
+    mean_time = property(itemgetter("mean_time"))
+
+
+def flattened(outcomes: Mapping[str, Mapping[str, Estimate]]) -> dict[str, Estimate]:
+    return {f"{name}.{part}": each[part] for name, each in outcomes.items() for part in each}
+
+
+def nested(estimates: Mapping[str, Estimate]) -> dict[str, Outcome]:
+    """The inverse of `flattened`."""
+    found: dict[str, Outcome] = {}
+    for label, estimate in estimates.items():
+        name, _, part = label.rpartition(".")
+        found.setdefault(name, Outcome())[part] = estimate
+    return found
+
 
 class Provenance:
     """How a result was made. A file needs this beside the estimates.
@@ -182,6 +215,27 @@ class ResultData:
     members: Sequence[Any] = field(default=(), kw_only=True)
     """Of an average, the result of each realisation. The model is that of the first."""
 
+    def __post_init__(self) -> None:
+        if isinstance(self.outcomes, dict):  # and not still in a file
+            object.__setattr__(self, "outcomes", nested(flattened(self.outcomes)))
+
+    @property
+    def estimates(self) -> dict[str, Estimate]:
+        """The `observables`, and the `outcomes` under names such as `fixed.probability`."""
+        return {**self.observables, **flattened(self.outcomes)}
+
+    @property
+    def by_phase(self) -> dict[str, Curve]:
+        """With a period, the observables against the phase, whatever the method."""
+        prefix, series = PHASED * (self.method == "surviving"), self.series
+        names = self.observables if self.model.period else ()
+        return {name: series[prefix + name] for name in names if prefix + name in series}
+
+    @property
+    def faults(self) -> list[Finding]:
+        """The findings, but for those that are an expected part of the answer."""
+        return [each for each in self.findings if not each.is_expected]
+
     @property
     def warnings(self) -> tuple[str, ...]:
         """The findings in words."""
@@ -189,10 +243,8 @@ class ResultData:
 
     def withholds(self, name: str = "mean") -> bool:
         """Whether an observable cannot be trusted, and so is NaN. The histograms go with `mean`."""
-        return bool(
-            np.isnan(self.observables[name].value)
-            and touching(self.findings, (*QS_STATE, SENSITIVITIES))
-        )
+        groups = (*QS_STATE, SENSITIVITIES) if name in self.observables else (OUTCOMES,)
+        return bool(np.isnan(self.estimates[name].value) and touching(self.findings, groups))
 
     @property
     def elasticities(self) -> dict[str, dict[str, Estimate]]:

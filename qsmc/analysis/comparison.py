@@ -11,9 +11,10 @@ from scipy import special
 
 from qsmc.arrays import Floats
 from qsmc.diagnostics.checks import window_of
+from qsmc.diagnostics.surviving import SurvivingWindow
 from qsmc.diagnostics.window import Window
-from qsmc.display.numbers import TABLE_DIGITS, observable_text, plain, with_error
-from qsmc.display.points import grouped, method_text, point_of, point_text
+from qsmc.display.numbers import TABLE_DIGITS, estimate_text, observable_text, plain, with_error
+from qsmc.display.points import grouped, method_text, names_in, point_of, point_text
 from qsmc.display.records import identity, strict_json
 from qsmc.display.tables import Table, printable
 from qsmc.errors import InputError, QsmcError
@@ -21,6 +22,7 @@ from qsmc.models.base import Model
 from qsmc.quantities import Curve, Estimate, Histogram
 from qsmc.results.result import Result
 from qsmc.samplers.replica import plan_from
+from qsmc.samplers.series import Ends
 from qsmc.solving.api import evolve, solve
 from qsmc.tallies.distributions import nonempty_units
 from qsmc.tallies.histograms import Bins
@@ -33,6 +35,7 @@ _HEADLINES = ("mean", "lifetime")
 _CHECK_KEYS = ("name", "simulated", "error", "exact", "p_value", "agrees")
 _GROUPS = 200
 _ENOUGH_TRIALS = 30
+_MOST_EXITS, _QUANTILES = 16, np.array([0.001, 0.01, *np.arange(1, 10) / 10, 0.99, 0.999])
 _SERIES_WORK = 4e9
 
 
@@ -110,7 +113,7 @@ class Comparison:
 
 
 def compare(run: Result, truth: Result | None = None) -> Comparison:
-    """Test a simulation's observables, histograms and curves against the exact solution.
+    """Test a simulation's observables, outcomes, histograms and curves against the exact solution.
 
     Parameters
     ----------
@@ -170,6 +173,8 @@ def compare_all(results: Iterable[Result]) -> list[Comparison]:
 
 def _solved(run: Result) -> Result:
     """The run's own model, with all that the run has estimated."""
+    if not (run.model.has_limit or run.model.outcomes):  # then only its curves can be tested
+        return Result(run.model, "exact", {}, {})
     parameters = list(run.sensitivities.get("mean", ())) or None
     return solve(run.model, dynamics="relaxation_rate" in run.observables, sensitivities=parameters)
 
@@ -199,13 +204,14 @@ def _checks_of(run: Result, truth: Result) -> tuple[list[Check], str]:
     checks = [
         *_observables(run, truth, window),
         *_histograms(truth, [] if run.withholds() else window.histograms),
-        *_exits(run, truth),
+        *_phases(run, truth, len(window.sums)),
     ]
     note = ""
-    if run.series:
+    if isinstance(window, SurvivingWindow):
+        checks += _ends(run, truth, window.ends, len(window.sums))
         exact, note = _exact_curves(truth.model, tuple(run.details["plan"]["times"]))
         checks += _curves(run, exact) if exact else []
-    if run.withholds():
+    if run.withholds() and run.model.has_limit:
         note = "; ".join(filter(None, ["the run withholds its QS estimates", note]))
     return [check for check in checks if not math.isnan(check.p_value)], note
 
@@ -260,25 +266,46 @@ def _poisson_test(count: float, expected: float) -> float:
     return float(min(1.0, 2 * special.pdtr(count, expected), 2 * at_least))
 
 
-def _exits(run: Result, truth: Result) -> Iterator[Check]:
-    """A binomial test of each absorbing state's share of the trials.
+def _phases(run: Result, truth: Result, units: int) -> Iterator[Check]:
+    """The worst of the phases, where both give the mean at the same ones."""
+    own, exact = run.by_phase.get("mean"), truth.by_phase.get("mean")
+    if own and exact and np.allclose(own.times, exact.times, atol=0):
+        distances = in_errors(
+            own.value - exact.value, own.error / student_factor(units), exact.value
+        )
+        if not run.withholds():
+            yield Check("phase curve", min(1.0, len(distances) * two_sided(distances, units).min()))
 
-    Trials that were alive at the end may yet go to any state, which widens what is allowed.
-    """
-    if len(truth.exits) < 2 or not run.exits:
-        return
-    trials = run.details["trials"]
-    alive = trials - round(trials * sum(share.value for share in run.exits.values()))
-    for state, share in run.exits.items():
-        exact = truth.exits[state].value if state in truth.exits else 0.0
-        count, chance = round(share.value * trials), min(max(exact, 0.0), 1.0)
-        tails = (
-            special.bdtr(count + alive, trials, chance),
-            special.bdtrc(count - 1, trials, chance),
-        )
-        yield Check(
-            f"exit {state}", min(1.0, 2 * float(min(tails))), share.value, share.error, exact
-        )
+
+def _ends(run: Result, truth: Result, ends: Ends, units: int) -> Iterator[Check]:
+    """The outcomes, the absorbing states if they are few, and the final histograms at quantiles."""
+    for at, name in enumerate(run.outcomes):
+        if exact := truth.outcomes.get(name):
+            chance, time = run.outcomes[name]["probability"], run.outcomes[name]["mean_time"]
+            known, count = exact["probability"].value, ends.sums.count[:, at].sum()
+            p_value = _binomial_test(count, ends.trials, ends, known)
+            yield Check(f"{name}.probability", p_value, chance.value, chance.error, known)
+            yield _student_test(f"{name}.mean_time", time, exact["mean_time"].value, units)
+    if 1 < len(truth.exits) <= _MOST_EXITS:
+        for (state, share), count in zip(run.exits.items(), ends.counts, strict=False):
+            known = truth.exits[state].value if state in truth.exits else 0.0
+            p_value = _binomial_test(count, ends.sampled, ends, known)
+            yield Check(f"exit {state}", p_value, share.value, share.error, known)
+    for name, values in zip(run.model.variables, ends.states.T, strict=True):
+        if len(values) and (law := truth.histograms.get(f"final_{name}")):
+            below = np.cumsum(law.probability)
+            cuts = np.unique(below.searchsorted(_QUANTILES * below[-1]))
+            counts = ends.counts @ (values[:, None] < law.values[cuts] + law.width)
+            p_value = _binomial_test(counts, ends.sampled, ends, below[cuts])
+            yield Check(f"final_{name} histogram", p_value)
+
+
+def _binomial_test(counts: Floats, trials: float, ends: Ends, chances: Floats | float) -> float:
+    """The p-value of the worst count. The trials that are still alive may yet add to any."""
+    chances, trials = np.clip(chances, 1e-12, 1 - 1e-12), round(trials)
+    most = np.minimum(counts + round(ends.undecided * trials), trials)
+    tails = special.bdtr(most, trials, chances), special.bdtrc(counts - 1, trials, chances)
+    return float(min(1.0, 2 * np.size(counts) * np.min(tails))) if trials else math.nan
 
 
 def _histograms(truth: Result, units: Sequence[Mapping[str, Bins]]) -> Iterator[Check]:
@@ -393,17 +420,20 @@ def comparison_text(comparisons: Sequence[Comparison]) -> str:
 
 
 def _overview(points: Sequence[Sequence[Comparison]]) -> str:
-    header = ["", *(title for name in _HEADLINES for title in (name, "exact")), "p", "verdict"]
+    models = [point[0].run.model for point in points]
+    chances = names_in([f"{name}.probability" for name in model.outcomes[:1]] for model in models)
+    headlines = [*_HEADLINES * any(model.has_limit for model in models), *chances]
+    header = ["", *(title for name in headlines for title in (name, "exact")), "p", "verdict"]
     rows = []
     for point in points:
         rows.append([point_text(point[0].run)])
         for comparison in point:
             run, truth = comparison.run, comparison.truth
             row = [method_text(run)]
-            for name in _HEADLINES:
+            for name in headlines:
                 exact = observable_text(truth, name, TABLE_DIGITS) if truth else ""
                 row += [observable_text(run, name, TABLE_DIGITS), exact]
-            verdict = _verdict(comparison.agrees) + (", warned" if run.findings else "")
+            verdict = _verdict(comparison.agrees) + (", warned" if run.faults else "")
             rows.append([*row, _p_text(comparison.p_value), verdict])
             if comparison.note:
                 rows.append([f"    {comparison.note}"])
@@ -425,8 +455,10 @@ def _in_full(comparison: Comparison) -> str:
 def _check_row(check: Check, comparison: Comparison) -> list[str]:
     run, truth = comparison.run, comparison.truth
     simulated = exact = distance = ""
-    if check.name in run.observables and run.observables[check.name].lower_bound:
+    if math.isnan(check.error) and check.name in run.estimates:
         simulated = observable_text(run, check.name)
+    elif math.isnan(check.error) and check.name.startswith("exit "):
+        simulated = estimate_text(run.exits[check.name.removeprefix("exit ")])
     elif not math.isnan(check.simulated):
         simulated = with_error(check.simulated, check.error, TABLE_DIGITS)
     if math.isinf(check.exact) and truth:

@@ -6,7 +6,7 @@ from pathlib import Path
 from qsmc.errors import InputError
 
 _LOOK = 2**16
-_TABLE = re.compile(rb"model([,;\t])(.*\1)?method\1(observable|histogram|series)\1")
+_TABLE = re.compile(rb"model([,;\t])(.*\1)?method\1(observable|histogram|series|outcome|exit)\1")
 _SVG = re.compile(rb"\s*(?:<!--.*?-->\s*|<[?!][^>]*>\s*)*+(?:\]>\s*)?<svg[\s>]", re.DOTALL)
 
 

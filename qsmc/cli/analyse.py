@@ -16,7 +16,7 @@ from qsmc.errors import InputError
 if TYPE_CHECKING:
     from qsmc.results.collection import Results
 
-_KINDS = "distribution, observable, survival, joint or collapse"
+_KINDS = "distribution, observable, survival, phase, joint or collapse"
 _selection = click.argument("selection", metavar="[NAME=VALUE]...", nargs=-1)
 _average = click.option(
     "--average", is_flag=True, help="Average over the networks or site tables of each size."
@@ -89,7 +89,7 @@ def status(path: Path, as_json: bool) -> None:
     "--table",
     default="observables",
     metavar="TABLE",
-    help="observables (the default), histograms, series or sensitivities.",
+    help="observables (the default), histograms, series, outcomes, exits or sensitivities.",
 )
 @click.option(
     "-o", "--output", type=arguments.PATH, metavar="OUT.csv", help="Default: standard output."
@@ -124,7 +124,7 @@ def export(
 @_average
 @click.option("--kind", metavar="KIND", help=f"One of {_KINDS}. Default: what suits the file.")
 @click.option("-x", metavar="PARAMETER", help="Default: the one with the most values.")
-@click.option("-y", metavar="NAME", help="The observable, histogram or time series.")
+@click.option("-y", metavar="NAME", help="The observable, outcome, histogram or series.")
 @click.option("--log-x/--linear-x", default=None, help="The horizontal scale.")
 @click.option("--log-y/--linear-y", default=None, help="The vertical scale.")
 @click.option(

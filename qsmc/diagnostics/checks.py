@@ -53,8 +53,9 @@ def findings_of(
     estimates: Mapping[str, Estimate],
 ) -> list[Finding]:
     """Every reason to doubt the `estimates` from the window that `window_of` gave."""
+    has_law = not model.depends_on_time or getattr(plan, "cycles", True)
     found = [
-        finding_from_rates(model, plan.method, window, estimates),
+        finding_from_rates(model, plan.method, window, estimates) if has_law else None,
         *_METHODS[plan.method].findings(model, plan, tallies, window),
         *(each for each in model.caveats if not window.settles(each)),
     ]

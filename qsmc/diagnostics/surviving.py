@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
 import numpy as np
 
@@ -9,20 +10,23 @@ from qsmc.arrays import Arrays, Floats
 from qsmc.diagnostics.window import (
     FALSE_ALARM,
     NEARER_START,
+    SOLVE,
     Sample,
     Window,
     covering,
     decay,
+    observables,
     signals,
     unused_start,
 )
 from qsmc.engines.interface import engine_of
-from qsmc.findings import EVERYTHING, MORE_EVENTS, SERIES, Finding, Remedy
+from qsmc.findings import EVERYTHING, MORE_EVENTS, NO_LIMIT, OUTCOMES, SERIES, Finding, Remedy
 from qsmc.models.base import Model
-from qsmc.samplers.series import curves, exits, first_at_boundary
+from qsmc.quantities import PHASED, Curve
+from qsmc.samplers.series import ENOUGH_ENDS, Ends, curves, first_at_boundary
 from qsmc.samplers.surviving import SurvivingPlan
 from qsmc.tallies.histograms import Bins, joined, unpacked, with_labels
-from qsmc.tallies.jackknife import Measure, contrast, two_sided
+from qsmc.tallies.jackknife import Measure, contrast, reported, two_sided
 from qsmc.tallies.sums import Sums
 
 _CLEAR = 4.0
@@ -36,7 +40,13 @@ _LEAST_OUTLIERS, _LONG_TAIL = 30, 40
 _LEAST_EVENTS = 10
 _DEATHS_TO_WATCH = 100
 _REINSERTION = Remedy("method", "use reinsertion", "reinsertion")
+_LONGER_TRIALS = Remedy("option", "raise events, and t_max if you set it")
 _SHORTER_TRIALS = Remedy("option", "lower t_max")
+_UNSETTLED = Finding(
+    NO_LIMIT,
+    "the model depends on time and has no period, so its answers are the curves against time and"
+    " where the trials end",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +56,8 @@ class SurvivingWindow(Window):
     tails: Sums
     """`[batch, stretch]`: the sums from each stretch to the end."""
     survivors: Floats
-    """The trials that were alive when each stretch began."""
+    """The trials that were alive when each stretch began, or with a period, when it ended."""
+    ends: Ends
     first: int
     """The stretch with which the window starts."""
     wanted: int
@@ -73,26 +84,42 @@ def surviving_window(
     starts = np.array(plan.edges[:-1])
     trials = sum(int(each["trials"].sum()) for each in tallies)
     survivors = trials - (tails.absorptions[:, 0].sum() - tails.absorptions.sum(axis=0))
+    if plan.cycles:  # every phase needs survivors
+        survivors -= seen.deaths.sum(axis=0)
 
-    drifts, watched = _drifts(model, tails, tallies)
+    drifts, watched = _drifts(model, plan, tails, tallies)
     weights = tails.sum(axis=0).weight
     cheap = min(int((weights > (1 - _ALWAYS_DROPPED) * weights[0]).sum()), len(starts) - 1)
     wanted = max(cheap, int(starts.searchsorted(_relaxed_at(starts, drifts, weights))))
     first = min(wanted, max(0, int((survivors >= _LEAST_SURVIVORS).sum()) - 1))
+    sums, per_phase, ends = tails[:, first], np.ones(1), Ends.of(model, tallies)
+    series = curves(model, plan, tallies)
+    if plan.cycles and model.period and sums.weight.any():
+        phased = Sums.concatenate(Sums.of(each["phases"]) for each in tallies)[:, first:].sum(
+            axis=1
+        )
+        sums, per_phase = _balanced(sums, phased, model.period)
+        found = reported(observables(model), Sums(weight=phased.observed, terms=phased.terms))
+        middles = (np.arange(plan.phases) + 0.5) * (model.period / plan.phases)
+        series = {f"{PHASED}{x}": Curve(middles, *each) for x, each in found.items()} | series
     details = {
         "trials": trials,
-        "window": [float(starts[first]), plan.t_max],
+        "undecided": ends.undecided,
+        "window": [float(starts[first]), plan.edges[-1]],
         "survivors": int(survivors[first]),
         **unused_start(model),
     }
     return SurvivingWindow(
-        sums=tails[:, first],
-        histograms=_histograms(tallies, first, len(starts)),
+        sums=sums,
+        histograms=_histograms(plan, tallies, first, per_phase),
         details=details,
         events=sum(int(each["events"][0]) for each in tallies),
         sample=_sample(model, plan, tallies, first, tails[:, first].sum(axis=0)),
-        series=curves(model, plan, tallies),
-        exits=exits(model, tallies),
+        series=series,
+        exits=ends.exits(),
+        outcomes=ends.outcomes(),
+        finals=ends.histograms(),
+        ends=ends,
         tails=tails,
         survivors=survivors,
         first=first,
@@ -102,18 +129,40 @@ def surviving_window(
     )
 
 
-def _histograms(tallies: Sequence[Arrays], first: int, stretches: int) -> list[dict[str, Bins]]:
-    """Each batch's histograms, from the stretch `first` on."""
-    histograms = []
+def _balanced(sums: Sums, seen: Sums, period: float) -> tuple[Sums, Floats]:
+    """The window's sums with all phases alike, and the weight of an observation at each phase.
+
+    The averages are means of a ratio for each phase, and the decay rate is -ln(1 - q) / period,
+    where q is the chance to die within one. Each unit is given its first-order effect on these, so
+    plain ratios of the sums have their values and their errors.
+    """
+    total = seen.sum(axis=0)
+    counts, is_seen = np.maximum(total.observed, 1), total.observed > 0
+    per_phase, means = total.observed.sum() / is_seen.sum() / counts, total.terms / counts[:, None]
+    weight = (seen.observed * per_phase).sum(axis=1)
+    excess = ((seen.terms - seen.observed[..., None] * means) * per_phase[:, None]).sum(axis=1)
+    hazard = sums.absorptions.sum() / sums.time.sum()
+    q = min(hazard * period, 1 - 1e-9)
+    flux = -np.log1p(-q) / period * sums.time + (sums.absorptions - hazard * sums.time) / (1 - q)
+    terms = weight[:, None] * means[is_seen].mean(axis=0) + excess
+    return Sums(**vars(sums) | {"weight": weight, "terms": terms, "flux": flux}), per_phase
+
+
+def _histograms(
+    plan: SurvivingPlan, tallies: Sequence[Arrays], first: int, per_phase: Floats
+) -> list[dict[str, Bins]]:
+    """Each batch's histograms, from the stretch `first` on, with a weight for each phase."""
+    histograms, stretches = [], len(plan.edges) - 1
     for each in tallies:
         stored = unpacked("histograms", each)
-        histograms += [
-            {
-                name: with_labels(bins, batch * stretches + first, (batch + 1) * stretches)
-                for name, bins in stored.items()
+        if plan.cycles:
+            stored = {
+                name: x._replace(weights=x.weights * per_phase[x.points[:, 0] % len(per_phase)])
+                for name, x in stored.items()
             }
-            for batch in range(len(each["trials"]))
-        ]
+        for start in range(0, plan.batches * stretches, stretches):
+            labels = (start + first) * plan.phases, (start + stretches) * plan.phases
+            histograms.append({name: with_labels(bins, *labels) for name, bins in stored.items()})
     return histograms
 
 
@@ -135,7 +184,7 @@ def _tails(stretches: Sums) -> Sums:
     return stretches.map(lambda each: each[:, ::-1].cumsum(axis=1)[:, ::-1])
 
 
-def _variable_sums(model: Model, tallies: Arrays) -> Sums:
+def _variable_sums(model: Model, plan: SurvivingPlan, tallies: Arrays) -> Sums:
     """One replica's `[batch, stretch]`: the observations, and their sum of each variable.
 
     A replica has no histograms before its first trial ends, and its sums are then 0.
@@ -144,7 +193,8 @@ def _variable_sums(model: Model, tallies: Arrays) -> Sums:
     sums = np.zeros((observations.size, len(model.influential)))
     for column, variable in enumerate(model.influential):
         if bins := histograms.get(f"marginal_{model.variables[variable]}"):
-            np.add.at(sums[:, column], bins.points[:, 0], bins.weights * bins.points[:, 1])
+            rows = bins.points[:, 0] // plan.phases
+            np.add.at(sums[:, column], rows, bins.weights * bins.points[:, 1])
     return Sums(weight=observations, variables=sums.reshape(*observations.shape, -1))
 
 
@@ -153,11 +203,14 @@ def _variable_means(sums: Sums) -> dict[str, Floats]:
     return {f"variable {at}": mean for at, mean in enumerate(means)}
 
 
-def _drifts(model: Model, tails: Sums, tallies: Sequence[Arrays]) -> tuple[Floats, int]:
+def _drifts(
+    model: Model, plan: SurvivingPlan, tails: Sums, tallies: Sequence[Arrays]
+) -> tuple[Floats, int]:
     """The drift in the window from each stretch on, and the number of quantities compared.
 
     A drift is the largest difference between the window's two halves, in errors. Each variable's
-    mean is compared too, for one type can replace another unseen by the observables.
+    mean is compared too, for one type can replace another unseen by the observables. With a
+    period, both halves are whole periods, so they have the same mixture of phases.
     """
     weights = tails.sum(axis=0).weight
     middles = np.maximum((-weights).searchsorted(-0.6 * weights), np.arange(len(weights)) + 1)
@@ -168,7 +221,7 @@ def _drifts(model: Model, tails: Sums, tallies: Sequence[Arrays]) -> tuple[Float
 
     contrasts = between_halves(signals(model), tails)
     if len(model.influential) > 1:
-        variables = Sums.concatenate(_variable_sums(model, each) for each in tallies)
+        variables = Sums.concatenate(_variable_sums(model, plan, each) for each in tallies)
         contrasts |= between_halves(_variable_means, _tails(variables))
     hazard = between_halves(decay, tails)
     contrasts["rate"] = hazard["rate"] * (tails.absorptions.sum(axis=0) >= _DEATHS_TO_WATCH)
@@ -199,11 +252,52 @@ def _relaxed_at(starts: Floats, drifts: Floats, weights: Floats) -> float:
 def surviving_findings(
     model: Model, plan: SurvivingPlan, tallies: Sequence[Arrays], window: SurvivingWindow
 ) -> list[Finding | None]:
+    """The doubts about the window and the curves, and then those about the ends."""
+    return [*_window_findings(model, plan, tallies, window), _open_ends(plan, window.ends)]
+
+
+def _open_ends(plan: SurvivingPlan, ends: Ends) -> Finding | None:
+    """Why outcomes are only bounded or withheld. Without outcomes, bounds speak for themselves."""
+    outcomes = ends.outcomes()
+    if ends.alive and (
+        outcomes or any(x.lower_bound for x in ends.exits().values() if plan.runs_on)
+    ):
+        intervals = ends.intervals()
+        ranges = "".join(f"; P({name}) is between {_outwards(*x)}" for name, x in intervals.items())
+        return Finding(
+            "trials still alive",
+            "{alive} of {trials} trials had not ended, which leaves only bounds{ranges}",
+            {"alive": ends.alive, "trials": ends.trials, "intervals": intervals, "ranges": ranges},
+            (MORE_EVENTS if plan.runs_on else Remedy("option", "raise t_max and events"), SOLVE),
+            touches=(OUTCOMES,),
+        )
+    if rare := [name for name, each in outcomes.items() if np.isnan(each["mean_time"].value)]:
+        wording = "fewer than {needed} trials ended in {names}, too few for a mean time"
+        evidence = {"needed": ENOUGH_ENDS, "names": ", or in ".join(rare)}
+        return Finding("rare outcome", wording, evidence, (MORE_EVENTS, SOLVE), touches=(OUTCOMES,))
+    return None
+
+
+def _outwards(low: float, high: float) -> str:
+    """The ends of an interval to three digits, rounded so that it still holds."""
+    ends = ((low, ROUND_FLOOR), (high, ROUND_CEILING))
+    return " and ".join(f"{float(Context(3, way).create_decimal(repr(x))):g}" for x, way in ends)
+
+
+def _window_findings(
+    model: Model, plan: SurvivingPlan, tallies: Sequence[Arrays], window: SurvivingWindow
+) -> list[Finding | None]:
     """The signs that the window is not quasi-stationary, or that a seed's lattice is too small."""
     if not window.details["trials"]:
         wording = "no trial reached t_max = {t_max:g} or ended within the budget"
         evidence, remedies = {"trials": 0, "t_max": plan.t_max}, (MORE_EVENTS, _SHORTER_TRIALS)
         return [Finding("too few survivors", wording, evidence, remedies, EVERYTHING)]
+    if not model.has_limit:
+        return [_UNSETTLED]
+    if model.period and not plan.cycles:
+        wording = "the trials last until t = {t_max:g}, which is under two periods of {period:g}"
+        evidence = {"t_max": plan.t_max, "period": model.period}
+        return [Finding("too few periods", wording, evidence, (_LONGER_TRIALS, _REINSERTION))]
     few, early = _few_survivors(model, window), _before_relaxation(plan, len(tallies), window)
     if not (model.site_geometry and model.site_geometry.has_seed):
         return [few, early]
@@ -274,7 +368,7 @@ def _before_relaxation(
         "window before relaxation",
         "the survivors still change after t = {time:g}",
         {"time": start, "errors": window.drift},
-        (Remedy("option", "raise events, and t_max if you set it"), _REINSERTION),
+        (_LONGER_TRIALS, _REINSERTION),
         covered_by=None if is_early else covering(window.drift, len(window.sums)),
     )
 

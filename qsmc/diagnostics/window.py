@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from qsmc.arrays import Floats, Ints
 from qsmc.findings import Finding, Remedy
 from qsmc.models.base import Model
-from qsmc.quantities import Curve, Estimate
+from qsmc.quantities import Curve, Estimate, Histogram
 from qsmc.samplers.options import MAX_EVENTS
 from qsmc.tallies.histograms import Bins
 from qsmc.tallies.jackknife import Measure, in_errors, jackknife, reported, two_sided
@@ -56,6 +56,9 @@ class Window:
     sample: Sample
     series: Mapping[str, Curve] = field(default_factory=dict)
     exits: Mapping[str, Estimate] = field(default_factory=dict)
+    outcomes: Mapping[str, Mapping[str, Estimate]] = field(default_factory=dict)
+    finals: Mapping[str, Histogram] = field(default_factory=dict)
+    """The histograms of the absorbing state. Like the last three, they are of whole trials."""
     log_scale: float = 0.0
     """The flux is given times the exponential of this, so that any lifetime fits a double."""
     widening: float = 1.0

@@ -7,7 +7,7 @@ from numbers import Integral, Real
 from qsmc.quantities import Estimate, ResultData
 
 WITHHELD, _UNKNOWN = "withheld", "?"
-_EXACT_DIGITS = 10
+EXACT_DIGITS = 10
 TABLE_DIGITS = 6
 BOUND_ADVICE = (
     "a lifetime after > is only a lower bound; raise events, or if it is far longer use the method"
@@ -22,7 +22,7 @@ def plain(value: object, digits: int = 12) -> str:
     return _UNKNOWN if math.isnan(value) else f"{float(value):.{digits}g}"
 
 
-def with_error(value: float, error: float, digits: int = _EXACT_DIGITS) -> str:
+def with_error(value: float, error: float, digits: int = EXACT_DIGITS) -> str:
     """`14.3012 ± 0.0041`: two digits of the error, or `digits` of a value that has none."""
     if not math.isfinite(value) or error == 0:
         return plain(value, digits)
@@ -41,7 +41,7 @@ def with_error(value: float, error: float, digits: int = _EXACT_DIGITS) -> str:
     return f"({value / unit:.{places}f} ± {error / unit:.{places}f})e{leading:+03d}"
 
 
-def estimate_text(estimate: Estimate, digits: int = _EXACT_DIGITS) -> str:
+def estimate_text(estimate: Estimate, digits: int = EXACT_DIGITS) -> str:
     """A value with its error, or `> x` for a bound, which is rounded down so that it holds."""
     if estimate.lower_bound and math.isfinite(estimate.value):
         bound = Context(prec=3, rounding=ROUND_FLOOR).create_decimal(repr(float(estimate.value)))
@@ -49,9 +49,9 @@ def estimate_text(estimate: Estimate, digits: int = _EXACT_DIGITS) -> str:
     return with_error(estimate.value, estimate.error, digits)
 
 
-def observable_text(result: ResultData, name: str, digits: int = _EXACT_DIGITS) -> str:
-    """An observable, or nothing if the result lacks it. A time may be beyond a double."""
-    observables = result.observables
+def observable_text(result: ResultData, name: str, digits: int = EXACT_DIGITS) -> str:
+    """One of the `estimates`, or nothing if the result lacks it. A time may be beyond a double."""
+    observables = result.estimates
     if name not in observables:
         return ""
     if result.withholds(name):

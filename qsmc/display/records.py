@@ -21,14 +21,15 @@ def identity(result: ResultData) -> dict[str, Any]:
 def _result(result: ResultData) -> dict[str, Any]:
     return {
         **identity(result),
-        "observables": {name: _estimate(each) for name, each in result.observables.items()},
+        "observables": _estimates(result.observables),
+        "outcomes": {name: _estimates(each) for name, each in result.outcomes.items()},
         "sensitivities": _slopes(result.sensitivities),
         "elasticities": _slopes(result.elasticities),
         "events": result.events,
         "seconds": result.seconds,
         "seed": result.seed,
         "warnings": result.warnings,
-        "exits": {state: _estimate(each) for state, each in result.exits.items()},
+        "exits": _estimates(result.exits),
         "advice": BOUND_ADVICE if needs_splitting(result) else None,
         "details": result.details,
         "series": {name: vars(curve) for name, curve in result.series.items()},
@@ -37,6 +38,10 @@ def _result(result: ResultData) -> dict[str, Any]:
 
 def _slopes(slopes: Mapping[str, Mapping[str, Estimate]]) -> dict[str, Any]:
     return {name: {x: value_and_error(row[x]) for x in row} for name, row in slopes.items()}
+
+
+def _estimates(estimates: Mapping[str, Estimate]) -> dict[str, Any]:
+    return {name: _estimate(each) for name, each in estimates.items()}
 
 
 def _estimate(estimate: Estimate) -> dict[str, Any]:

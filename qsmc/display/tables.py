@@ -6,7 +6,9 @@ from html import escape
 
 from qsmc.display.numbers import (
     BOUND_ADVICE,
+    EXACT_DIGITS,
     TABLE_DIGITS,
+    WITHHELD,
     estimate_text,
     needs_splitting,
     observable_text,
@@ -123,13 +125,13 @@ def html(results: Sequence[ResultData], *, limit: int | None = None) -> str:
 
 def warning_lines(results: Sequence[ResultData]) -> list[str]:
     """A line to each different warning, which names its source if there are several results."""
-    warned = [(warning, result) for result in results for warning in result.warnings]
+    warned = [(each, result) for result in results for each in result.findings]
     lines = []
-    for warning, same in grouped(warned, lambda pair: pair[0]).items():
-        first = same[0][1]
+    for warning, same in grouped(warned, lambda pair: str(pair[0])).items():
+        first, word = same[0][1], "note" if same[0][0].is_expected else "warning"
         others = f", and {len(same) - 1} more" if len(same) > 1 else ""
         source = f"{point_text(first)}, {method_text(first)}{others}: " if len(results) > 1 else ""
-        lines.append(printable(f"warning: {source}{warning}"))
+        lines.append(printable(f"{word}: {source}{warning}"))
     return lines
 
 
@@ -167,15 +169,25 @@ def _slopes(result: ResultData, among: Sequence[ResultData]) -> Iterator[Table]:
 
 def _point(results: Sequence[ResultData]) -> Table:
     columns = [_column(result) for result in results]
-    observables = names_in(result.observables for result in results)
-    known = names_in([observables, *map(_exits, results), _SHOWN_DETAILS, _EFFORT])
+    known = names_in([*map(_answers, results), *map(_exits, results), _SHOWN_DETAILS, _EFFORT])
     names = [name for name in known if any(name in column for column in columns)]
     rows = [[name, *(column.get(name, "") for column in columns)] for name in names]
     return Table(point_text(results[0]), ["", *map(method_text, results)], rows)
 
 
+def _answers(result: ResultData, digits: int = EXACT_DIGITS) -> dict[str, str]:
+    """The estimates. Without a QS state, the end of the survival curve replaces the observables."""
+    cells = {name: observable_text(result, name, digits) for name in result.estimates}
+    if result.model.has_limit:
+        return cells
+    if curve := result.series.get("survival"):
+        cells["last time"] = plain(curve.times[-1], digits)
+        cells["last survival"] = estimate_text(curve.last, digits)
+    return {x: text for x, text in cells.items() if x not in result.observables or text != WITHHELD}
+
+
 def _column(result: ResultData) -> dict[str, str]:
-    cells = {name: observable_text(result, name) for name in result.observables} | _exits(result)
+    cells = _answers(result) | _exits(result)
     details = {**result.details.get("plan", {}), **result.details}
     for name in _SHOWN_DETAILS:
         if details.get(name) is not None:
@@ -190,8 +202,8 @@ def _column(result: ResultData) -> dict[str, str]:
         cells["seed"] = str(result.seed)
     if result.seconds is not None:
         cells["seconds"] = f"{result.seconds:.2f}"
-    if result.findings:
-        cells["warnings"] = str(len(result.findings))
+    if result.faults:
+        cells["warnings"] = str(len(result.faults))
     return cells
 
 
@@ -208,12 +220,18 @@ def _exits(result: ResultData) -> dict[str, str]:
     if len(exits) < 2:
         return {}
     likeliest = sorted(exits, key=lambda state: -exits[state].value)[:_MOST_EXITS]
-    return {f"exit {state}": estimate_text(exits[state]) for state in exits if state in likeliest}
+    cells = {f"exit {state}": estimate_text(exits[state]) for state in exits if state in likeliest}
+    if rest := [each.value for state, each in exits.items() if state not in likeliest]:
+        cells["further exits"] = f"{len(rest):,}, with about {plain(sum(rest), 2)} in all"
+    if share := result.details.get("undecided"):
+        cells["still alive"] = plain(share, 3)
+    return cells
 
 
 def _sweep(results: Sequence[ResultData]) -> Table:
     parameters = swept(results)
-    observables = names_in(result.observables for result in results)
+    answers = [_answers(result, TABLE_DIGITS) for result in results]
+    observables = names_in(answers)
     logarithms = {f"log10_{name}" for name in observables}
     observables = [name for name in observables if name not in logarithms]
     columns: list[Sequence[object]] = []
@@ -221,12 +239,12 @@ def _sweep(results: Sequence[ResultData]) -> Table:
         columns.append([name, *(x.parameters.get(name, "") for x in results)])
     columns.append(["method", *map(method_text, results)])
     for name in observables:
-        columns.append([name, *(observable_text(x, name, TABLE_DIGITS) for x in results)])
+        columns.append([name, *(each.get(name, "") for each in answers)])
     if numbers := unnamed_realisations(results):
         columns.insert(0, ["realisation", *(numbers[x.model.realisation_key()] for x in results)])
     if any("realisations" in result.details for result in results):
         columns.append(["realisations", *(x.details.get("realisations", "") for x in results)])
-    if any(result.findings for result in results):
-        columns.append(["warnings", *(len(x.findings) or "" for x in results)])
+    if any(result.faults for result in results):
+        columns.append(["warnings", *(len(x.faults) or "" for x in results)])
     header, *rows = ([*map(plain, row)] for row in zip(*columns, strict=True))
     return Table(point_text(results[0], ignoring=parameters), header, rows)

@@ -177,7 +177,7 @@ class Results(Sequence[Result]):
         Parameters
         ----------
         what
-            `observables`, `histograms`, `series` or `sensitivities`.
+            `observables`, `histograms`, `series`, `outcomes`, `exits` or `sensitivities`.
 
         Returns
         -------

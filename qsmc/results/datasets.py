@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from qsmc.display.points import grouped, names_in, point_text, swept
 from qsmc.errors import InputError, QsmcError, unknown
+from qsmc.quantities import is_final
 from qsmc.results.result import Result
 from qsmc.results.tables import titles_of
 
@@ -43,7 +44,7 @@ def dataset(results: Sequence[Result], what: str) -> xarray.Dataset:
         raise QsmcError("to_xarray needs the extra qsmc[xarray]: pip install xarray") from None
 
     places = _places(results)
-    names = names_in(getattr(result, what) for result in results)
+    names = names_in(getattr(x, "estimates" if what == "observables" else what) for x in results)
     titles = titles_of(names, "histogram" if what == "histograms" else "observable", ["warned"])
     pieces = [
         (place, piece)
@@ -105,19 +106,18 @@ def _variable(
 
 
 def _observables(result: Result, titles: Mapping[str, str]) -> Iterator[Piece]:
-    for own, estimate in result.observables.items():
+    for own, estimate in result.estimates.items():
         name = titles[own]
         yield Piece(name, estimate.value, {})
         yield Piece(f"{name}_error", estimate.error, {})
         if name in ("lifetime", "log10_lifetime") or estimate.lower_bound:
             yield Piece(f"{name}_lower_bound", estimate.lower_bound, {}, missing=False)
-    yield Piece("warned", bool(result.warnings), {}, missing=False)
+    yield Piece("warned", bool(result.faults), {}, missing=False)
 
 
 def _histograms(result: Result, titles: Mapping[str, str]) -> Iterator[Piece]:
-    outside = np.nan if result.withholds() else 0.0
     for own, histogram in result.histograms.items():
-        name = titles[own]
+        name, outside = titles[own], np.nan if result.withholds() and not is_final(own) else 0.0
         # In the joint law of (n, z), n is the population too, so the two share that axis.
         yield Piece(name, histogram.probability, histogram.axes, outside=outside)
         yield Piece(f"{name}_error", histogram.error, histogram.axes, outside=outside)

@@ -11,11 +11,11 @@ from scipy import special
 from qsmc.arrays import Arrays
 from qsmc.diagnostics.checks import findings_of, window_of
 from qsmc.diagnostics.target import missed_target
-from qsmc.diagnostics.window import ENOUGH_ABSORPTIONS, Window, decay, estimates_of
+from qsmc.diagnostics.window import ENOUGH_ABSORPTIONS, SOLVE, Window, decay, estimates_of
 from qsmc.display.records import strict_json, value_and_error
-from qsmc.findings import LIFETIME, OBSERVABLES, Finding, Remedy, touching
+from qsmc.findings import LIFETIME, NO_OUTCOMES, OBSERVABLES, Finding, Remedy, touching
 from qsmc.models.base import Model
-from qsmc.quantities import Estimate, Histogram, Provenance
+from qsmc.quantities import PHASED, Estimate, Histogram, Provenance
 from qsmc.results.control_variates import DECAY, Controls, one_thread
 from qsmc.results.response import WITHHELD, responses
 from qsmc.results.result import Result
@@ -24,6 +24,13 @@ from qsmc.samplers.options import Settings
 from qsmc.store.contents import Unit, only_seed
 from qsmc.tallies.distributions import pooled_histograms
 from qsmc.tallies.jackknife import Z95, reported
+
+_NO_OUTCOMES = Finding(
+    NO_OUTCOMES,
+    "they are of whole trials from the start, which this method does not make",
+    remedies=(Remedy("method", "for them use the method surviving", "surviving"), SOLVE),
+    touches=(),
+)
 
 
 def estimate(
@@ -73,12 +80,12 @@ def estimate(
         )
         for name, each in histograms.items()
     }
-    series = window.series
-    if model.period and plan.method == "reinsertion":  # whose curves are of the QS state too
-        series = {
-            name: replace(each, value=factor * each.value, error=factor * widening * each.error)
-            for name, each in series.items()
-        }
+    prefix = PHASED * (plan.method == "surviving")
+    series = dict(window.series) | {  # those against the phase are of the QS state too
+        name: replace(each, value=factor * each.value, error=factor * widening * each.error)
+        for name, each in window.series.items()
+        if model.period and name.startswith(prefix)
+    }
     details = {
         "plan": plan.as_json(),
         "replicas": len(units),
@@ -98,19 +105,22 @@ def estimate(
         details["plain"] = strict_json({name: value_and_error(each) for name, each in raw.items()})
     if mild:
         details["widened"] = mild
-    if withheld:
+    if withheld and model.has_limit:
         details["provisional"] = strict_json({name: vars(each) for name, each in withheld.items()})
     observables = estimates | lifetimes | dict.fromkeys(withheld, WITHHELD)
     with one_thread():
         relaxation, slopes, doubts = responses(model, options, controls, observables, widening)
+    if model.outcomes and not window.outcomes:
+        findings.append(_NO_OUTCOMES)
     return Result(
         model=model,
         method=options["method"],
         observables=observables | relaxation,
         sensitivities=slopes,
-        histograms=histograms,
+        histograms={**histograms, **window.finals},
         series=series,
         exits=window.exits,
+        outcomes=window.outcomes,
         findings=(*findings, *doubts),
         events=sum(unit.events for unit in units),
         seconds=seconds,

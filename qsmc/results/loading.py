@@ -131,6 +131,7 @@ def result_of(point: Gathered) -> Result:
         histograms=_LazyMapping(field("histograms")),
         series=_LazyMapping(field("series")),
         exits=_LazyMapping(field("exits")),
+        outcomes=_LazyMapping(field("outcomes")),
         sensitivities=_LazyMapping(field("sensitivities")),
         survival_capacity=_LazyMapping(field("survival_capacity")),
         findings=_LazySequence(findings),

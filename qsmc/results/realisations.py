@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -11,7 +11,7 @@ import numpy as np
 from qsmc.arrays import Floats
 from qsmc.display.points import grouped, method_text, point_of
 from qsmc.findings import Finding
-from qsmc.quantities import Curve, Estimate, Histogram, dense_grid
+from qsmc.quantities import Curve, Estimate, Histogram, dense_grid, flattened, nested
 from qsmc.results.estimation import estimate
 from qsmc.results.result import Result
 from qsmc.samplers.options import METHODS
@@ -56,7 +56,8 @@ def average(results: Sequence[Result]) -> Result:
     return Result(
         model=members[0].model,
         method=first.method,
-        observables=_observables(members),
+        observables=_observables([each.observables for each in members]),
+        outcomes=nested(_observables([flattened(each.outcomes) for each in members])),
         histograms=_population(members),
         series=_series(members),
         findings=_findings(members),
@@ -124,11 +125,11 @@ def _mean(values: Floats, errors: Floats) -> tuple[Floats, Floats]:
     return value, np.maximum(scatter, np.sqrt(np.sum(errors**2, axis=0)) / len(values))
 
 
-def _observables(members: Sequence[Result]) -> dict[str, Estimate]:
+def _observables(members: Sequence[Mapping[str, Estimate]]) -> dict[str, Estimate]:
     found = {}
-    for name in members[0].observables:
-        if all(name in each.observables for each in members):
-            known = [each.observables[name] for each in members]
+    for name in members[0]:
+        if all(name in each for each in members):
+            known = [each[name] for each in members]
             value, error = _mean(*np.array([(each.value, each.error) for each in known]).T)
             is_bound = any(each.lower_bound for each in known)
             found[name] = Estimate(float(value), math.nan if is_bound else float(error), is_bound)

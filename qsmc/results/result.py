@@ -36,13 +36,20 @@ class Result(ResultData):
     histograms : Mapping[str, Histogram]
         `population`, with the axis `n`. A model of two variables adds `joint`, and one of two or
         more adds `marginal_VARIABLE`. On a graph there may be `occupancy`, which is each node's
-        chance not to be in the background state, and `occupancy_STATE`.
+        chance not to be in the background state, and `occupancy_STATE`. With outcomes or
+        several `exits`, `final_VARIABLE` is the variable's law in the absorbing state.
     series : Mapping[str, Curve]
         From surviving samples: `survival`; each observable among the survivors; and `absorbed`,
-        the share of all trials that ended since the previous time.
+        the share of all trials that ended since the previous time. With a period, `phase_NAME` is
+        an observable against the phase, which the solver and reinsertion give as `NAME`.
     exits : Mapping[str, Estimate]
-        The chance to end in each absorbing state, such as `n=0`. For surviving samples, it is the
-        chance to have done so by the last time.
+        The chance to end in each absorbing state, such as `n=0`. Past 10,000 states, the rest are
+        `other`. It is a lower bound where too many trials were still alive.
+    outcomes : Mapping[str, Mapping[str, Estimate]]
+        For each of the model's outcomes, its `probability` and the `mean_time` to the end given
+        that outcome, as keys or as attributes. From `solve` and surviving samples.
+    estimates : Mapping[str, Estimate]
+        The observables, and the outcomes under names such as `fixed.probability`.
     sensitivities : Mapping[str, Mapping[str, Estimate]]
         The derivatives that were asked for, by observable and then by parameter. NaN if withheld.
     elasticities : Mapping[str, Mapping[str, Estimate]]
@@ -101,7 +108,7 @@ class Result(ResultData):
         Parameters
         ----------
         what
-            `observables`, `histograms`, `series` or `sensitivities`.
+            `observables`, `histograms`, `series`, `outcomes`, `exits` or `sensitivities`.
 
         Returns
         -------

@@ -70,9 +70,9 @@ def titles_of(names: Sequence[str], kind: str, reserved: Sequence[str]) -> dict[
 
 def _observable_columns(results: Sequence[ResultData]) -> dict[str, list[Any]]:
     columns: dict[str, list[Any]] = {}
-    names = names_in(result.observables for result in results)
+    names = names_in(result.estimates for result in results)
     for name, title in titles_of(names, "observable", _RUN_COLUMNS).items():
-        estimates = [result.observables.get(name) for result in results]
+        estimates = [result.estimates.get(name) for result in results]
         columns[title] = [each.value if each else math.nan for each in estimates]
         columns[f"{title}_error"] = [each.error if each else math.nan for each in estimates]
         bounds = [bool(each and each.lower_bound) for each in estimates]
@@ -94,6 +94,8 @@ COLUMNS = {
     ),
     "histograms": ("histogram", "width", "probability", "error"),
     "series": ("series", "time", "value", "error"),
+    "outcomes": ("outcome", "quantity", "value", "error", "lower_bound"),
+    "exits": ("exit", "value", "error", "lower_bound"),
     "sensitivities": (
         "observable",
         "parameter",
@@ -114,6 +116,7 @@ def check_table(results: Sequence[ResultData], table: str) -> None:
     if not any(getattr(result, table) for result in results):
         advice = {
             "series": "; the method surviving makes them",
+            "outcomes": "; they need [outcomes] in the model, and solve or the method surviving",
             "sensitivities": "; run with that option",
         }
         raise InputError(f"these results have no {table}{advice.get(table, '')}")
@@ -143,7 +146,7 @@ def tidy_rows(
         if table == "histograms":
             rows = _histograms(result, axes, has_nodes)
         else:
-            rows = {"observables": _observables, "series": _series}.get(table, _slopes)(result)
+            rows = _ROWS[table](result)
         yield from ([*prefix, *map(cell, row)] for row in rows)
 
 
@@ -169,7 +172,7 @@ def _header(parameters: Sequence[str], axes: Sequence[str], own: Sequence[str]) 
 
 def _observables(result: ResultData) -> Iterator[Sequence[Any]]:
     run = (result.events, result.seed, " | ".join(result.warnings))
-    for name, each in result.observables.items():
+    for name, each in result.estimates.items():
         error = each.error if math.isfinite(each.value) else None
         yield name, each.value, error, each.lower_bound, each.effective_samples, *run
 
@@ -206,6 +209,24 @@ def _slopes(result: ResultData) -> Iterator[Sequence[Any]]:
         for parameter, each in elasticities.items():
             slope = result.sensitivities[name][parameter]
             yield name, parameter, slope.value, slope.error, each.value, each.error
+
+
+def _outcomes(result: ResultData) -> Iterator[Sequence[Any]]:
+    for name, parts in result.outcomes.items():
+        yield from ((name, part, x.value, x.error, x.lower_bound) for part, x in parts.items())
+
+
+def _exits(result: ResultData) -> Iterator[Sequence[Any]]:
+    return ((state, x.value, x.error, x.lower_bound) for state, x in result.exits.items())
+
+
+_ROWS = {
+    "observables": _observables,
+    "series": _series,
+    "outcomes": _outcomes,
+    "exits": _exits,
+    "sensitivities": _slopes,
+}
 
 
 def _cell(value: Any) -> Any:

@@ -1,18 +1,24 @@
 """What surviving samples give beside the QS state: curves against time, and where trials ended."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
+from scipy import special
 
-from qsmc.arrays import Arrays, Floats
+from qsmc.arrays import Arrays, Floats, Ints
 from qsmc.models.base import Model
-from qsmc.quantities import Curve, Estimate
+from qsmc.quantities import Curve, Estimate, Histogram, dense_grid
 from qsmc.samplers.surviving import SurvivingPlan
 from qsmc.tallies.histograms import unpacked
-from qsmc.tallies.jackknife import reported
+from qsmc.tallies.jackknife import Z95, reported
 from qsmc.tallies.sums import Sums
 
-_MOST_EXITS = 16
+MOST_EXITS, OTHER = 10_000, "other"
+ENOUGH_ENDS = 20
+"""With fewer, the error of their mean time is far from normal."""
+_MOST_BINS = 2**17
 
 
 def curves(model: Model, plan: SurvivingPlan, tallies: Sequence[Arrays]) -> dict[str, Curve]:
@@ -59,31 +65,125 @@ def first_at_boundary(tallies: Sequence[Arrays]) -> int | None:
     return next(iter(np.flatnonzero(seen).tolist()), None)
 
 
-def exits(model: Model, tallies: Sequence[Arrays]) -> dict[str, Estimate]:
-    """The share of all trials that ended in each absorbing state, where those are few."""
-    stored = [unpacked("exits", each).get("all") for each in tallies]
-    counts: dict[tuple[int, ...], float] = {}
-    for bins in stored:
-        if bins is None:
+@dataclass(frozen=True)
+class Ends:
+    """Where the trials ended. One that is still alive may yet end anywhere, or nowhere."""
+
+    model: Model
+    trials: int
+    """All that were begun, since leaving out the unfinished would favour the short."""
+    alive: int
+    states: Ints
+    counts: Floats
+    """Of the ends in each of the `states`: all of them, or the first if the states are many."""
+    sums: Sums
+    """`[unit, outcome]`, if the model has any."""
+
+    @classmethod
+    def of(cls, model: Model, tallies: Sequence[Arrays]) -> Self:
+        trials, under_way, late = (
+            sum(int(each[name].sum()) for each in tallies)
+            for name in ("trials", "under_way", "late_deaths")
+        )
+        absorbed = int(_of_all(tallies, "stretches").deaths.sum()) + late
+        stored = [bins for each in tallies for bins in unpacked("exits", each).values()]
+        points = [np.zeros((0, len(model.variables)), int), *(x.points[:, 1:] for x in stored)]
+        states, which = np.unique(np.concatenate(points), axis=0, return_inverse=True)
+        counts = np.bincount(which.ravel(), np.concatenate([[], *(x.weights for x in stored)]))
+        sums = _of_all(tallies, "outcomes") if model.outcomes else Sums()
+        return cls(
+            model, trials + under_way, trials + under_way - absorbed, states, 1.0 * counts, sums
+        )
+
+    @property
+    def undecided(self) -> float:
+        """The share of the trials that have not ended."""
+        return self.alive / self.trials if self.trials else 1.0
+
+    @property
+    def sampled(self) -> float:
+        """The number of trials that the `counts` stand for."""
+        absorbed = self.trials - self.alive
+        return self.trials * self.counts.sum() / absorbed if absorbed else self.trials
+
+    def exits(self) -> dict[str, Estimate]:
+        """The chance to end in each of the commonest absorbing states, and in any other."""
+        common = np.sort(np.argsort(-self.counts, kind="stable")[:MOST_EXITS])
+        names, counts = (
+            list(map(self.model.describe_state, self.states[common])),
+            self.counts[common],
+        )
+        if len(common) < len(self.counts):
+            names, counts = [*names, OTHER], np.append(counts, self.counts.sum() - counts.sum())
+        return dict(zip(names, self._chances(counts, self.sampled), strict=True))
+
+    def histograms(self, most: int = _MOST_BINS) -> dict[str, Histogram]:
+        """Of each variable at the end. Their errors allow for the undecided."""
+        found, is_wanted = {}, len(self.states) > (0 if self.model.outcomes else 1)
+        for name, values in (
+            zip(self.model.variables, self.states.T, strict=True) if is_wanted else ()
+        ):
+            axes, cells, width = dense_grid([name], values[:, None], most=most)
+            shares, errors = _binomial(1.0 * np.bincount(cells, self.counts), self.sampled)
+            found[f"final_{name}"] = Histogram(
+                axes, shares, np.hypot(errors, self.undecided), width
+            )
+        return found
+
+    def outcomes(self) -> dict[str, dict[str, Estimate]]:
+        """Trials that are alive could only lengthen a mean time, and by any amount."""
+        if not self.model.outcomes:
             return {}
-        for point, weight in zip(bins.points[:, 1:].tolist(), bins.weights, strict=True):
-            counts[tuple(point)] = counts.get(tuple(point), 0) + weight
-    if len(counts) > _MOST_EXITS:
-        return {}
-    trials = sum(int(each["trials"].sum()) for each in tallies)
-    shares = {state: _share(count, trials) for state, count in sorted(counts.items())}
-    return {
-        model.describe_state(np.array(state)): Estimate(float(share), float(error))
-        for state, (share, error) in shares.items()
-    }
+        counts = self.sums.count.sum(axis=0)
+        times, errors = reported(lambda sums: {"": sums.terms[..., 0] / sums.count}, self.sums)[""]
+        if self.alive:
+            times, errors = np.maximum(times - Z95 * errors, 0), errors * np.nan
+        means = [
+            Estimate(time, error, bool(self.alive))
+            if count >= ENOUGH_ENDS
+            else Estimate(np.nan, np.nan)
+            for count, time, error in zip(counts, times.tolist(), errors.tolist(), strict=True)
+        ]
+        rows = zip(self.model.outcomes, self._chances(counts, self.trials), means, strict=True)
+        return {name: {"probability": chance, "mean_time": mean} for name, chance, mean in rows}
+
+    def intervals(self) -> dict[str, list[float]]:
+        """For each outcome, where its probability lies with 95% confidence or more."""
+        counts = self.sums.count.sum(axis=0) if self.model.outcomes else np.zeros(0)
+        limits = _limits(counts, self.trials)[0], _limits(counts + self.alive, self.trials)[1]
+        return dict(zip(self.model.outcomes, np.transpose(limits).tolist(), strict=True))
+
+    def _chances(self, counts: Floats, trials: float) -> list[Estimate]:
+        """A lower bound, where the undecided are too many to be put into the error."""
+        rows = np.transpose([*_binomial(counts, trials), _limits(counts, trials)[0]]).tolist()
+        return [
+            Estimate(share, error + self.undecided)
+            if self.undecided <= error / 2
+            else Estimate(least, np.nan, lower_bound=True)
+            for share, error, least in rows
+        ]
 
 
-def _share(count: Floats | float, trials: int) -> tuple[Floats, Floats]:
+def _limits(counts: Floats, trials: float) -> tuple[Floats, Floats]:
+    """The 95% interval of a binomial share, after Clopper and Pearson (1934)."""
+    distinct, which = np.unique(counts, return_inverse=True)
+    low = special.betaincinv(distinct, trials - distinct + 1, 0.025)
+    high = special.betaincinv(distinct + 1, trials - distinct, 0.975)
+    return np.where(distinct > 0, low, 0)[which], np.where(distinct < trials, high, 1)[which]
+
+
+def _binomial(counts: Floats, trials: float) -> tuple[Floats, Floats]:
+    """Shares, with errors that cover the longer side of their intervals, however rare they are."""
+    shares, (low, high) = counts / (trials or np.nan), _limits(counts, trials)
+    return shares, np.maximum(high - shares, shares - low) / Z95
+
+
+def _share(count: Floats, trials: int) -> tuple[Floats, Floats]:
     """A binomial share. Its error counts one more trial each way, so that it is never 0."""
-    cautious = (np.asarray(count) + 1) / (trials + 2)
+    cautious = (count + 1) / (trials + 2)
     if not trials:
         return cautious * np.nan, cautious * np.nan
-    return np.asarray(count) / trials, np.sqrt(cautious * (1 - cautious) / trials)
+    return count / trials, np.sqrt(cautious * (1 - cautious) / trials)
 
 
 def _of_all(tallies: Sequence[Arrays], name: str) -> Sums:

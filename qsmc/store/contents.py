@@ -140,7 +140,7 @@ class Work(NamedTuple):
 
 ESTIMATES = (
     *("observables", "histograms", "series", "exits", "sensitivities", "survival_capacity"),
-    *("findings", "details"),
+    *("outcomes", "findings", "details"),
 )
 
 

@@ -17,7 +17,7 @@ from qsmc.arrays import Arrays
 from qsmc.display.records import strict_json
 from qsmc.findings import Finding
 from qsmc.models.base import ModelRecord
-from qsmc.quantities import Curve, Estimate, Histogram
+from qsmc.quantities import Curve, Estimate, Histogram, Outcome, flattened, nested
 from qsmc.store.contents import ESTIMATES, Entry, Replica
 
 COMPRESSED_BYTES = range(2**11, 2**25)
@@ -67,7 +67,8 @@ def members(group: h5py.Group) -> list[tuple[str, Any]]:
 _LAYOUT = re.compile(
     r"/(index|models|points)|/models/\w+/(definition|arrays(/[^/]+)?)|/points/\w+/(observables"
     r"|exits|histograms(/[^/]+/(probability|error))?|series|warnings|findings|details|plan|replicas"
-    r"|sensitivities|survival_capacity(/(states|value|probability|sites))?|(tallies|states)(/[^/]+)?)"
+    r"|outcomes|sensitivities|survival_capacity(/(states|value|probability|sites))?"
+    r"|(tallies|states)(/[^/]+)?)"
 )
 
 
@@ -201,6 +202,7 @@ def write_estimates(group: h5py.Group, estimates: Mapping[str, Any]) -> None:
         group["findings"] = json_text(strict_json([each.as_json() for each in findings]))
     _write_numbers(group, "observables", estimates["observables"])
     _write_numbers(group, "exits", estimates["exits"])
+    _write_numbers(group, "outcomes", flattened(estimates["outcomes"]))
     slopes = estimates["sensitivities"]
     if rows := [(x, y, each.value, each.error) for x in slopes for y, each in slopes[x].items()]:
         names, parameters, values, errors = zip(*rows, strict=True)
@@ -289,6 +291,9 @@ class StoredPoint:
 
     def exits(self) -> dict[str, Estimate]:
         return _read_numbers(self.group, "exits")
+
+    def outcomes(self) -> dict[str, Outcome]:
+        return nested(_read_numbers(self.group, "outcomes"))
 
     def sensitivities(self) -> dict[str, dict[str, Estimate]]:
         found: dict[str, dict[str, Estimate]] = {}

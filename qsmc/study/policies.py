@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from qsmc.diagnostics.mending import Mend, needs_strata
 from qsmc.diagnostics.target import doubts, relative_error
-from qsmc.findings import QS_STATE, Finding, touching
+from qsmc.findings import OUTCOMES, QS_STATE, Finding, touching
 from qsmc.results.result import Result
 from qsmc.samplers.interface import Plan
 from qsmc.samplers.options import Settings
@@ -89,7 +89,7 @@ def mend(outcomes: Sequence[Outcome]) -> list[Step]:
     """Ask for another plan where a check fails, early in a run that has had no other."""
     steps = []
     for step, result, settings in _open_ended(outcomes):
-        found = touching(result.findings, QS_STATE)
+        found = touching(result.faults, QS_STATE)
         if found and "spent" not in result.details["plan"] and step.events <= 4 * settings.events:
             is_stuck = step.events > settings.events and not any(x.events_needed for x in found)
             starts = (
@@ -119,7 +119,10 @@ def go_on(outcomes: Sequence[Outcome]) -> list[Step]:
         if step.events >= most:
             continue
         # A check can pass while the bias is still an error or two, so a named budget is spent.
-        if needs and all(each is not None and each <= _STRIDE * most for each in needs):
+        if not all(each is not None and each <= _STRIDE * most for each in needs):
+            needs = []
+        needs += [0 for x in touching(result.findings, [OUTCOMES]) if x.is_mended_by("events")]
+        if needs:
             own = int(max(_STRIDE * (step.events - spent), *filter(None, needs), 0))
             steps.append(step._replace(events=spent + own if spent + 1.5 * own < most else most))
     return steps

@@ -10,6 +10,7 @@ from qsmc.analysis.plots import canvas, collapse, distributions, observables, st
 from qsmc.analysis.plots.options import PlotOptions, with_exact
 from qsmc.display.points import grouped, names_in
 from qsmc.errors import InputError, unknown
+from qsmc.quantities import flattened, is_final
 from qsmc.results.collection import some
 from qsmc.results.result import Result
 
@@ -17,11 +18,12 @@ _KINDS = {
     "distribution": distributions.draw,
     "observable": observables.draw,
     "survival": observables.draw_survival,
+    "phase": observables.draw_phase,
     "joint": distributions.draw_joint,
     "collapse": collapse.draw,
 }
 _OVERVIEW = (None, "moment_ratio", "susceptibility", "lifetime")
-_FEWEST_FOR_A_CURVE = 3
+_FEWEST_FOR_A_CURVE, _MOST_OUTCOMES = 3, 4
 
 
 @dataclass(frozen=True)
@@ -55,10 +57,11 @@ def plot(
     results
         One result or several.
     kind
-        `distribution`, `observable`, `survival`, `joint` or `collapse`. By default, a sweep
-        shows its observables and anything else its distributions.
+        `distribution`, `observable`, `survival`, `phase`, `joint` or `collapse`. By default, a
+        sweep shows its outcomes and observables, a model with a period its mean against the phase,
+        one with no QS state its survival, and anything else its distributions.
     x, y
-        The parameter and the quantity to draw: an observable, a histogram or a time series.
+        The parameter and the quantity to draw: an observable, an outcome, a histogram or a series.
     log_x, log_y
         Logarithmic axes. By default, they are used where the quantity calls for them.
     exact
@@ -92,6 +95,9 @@ def plot(
     options = PlotOptions(x, y, log_x, log_y, exact, size, critical, x_exponent, y_exponent)
     if y == "joint" and kind in (None, "joint", "distribution"):
         kind, options = "joint", replace(options, y=None)
+    if isinstance(y, str) and not _offers(chosen, None, options):
+        chance = replace(options, y=f"{y}.probability")
+        options = chance if _offers(chosen, None, chance) else options
     _check_quantity(chosen, kind, options.y)
     if ax is not None:
         return _draw_on(ax, _panel(kind, chosen, options))
@@ -123,10 +129,12 @@ def _check_quantity(results: Sequence[Result], kind: str | None, name: str | Non
         raise InputError(
             "occupancy belongs to the sites of a lattice or a network, and there are none"
         )
+    if any(name.split(".")[0] in result.model.outcomes for result in results):
+        raise InputError("these results hold no outcomes; use solve, or the method surviving")
     if name == "survival":
         raise InputError(observables.NO_SERIES)
     if kind is None:
-        known = names_in([*each.observables, *each.histograms, *each.series] for each in results)
+        known = names_in([*each.estimates, *each.histograms, *each.series] for each in results)
         raise unknown("quantity", name, known)
 
 
@@ -142,6 +150,9 @@ def _draw_on(ax: Axes | Sequence[Axes], panel: _Panel) -> Figure:
 def _panel(kind: str | None, results: Sequence[Result], options: PlotOptions) -> _Panel:
     kind = kind or _suitable_kind(results, options)
     options.check(kind)
+    if kind == "distribution" and not (options.y or any(x.model.has_limit for x in results)):
+        finals = filter(is_final, names_in(result.histograms for result in results))
+        options = replace(options, y=next(finals, None))
     if kind != "survival":
         results = with_exact(results, options.exact)
         if not results:
@@ -163,6 +174,11 @@ def _panels(kind: str | None, results: Sequence[Result], options: PlotOptions) -
     if len(panels) == 1 and panels[0].kind == "observable" and options.y is None:
         known = names_in(result.observables for result in results)
         names = [name for name in _OVERVIEW if name is None or name in known]
+        of_ends = [name for name in names_in(x.estimates for x in results) if name not in known]
+        names = [
+            *of_ends[:_MOST_OUTCOMES],
+            *names * any(x.model.has_limit for x in results),
+        ] or names
         return [replace(panels[0], options=replace(options, y=name)) for name in names]
     return panels
 
@@ -173,7 +189,7 @@ def _offers(results: Sequence[Result], kind: str | None, options: PlotOptions) -
     if kind == "survival":
         return any((options.y or "survival") in result.series for result in results)
     return options.y is None or any(
-        options.y in each.observables or options.y in each.histograms or options.y in each.series
+        options.y in each.estimates or options.y in each.histograms or options.y in each.series
         for each in results
     )
 
@@ -184,10 +200,16 @@ def _suitable_kind(results: Sequence[Result], options: PlotOptions) -> str:
     longest_sweep = max(observables.value_counts(results).values(), default=0)
     if options.x is not None:
         return "observable"
-    if options.y is None:
-        return "observable" if longest_sweep >= _FEWEST_FOR_A_CURVE else "distribution"
-    if longest_sweep and any(options.y in result.observables for result in results):
+    # Without a QS state, only outcomes can be drawn against a parameter.
+    drawn = names_in(x.estimates if x.model.has_limit else flattened(x.outcomes) for x in results)
+    is_overview = options.y is None and drawn and longest_sweep >= _FEWEST_FOR_A_CURVE
+    if is_overview or (longest_sweep and options.y in drawn):
         return "observable"
+    if any((options.y or "mean") in result.by_phase for result in results):
+        return "phase"
+    if options.y is None:
+        has_curves = any(each.series and not each.model.has_limit for each in results)
+        return "survival" if has_curves else "distribution"
     if any(options.y in result.series for result in results):
         return "survival"
     return "distribution" if any(options.y in x.histograms for x in results) else "observable"

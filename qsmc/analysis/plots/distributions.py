@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +15,11 @@ from qsmc.analysis.plots.options import PlotOptions, pairs
 from qsmc.analysis.plots.style import LEGEND, MOST_MARKERS, Pen, look_of, thinned
 from qsmc.arrays import Floats
 from qsmc.diagnostics.checks import window_of
+from qsmc.diagnostics.surviving import SurvivingWindow
 from qsmc.display.points import method_text, names_in
 from qsmc.errors import InputError, unknown
-from qsmc.quantities import Histogram
+from qsmc.findings import OUTCOMES, touching
+from qsmc.quantities import Histogram, is_final
 from qsmc.results.result import Result
 from qsmc.samplers.replica import plan_from
 from qsmc.tallies.distributions import pooled_histograms
@@ -48,7 +51,8 @@ def draw(axes: Sequence[Axes], results: Sequence[Result], options: PlotOptions) 
         _name_nodes(ax, results)
     variable = style.parameter(next(iter(results[0].histograms[name].axes)))
     x_label = "population $n$" if name == "population" else variable
-    pen.finish(x_label, _occupancy_label(name) if _is_occupancy(name) else "QS probability")
+    y_label = "probability at the end" if is_final(name) else "QS probability"
+    pen.finish(x_label, _occupancy_label(name) if _is_occupancy(name) else y_label)
     if len(axes) > 1:
         _draw_residuals(axes[1], pen, drawn, name, floor)
         axes[1].set_xlabel(x_label)
@@ -68,6 +72,8 @@ def holding(results: Sequence[Result], name: str) -> list[Result]:
     if not found or name == "joint":
         known = names_in(result.histograms for result in results)
         raise unknown("histogram", name, [each for each in known if each != "joint"])
+    if is_final(name):  # which no doubt about the QS state touches
+        return [replace(each, findings=touching(each.findings, [OUTCOMES])) for each in found]
     return found
 
 
@@ -116,6 +122,8 @@ def _readable(result: Result, name: str, most: int) -> Histogram:
     if not is_noisy or name in result.model.occupancies or not result.tallies:
         return histogram
     window = window_of(result.model, plan_from(result.details["plan"]), result.tallies)
+    if isinstance(window, SurvivingWindow) and is_final(name):
+        return window.ends.histograms(most)[name]
     units = [
         {key: unit[key] for key in {"population", name} & set(unit)} for unit in window.histograms
     ]

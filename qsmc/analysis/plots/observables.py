@@ -1,4 +1,4 @@
-"""Curves: an observable against a swept parameter, and surviving samples against time."""
+"""Curves: an observable against a swept parameter, against time, or against the phase."""
 
 import math
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from qsmc.analysis.plots.options import PlotOptions, exact_series
 from qsmc.analysis.plots.style import Pen, thinned
 from qsmc.display.points import grouped, names_in, natural_key, parameter_named, swept
 from qsmc.errors import InputError, unknown
-from qsmc.findings import SERIES, touching
+from qsmc.findings import OUTCOMES, SERIES, touching
 from qsmc.results.result import Result
 
 _LARGEST_ON_A_LOG_AXIS = 1e100
@@ -27,9 +27,11 @@ def draw(axes: Sequence[Axes], results: Sequence[Result], options: PlotOptions) 
     """One curve to each method and each value of the other parameters."""
     ax = axes[0]
     x, y = abscissa(results, options.x), ordinate(results, options.y)
-    results = [each for each in results if x in each.parameters and y in each.observables]
+    results = [each for each in results if x in each.parameters and y in each.estimates]
+    if not any(y in each.observables for each in results):
+        results = [replace(each, findings=touching(each.findings, [OUTCOMES])) for each in results]
     is_time = all(f"log10_{y}" in each.observables for each in results)
-    if is_time and any(each.observables[y].value > _LARGEST_ON_A_LOG_AXIS for each in results):
+    if is_time and any(each.estimates[y].value > _LARGEST_ON_A_LOG_AXIS for each in results):
         y, is_time = f"log10_{y}", False
 
     if names := {at for each in results if isinstance(at := each.parameters[x], str)}:
@@ -50,7 +52,7 @@ def draw_curve(
 ) -> None:
     """`factor` times the observable `y` of results that look alike, at the positions `x`."""
     positions = np.array([style.literal(at) if isinstance(at, str) else at for at in x])
-    estimates = [result.observables[y] for result in curve]
+    estimates = [result.estimates[y] for result in curve]
     value = factor * np.array([estimate.value for estimate in estimates])
     error = factor * np.array([estimate.error for estimate in estimates])
     value[~np.isfinite(value)] = math.nan
@@ -62,7 +64,7 @@ def draw_curve(
         bars[0] = np.minimum(error, value * (1 - 10**-in_logs))
 
     def look(index: int) -> tuple[bool, bool, bool]:
-        warned = bool(curve[index].findings) and curve[index].method != "exact"
+        warned = bool(curve[index].faults) and curve[index].method != "exact"
         return curve[index].withholds(y), estimates[index].lower_bound, warned
 
     order = sorted(range(len(x)), key=lambda row: natural_key(x[row]))
@@ -101,7 +103,7 @@ def abscissa(results: Sequence[Result], name: str | None, besides: str | None = 
 
 def ordinate(results: Sequence[Result], name: str | None) -> str:
     """The observable asked for, or else the density, or the mean where there is none."""
-    known = names_in(result.observables for result in results)
+    known = names_in(result.estimates for result in results)
     if name is None:
         name = "density" if "density" in known else "mean"
     if name not in known:
@@ -127,6 +129,7 @@ def _is_geometric(positions: Sequence[float | str]) -> bool:
 def draw_survival(axes: Sequence[Axes], results: Sequence[Result], options: PlotOptions) -> None:
     """The survival probability, or the series named as `y`."""
     ax, name = axes[0], options.y or "survival"
+    results = [each for each in results if "survival" in each.series]
     known = names_in(result.series for result in results)
     if not known:
         raise InputError(NO_SERIES)
@@ -165,6 +168,24 @@ def draw_survival(axes: Sequence[Axes], results: Sequence[Result], options: Plot
     elif name == "survival":
         ax.set_ylim(0, 1.05)
     pen.finish("time $t$", _label(name))
+
+
+def draw_phase(axes: Sequence[Axes], results: Sequence[Result], options: PlotOptions) -> None:
+    """An observable over one period."""
+    ax, name = axes[0], options.y or "mean"
+    if not (known := names_in(result.by_phase for result in results)):
+        raise InputError("there is no curve against the phase here; a model with a period has one")
+    if name not in known:
+        raise unknown("observable", name, known)
+    pen = Pen(ax, results := [each for each in results if name in each.by_phase])
+    for result in results:
+        curve = result.by_phase[name]
+        if result.withholds(name):
+            pen.mark_withheld(result)
+        else:
+            pen.draw(result, curve.times, curve.value, curve.error)
+    ax.set(xscale="log" if options.log_x else "linear", yscale="log" if options.log_y else "linear")
+    pen.finish("phase, $t$ within the period", style.quantity(name))
 
 
 def _label(name: str) -> str:

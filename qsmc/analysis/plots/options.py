@@ -17,10 +17,10 @@ _READERS = {
     "critical": ("collapse",),
     "x_exponent": ("collapse",),
     "y_exponent": ("collapse",),
-    "y": ("distribution", "observable", "survival", "collapse"),
-    "log_x": ("distribution", "observable", "survival", "collapse"),
-    "log_y": ("distribution", "observable", "survival", "collapse"),
-    "exact": ("distribution", "observable", "survival", "joint", "collapse"),
+    "y": ("distribution", "observable", "survival", "phase", "collapse"),
+    "log_x": ("distribution", "observable", "survival", "phase", "collapse"),
+    "log_y": ("distribution", "observable", "survival", "phase", "collapse"),
+    "exact": ("distribution", "observable", "survival", "phase", "joint", "collapse"),
 }
 """The kinds of plot that read each option."""
 
@@ -77,6 +77,7 @@ def with_exact(results: Sequence[Result], wanted: bool | None) -> list[Result]:
     if wanted is False:
         return [result for result in results if result.method != "exact"]
     lacking = [run for run, truth in pairs(results) if truth is None]
+    lacking = [run for run in lacking if run.model.has_limit or run.model.outcomes]
     return [*results, *_found(lacking, wanted, lambda run: solve(run.model))]
 
 

@@ -104,6 +104,9 @@ def parameter(name: str) -> str:
 
 def quantity(name: str) -> str:
     """An observable in words and as a symbol."""
+    outcome, _, part = name.rpartition(".")
+    if outcome:
+        return literal(f"{'probability of' if part == 'probability' else 'mean time to'} {outcome}")
     return " ".join(_QUANTITIES.get(name, [literal(name)]))
 
 
@@ -212,7 +215,7 @@ class Pen:
             if "realisations" in result.details:
                 self.ax.errorbar(x, y, error, fmt="none", color=look["color"], elinewidth=0.8)
             return
-        if result.findings:
+        if result.faults:
             look["markerfacecolor"] = "white"
             self._remarks["has warnings"] = {"marker": look["marker"], "markerfacecolor": "white"}
         self.ax.errorbar(x, y, error, elinewidth=0.8, **look)
@@ -227,7 +230,7 @@ class Pen:
         self._methods[method_text(result)] = None
         self._remarks["lower bound"] = {"marker": "^", "markersize": 5}
         look = POINTS | self._remarks["lower bound"]
-        face = "white" if result.findings else None
+        face = "white" if result.faults else None
         self.ax.plot(x, y, color=self.colour(result), markerfacecolor=face, **look)
 
     def mark_withheld(self, result: Result, x: ArrayLike = ()) -> None:

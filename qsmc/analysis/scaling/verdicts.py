@@ -39,7 +39,7 @@ _LEAST_FALL = 0.25
 
 
 def point_findings(results: Sequence[Result], touches: Sequence[str]) -> Iterator[Finding]:
-    if warned := sum(bool(result.findings) for result in results if result.method != "exact"):
+    if warned := sum(bool(result.faults) for result in results if result.method != "exact"):
         yield Finding(
             "some points are in doubt",
             "{warned} of {points} have warnings of their own",

@@ -219,7 +219,8 @@ class GraphModel(InterpretedModel):
         leaves |= {name: f"x{at}" for at, name in enumerate(self.variables)}
         leaves |= {of_states("near", name): f"near{at}" for at, name in enumerate(self.states)}
         starts = filter(None, (start, self.written_second_start))
-        return {
+        outcomes = [substitute(without_snaps(tree), leaves) for tree in rules.outcomes.values()]
+        return ({"outcomes": outcomes} if outcomes else {}) | {
             "graph": self.graph.identity,
             "pairs": rules.pairs,
             "rules": [

@@ -88,6 +88,8 @@ def surviving_window(
         survivors -= seen.deaths.sum(axis=0)
 
     drifts, watched = _drifts(model, plan, tails, tallies)
+    if plan.cycles:  # the season of a few survivors' deaths would pass for drift
+        drifts *= survivors >= _LEAST_SURVIVORS / 3
     weights = tails.sum(axis=0).weight
     cheap = min(int((weights > (1 - _ALWAYS_DROPPED) * weights[0]).sum()), len(starts) - 1)
     wanted = max(cheap, int(starts.searchsorted(_relaxed_at(starts, drifts, weights))))

@@ -255,22 +255,25 @@ def surviving_findings(
     model: Model, plan: SurvivingPlan, tallies: Sequence[Arrays], window: SurvivingWindow
 ) -> list[Finding | None]:
     """The doubts about the window and the curves, and then those about the ends."""
-    return [*_window_findings(model, plan, tallies, window), _open_ends(plan, window.ends)]
+    found = _window_findings(model, plan, tallies, window)
+    return [*found, _open_ends(plan, window.ends, len(tallies))]
 
 
-def _open_ends(plan: SurvivingPlan, ends: Ends) -> Finding | None:
+def _open_ends(plan: SurvivingPlan, ends: Ends, replicas: int) -> Finding | None:
     """Why outcomes are only bounded or withheld. Without outcomes, bounds speak for themselves."""
     outcomes = ends.outcomes()
     if ends.alive and (
         outcomes or any(x.lower_bound for x in ends.exits().values() if plan.runs_on)
     ):
-        intervals = ends.intervals()
+        intervals, remedies = ends.intervals(), [_LONGER_TRIALS]
+        if plan.runs_on:  # then only each replica's last trial can have lacked events
+            remedies = [MORE_EVENTS] * (ends.alive <= replicas)
         ranges = "".join(f"; P({name}) is between {_outwards(*x)}" for name, x in intervals.items())
         return Finding(
             "trials still alive",
             "{alive} of {trials} trials had not ended, which leaves only bounds{ranges}",
             {"alive": ends.alive, "trials": ends.trials, "intervals": intervals, "ranges": ranges},
-            (MORE_EVENTS if plan.runs_on else Remedy("option", "raise t_max and events"), SOLVE),
+            (*remedies, SOLVE),
             touches=(OUTCOMES,),
         )
     if rare := [name for name, each in outcomes.items() if np.isnan(each["mean_time"].value)]:

@@ -141,7 +141,7 @@ def _plan_from_pilot(
     # Where none dies, fewer are needed, and longer ones are surer to forget their start.
     wanted = 400 if len(pilot.deaths) else 200
     allowed = max(1.0, settings.events / wanted * min(1.0, 1e8 / settings.events) ** 0.25)
-    dying = len(pilot.deaths) >= max(3, 0.9 * pilot.trials)
+    dying = len(pilot.deaths) >= max(3, 0 if may_run_on else 0.9 * pilot.trials)
     is_cheap = dying and cost <= 2 * allowed
     is_lasting = may_run_on and pilot.unfinished >= _LASTING * pilot.deaths.max(initial=0)
     is_asked = bool(model.outcomes) or (is_cheap and _may_end_variously(model, pilot.ends))
@@ -252,8 +252,10 @@ def _run_pilot(
         if should_stop():
             raise Interrupted("stopped while choosing the length of the trials")
     lives = np.array(ends)
-    time = math.fsum(np.minimum(lives, last)) + unfinished
     deaths = lives[lives < np.inf], np.concatenate(states)
+    if t_max is None and len(deaths[0]):  # where the rates die away, a trial stands still for ever
+        last = deaths[0].max()
+    time = math.fsum(np.minimum(lives, last)) + unfinished
     return _Pilot(events, time or float(times[1]), len(ends), *deaths, float(unfinished))
 
 

@@ -267,6 +267,7 @@ def test_every_tally_is_kept(stored, engines):
             rounding = 0 if "engine/origin/generator" in state else 1e-6  # engines sum anew
             assert totals(tallies) == pytest.approx(totals(state), rel=rounding, abs=0)
             of_the_engine = ("histograms", "memory_limit", "clones", "sample", "within_tree")
+            of_the_engine += ("under_way",)  # which follows from the state
             for key in (key for key in tallies if not key.startswith(of_the_engine)):
                 assert np.array_equal(tallies[key], state[key]), key
 

@@ -221,6 +221,9 @@ def _exact_curves(model: Model, times: tuple[float, ...]) -> tuple[Mapping[str, 
     try:
         return evolve(model, times, max_work=_SERIES_WORK), ""
     except QsmcError as error:
+        if model.depends_on_time and len(early := times[: len(times) // 4]) > 1:  # which costs more
+            curves, note = _exact_curves(model, early)
+            return curves, note or f"the time series were tested up to t = {early[-1]:g}"
         return {}, f"the time series were not tested: {error}"
 
 
@@ -350,7 +353,9 @@ def _curves(run: Result, exact: Mapping[str, Curve]) -> Iterator[Check]:
     """Test the survival and the survivors' mean, at the times with enough trials to be normal."""
     grid = Sums.concatenate(Sums.of(each["grid"]) for each in run.tallies)
     trials = np.concatenate([each["trials"] for each in run.tallies])
-    alive, survival = grid.alive, exact["survival"].value
+    survival = exact["survival"].value
+    grid = grid[:, : len(survival)]
+    alive = grid.alive
     many_live = trials.sum() * survival >= _ENOUGH_TRIALS
     at = many_live & (trials.sum() * (1 - survival) >= _ENOUGH_TRIALS)
     binomial_variance = survival * (1 - survival)

@@ -150,14 +150,21 @@ def _draw_on(ax: Axes | Sequence[Axes], panel: _Panel) -> Figure:
 def _panel(kind: str | None, results: Sequence[Result], options: PlotOptions) -> _Panel:
     kind = kind or _suitable_kind(results, options)
     options.check(kind)
-    if kind == "distribution" and not (options.y or any(x.model.has_limit for x in results)):
-        finals = filter(is_final, names_in(result.histograms for result in results))
-        options = replace(options, y=next(finals, None))
+    if kind == "distribution" and not (options.y or any(map(_has_a_law_to_draw, results))):
+        finals = [
+            (len(x.values), n) for r in results for n, x in r.histograms.items() if is_final(n)
+        ]
+        options = replace(options, y=max(finals)[1] if finals else None)
     if kind != "survival":
         results = with_exact(results, options.exact)
         if not results:
             raise InputError("without the exact results, there is nothing to draw")
     return _Panel(kind, results, options)
+
+
+def _has_a_law_to_draw(result: Result) -> bool:
+    law = result.histograms.get("population")
+    return bool(law and (law.probability > 0).sum() > 1)
 
 
 def _panels(kind: str | None, results: Sequence[Result], options: PlotOptions) -> list[_Panel]:

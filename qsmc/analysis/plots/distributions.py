@@ -102,7 +102,8 @@ def draw_histogram(
         rows = thinned(_body(histogram, floor), _MOST_LINE_POINTS)
     else:
         rows = _body(histogram, floor)
-        rows = thinned(rows[histogram.probability[rows] > 0])
+        most = _MOST_LINE_POINTS if is_final(name) else MOST_MARKERS  # which may have spikes
+        rows = thinned(rows[histogram.probability[rows] > 0], most)
     height = unit / histogram.width
     probability, error = histogram.probability[rows], histogram.error[rows]
     positions = _centres(histogram)[rows] / unit

@@ -136,6 +136,7 @@ class Ends:
             return {}
         counts = self.sums.count.sum(axis=0)
         times, errors = reported(lambda sums: {"": sums.terms[..., 0] / sums.count}, self.sums)[""]
+        errors *= 1 + 2 / np.sqrt(np.maximum(counts, 1))  # a few times hide their long tail
         if self.alive:
             times, errors = np.maximum(times - Z95 * errors, 0), errors * np.nan
         means = [

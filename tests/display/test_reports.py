@@ -15,7 +15,8 @@ from qsmc.results.result import Result
 
 
 def result(method="reinsertion", name="contact", lam=1.2, **fields):
-    model = SimpleNamespace(name=name, parameters={"size": 100, "lam": lam})
+    parameters = {"size": 100, "lam": lam}
+    model = SimpleNamespace(name=name, parameters=parameters, has_limit=True, outcomes=())
     observables = {
         "mean": Estimate(14.30123, 0 if method == "exact" else 0.0041),
         "lifetime": Estimate(37.5, 0) if method == "exact" else Estimate(20, math.nan, True),

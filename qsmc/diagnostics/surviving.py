@@ -262,9 +262,8 @@ def surviving_findings(
 def _open_ends(plan: SurvivingPlan, ends: Ends, replicas: int) -> Finding | None:
     """Why outcomes are only bounded or withheld. Without outcomes, bounds speak for themselves."""
     outcomes = ends.outcomes()
-    if ends.alive and (
-        outcomes or any(x.lower_bound for x in ends.exits().values() if plan.runs_on)
-    ):
+    has_bounds = plan.runs_on and ends.alive and any(x.lower_bound for x in ends.exits().values())
+    if has_bounds or (outcomes and ends.alive):
         intervals, remedies = ends.intervals(), [_LONGER_TRIALS]
         if plan.runs_on:  # then only each replica's last trial can have lacked events
             remedies = [MORE_EVENTS] * (ends.alive <= replicas)
@@ -279,7 +278,10 @@ def _open_ends(plan: SurvivingPlan, ends: Ends, replicas: int) -> Finding | None
     if rare := [name for name, each in outcomes.items() if np.isnan(each["mean_time"].value)]:
         wording = "fewer than {needed} trials ended in {names}, too few for a mean time"
         evidence = {"needed": ENOUGH_ENDS, "names": ", or in ".join(rare)}
-        return Finding("rare outcome", wording, evidence, (MORE_EVENTS, SOLVE), touches=(OUTCOMES,))
+        # One that never came may be impossible, so the run does not go on for it.
+        has_come = any(outcomes[name]["probability"].value for name in rare)
+        more = MORE_EVENTS if has_come else Remedy("option", "raise events if it is possible")
+        return Finding("rare outcome", wording, evidence, (more, SOLVE), touches=(OUTCOMES,))
     return None
 
 

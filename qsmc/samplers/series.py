@@ -91,9 +91,8 @@ class Ends:
         states, which = np.unique(np.concatenate(points), axis=0, return_inverse=True)
         counts = np.bincount(which.ravel(), np.concatenate([[], *(x.weights for x in stored)]))
         sums = _of_all(tallies, "outcomes") if model.outcomes else Sums()
-        return cls(
-            model, trials + under_way, trials + under_way - absorbed, states, 1.0 * counts, sums
-        )
+        begun = trials + under_way
+        return cls(model, begun, begun - absorbed, states, counts.astype(float), sums)
 
     @property
     def undecided(self) -> float:
@@ -109,25 +108,22 @@ class Ends:
     def exits(self) -> dict[str, Estimate]:
         """The chance to end in each of the commonest absorbing states, and in any other."""
         common = np.sort(np.argsort(-self.counts, kind="stable")[:MOST_EXITS])
-        names, counts = (
-            list(map(self.model.describe_state, self.states[common])),
-            self.counts[common],
-        )
+        names = [self.model.describe_state(state) for state in self.states[common]]
+        counts = self.counts[common]
         if len(common) < len(self.counts):
             names, counts = [*names, OTHER], np.append(counts, self.counts.sum() - counts.sum())
         return dict(zip(names, self._chances(counts, self.sampled), strict=True))
 
     def histograms(self, most: int = _MOST_BINS) -> dict[str, Histogram]:
         """Of each variable at the end. Their errors allow for the undecided."""
-        found, is_wanted = {}, len(self.states) > (0 if self.model.outcomes else 1)
-        for name, values in (
-            zip(self.model.variables, self.states.T, strict=True) if is_wanted else ()
-        ):
+        if len(self.states) < (1 if self.model.outcomes else 2):
+            return {}
+        found = {}
+        for name, values in zip(self.model.variables, self.states.T, strict=True):
             axes, cells, width = dense_grid([name], values[:, None], most=most)
-            shares, errors = _binomial(1.0 * np.bincount(cells, self.counts), self.sampled)
-            found[f"final_{name}"] = Histogram(
-                axes, shares, np.hypot(errors, self.undecided), width
-            )
+            shares, errors = _binomial(np.bincount(cells, self.counts).astype(float), self.sampled)
+            errors = np.hypot(errors, self.undecided)
+            found[f"final_{name}"] = Histogram(axes, shares, errors, width)
         return found
 
     def outcomes(self) -> dict[str, dict[str, Estimate]]:
@@ -135,15 +131,14 @@ class Ends:
         if not self.model.outcomes:
             return {}
         counts = self.sums.count.sum(axis=0)
-        times, errors = reported(lambda sums: {"": sums.terms[..., 0] / sums.count}, self.sums)[""]
+        found = reported(lambda sums: {"": sums.terms[..., 0] / sums.count}, self.sums)[""]
+        times, errors = np.where(counts < ENOUGH_ENDS, np.nan, found)
         errors *= 1 + 2 / np.sqrt(np.maximum(counts, 1))  # a few times hide their long tail
-        if self.alive:
-            times, errors = np.maximum(times - Z95 * errors, 0), errors * np.nan
         means = [
-            Estimate(time, error, bool(self.alive))
-            if count >= ENOUGH_ENDS
-            else Estimate(np.nan, np.nan)
-            for count, time, error in zip(counts, times.tolist(), errors.tolist(), strict=True)
+            Estimate(max(time - Z95 * error, 0), np.nan, True)
+            if self.alive and error >= 0
+            else Estimate(time, error)
+            for time, error in zip(times.tolist(), errors.tolist(), strict=True)
         ]
         rows = zip(self.model.outcomes, self._chances(counts, self.trials), means, strict=True)
         return {name: {"probability": chance, "mean_time": mean} for name, chance, mean in rows}

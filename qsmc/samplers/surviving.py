@@ -163,7 +163,8 @@ def _plan_from_pilot(
     starts = np.array(shares or np.arange(_STRETCHES) / _STRETCHES) * horizon
     spacing = max(_EVENTS_PER_PROBE, _EVENTS_PER_VARIABLE * len(model.variables))
     per_step = math.ceil(event_rate * horizon / (_GRID_STEPS * spacing))
-    even, last = tidy(np.linspace(0, t_max, _GRID_STEPS + 1)), _END_OF_TIME if runs_on else t_max
+    even = tidy(np.linspace(0, t_max, _GRID_STEPS + 1))
+    observed = min(event_rate * t_max, cost if dying else settings.events)
     plan = SurvivingPlan(
         method=settings.method,
         t_max=t_max,
@@ -172,7 +173,7 @@ def _plan_from_pilot(
         edges=[*tidy(starts).tolist(), t_max],
         probes=min(_GRID_STEPS * max(per_step, 1), MOST_PROBES),
         batches=-(-_LEAST_BATCHES // settings.replicas),
-        trial_events=int(min(event_rate * last, cost if dying else settings.events)),
+        trial_events=int(cost if runs_on else observed),
         pilot_events=pilot.events // settings.replicas,
         runs_on=runs_on or None,
     )
@@ -189,10 +190,8 @@ def _may_end_variously(model: Model, ends: Ints) -> bool:
 
 def _in_whole_periods(plan: SurvivingPlan, period: float, event_rate: float) -> SurvivingPlan:
     """The plan with `cycles`, if the trials last for two periods or more."""
-    periods = math.floor(
-        min(max(plan.horizon / period, _LEAST_PERIODS), plan.t_max / period) + 1e-9
-    )
-    if periods < 2:
+    span = min(max(plan.horizon, _LEAST_PERIODS * period), plan.t_max)
+    if (periods := math.floor(span / period + 1e-9)) < 2:
         return plan
     wanted = min(max(plan.probes // PHASES, _LEAST_CYCLES), MOST_PROBES // PHASES // 2)
     length = periods // wanted | 1  # an odd number, so that even probes meet every phase

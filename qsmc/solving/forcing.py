@@ -23,7 +23,7 @@ from qsmc.models.reactions import ReactionModel
 from qsmc.row_index import padded
 from qsmc.solving.outcomes import rarest_outcome
 from qsmc.solving.state_space import LEAST, TOLERANCE, StateSpace
-from qsmc.solving.transitions import FOR_EVER, Links, Transitions, bounds, names_at
+from qsmc.solving.transitions import FOR_EVER, Links, Numbering, Transitions, bounds, names_at
 
 ACCURACY = 3e-7
 """How near two extrapolations must be. The later one is usually far better than that."""
@@ -98,8 +98,8 @@ def _steps(switch: Tree, values: dict[str, Any], begin: float, end: float) -> Fl
     return late[~np.isin(late, early[late - early > 0]) | ~np.isin(early, late)]
 
 
-def _resolved(part: Tree, values: dict[str, Any], times: Floats) -> Floats:
-    """Halve the pieces on which it covers much of its range, or does so far from evenly."""
+def _resolved(part: Any, values: dict[str, Any], times: Floats) -> Floats:
+    """Halve the pieces on which it covers much of its range, far from evenly, or near a root."""
     for _ in range(50):
         middles, margin = (times[:-1] + times[1:]) / 2, np.diff(times) * 1e-6
         early, late = (times[:-1] + margin)[:, None], (times[1:] - margin)[:, None]
@@ -115,6 +115,11 @@ def _resolved(part: Tree, values: dict[str, Any], times: Floats) -> Floats:
             is_split = ((spread > least) & (is_uneven | (spread > 0.6 * (top - bottom)))).any(
                 axis=1
             )
+        if part[0] == "sqrt" or (
+            part[0] == "^" and np.any(compute(part[2], {**values, TIME: early}) % 1)
+        ):
+            is_near_root = (low < high / 2) & (spread > least)
+            is_split |= is_near_root.any(axis=1) & (margin > 1e-13 * (times[-1] - times[0]))
         is_split &= margin > 1e-17 * times[1:]
         if not is_split.any() or len(times) > _MOST_PIECES:
             break
@@ -128,9 +133,10 @@ class Work:
     def __init__(self, most: float | None = None) -> None:
         self.most, self.done = most or MAX_WORK, 0.0
 
-    def spend(self, work: float, times_over: float = 1.0) -> None:
+    def spend(self, work: float, ahead: float = 0.0) -> None:
+        """Raise unless there is room for this work, and for what is known to lie ahead."""
         exact.require_memory(0)  # which lets a run be stopped
-        if self.done + work * times_over > self.most:
+        if self.done + work + ahead > self.most:
             raise exact.SolverError(
                 f"the master equation needs more than {self.most:.1e} operations, since the rates"
                 " are high or the time is long; simulate it"
@@ -402,12 +408,14 @@ class Seasons:
             for early, late in pairwise(self.phases)
         ]
         self.rate: float = before.rate if before else 0.0
-        self._guesses: dict[str, Floats] = {
-            name: padded(x, size) for name, x in (before._guesses if before else {}).items()
-        }
-        total = np.bincount(graph.first.sources, graph.rates(0.0)[0][: len(graph.first[0])], 1)
-        links = len(graph.first.weights) + len(graph.later.weights) + 3 * size
-        work.spend(0.0 + links * total.max() * self.period / 1e9, 1e9 * (before is not None))
+        self._guesses: dict[str, Floats] = {}
+        if before:
+            rows = Numbering(before.graph.states)(graph.states)
+            room = size + len(before.graph.states)
+            self._guesses = {name: padded(x, room)[rows] for name, x in before._guesses.items()}
+        rates = graph.rates(0.0)[0]
+        ticks = np.bincount(graph.first.sources, rates, 1).max() * self.period
+        work.spend(0, 20 * ticks * (len(rates) + len(graph.later.weights) + 3 * size))
 
     def _period(self, law: Floats, level: int, shift: float = 0.0) -> tuple[Path, Floats]:
         path, laws = Path(self.graph, self.work, law, level, shift), []

@@ -112,6 +112,7 @@ def _measure(
     found = graph.space(rates := graph.first.weights if rates is None else rates)
     start = np.append(1.0, np.zeros(len(found.chain) - 1))
     solution, logs = leaks(graph.model, found.chain, found.states, start, coverage, 0.0)
+    _check_range(graph, solution)
     # A draw's tail that is cut off counts as a leak does, although nothing crosses the frontier.
     span = min(solution.log10_lifetime * math.log(10), math.log(coverage.horizon), _LOG_MOST)
     shares = np.exp(np.maximum(logs, solution.log_probability + span).clip(max=_LOG_MOST))
@@ -120,7 +121,7 @@ def _measure(
 
 def _steady(model: ReactionModel, coverage: Coverage) -> tuple[StateSpace, Resolve]:
     graph, leak, found = covering(model, coverage.max_states, lambda x: _measure(x, coverage))
-    _check_range(model, found, coverage)
+    _check_populations(model, found, coverage)
 
     def resolve(near: ReactionModel, is_explicit: bool = False) -> StateSpace:
         own = graph if near is model else Transitions(near, graph.states, graph.tail)
@@ -131,23 +132,25 @@ def _steady(model: ReactionModel, coverage: Coverage) -> tuple[StateSpace, Resol
     return replace(found, omitted=leak), resolve
 
 
-def _check_range(model: ReactionModel, found: StateSpace, coverage: Coverage) -> None:
+def _check_range(graph: Transitions, solution: exact.Solution | None) -> None:
     """The chances of a draw, and the law during a period, are plain doubles."""
-    solution = found.solution
     assert solution
-    draws = {draw[0] for law in model.definition.laws.values() for draw in law.draws}
-    logs = [-solution.log10_lifetime * math.log(10)] * bool(model.period or draws - {"geometric"})
-    can_die = not found.chain.total.all() or found.chain.loss.any()
-    if coverage.populations is not None:
-        held = model.population(found.states)
-        logs += list(log_totals(held, solution.log_probability, coverage.populations))
-        logs += [-_LOG_MOST] * bool(
-            coverage.populations[-1] > held.max() and found.chain.loss.any()
-        )
-    if can_die and any(-math.inf < each < 20 - _LOG_MOST for each in logs):
+    draws = {draw[0] for law in graph.model.definition.laws.values() for draw in law.draws}
+    has_low_tail, life = bool(draws - {"geometric"}), solution.log10_lifetime
+    is_cut = has_low_tail and life == math.inf and graph.tail <= LEAST and not len(graph.kinds()[1])
+    if is_cut or ((has_low_tail or graph.model.period) and 250 < life < math.inf):
         raise exact.SolverError(
-            "with random jumps or a period, a lifetime or a rarity must be below about 1e250"
+            "it need not die out, or lives longer than the 1e250 that seasons and draws allow"
         )
+
+
+def _check_populations(model: ReactionModel, found: StateSpace, coverage: Coverage) -> None:
+    if (wanted := coverage.populations) is not None and found.solution:
+        held = model.population(found.states)
+        logs = log_totals(held, found.solution.log_probability, wanted)
+        is_lost = np.where(wanted > held.max(), found.chain.loss.any(), logs > -np.inf)
+        for population in wanted[is_lost & (logs < 20 - _LOG_MOST)][:1]:
+            raise exact.SolverError(f"the population {population} has a chance below 1e-250")
 
 
 def _periodic(model: ReactionModel, coverage: Coverage) -> tuple[StateSpace, Resolve]:
@@ -155,7 +158,8 @@ def _periodic(model: ReactionModel, coverage: Coverage) -> tuple[StateSpace, Res
 
     def measure(graph: Transitions) -> tuple[Floats, Seasons]:
         last[:] = [seasons := Seasons(graph, work, *last)]
-        path, (_, ends, frontier) = seasons.limit(0, 0.05).path, graph.kinds()
+        (path, _, _, found, _), (_, ends, frontier) = seasons.limit(0, 0.05), graph.kinds()
+        _check_range(graph, found.solution)
         flows = path.arrivals(GIVEN_SURVIVAL)
         flows /= max(flows[ends].sum() or flows[frontier].sum(), 1e20 * LEAST)
         if flows[frontier].sum() < 1e-3:
@@ -201,7 +205,7 @@ def _periodic(model: ReactionModel, coverage: Coverage) -> tuple[StateSpace, Res
 
     graph, leak, seasons = covering(model, coverage.max_states, measure)
     found, levels = solved(seasons)
-    _check_range(model, found, coverage)
+    _check_populations(model, found, coverage)
     if coverage.populations is None and (len(graph.kinds()[1]) > 1 or model.outcomes):
         found = replace(found, ends=_ends(graph, seasons.ending))
 

@@ -327,7 +327,8 @@ def covering(
 
     Returns the transitions, the leak and the answer.
     """
-    states, tail, slope, last = _grown(model, model.start[None, :][:0]), 1e-18, 0.25, (np.inf, 1.0)
+    states = _grown(model, model.start[None][:0], model.start[None], np.full(1, 20.0), 100)
+    tail, slope, last, may_prune = 1e-18, 0.25, (np.inf, 1.0), model.depends_on_time
     while True:
         flows, found = measure(graph := Transitions(model, states, tail))
         frontier, size = graph.kinds()[2], len(states)
@@ -335,7 +336,12 @@ def covering(
         if tail * events > TOLERANCE / 10 and tail > LEAST:
             tail = max(TOLERANCE / 1e4 / events, tail**3, LEAST)
         elif leak <= TOLERANCE:
-            return graph, leak, found
+            # The rarest states are often the fastest too, and would set the cost of each period.
+            order = 1 + np.argsort(flows[1:size])
+            spare = order[flows[order].cumsum() < TOLERANCE / 10]
+            if not may_prune or len(spare) < size / 10:
+                return graph, leak, found
+            states, may_prune = np.delete(states, spare, axis=0), False
         if leak > TOLERANCE:
             links = len(graph.first.weights) + len(graph.later.weights)
             limit = max_states or int(min(MAX_STATES, 0.7 * MAX_TRANSITIONS * size / links))
@@ -357,12 +363,8 @@ def covering(
         del graph, found
 
 
-def _grown(
-    model: ReactionModel, states: Ints, seeds: Any = None, depths: Any = None, room: int = 100
-) -> Ints:
-    """With the seeds, and up to `room` states within `depths` steps of them."""
-    if seeds is None:
-        seeds, depths = model.start[np.newaxis], np.full(1, 20.0)
+def _grown(model: ReactionModel, states: Ints, seeds: Ints, depths: Floats, room: int) -> Ints:
+    """With the seeds, and up to `room` states within `depths` of them."""
     held, laws = Numbering(np.vstack([states, seeds])), model.definition.laws
     with suppress(InputError):  # a fault counts only where some flow is found to go
         while len(seeds) and held.count < len(states) + room:
@@ -377,9 +379,11 @@ def _grown(
                 if len(own) and TIME not in laws[channel].names:
                     ways, more = model.ways(reaction[0], seeds[own], tail=1e-3, most=4)
                     rows, targets = np.append(rows, own[ways.rows]), np.vstack([targets, more])
-            is_alive, before = ~model.is_absorbing(targets), held.count
-            _possible(model, targets[is_alive])
-            numbers, deepest = held(targets[is_alive]) - before, depths[rows[is_alive]] - 1
+            lengths = np.abs(targets - seeds[rows]).max(axis=1) / model.definition.longest_jump
+            left = depths[rows] - lengths.clip(1)
+            is_kept, before = ~model.is_absorbing(targets) & (left > 0), held.count
+            _possible(model, targets[is_kept])
+            numbers, deepest = held(targets[is_kept]) - before, left[is_kept]
             seeds, depths = held.rows[before:], np.zeros(held.count - before)
             np.maximum.at(depths, numbers[numbers >= 0], deepest[numbers >= 0])
     return held.rows[: len(states) + room].copy()

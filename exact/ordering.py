@@ -80,7 +80,8 @@ def _pattern(chain: Chain) -> Pattern:
 
     require_memory(110 * chain.rates.nnz + 200 * size)
     links = chain.rates + chain._arrivals
-    rank = _minimum_degree(links)
+    is_dense = links.nnz > size * max(size / 20, 100)  # then ordering costs more than it saves
+    rank = np.arange(size, dtype=np.int32) if is_dense else _minimum_degree(links)
     order = np.argsort(rank).astype(np.int32)
     graph = links.indptr.astype(np.int32), links.indices.astype(np.int32), order, rank
     parent, counts = np.full(size, -1, np.int32), np.zeros(size, np.int64)

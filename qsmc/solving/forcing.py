@@ -173,7 +173,7 @@ class Path:
         clock = 1.02 * total.max() + self.shift + 1e-3 / width
         stay, parts = clock + self.shift - total, math.ceil(clock * width / _TICKS)
         step, ticks, grown = width / parts, clock * width / parts, 0.0
-        terms, size = int(ticks + 8 * math.sqrt(ticks) + 12), graph.nodes.count
+        terms, size = int(ticks + 6.5 * math.sqrt(ticks) + 10), graph.nodes.count
         for part in range(parts):
             self.work.spend(terms * (len(rates) + len(graph.later[0]) + 3 * size) + _PIECE_WORK)
             law, times, moments = _series(
@@ -260,6 +260,7 @@ def _series(
     chances[0] = math.exp(-ticks)
     for k in range(1, terms + 2):
         chances[k] = chances[k - 1] * ticks / k
+    chances /= chances[:terms].sum()
     for k in range(terms, -1, -1):
         beyond[k] = beyond[k + 1] + chances[k + 1] / clock
     size, term, flows = len(law), law.copy(), np.zeros(nodes)
@@ -447,7 +448,7 @@ class Seasons:
 
         return self._fixed_point("limit", step, np.full(size, 1 / size), tolerance)
 
-    def ending(self, level: int, tolerance: float = 1e-9) -> tuple[Floats, Floats]:
+    def ending(self, level: int, tolerance: float = 1e-8) -> tuple[Floats, Floats]:
         """The chance to come to each node, and if there are outcomes, that times the mean time."""
 
         def summed(name: str, source: Floats) -> tuple[Path, float]:
@@ -472,15 +473,16 @@ class Seasons:
         return chances, moments
 
     def _fixed_point(self, name: str, step: Any, first: Floats, tolerance: float) -> Any:
-        """Iterate until no state that counts changes by more than this share."""
+        """Iterate until the states that count change by about this share."""
         law, history, held = self._guesses.get(name, first), [], np.zeros(0, bool)
         for _ in range(_MOST_CYCLES):
             image, counts, found = step(law)
             before, held = held, counts & (image > 1e30 * LEAST * image.max())
             change = np.log(image[held] / law[held].clip(LEAST))
-            largest = max(np.abs(change).max(), (law * ~held).sum() / law.sum())
-            if largest < tolerance:
-                self._guesses[name] = law
+            largest = np.abs(change).max()
+            mean = (np.abs(change) @ law[held] + law @ ~held) / law.sum()
+            if mean < tolerance and largest < min(1e3 * tolerance, 0.5):
+                self._guesses[name] = image
                 return found
             if largest > 0.5 or not np.array_equal(before, held):
                 history = []

@@ -19,9 +19,9 @@ from qsmc.solving.forcing import GIVEN_SURVIVAL, Seasons, Work, extrapolated
 from qsmc.solving.observables import curves, dynamics, qs_result, statistics, time_series
 from qsmc.solving.options import SolverOptions
 from qsmc.solving.outcomes import rarest_outcome, with_ends
-from qsmc.solving.projection import leaks
+from qsmc.solving.projection import MAX_TRANSITIONS, leaks
 from qsmc.solving.sensitivities import by_solving_again
-from qsmc.solving.state_space import LEAST, Coverage, Ends, StateSpace, log_totals
+from qsmc.solving.state_space import LEAST, Coverage, Ends, StateSpace, log_totals, too_large
 from qsmc.solving.transitions import Transitions, covering
 
 _LOG_MOST = -math.log(1e20 * LEAST)
@@ -55,7 +55,9 @@ def solve(model: ReactionModel, options: SolverOptions) -> Result:
     coverage = Coverage(
         options.max_states, True, is_explicit=options.method not in (None, "sparse")
     )
-    found, resolve = (_periodic if model.period else _steady)(model, coverage)
+    found, resolve = (
+        _periodic(model, coverage) if model.period else _steady(model, coverage, options.dynamics)
+    )
 
     def observables(near: Any) -> dict[str, float]:
         near.check_start()
@@ -119,17 +121,21 @@ def _measure(
     return graph.arrivals(shares[graph.first.sources] * rates), replace(found, solution=solution)
 
 
-def _steady(model: ReactionModel, coverage: Coverage) -> tuple[StateSpace, Resolve]:
+def _steady(
+    model: ReactionModel, coverage: Coverage, has_dynamics: bool = False
+) -> tuple[StateSpace, Resolve]:
     graph, leak, found = covering(model, coverage.max_states, lambda x: _measure(x, coverage))
     _check_populations(model, found, coverage)
+    most = MAX_TRANSITIONS if coverage.is_explicit else MAX_TRANSITIONS / 8 * has_dynamics
 
-    def resolve(near: ReactionModel, is_explicit: bool = False) -> StateSpace:
+    def resolve(near: ReactionModel) -> StateSpace:
         own = graph if near is model else Transitions(near, graph.states, graph.tail)
-        other = own.space(own.first.weights, is_explicit)
+        other = own.space(own.first.weights, most)
+        if other.passing and coverage.is_explicit:
+            raise too_large(model, "its jumps have too many ways to list", MAX_TRANSITIONS, False)
         return replace(other, solution=exact.solve(other.chain, 0))
 
-    found = resolve(model, True) if coverage.is_explicit and found.passing else found
-    return replace(found, omitted=leak), resolve
+    return replace(resolve(model) if most and found.passing else found, omitted=leak), resolve
 
 
 def _check_range(graph: Transitions, solution: exact.Solution | None) -> None:

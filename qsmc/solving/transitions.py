@@ -31,6 +31,7 @@ from qsmc.solving.state_space import LEAST, TOLERANCE, StateSpace, too_large
 FOR_EVER = 1e30
 _INSTANT = 1e30
 """How much faster than any state a passing node is left."""
+_TAIL = 1e-18
 _BATCH = 2_000_000
 
 Found = TypeVar("Found")
@@ -267,10 +268,11 @@ class Transitions:
         is_end = self.model.is_absorbing(self.nodes.rows[rest])
         return passing, rest[is_end], rest[~is_end]
 
-    def space(self, rates: Floats, is_explicit: bool = False) -> StateSpace:
+    def space(self, rates: Floats, most: float = 2e5) -> StateSpace:
         """The chain with these rates on the first links. What reaches the frontier is its loss.
 
-        Passing nodes stay in it, as states that take no time, if that is much the smaller form.
+        Passing nodes stay in it, as states that take no time, unless the chain without them has
+        no more than about twice the transitions, or than `most`.
         """
         size, shape = len(self.states), (self.nodes.count,) * 2
         passing, ends, frontier = self.kinds()
@@ -279,10 +281,7 @@ class Transitions:
             sparse.csr_array((weights, (sources, targets)), shape)
             for sources, targets, weights in (self.first._replace(weights=rates), self.later)
         )
-        most = MAX_TRANSITIONS if is_explicit else max(2 * later.nnz, _BATCH)
-        if len(passing) and (is_explicit or self._explicit_size <= most):
-            if self._explicit_size > most:
-                raise too_large(self.model, "its jumps have too many ways to list", most, False)
+        if len(passing) and self._explicit_size <= max(2 * later.nnz, most):
             exact.require_memory(40 * self._explicit_size)
             onward = later + sparse.diags_array(1.0 * (self.nodes.rows[:, 0] >= 0))
             while first[:, passing].nnz:
@@ -328,37 +327,40 @@ def covering(
     Returns the transitions, the leak and the answer.
     """
     states = _grown(model, model.start[None][:0], model.start[None], np.full(1, 20.0), 100)
-    tail, slope, last, may_prune = 1e-18, 0.25, (np.inf, 1.0), model.depends_on_time
+    tail, slope, last, prunings = _TAIL, 0.05, (0.0, 0.0), 8 * model.depends_on_time
+    tolerance = TOLERANCE * (100 if model.period else 1)
     while True:
         flows, found = measure(graph := Transitions(model, states, tail))
         frontier, size = graph.kinds()[2], len(states)
-        leak, events = float(flows[frontier].sum()), flows.sum() if model.definition.laws else 0.0
-        if tail * events > TOLERANCE / 10 and tail > LEAST:
-            tail = max(TOLERANCE / 1e4 / events, tail**3, LEAST)
-        elif leak <= TOLERANCE:
-            # The rarest states are often the fastest too, and would set the cost of each period.
-            order = 1 + np.argsort(flows[1:size])
-            spare = order[flows[order].cumsum() < TOLERANCE / 10]
-            if not may_prune or len(spare) < size / 10:
-                return graph, leak, found
-            states, may_prune = np.delete(states, spare, axis=0), False
-        if leak > TOLERANCE:
+        leak, events = float(flows[frontier].sum()), flows.sum() + 1
+        is_cut = bool(model.definition.laws) and tail * events > tolerance / 10 and tail > LEAST
+        tail = min(max((TOLERANCE / events) ** 1.25, tail**3, LEAST), _TAIL)
+        # The rarest states are often the fastest too, and would set the cost of each moment.
+        order = 1 + np.argsort(flows[1:size])
+        spare = order[flows[order].cumsum() < tolerance / 10]
+        if prunings and leak < 1e-3 and len(spare) > size / (5 if leak <= tolerance else 50):
+            states, prunings = np.delete(states, spare, axis=0), (prunings - 1) * (leak > tolerance)
+        elif leak <= tolerance and not is_cut:
+            return graph, leak, found
+        if leak > tolerance:
             links = len(graph.first.weights) + len(graph.later.weights)
             limit = max_states or int(min(MAX_STATES, 0.7 * MAX_TRANSITIONS * size / links))
             frontier = frontier[np.argsort(-flows[frontier])]
-            is_hopeless = leak > 0.1 and 4 * size > limit and states.shape[1] > 1
+            is_hopeless = leak > 0.1 and 5 * size > limit and states.shape[1] > 1
             if size >= limit or (is_hopeless and not max_states):
                 model.check_growth(graph.nodes.rows[frontier[0]])
                 need = f"{size:,} states still leave out {min(leak, 1):.0e} of it"
                 raise too_large(model, need, limit, links < MAX_TRANSITIONS / 10)
-            room = min(max(int((GROWTH - 1) * size), 100), limit - size)
-            needed = flows[frontier[::-1]].cumsum()[::-1] > TOLERANCE / 10
-            seeds = frontier[needed][:room]
-            # Each step outwards should lower the log of the leak as those of the last round did.
-            slope = min(max((last[0] - math.log(leak)) / last[1], slope / 4), 4 * slope, 3)
-            depths = np.log(flows[seeds] * 100 * len(seeds) / TOLERANCE).clip(0) / slope
-            depths *= min(1, 2 * room / (depths.sum() + 1))
-            last = math.log(leak), max(depths[0], 1)
+            growth = 1.6 if leak < 1e-3 and model.depends_on_time else GROWTH
+            room = min(max(int((growth - 1) * size), 100), limit - size)
+            seeds = frontier[flows[frontier[::-1]].cumsum()[::-1] > tolerance / 10][:room]
+            # As in a Gaussian tail, the root of a flow's log should go on falling as it last did.
+            rarity = np.sqrt(np.log(flows.max()) - np.log(flows[seeds]) + 1)
+            goal = math.sqrt(math.log(flows.max()) + math.log(30 * len(seeds) / tolerance) + 1)
+            slope = min(max((rarity[0] - last[0]) / last[1], slope / 3), 0.5) if last[1] else slope
+            depths = (goal - rarity).clip(0) / slope + 1
+            depths *= min(1, 2 * room / depths.sum())
+            last = rarity[0], max(depths[0], 1)
             states = _grown(model, states, graph.nodes.rows[seeds], depths, room)
         del graph, found
 

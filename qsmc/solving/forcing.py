@@ -33,7 +33,7 @@ _PIECE_WORK = 5e4
 _MOST_PIECES = 500_000
 _TICKS = 200
 """The mean number of terms in one series, which must stay within a double's range."""
-_MEMORY, _MOST_CYCLES = 12, 300
+_MEMORY, _MOST_CYCLES = 16, 300
 
 TIME_SPENT, WEIGHTED_BY_TIME, GIVEN_SURVIVAL, EVENLY = range(4)
 """The rows of a `Path`'s tallies."""
@@ -410,6 +410,8 @@ class Seasons:
         ]
         self.rate: float = before.rate if before else 0.0
         self._guesses: dict[str, Floats] = {}
+        is_same = before and before.graph.states is graph.states
+        self._histories: dict[str, Any] = dict(before._histories) if before and is_same else {}
         if before:
             rows = Numbering(before.graph.states)(graph.states)
             room = size + len(before.graph.states)
@@ -474,24 +476,27 @@ class Seasons:
 
     def _fixed_point(self, name: str, step: Any, first: Floats, tolerance: float) -> Any:
         """Iterate until the states that count change by about this share."""
-        law, history, held = self._guesses.get(name, first), [], np.zeros(0, bool)
+        law, last = self._guesses.get(name, first), None
+        held, history = self._histories.get(name, (None, []))  # which suits other levels too
         for _ in range(_MOST_CYCLES):
             image, counts, found = step(law)
             before, held = held, counts & (image > 1e30 * LEAST * image.max())
             change = np.log(image[held] / law[held].clip(LEAST))
             largest = np.abs(change).max()
             mean = (np.abs(change) @ law[held] + law @ ~held) / law.sum()
-            if mean < tolerance and largest < min(1e3 * tolerance, 0.5):
-                self._guesses[name] = image
-                return found
-            if largest > 0.5 or not np.array_equal(before, held):
-                history = []
-            history = [*history[-_MEMORY:], (change, np.log(image[held]))]
-            if len(history) > 1:
-                responses, moves = np.diff(history, axis=0).transpose(1, 2, 0)
-                leap = moves @ np.linalg.lstsq(responses, change, rcond=1e-10)[0]
+            if not np.array_equal(before, held) or largest > 0.5:
+                history, last = [], None
+            now = np.array([change, np.log(image[held])])
+            if last is not None and (length := np.linalg.norm(change - last[0])):
+                history = [*history[-_MEMORY:], (now - last) / length]
+            if history:
+                responses, moves = np.transpose(history, (1, 2, 0))
+                leap = moves @ np.linalg.lstsq(responses, change, rcond=1e-6)[0]
                 image[held] *= np.exp(-leap / max(1, np.abs(leap).max()))
-            law = image
+            if mean < tolerance and largest < min(1e3 * tolerance, 0.5):
+                self._guesses[name], self._histories[name] = image, (held, history)
+                return found
+            law, last = image, now
         raise exact.SolverError(f"the law still changes by {largest:.1e} from period to period")
 
 

@@ -141,12 +141,11 @@ def _steady(
 def _check_range(graph: Transitions, solution: exact.Solution | None) -> None:
     """The chances of a draw, and the law during a period, are plain doubles."""
     assert solution
-    draws = {draw[0] for law in graph.model.definition.laws.values() for draw in law.draws}
-    has_low_tail, life = bool(draws - {"geometric"}), solution.log10_lifetime
-    is_cut = has_low_tail and life == math.inf and graph.tail <= LEAST and not len(graph.kinds()[1])
-    if is_cut or ((has_low_tail or graph.model.period) and 250 < life < math.inf):
+    has_draws = any(law.draws for law in graph.model.definition.laws.values())
+    is_cut = has_draws and graph.tail <= LEAST and not len(graph.kinds()[1])
+    if is_cut if solution.log10_lifetime == math.inf else solution.log10_lifetime > 250:
         raise exact.SolverError(
-            "it need not die out, or lives longer than the 1e250 that seasons and draws allow"
+            "it need not die out, or lives longer than the 1e250 that seasons and computed jumps allow"
         )
 
 
@@ -170,7 +169,7 @@ def _periodic(model: ReactionModel, coverage: Coverage) -> tuple[StateSpace, Res
         flows /= max(flows[ends].sum() or flows[frontier].sum(), 1e20 * LEAST)
         if flows[frontier].sum() < 1e-3:
             flows = np.maximum(flows, _measure(graph, coverage, path.rates(GIVEN_SURVIVAL))[0])
-            if len(ends) > 1 or model.outcomes:
+            if (len(ends) > 1 or model.outcomes) and flows[frontier].sum() < 1e-8:
                 flows = np.maximum(flows, _over_rarest(graph, seasons.ending(0, 0.05)[0]))
         return flows, seasons
 
@@ -216,9 +215,8 @@ def _periodic(model: ReactionModel, coverage: Coverage) -> tuple[StateSpace, Res
         found = replace(found, ends=_ends(graph, seasons.ending))
 
     def resolve(near: ReactionModel) -> StateSpace:
-        return solved(
-            Seasons(Transitions(near, graph.states, graph.tail), Work(), seasons), levels
-        )[0]
+        other = Seasons(Transitions(near, graph.states, graph.tail), Work(), seasons)
+        return solved(other, max(levels - 1, 2))[0]  # the last level only confirmed the others
 
     return replace(found, omitted=leak), resolve
 

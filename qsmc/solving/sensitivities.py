@@ -96,10 +96,13 @@ def by_solving_again(
     result: Result, options: SolverOptions, observables: Callable[[Model], Mapping[str, float]]
 ) -> Result:
     """The same from the `observables` at four nearby values of each parameter."""
-    model, found = result.model, dict[str, dict[str, float]]()
-    for parameter in chosen_parameters(model, options.sensitivities):
+    model, found = result.model, {}
+    if not (names := chosen_parameters(model, options.sensitivities)):
+        return result
+    here = np.array(list((centre := observables(model)).values()))
+    for parameter in names:
         value = float(model.parameters[parameter])
-        slopes = found[parameter] = dict.fromkeys(result.observables, math.nan)
+        slopes = found[parameter] = dict.fromkeys(centre, math.nan)
         for step in (abs(value) or 1) * _STEPS:
             for places in _STENCILS:
                 with suppress(InputError, exact.SolverError):
@@ -108,8 +111,6 @@ def by_solving_again(
                     break
             else:
                 continue
-            slopes = found[parameter] = {name: slopes[name] for name in near[0]}
-            here = np.array([result.observables[name].value for name in slopes])
             with np.errstate(invalid="ignore"):
                 changes = np.array([list(each.values()) for each in near]) - here
                 terms = np.linalg.inv(np.power.outer(places, [1, 2, 3, 4])) @ changes
@@ -119,7 +120,7 @@ def by_solving_again(
             slopes |= dict(compress(zip(slopes, terms[0] / step, strict=True), is_smooth))
             if is_smooth[np.isfinite(here)].all():
                 break
-    return _with_slopes(result, found) if found else result
+    return _with_slopes(result, found)
 
 
 def _with_slopes(result: Result, by_parameter: Mapping[str, Mapping[str, Any]]) -> Result:

@@ -205,7 +205,8 @@ class Transitions:
             kept = ways.chances > self.tail
             rows, drawn = ways.rows[kept], {name: x[kept] for name, x in ways.drawn.items()}
             self._room -= len(rows)
-            if self._room < 0:
+            ahead = len(rows) / count * (len(origins) - done - count) * (len(rows) > _BATCH / 10)
+            if self._room < ahead / 5:
                 need = f"{len(self.states):,} of its states have too many transitions"
                 raise too_large(model, need, MAX_TRANSITIONS, False)
             exact.require_memory(30 * (MAX_TRANSITIONS - self._room))

@@ -33,7 +33,7 @@ _PIECE_WORK = 5e4
 _MOST_PIECES = 500_000
 _TICKS = 200
 """The mean number of terms in one series, which must stay within a double's range."""
-_MEMORY, _MOST_CYCLES = 16, 300
+_MEMORY, _PATIENCE, _MOST_CYCLES = 16, 30, 300
 
 TIME_SPENT, WEIGHTED_BY_TIME, GIVEN_SURVIVAL, EVENLY = range(4)
 """The rows of a `Path`'s tallies."""
@@ -409,6 +409,9 @@ class Seasons:
             for early, late in pairwise(self.phases)
         ]
         self.rate: float = before.rate if before else 0.0
+        self._is_tied: bool = before._is_tied if before else False
+        """Whether the corrections swing between two wells that decay alike, as a biased voter's
+        ends do. Then the periods only follow each other, from the law of the mean rates."""
         self._guesses: dict[str, Floats] = {}
         is_same = before and before.graph.states is graph.states
         self._histories: dict[str, Any] = dict(before._histories) if before and is_same else {}
@@ -427,30 +430,34 @@ class Seasons:
             path.run(times)
         return path, np.array(laws)
 
-    def limit(self, level: int, tolerance: float = 1e-9) -> Cycle:
+    def limit(self, level: int, tolerance: float) -> Cycle:
         """The periodic law given survival."""
-        size = len(self.graph.states)
+        size, cycles = len(self.graph.states), count()
 
         def step(law: Floats) -> tuple[Floats, Any, Cycle]:
-            is_brief = self.rate * self.period > 50  # the weights could overflow, and need not help
-            shift, tally = (0.0, GIVEN_SURVIVAL) if is_brief else (self.rate, TIME_SPENT)
+            # In so brief a life the weights could overflow, and no mode is slow.
+            is_plain = self._is_tied or self.rate * self.period > 50
+            shift, tally = (0.0, GIVEN_SURVIVAL) if is_plain else (self.rate, TIME_SPENT)
             path, laws = self._period(law, level, shift)
-            space = self.graph.space(path.rates(tally))
+            space = self.graph.space(path.rates(EVENLY if self._is_tied else tally))
             solution = exact.solve(space.chain, 0, guess=0.9 * shift * (shift * self.period > 1e-6))
             self.rate = shift - path.log_mass / self.period
-            if self.rate * self.period < 1:
+            if self.rate * self.period < 1 and not self._is_tied:
                 self.rate = 1 / solution.lifetime
-            is_held, spent = (solution.probability[:size] > 0) | is_brief, path.spent[tally]
-            ratios = 1.0 if is_brief else _ratios(solution.probability[:size], spent / spent.sum())
+            is_held, spent = (solution.probability[:size] > 0) | is_plain, path.spent[tally]
+            ratios = 1.0 if is_plain else _ratios(solution.probability[:size], spent / spent.sum())
             # States that are outlived fade, but not to 0, so that their own rates stay right.
             image = path.law * np.where(is_held, ratios, 1e-8 ** (law @ ~is_held > 1e-20))
             average = path.spent[GIVEN_SURVIVAL] * is_held / self.period
             cycle = Cycle(path, laws, average, replace(space, solution=solution), self.rate)
-            return image / image.sum(), is_held, cycle
+            if next(cycles) == _PATIENCE and self.rate * self.period > 1e-6 and not is_plain:
+                self._is_tied, chain = True, self.graph.space(path.rates(EVENLY)).chain
+                image = exact.solve(chain, 0).probability[:size]
+            return image / image.sum(), image > 1e-13 if self._is_tied else is_held, cycle
 
         return self._fixed_point("limit", step, np.full(size, 1 / size), tolerance)
 
-    def ending(self, level: int, tolerance: float = 1e-8) -> tuple[Floats, Floats]:
+    def ending(self, level: int, tolerance: float = 3e-8) -> tuple[Floats, Floats]:
         """The chance to come to each node, and if there are outcomes, that times the mean time."""
 
         def summed(name: str, source: Floats) -> tuple[Path, float]:
@@ -493,7 +500,10 @@ class Seasons:
                 responses, moves = np.transpose(history, (1, 2, 0))
                 leap = moves @ np.linalg.lstsq(responses, change, rcond=1e-6)[0]
                 image[held] *= np.exp(-leap / max(1, np.abs(leap).max()))
-            if mean < tolerance and largest < min(1e3 * tolerance, 0.5):
+            is_settled = largest < min(1e3 * tolerance, 1)
+            if self._is_tied and name == "limit":
+                is_settled = mean < tolerance * self.rate * self.period
+            if mean < tolerance and is_settled:
                 self._guesses[name], self._histories[name] = image, (held, history)
                 return found
             law, last = image, now

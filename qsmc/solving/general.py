@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import exact
 from qsmc.arrays import Floats
 from qsmc.errors import InputError
 from qsmc.findings import Finding, Remedy
+from qsmc.models.operations import names_in
 from qsmc.models.reactions import ReactionModel
 from qsmc.quantities import Curve, Estimate
 from qsmc.results.result import Result
@@ -25,17 +27,14 @@ from qsmc.solving.state_space import LEAST, Coverage, Ends, StateSpace, log_tota
 from qsmc.solving.transitions import Transitions, covering
 
 _LOG_MOST = -math.log(1e20 * LEAST)
-_NO_LIMIT = Finding(
-    "no quasi-stationary state",
-    "the model depends on time and has no period, so only its outcomes are given",
-    remedies=(Remedy("method", "use evolve for the survivors at any time"),),
-)
 Resolve = Callable[[ReactionModel], StateSpace]
 """Solves a nearby model on the same states."""
 
 
 def check(model: ReactionModel, options: SolverOptions) -> None:
     """Refuse what does not apply to a model that depends on time."""
+    if has_counter(model) and (options.sensitivities or options.dynamics):
+        raise InputError(f"a count in {model.name} grows for ever, so only outcomes can be given")
     if not model.has_limit and (options.sensitivities or not model.outcomes):
         raise InputError(
             f"{model.name} depends on time and has no period, so it has no quasi-stationary state"
@@ -47,10 +46,25 @@ def check(model: ReactionModel, options: SolverOptions) -> None:
         raise InputError(f"{what} needs constant rates, which {model.name} lacks; leave it out")
 
 
+def has_counter(model: ReactionModel) -> bool:
+    """Whether its outcomes may ask about a count of events, which grows for ever in survivors."""
+    definition, jumps = model.definition, model.jumps
+    used = definition.names_in_rates | names_in(definition.absorbing)
+    used |= {model.variables[at] for law in definition.laws.values() for at, _ in law.changes}
+    counts = (jumps.min(axis=0) >= 0) & ~np.isin(model.variables, list(used))
+    if not model.outcomes or not counts.any():
+        return False
+    from scipy.optimize import nnls  # it is slow to import
+
+    # Some reactions together must raise it and leave all else as it was.
+    rows = np.vstack([jumps[:, ~counts].T, jumps[:, counts].sum(axis=1)])
+    return bool(nnls(rows, np.arange(len(rows)) == len(rows) - 1)[1] < 1e-9)
+
+
 def solve(model: ReactionModel, options: SolverOptions) -> Result:
     """The limit given survival, if there is one, and the outcomes."""
     check(model, options)
-    if not model.has_limit:
+    if not model.has_limit or has_counter(model):
         return _outcomes_alone(model, options.max_states)
     coverage = Coverage(
         options.max_states, True, is_explicit=options.method not in (None, "sparse")
@@ -163,14 +177,14 @@ def _periodic(model: ReactionModel, coverage: Coverage) -> tuple[StateSpace, Res
 
     def measure(graph: Transitions) -> tuple[Floats, Seasons]:
         last[:] = [seasons := Seasons(graph, work, *last)]
-        (path, _, _, found, _), (_, ends, frontier) = seasons.limit(0, 0.05), graph.kinds()
+        (path, _, _, found, _), (_, ends, frontier) = seasons.limit(0, 0.1), graph.kinds()
         _check_range(graph, found.solution)
         flows = path.arrivals(GIVEN_SURVIVAL)
         flows /= max(flows[ends].sum() or flows[frontier].sum(), 1e20 * LEAST)
         if flows[frontier].sum() < 1e-3:
             flows = np.maximum(flows, _measure(graph, coverage, path.rates(GIVEN_SURVIVAL))[0])
             if (len(ends) > 1 or model.outcomes) and flows[frontier].sum() < 1e-8:
-                flows = np.maximum(flows, _over_rarest(graph, seasons.ending(0, 0.05)[0]))
+                flows = np.maximum(flows, _over_rarest(graph, seasons.ending(0, 0.1)[0]))
         return flows, seasons
 
     def solved(seasons: Seasons, levels: int | None = None) -> tuple[StateSpace, int]:
@@ -181,7 +195,7 @@ def _periodic(model: ReactionModel, coverage: Coverage) -> tuple[StateSpace, Res
         )
 
         def at(level: int) -> tuple[Floats, Floats]:
-            cycles[:] = [cycle := seasons.limit(level)]
+            cycles[:] = [cycle := seasons.limit(level, 1e-9 if levels else 2e-8)]
             means, weights = forcing.means(cycle.laws, terms)
             with np.errstate(divide="ignore"):
                 logs = np.log(np.append(cycle.average, cycle.rate))
@@ -246,10 +260,16 @@ def _ends(graph: Transitions, ending: Callable[[int], tuple[Floats, Floats]]) ->
 
 
 def _outcomes_alone(model: ReactionModel, max_states: int | None) -> Result:
-    work = Work()
-    graph, leak, _ = covering(
-        model, max_states, lambda x: (_over_rarest(x, forcing.ending(x, work, 0)[0]), None)
-    )
+    work, cause = Work(), "a count that no rate uses grows for as long as the process lives"
+    if not model.has_limit:
+        cause = "the model depends on time and has no period"
+    remedy = Remedy("method", "use evolve for the survivors at any time")
+    wording = f"{cause}, so only the outcomes are given"
+
+    def ending(graph: Transitions) -> Callable[[int], tuple[Floats, Floats]]:
+        return Seasons(graph, work).ending if model.period else partial(forcing.ending, graph, work)
+
+    graph, leak, _ = covering(model, max_states, lambda x: (_over_rarest(x, ending(x)(0)[0]), None))
     values, histograms = statistics(model, graph.states[:1], np.ones(1))
     names = *values, "lifetime", "log10_lifetime"
     result = Result(
@@ -260,7 +280,7 @@ def _outcomes_alone(model: ReactionModel, max_states: int | None) -> Result:
             name: replace(each, probability=each.error + np.nan, error=each.error + np.nan)
             for name, each in histograms.items()
         },
-        findings=(_NO_LIMIT,),
+        findings=(Finding("no quasi-stationary state", wording, remedies=(remedy,)),),
         details={"solver": "master", "states": len(graph.states), "omitted_weight": leak},
     )
-    return with_ends(result, _ends(graph, lambda level: forcing.ending(graph, work, level)))
+    return with_ends(result, _ends(graph, ending(graph)))

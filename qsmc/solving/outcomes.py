@@ -14,7 +14,7 @@ from qsmc.results.result import Result
 from qsmc.solving.state_space import LEAST, Ends
 
 MAX_EXITS = 10_000
-_SEARCHED = 50_000
+_SEARCHED = 20_000
 """A truncation of so many states stops looking for an outcome that it has not met."""
 
 

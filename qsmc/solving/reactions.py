@@ -96,7 +96,8 @@ def _from_other_start(model: ReactionModel) -> SolvedChain:
 
 def _truncation(model: ReactionModel, options: SolverOptions) -> ModuleType:
     """The module that truncates this model, once its start and the method have been checked."""
-    if not (is_plain := model.definition.is_plain) or not is_one_step(model):
+    is_plain = model.definition.is_plain and not general.has_counter(model)
+    if not (is_plain and is_one_step(model)):
         options.refuse_one_step_methods(model.name)
     model.check_start()
     model.check_growth(model.start)

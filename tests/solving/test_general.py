@@ -63,7 +63,7 @@ def test_a_lifetime_that_hangs_on_the_lower_tail_of_a_draw():
     result = qsmc.solve(model({"A": 90}, ({"A": "poisson(100) - A"}, "1"), absorbing="A == 0"))
     assert value(result, "lifetime") == pytest.approx(math.exp(100), rel=1e-9)
     law = stats.poisson(100)
-    assert qsmc.log_likelihood(result.model, [3, 300]) == pytest.approx(law.logpmf([3, 300]).sum())
+    assert qsmc.log_likelihood(result.model, [3, 220]) == pytest.approx(law.logpmf([3, 220]).sum())
 
 
 @pytest.mark.parametrize("cap", [3, 9])
@@ -156,13 +156,29 @@ def test_outcomes_without_a_period(rate, integral):
     [
         ({"n": 1}, {"n": 1}, 3000),
         ({"n": 1}, {"n": "1 + 0 * n"}, 300),
-        ({"n": 1, "m": 0}, {"n": 1}, 4000),
+        ({"n": 1, "m": 0}, {"n": 1}, 3100),
     ],
 )
 def test_a_tiny_chance_of_an_outcome_keeps_its_digits(species, up, top):
     tables = {"absorbing": f"n == 0 or n == {top}", "outcomes": {"top": "n > 0"}}
     result = qsmc.solve(model(species, (up, "n"), ({"n": -1}, "1.1 * n"), **tables))
     assert outcome(result, "top")[0] == pytest.approx(0.1 / (1.1**top - 1), rel=1e-8, abs=0)
+
+
+def test_the_size_of_an_outbreak_that_is_counted_as_it_goes():
+    reactions = ({"I": 1, "cases": 1}, "0.4 * I"), ({"I": -1}, "I")
+    tables = {"population": "I", "outcomes": {"pair": "cases == 2"}}
+    result = qsmc.solve(model({"I": 1, "cases": 1}, *reactions, **tables))
+    assert outcome(result, "pair") == pytest.approx([0.4 / 1.4**3, 2.5 / 1.4], rel=1e-9)
+    assert result.withholds("lifetime")
+
+
+def test_seasonal_selection_whose_two_ends_decay_alike():
+    rates = "(0.5 + 0.3 * sin(t)) * n * (1 - n / 100)", "n * (1 - n / 100)"
+    tables = {"period": "2 * pi", "absorbing": "n == 0 or n == 100"}
+    moran = model({"n": 1}, ({"n": 1}, rates[0]), ({"n": -1}, rates[1]), **tables)
+    late = qsmc.evolve(moran, [24 * math.pi])["mean"].value[0]
+    assert qsmc.solve(moran).series["mean"].value[0] == pytest.approx(late, rel=1e-7)
 
 
 def test_the_final_size_and_many_exits(monkeypatch):

@@ -23,7 +23,7 @@ from qsmc.models.reactions import ReactionModel
 from qsmc.row_index import padded
 from qsmc.solving.outcomes import rarest_outcome
 from qsmc.solving.state_space import LEAST, TOLERANCE, StateSpace
-from qsmc.solving.transitions import FOR_EVER, Links, Transitions, bounds, names_at
+from qsmc.solving.transitions import FOR_EVER, Links, Numbering, Transitions, bounds, names_at
 
 ACCURACY = 3e-7
 """How near two extrapolations must be. The later one is usually far better than that."""
@@ -33,7 +33,7 @@ _PIECE_WORK = 5e4
 _MOST_PIECES = 500_000
 _TICKS = 200
 """The mean number of terms in one series, which must stay within a double's range."""
-_MEMORY, _MOST_CYCLES = 12, 300
+_MEMORY, _PATIENCE, _MOST_CYCLES = 16, 30, 300
 
 TIME_SPENT, WEIGHTED_BY_TIME, GIVEN_SURVIVAL, EVENLY = range(4)
 """The rows of a `Path`'s tallies."""
@@ -98,8 +98,8 @@ def _steps(switch: Tree, values: dict[str, Any], begin: float, end: float) -> Fl
     return late[~np.isin(late, early[late - early > 0]) | ~np.isin(early, late)]
 
 
-def _resolved(part: Tree, values: dict[str, Any], times: Floats) -> Floats:
-    """Halve the pieces on which it covers much of its range, or does so far from evenly."""
+def _resolved(part: Any, values: dict[str, Any], times: Floats) -> Floats:
+    """Halve the pieces on which it covers much of its range, far from evenly, or near a root."""
     for _ in range(50):
         middles, margin = (times[:-1] + times[1:]) / 2, np.diff(times) * 1e-6
         early, late = (times[:-1] + margin)[:, None], (times[1:] - margin)[:, None]
@@ -115,6 +115,11 @@ def _resolved(part: Tree, values: dict[str, Any], times: Floats) -> Floats:
             is_split = ((spread > least) & (is_uneven | (spread > 0.6 * (top - bottom)))).any(
                 axis=1
             )
+        if part[0] == "sqrt" or (
+            part[0] == "^" and np.any(compute(part[2], {**values, TIME: early}) % 1)
+        ):
+            is_near_root = (low < high / 2) & (spread > least)
+            is_split |= is_near_root.any(axis=1) & (margin > 1e-13 * (times[-1] - times[0]))
         is_split &= margin > 1e-17 * times[1:]
         if not is_split.any() or len(times) > _MOST_PIECES:
             break
@@ -128,9 +133,10 @@ class Work:
     def __init__(self, most: float | None = None) -> None:
         self.most, self.done = most or MAX_WORK, 0.0
 
-    def spend(self, work: float, times_over: float = 1.0) -> None:
+    def spend(self, work: float, ahead: float = 0.0) -> None:
+        """Raise unless there is room for this work, and for what is known to lie ahead."""
         exact.require_memory(0)  # which lets a run be stopped
-        if self.done + work * times_over > self.most:
+        if self.done + work + ahead > self.most:
             raise exact.SolverError(
                 f"the master equation needs more than {self.most:.1e} operations, since the rates"
                 " are high or the time is long; simulate it"
@@ -167,7 +173,7 @@ class Path:
         clock = 1.02 * total.max() + self.shift + 1e-3 / width
         stay, parts = clock + self.shift - total, math.ceil(clock * width / _TICKS)
         step, ticks, grown = width / parts, clock * width / parts, 0.0
-        terms, size = int(ticks + 8 * math.sqrt(ticks) + 12), graph.nodes.count
+        terms, size = int(ticks + 6.5 * math.sqrt(ticks) + 10), graph.nodes.count
         for part in range(parts):
             self.work.spend(terms * (len(rates) + len(graph.later[0]) + 3 * size) + _PIECE_WORK)
             law, times, moments = _series(
@@ -254,6 +260,7 @@ def _series(
     chances[0] = math.exp(-ticks)
     for k in range(1, terms + 2):
         chances[k] = chances[k - 1] * ticks / k
+    chances /= chances[:terms].sum()
     for k in range(terms, -1, -1):
         beyond[k] = beyond[k + 1] + chances[k + 1] / clock
     size, term, flows = len(law), law.copy(), np.zeros(nodes)
@@ -402,12 +409,19 @@ class Seasons:
             for early, late in pairwise(self.phases)
         ]
         self.rate: float = before.rate if before else 0.0
-        self._guesses: dict[str, Floats] = {
-            name: padded(x, size) for name, x in (before._guesses if before else {}).items()
-        }
-        total = np.bincount(graph.first.sources, graph.rates(0.0)[0][: len(graph.first[0])], 1)
-        links = len(graph.first.weights) + len(graph.later.weights) + 3 * size
-        work.spend(0.0 + links * total.max() * self.period / 1e9, 1e9 * (before is not None))
+        self._is_tied: bool = before._is_tied if before else False
+        """Whether the corrections swing between two wells that decay alike, as a biased voter's
+        ends do. Then the periods only follow each other, from the law of the mean rates."""
+        self._guesses: dict[str, Floats] = {}
+        is_same = before and before.graph.states is graph.states
+        self._histories: dict[str, Any] = dict(before._histories) if before and is_same else {}
+        if before:
+            rows = Numbering(before.graph.states)(graph.states)
+            room = size + len(before.graph.states)
+            self._guesses = {name: padded(x, room)[rows] for name, x in before._guesses.items()}
+        rates = graph.rates(0.0)[0]
+        ticks = np.bincount(graph.first.sources, rates, 1).max() * self.period
+        work.spend(0, 20 * ticks * (len(rates) + len(graph.later.weights) + 3 * size))
 
     def _period(self, law: Floats, level: int, shift: float = 0.0) -> tuple[Path, Floats]:
         path, laws = Path(self.graph, self.work, law, level, shift), []
@@ -416,30 +430,34 @@ class Seasons:
             path.run(times)
         return path, np.array(laws)
 
-    def limit(self, level: int, tolerance: float = 1e-9) -> Cycle:
+    def limit(self, level: int, tolerance: float) -> Cycle:
         """The periodic law given survival."""
-        size = len(self.graph.states)
+        size, cycles = len(self.graph.states), count()
 
         def step(law: Floats) -> tuple[Floats, Any, Cycle]:
-            is_brief = self.rate * self.period > 50  # the weights could overflow, and need not help
-            shift, tally = (0.0, GIVEN_SURVIVAL) if is_brief else (self.rate, TIME_SPENT)
+            # In so brief a life the weights could overflow, and no mode is slow.
+            is_plain = self._is_tied or self.rate * self.period > 50
+            shift, tally = (0.0, GIVEN_SURVIVAL) if is_plain else (self.rate, TIME_SPENT)
             path, laws = self._period(law, level, shift)
-            space = self.graph.space(path.rates(tally))
+            space = self.graph.space(path.rates(EVENLY if self._is_tied else tally))
             solution = exact.solve(space.chain, 0, guess=0.9 * shift * (shift * self.period > 1e-6))
             self.rate = shift - path.log_mass / self.period
-            if self.rate * self.period < 1:
+            if self.rate * self.period < 1 and not self._is_tied:
                 self.rate = 1 / solution.lifetime
-            is_held, spent = (solution.probability[:size] > 0) | is_brief, path.spent[tally]
-            ratios = 1.0 if is_brief else _ratios(solution.probability[:size], spent / spent.sum())
+            is_held, spent = (solution.probability[:size] > 0) | is_plain, path.spent[tally]
+            ratios = 1.0 if is_plain else _ratios(solution.probability[:size], spent / spent.sum())
             # States that are outlived fade, but not to 0, so that their own rates stay right.
             image = path.law * np.where(is_held, ratios, 1e-8 ** (law @ ~is_held > 1e-20))
             average = path.spent[GIVEN_SURVIVAL] * is_held / self.period
             cycle = Cycle(path, laws, average, replace(space, solution=solution), self.rate)
-            return image / image.sum(), is_held, cycle
+            if next(cycles) == _PATIENCE and self.rate * self.period > 1e-6 and not is_plain:
+                self._is_tied, chain = True, self.graph.space(path.rates(EVENLY)).chain
+                image = exact.solve(chain, 0).probability[:size]
+            return image / image.sum(), image > 1e-13 if self._is_tied else is_held, cycle
 
         return self._fixed_point("limit", step, np.full(size, 1 / size), tolerance)
 
-    def ending(self, level: int, tolerance: float = 1e-9) -> tuple[Floats, Floats]:
+    def ending(self, level: int, tolerance: float = 3e-8) -> tuple[Floats, Floats]:
         """The chance to come to each node, and if there are outcomes, that times the mean time."""
 
         def summed(name: str, source: Floats) -> tuple[Path, float]:
@@ -464,24 +482,31 @@ class Seasons:
         return chances, moments
 
     def _fixed_point(self, name: str, step: Any, first: Floats, tolerance: float) -> Any:
-        """Iterate until no state that counts changes by more than this share."""
-        law, history, held = self._guesses.get(name, first), [], np.zeros(0, bool)
+        """Iterate until the states that count change by about this share."""
+        law, last = self._guesses.get(name, first), None
+        held, history = self._histories.get(name, (None, []))  # which suits other levels too
         for _ in range(_MOST_CYCLES):
             image, counts, found = step(law)
             before, held = held, counts & (image > 1e30 * LEAST * image.max())
             change = np.log(image[held] / law[held].clip(LEAST))
-            largest = max(np.abs(change).max(), (law * ~held).sum() / law.sum())
-            if largest < tolerance:
-                self._guesses[name] = law
-                return found
-            if largest > 0.5 or not np.array_equal(before, held):
-                history = []
-            history = [*history[-_MEMORY:], (change, np.log(image[held]))]
-            if len(history) > 1:
-                responses, moves = np.diff(history, axis=0).transpose(1, 2, 0)
-                leap = moves @ np.linalg.lstsq(responses, change, rcond=1e-10)[0]
+            largest = np.abs(change).max()
+            mean = (np.abs(change) @ law[held] + law @ ~held) / law.sum()
+            if not np.array_equal(before, held) or largest > 0.5:
+                history, last = [], None
+            now = np.array([change, np.log(image[held])])
+            if last is not None and (length := np.linalg.norm(change - last[0])):
+                history = [*history[-_MEMORY:], (now - last) / length]
+            if history:
+                responses, moves = np.transpose(history, (1, 2, 0))
+                leap = moves @ np.linalg.lstsq(responses, change, rcond=1e-6)[0]
                 image[held] *= np.exp(-leap / max(1, np.abs(leap).max()))
-            law = image
+            is_settled = largest < min(1e3 * tolerance, 1)
+            if self._is_tied and name == "limit":
+                is_settled = mean < tolerance * self.rate * self.period
+            if mean < tolerance and is_settled:
+                self._guesses[name], self._histories[name] = image, (held, history)
+                return found
+            law, last = image, now
         raise exact.SolverError(f"the law still changes by {largest:.1e} from period to period")
 
 

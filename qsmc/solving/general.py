@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import exact
 from qsmc.arrays import Floats
 from qsmc.errors import InputError
 from qsmc.findings import Finding, Remedy
+from qsmc.models.operations import names_in
 from qsmc.models.reactions import ReactionModel
 from qsmc.quantities import Curve, Estimate
 from qsmc.results.result import Result
@@ -19,23 +21,20 @@ from qsmc.solving.forcing import GIVEN_SURVIVAL, Seasons, Work, extrapolated
 from qsmc.solving.observables import curves, dynamics, qs_result, statistics, time_series
 from qsmc.solving.options import SolverOptions
 from qsmc.solving.outcomes import rarest_outcome, with_ends
-from qsmc.solving.projection import leaks
+from qsmc.solving.projection import MAX_TRANSITIONS, leaks
 from qsmc.solving.sensitivities import by_solving_again
-from qsmc.solving.state_space import LEAST, Coverage, Ends, StateSpace, log_totals
+from qsmc.solving.state_space import LEAST, Coverage, Ends, StateSpace, log_totals, too_large
 from qsmc.solving.transitions import Transitions, covering
 
 _LOG_MOST = -math.log(1e20 * LEAST)
-_NO_LIMIT = Finding(
-    "no quasi-stationary state",
-    "the model depends on time and has no period, so only its outcomes are given",
-    remedies=(Remedy("method", "use evolve for the survivors at any time"),),
-)
 Resolve = Callable[[ReactionModel], StateSpace]
 """Solves a nearby model on the same states."""
 
 
 def check(model: ReactionModel, options: SolverOptions) -> None:
     """Refuse what does not apply to a model that depends on time."""
+    if has_counter(model) and (options.sensitivities or options.dynamics):
+        raise InputError(f"a count in {model.name} grows for ever, so only outcomes can be given")
     if not model.has_limit and (options.sensitivities or not model.outcomes):
         raise InputError(
             f"{model.name} depends on time and has no period, so it has no quasi-stationary state"
@@ -47,15 +46,32 @@ def check(model: ReactionModel, options: SolverOptions) -> None:
         raise InputError(f"{what} needs constant rates, which {model.name} lacks; leave it out")
 
 
+def has_counter(model: ReactionModel) -> bool:
+    """Whether its outcomes may ask about a count of events, which grows for ever in survivors."""
+    definition, jumps = model.definition, model.jumps
+    used = definition.names_in_rates | names_in(definition.absorbing)
+    used |= {model.variables[at] for law in definition.laws.values() for at, _ in law.changes}
+    counts = (jumps.min(axis=0) >= 0) & ~np.isin(model.variables, list(used))
+    if not model.outcomes or not counts.any():
+        return False
+    from scipy.optimize import nnls  # it is slow to import
+
+    # Some reactions together must raise it and leave all else as it was.
+    rows = np.vstack([jumps[:, ~counts].T, jumps[:, counts].sum(axis=1)])
+    return bool(nnls(rows, np.arange(len(rows)) == len(rows) - 1)[1] < 1e-9)
+
+
 def solve(model: ReactionModel, options: SolverOptions) -> Result:
     """The limit given survival, if there is one, and the outcomes."""
     check(model, options)
-    if not model.has_limit:
+    if not model.has_limit or has_counter(model):
         return _outcomes_alone(model, options.max_states)
     coverage = Coverage(
         options.max_states, True, is_explicit=options.method not in (None, "sparse")
     )
-    found, resolve = (_periodic if model.period else _steady)(model, coverage)
+    found, resolve = (
+        _periodic(model, coverage) if model.period else _steady(model, coverage, options.dynamics)
+    )
 
     def observables(near: Any) -> dict[str, float]:
         near.check_start()
@@ -112,42 +128,48 @@ def _measure(
     found = graph.space(rates := graph.first.weights if rates is None else rates)
     start = np.append(1.0, np.zeros(len(found.chain) - 1))
     solution, logs = leaks(graph.model, found.chain, found.states, start, coverage, 0.0)
+    _check_range(graph, solution)
     # A draw's tail that is cut off counts as a leak does, although nothing crosses the frontier.
     span = min(solution.log10_lifetime * math.log(10), math.log(coverage.horizon), _LOG_MOST)
     shares = np.exp(np.maximum(logs, solution.log_probability + span).clip(max=_LOG_MOST))
     return graph.arrivals(shares[graph.first.sources] * rates), replace(found, solution=solution)
 
 
-def _steady(model: ReactionModel, coverage: Coverage) -> tuple[StateSpace, Resolve]:
+def _steady(
+    model: ReactionModel, coverage: Coverage, has_dynamics: bool = False
+) -> tuple[StateSpace, Resolve]:
     graph, leak, found = covering(model, coverage.max_states, lambda x: _measure(x, coverage))
-    _check_range(model, found, coverage)
+    _check_populations(model, found, coverage)
+    most = MAX_TRANSITIONS if coverage.is_explicit else MAX_TRANSITIONS / 8 * has_dynamics
 
-    def resolve(near: ReactionModel, is_explicit: bool = False) -> StateSpace:
+    def resolve(near: ReactionModel) -> StateSpace:
         own = graph if near is model else Transitions(near, graph.states, graph.tail)
-        other = own.space(own.first.weights, is_explicit)
+        other = own.space(own.first.weights, most)
+        if other.passing and coverage.is_explicit:
+            raise too_large(model, "its jumps have too many ways to list", MAX_TRANSITIONS, False)
         return replace(other, solution=exact.solve(other.chain, 0))
 
-    found = resolve(model, True) if coverage.is_explicit and found.passing else found
-    return replace(found, omitted=leak), resolve
+    return replace(resolve(model) if most and found.passing else found, omitted=leak), resolve
 
 
-def _check_range(model: ReactionModel, found: StateSpace, coverage: Coverage) -> None:
+def _check_range(graph: Transitions, solution: exact.Solution | None) -> None:
     """The chances of a draw, and the law during a period, are plain doubles."""
-    solution = found.solution
     assert solution
-    draws = {draw[0] for law in model.definition.laws.values() for draw in law.draws}
-    logs = [-solution.log10_lifetime * math.log(10)] * bool(model.period or draws - {"geometric"})
-    can_die = not found.chain.total.all() or found.chain.loss.any()
-    if coverage.populations is not None:
-        held = model.population(found.states)
-        logs += list(log_totals(held, solution.log_probability, coverage.populations))
-        logs += [-_LOG_MOST] * bool(
-            coverage.populations[-1] > held.max() and found.chain.loss.any()
-        )
-    if can_die and any(-math.inf < each < 20 - _LOG_MOST for each in logs):
+    has_draws = any(law.draws for law in graph.model.definition.laws.values())
+    is_cut = has_draws and graph.tail <= LEAST and not len(graph.kinds()[1])
+    if is_cut if solution.log10_lifetime == math.inf else solution.log10_lifetime > 250:
         raise exact.SolverError(
-            "with random jumps or a period, a lifetime or a rarity must be below about 1e250"
+            "it need not die out, or lives longer than the 1e250 that seasons and computed jumps allow"
         )
+
+
+def _check_populations(model: ReactionModel, found: StateSpace, coverage: Coverage) -> None:
+    if (wanted := coverage.populations) is not None and found.solution:
+        held = model.population(found.states)
+        logs = log_totals(held, found.solution.log_probability, wanted)
+        is_lost = np.where(wanted > held.max(), found.chain.loss.any(), logs > -np.inf)
+        for population in wanted[is_lost & (logs < 20 - _LOG_MOST)][:1]:
+            raise exact.SolverError(f"the population {population} has a chance below 1e-250")
 
 
 def _periodic(model: ReactionModel, coverage: Coverage) -> tuple[StateSpace, Resolve]:
@@ -155,13 +177,14 @@ def _periodic(model: ReactionModel, coverage: Coverage) -> tuple[StateSpace, Res
 
     def measure(graph: Transitions) -> tuple[Floats, Seasons]:
         last[:] = [seasons := Seasons(graph, work, *last)]
-        path, (_, ends, frontier) = seasons.limit(0, 0.05).path, graph.kinds()
+        (path, _, _, found, _), (_, ends, frontier) = seasons.limit(0, 0.1), graph.kinds()
+        _check_range(graph, found.solution)
         flows = path.arrivals(GIVEN_SURVIVAL)
         flows /= max(flows[ends].sum() or flows[frontier].sum(), 1e20 * LEAST)
         if flows[frontier].sum() < 1e-3:
             flows = np.maximum(flows, _measure(graph, coverage, path.rates(GIVEN_SURVIVAL))[0])
-            if len(ends) > 1 or model.outcomes:
-                flows = np.maximum(flows, _over_rarest(graph, seasons.ending(0, 0.05)[0]))
+            if (len(ends) > 1 or model.outcomes) and flows[frontier].sum() < 1e-8:
+                flows = np.maximum(flows, _over_rarest(graph, seasons.ending(0, 0.1)[0]))
         return flows, seasons
 
     def solved(seasons: Seasons, levels: int | None = None) -> tuple[StateSpace, int]:
@@ -172,7 +195,7 @@ def _periodic(model: ReactionModel, coverage: Coverage) -> tuple[StateSpace, Res
         )
 
         def at(level: int) -> tuple[Floats, Floats]:
-            cycles[:] = [cycle := seasons.limit(level)]
+            cycles[:] = [cycle := seasons.limit(level, 1e-9 if levels else 2e-8)]
             means, weights = forcing.means(cycle.laws, terms)
             with np.errstate(divide="ignore"):
                 logs = np.log(np.append(cycle.average, cycle.rate))
@@ -201,14 +224,13 @@ def _periodic(model: ReactionModel, coverage: Coverage) -> tuple[StateSpace, Res
 
     graph, leak, seasons = covering(model, coverage.max_states, measure)
     found, levels = solved(seasons)
-    _check_range(model, found, coverage)
+    _check_populations(model, found, coverage)
     if coverage.populations is None and (len(graph.kinds()[1]) > 1 or model.outcomes):
         found = replace(found, ends=_ends(graph, seasons.ending))
 
     def resolve(near: ReactionModel) -> StateSpace:
-        return solved(
-            Seasons(Transitions(near, graph.states, graph.tail), Work(), seasons), levels
-        )[0]
+        other = Seasons(Transitions(near, graph.states, graph.tail), Work(), seasons)
+        return solved(other, max(levels - 1, 2))[0]  # the last level only confirmed the others
 
     return replace(found, omitted=leak), resolve
 
@@ -238,10 +260,16 @@ def _ends(graph: Transitions, ending: Callable[[int], tuple[Floats, Floats]]) ->
 
 
 def _outcomes_alone(model: ReactionModel, max_states: int | None) -> Result:
-    work = Work()
-    graph, leak, _ = covering(
-        model, max_states, lambda x: (_over_rarest(x, forcing.ending(x, work, 0)[0]), None)
-    )
+    work, cause = Work(), "a count that no rate uses grows for as long as the process lives"
+    if not model.has_limit:
+        cause = "the model depends on time and has no period"
+    remedy = Remedy("method", "use evolve for the survivors at any time")
+    wording = f"{cause}, so only the outcomes are given"
+
+    def ending(graph: Transitions) -> Callable[[int], tuple[Floats, Floats]]:
+        return Seasons(graph, work).ending if model.period else partial(forcing.ending, graph, work)
+
+    graph, leak, _ = covering(model, max_states, lambda x: (_over_rarest(x, ending(x)(0)[0]), None))
     values, histograms = statistics(model, graph.states[:1], np.ones(1))
     names = *values, "lifetime", "log10_lifetime"
     result = Result(
@@ -252,7 +280,7 @@ def _outcomes_alone(model: ReactionModel, max_states: int | None) -> Result:
             name: replace(each, probability=each.error + np.nan, error=each.error + np.nan)
             for name, each in histograms.items()
         },
-        findings=(_NO_LIMIT,),
+        findings=(Finding("no quasi-stationary state", wording, remedies=(remedy,)),),
         details={"solver": "master", "states": len(graph.states), "omitted_weight": leak},
     )
-    return with_ends(result, _ends(graph, lambda level: forcing.ending(graph, work, level)))
+    return with_ends(result, _ends(graph, ending(graph)))

@@ -26,6 +26,7 @@ def _tables(path: Path) -> dict[str, Any]:
 def _twins() -> Iterator[tuple[str, dict[str, Any], dict[str, Any]]]:
     steady = _tables(ROOT / "runs/models/sir_births_deaths.toml")
     steady["parameters"] = MEASLES
+    del steady["observables"]
     forced = {"beta": "r0 * (gamma + mu) * (1 + 0.1 * cos(2 * pi * t))"}
     yield "Measles, a swing of 10%", steady | {"derived": forced, "period": 1}, steady
     terms = _tables(ROOT / "runs/models/measles.toml")
@@ -42,7 +43,7 @@ def _real_share(tables: dict[str, Any]) -> float:
     if "period" not in tables:
         return 1.0
     flow = "mu * (size + S) + 2 * (gamma + mu) * I" if "S" in tables["species"] else "2 * I"
-    run = qsmc.simulate(qsmc.define(**tables | {"observables": {"flow": flow}}), events=3e8, seed=1)
+    run = qsmc.simulate(qsmc.define(**tables, observables={"flow": flow}), events=3e8, seed=1)
     time = sum(each["blocks"]["time"].sum() for each in run.tallies)
     steps = sum(np.ptp(each["block_edges"]) for each in run.tallies)
     return float(run.observables["flow"].value * time / steps)

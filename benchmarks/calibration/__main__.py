@@ -10,7 +10,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks.calibration.cases import GROUPS, RANDOM, RARE, Case
+from benchmarks.calibration.cases import GROUPS, OUTCOMES, RANDOM, RARE, Case
 from benchmarks.calibration.runs import DEFAULT, scored_runs
 from benchmarks.calibration.tables import print_tables
 from benchmarks.harness import gather, read_rows
@@ -24,7 +24,10 @@ def jobs(seeds: int, default_seeds: int) -> Iterator[Job]:
     for cases in GROUPS.values():
         given, default = (1, 1) if cases is RANDOM else (seeds, default_seeds)
         for case in cases:
-            for method in ("splitting",) if cases is RARE else METHODS:
+            methods: tuple[str, ...] = ("splitting",) if cases is RARE else METHODS
+            if case.name.startswith("time/"):
+                methods = METHODS[cases is OUTCOMES : 2]
+            for method in methods:
                 yield case, method, case.events or 1e7, range(min(given, seeds))
                 yield case, method, DEFAULT, range(min(default, default_seeds))
 

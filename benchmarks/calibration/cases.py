@@ -121,7 +121,7 @@ RANDOM = [
     Case("coloured chain" if number % 5 == 4 else "chain", {"number": number})
     for number in range(200)
 ]
-USERS = _files("ordinary")
+USERS, TIME = _files("ordinary"), _files("time")
 RULES = [
     Case(f"rules/{Path(row['model']).stem}", row["parameters"], known=row) for row in _rows("rules")
 ]
@@ -193,10 +193,14 @@ LARGE = [
 ]
 """Control variates leave so little noise that tails which no run sees may matter."""
 
+OUTCOMES = [each for each in TIME if "mean" not in each.truth()]
+
 GROUPS = {
     "Large populations": LARGE,
     "Built in": ORDINARY,
     "Users' ordinary": [*USERS, *RULES],
+    "Seasons and random jumps": [each for each in TIME if "mean" in each.truth()],
+    "Outcomes": OUTCOMES,
     "Long lifetimes": RARE,
     "The paper's hard cases": PAPER,
     "Slow": SLOW,

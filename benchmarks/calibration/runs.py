@@ -20,6 +20,11 @@ def scored_runs(case: Case, method: str, events: float, seeds: list[int]) -> lis
     if case.label not in _truths:
         _truths[case.label] = case.truth()
     model, exact, rows = case.model(), _truths[case.label], []
+    names: tuple[str, ...] = SCORED
+    if "mean" not in exact:  # an outcome's two estimates stand in the first two columns
+        own: Any = exact[outcome := model.outcomes[0]]
+        exact = {f"{outcome}.{name}": value for name, value in own.items()}
+        names = tuple(exact)
     qsmc.simulate(model, method=method, events=1e4, seed=0, workers=1)  # compiling is not timed
     for seed in seeds:
         began = time.process_time()
@@ -31,8 +36,10 @@ def scored_runs(case: Case, method: str, events: float, seeds: list[int]) -> lis
                 "events": events,
                 "seed": seed,
                 "cpu": time.process_time() - began,
-                "distances": {name: _distance(run, exact[name], name) for name in SCORED},
-                "deviation": run.observables["mean"].value / exact["mean"] - 1,
+                "distances": dict(
+                    zip(SCORED, [*(_distance(run, exact[x], x) for x in names), None], strict=False)
+                ),
+                "deviation": run.estimates[names[0]].value / exact[names[0]] - 1,
                 "warnings": [finding.kind for finding in run.findings],
                 "strata": "strata" in run.details,
             }
@@ -42,9 +49,10 @@ def scored_runs(case: Case, method: str, events: float, seeds: list[int]) -> lis
 
 def _distance(run: qsmc.Result, exact: float, name: str) -> float | None:
     """None for what is withheld, and for a bound that holds."""
-    estimate = run.observables[name]
+    estimate = run.estimates[name]
     if estimate.lower_bound or math.isnan(estimate.value):
-        return math.inf if estimate.value > exact + _FALSE_BOUND else None
+        is_false = estimate.value > (exact + _FALSE_BOUND if name in SCORED else 2 * exact)
+        return math.inf if is_false else None
     # The exact values are good to about 1e-8.
     distance = (estimate.value - exact) / math.hypot(estimate.error, 1e-8 * max(abs(exact), 1))
     return math.inf if math.isnan(distance) else distance

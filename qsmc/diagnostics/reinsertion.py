@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -131,9 +132,9 @@ def _by_phase(model: Model, units: Sequence[Mapping[str, Bins]]) -> dict[str, Cu
     for own, bins in zip(sums, (unit.get(BY_PHASE) for unit in units), strict=True):
         if bins:
             np.add.at(own, tuple(bins.points.T), bins.weights)
-    weight, positive, negative = np.split(sums, [1, 1 + count], axis=2)
-    found = reported(observables(model), Sums(weight=weight[..., 0], terms=positive - negative))
-    times = np.arange(PHASES) * ((model.period or 0) / PHASES)
+    terms = sums[..., 1 : 1 + count] - sums[..., 1 + count :]
+    found = reported(observables(model), Sums(weight=sums[..., 0], terms=terms))
+    times: Any = np.arange(PHASES) * ((model.period or 0) / PHASES)
     return {name: Curve(times, np.array(value), error) for name, (value, error) in found.items()}
 
 

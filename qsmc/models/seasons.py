@@ -13,7 +13,8 @@ from qsmc.models.operations import TIME, Tree, compute, names_in, nodes
 _EVEN_TIMES = 1024
 _GOLDEN = (5**0.5 - 1) / 2
 _PERIODS_LATER = (1, 2, 3, 5, 17, 101, 1009, 10_007, 100_003)
-_TOLERANCE = 1e-6
+_TOLERANCE, _MOST_PERIODS = 1e-6, 1e7
+"""Later than that, rounding would look like a change."""
 
 
 def telling_times(definition: Definition, period: float, values: Mapping[str, float]) -> Floats:
@@ -27,7 +28,8 @@ def check_period(definition: Definition, period: float, start: Mapping[str, floa
     values = {name: x for name, x in start.items() if name in definition.parameters}
     first = telling_times(definition, period, values)
     late = np.add.outer(np.multiply(_PERIODS_LATER, period), first[:_EVEN_TIMES:4]).ravel()
-    times = np.concatenate([first + period, beside_constants(definition, values), late])
+    named = beside_constants(definition, values)
+    times = np.concatenate([first + period, named[named < _MOST_PERIODS * period], late])
     factors, more = np.array([[1], [1], [2]]), np.array([[0], [1], [3]])
     counts = {name: start[name] * factors + more for name in definition.variables}
     names = values | dict.fromkeys(DRAWN, 1.0) | counts

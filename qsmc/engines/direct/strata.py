@@ -64,9 +64,16 @@ class CountStratifier:
         scratch = np.full(code.memo_words, codegen.UNKNOWN)
         self._walker = _Walker(
             code.bound(model.program.constants, scratch),
-            *(jumps, coefficients, jumps @ coefficients.T, np.zeros(len(trees) + len(jumps))),
-            *(np.zeros(len(each), np.int64) for each in (sums, sums, model.variables)),
-            *(np.array([*model.definition.laws], dtype=np.int64), laws_of(model), model.program),
+            jumps,
+            coefficients,
+            steps=jumps @ coefficients.T,
+            found=np.zeros(len(trees) + len(jumps)),
+            values=np.zeros(len(sums), np.int64),
+            targets=np.zeros(len(sums), np.int64),
+            target=np.zeros(len(model.variables), np.int64),
+            random=np.array([*model.definition.laws], dtype=np.int64),
+            laws=laws_of(model),
+            program=model.program,
         )
 
     def seeds(self, generator: Words) -> Ints:

@@ -127,7 +127,8 @@ def _read(text: str) -> RuleSet:
     )
     outline |= {"absorbing": absorbing, "population": terms[0]}
     outline["observables"] = replace(observables, terms=tuple(terms))
-    used = set().union(*map(names_in, (absorbing, *terms)))
+    outline["outcomes"] = {name: _of_counts(x, states) for name, x in outline["outcomes"].items()}
+    used = set().union(*map(names_in, (absorbing, *terms, *outline["outcomes"].values())))
     pairs = {name: pair for name, pair in _pair_names(states).items() if name in used}
     return RuleSet(
         **outline,

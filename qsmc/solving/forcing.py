@@ -7,7 +7,6 @@ The error is a series in the square of the pieces' width, so Romberg's extrapola
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import replace
 from itertools import count, pairwise
 from typing import Any, NamedTuple
@@ -28,7 +27,7 @@ from qsmc.solving.transitions import FOR_EVER, Links, Numbering, Transitions, bo
 ACCURACY = 3e-7
 """How near two extrapolations must be. The later one is usually far better than that."""
 MAX_WORK = 3e11
-_PIECE_WORK = 5e4
+_PIECE_WORK = 1e5
 """The multiply-adds that take as long as setting up a piece."""
 _MOST_PIECES = 500_000
 _TICKS = 200
@@ -183,6 +182,8 @@ class Path:
             left = parts - part
             if left == 1 or np.any(np.abs(law - self.law) > 1e-13 * law + LEAST):
                 left = 1
+            elif abs(gain) < 1e-4 and not self.shift:  # the flux has more digits than the mass
+                gain = math.log1p(-graph.lost(times[first.sources] * rates))
             # Once the law has settled, the other parts are this one over again.
             share, mean = _geometric(gain, left)
             spent[TIME_SPENT] += (share := share * math.exp(grown)) * times
@@ -212,8 +213,9 @@ class Path:
             law, log_mass, flows = self.law, self.log_mass, self.flows
             self.run(times)
             if np.all(np.abs(law - self.law) <= 1e-12 * law + LEAST):
-                self.log_mass += left * (self.log_mass - log_mass)
-                self.flows = self.flows + left * _sum(self.flows, -flows)
+                gain, flows = self.log_mass - log_mass, _sum(self.flows, -flows)
+                gain = gain if gain < -1e-6 else -self.graph.lost(flows[GIVEN_SURVIVAL])
+                self.log_mass, self.flows = self.log_mass + left * gain, self.flows + left * flows
                 return
 
     def arrivals(self, tally: int) -> Floats:
@@ -311,9 +313,8 @@ def _at_start(graph: Transitions) -> Floats:
 
 def means(laws: Floats, terms: Floats) -> tuple[Floats, Floats]:
     """Flattened, with the weights that make their errors relative."""
-    return (laws @ terms).ravel(), 1 / (
-        laws @ np.abs(terms) + 1e-6 * np.abs(terms).max(0) + LEAST
-    ).ravel()
+    sizes = laws @ np.abs(terms) + 1e-6 * np.abs(terms).max(axis=0) + LEAST
+    return (laws @ terms).ravel(), 1 / sizes.ravel()
 
 
 def evolution(graph: Transitions, work: Work, times: Floats, level: int) -> tuple[Path, Any, Any]:
@@ -337,7 +338,8 @@ def evolution(graph: Transitions, work: Work, times: Floats, level: int) -> tupl
         path.pulse(late)
         found, weights = means(path.law if path.law.any() else path.law * np.nan, terms)
         rows[late] = [path.log_mass, *found], [1 / max(1, -path.log_mass), *weights]
-    return path, *np.array([rows[time] for time in times.tolist()]).transpose(1, 0, 2)
+    table = np.array([rows[time] for time in times.tolist()])
+    return path, table[:, 0], table[:, 1]
 
 
 def ending(graph: Transitions, work: Work, level: int) -> tuple[Floats, Floats]:
@@ -355,7 +357,7 @@ def ending(graph: Transitions, work: Work, level: int) -> tuple[Floats, Floats]:
         if left < TOLERANCE / 100 * rarest or late > FOR_EVER:
             return chances, moments
         # Rates that will never change again leave an ordinary chain.
-        spans = (bounds(x, values, late, FOR_EVER) for x in _of_time(model))
+        spans = (bounds(x, values, early, FOR_EVER) for x in _of_time(model))
         with np.errstate(invalid="ignore"):
             is_steady = all(np.all(high - low <= 1e-12 * np.abs(low)) for low, high in spans)
         if is_steady and late >= max(pulses, default=0):
@@ -363,19 +365,15 @@ def ending(graph: Transitions, work: Work, level: int) -> tuple[Floats, Floats]:
             if not rates[path.law[graph.first.sources] > 0].any():
                 return chances, moments
             chain = graph.space(rates).chain
-            with suppress(ValueError):
-                rest = exact.absorption(chain, padded(path.law, len(chain)), timed=True)
-                times, later = (
-                    left * np.exp(logs[: len(path.law)].clip(max=600))
-                    for logs in (rest.log_occupation, rest.log_moment)
-                )
-                for state in graph.states[faulty[times[faulty] > late * TOLERANCE]][:1]:
-                    model.check_state(state, 2 * late)
-                more = (
-                    graph.arrivals(x[graph.first.sources] * rates)
-                    for x in (times, later + late * times)
-                )
-                return _sum(chances, next(more)), _sum(moments, next(more))
+            rest: Any = exact.absorption(chain, padded(path.law, len(chain)), timed=True)
+            logs = np.array([rest.log_occupation, rest.log_moment])[:, : len(path.law)]
+            if logs.max() > 700:
+                raise exact.SolverError("its mean time is beyond a double")
+            times, later = left * np.exp(logs)
+            for state in graph.states[faulty[times[faulty] > late * TOLERANCE]][:1]:
+                model.check_state(state, 2 * late)
+            more = [graph.arrivals(x[graph.first.sources] * rates) for x in (times, later)]
+            return _sum(chances, more[0]), _sum(moments, more[1] + late * more[0])
         early, late = late, 2 * late
 
 
@@ -409,16 +407,16 @@ class Seasons:
             for early, late in pairwise(self.phases)
         ]
         self.rate: float = before.rate if before else 0.0
-        self._is_tied: bool = before._is_tied if before else False
+        self.is_tied: bool = before.is_tied if before else False
         """Whether the corrections swing between two wells that decay alike, as a biased voter's
         ends do. Then the periods only follow each other, from the law of the mean rates."""
-        self._guesses: dict[str, Floats] = {}
+        self.guesses: dict[str, Floats] = {}
         is_same = before and before.graph.states is graph.states
-        self._histories: dict[str, Any] = dict(before._histories) if before and is_same else {}
+        self.histories: dict[str, Any] = dict(before.histories) if before and is_same else {}
         if before:
             rows = Numbering(before.graph.states)(graph.states)
             room = size + len(before.graph.states)
-            self._guesses = {name: padded(x, room)[rows] for name, x in before._guesses.items()}
+            self.guesses = {name: padded(x, room)[rows] for name, x in before.guesses.items()}
         rates = graph.rates(0.0)[0]
         ticks = np.bincount(graph.first.sources, rates, 1).max() * self.period
         work.spend(0, 20 * ticks * (len(rates) + len(graph.later.weights) + 3 * size))
@@ -436,13 +434,13 @@ class Seasons:
 
         def step(law: Floats) -> tuple[Floats, Any, Cycle]:
             # In so brief a life the weights could overflow, and no mode is slow.
-            is_plain = self._is_tied or self.rate * self.period > 50
+            is_plain = self.is_tied or self.rate * self.period > 50
             shift, tally = (0.0, GIVEN_SURVIVAL) if is_plain else (self.rate, TIME_SPENT)
             path, laws = self._period(law, level, shift)
-            space = self.graph.space(path.rates(EVENLY if self._is_tied else tally))
+            space = self.graph.space(path.rates(EVENLY if self.is_tied else tally))
             solution = exact.solve(space.chain, 0, guess=0.9 * shift * (shift * self.period > 1e-6))
             self.rate = shift - path.log_mass / self.period
-            if self.rate * self.period < 1 and not self._is_tied:
+            if self.rate * self.period < 1 and not self.is_tied:
                 self.rate = 1 / solution.lifetime
             is_held, spent = (solution.probability[:size] > 0) | is_plain, path.spent[tally]
             ratios = 1.0 if is_plain else _ratios(solution.probability[:size], spent / spent.sum())
@@ -451,9 +449,9 @@ class Seasons:
             average = path.spent[GIVEN_SURVIVAL] * is_held / self.period
             cycle = Cycle(path, laws, average, replace(space, solution=solution), self.rate)
             if next(cycles) == _PATIENCE and self.rate * self.period > 1e-6 and not is_plain:
-                self._is_tied, chain = True, self.graph.space(path.rates(EVENLY)).chain
+                self.is_tied, chain = True, self.graph.space(path.rates(EVENLY)).chain
                 image = exact.solve(chain, 0).probability[:size]
-            return image / image.sum(), image > 1e-13 if self._is_tied else is_held, cycle
+            return image / image.sum(), image > 1e-13 if self.is_tied else is_held, cycle
 
         return self._fixed_point("limit", step, np.full(size, 1 / size), tolerance)
 
@@ -483,8 +481,8 @@ class Seasons:
 
     def _fixed_point(self, name: str, step: Any, first: Floats, tolerance: float) -> Any:
         """Iterate until the states that count change by about this share."""
-        law, last = self._guesses.get(name, first), None
-        held, history = self._histories.get(name, (None, []))  # which suits other levels too
+        law, last = self.guesses.get(name, first), None
+        held, history = self.histories.get(name, (None, []))  # which suits other levels too
         for _ in range(_MOST_CYCLES):
             image, counts, found = step(law)
             before, held = held, counts & (image > 1e30 * LEAST * image.max())
@@ -501,10 +499,10 @@ class Seasons:
                 leap = moves @ np.linalg.lstsq(responses, change, rcond=1e-6)[0]
                 image[held] *= np.exp(-leap / max(1, np.abs(leap).max()))
             is_settled = largest < min(1e3 * tolerance, 1)
-            if self._is_tied and name == "limit":
+            if self.is_tied and name == "limit":
                 is_settled = mean < tolerance * self.rate * self.period
             if mean < tolerance and is_settled:
-                self._guesses[name], self._histories[name] = image, (held, history)
+                self.guesses[name], self.histories[name] = image, (held, history)
                 return found
             law, last = image, now
         raise exact.SolverError(f"the law still changes by {largest:.1e} from period to period")

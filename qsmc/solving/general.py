@@ -48,11 +48,13 @@ def check(model: ReactionModel, options: SolverOptions) -> None:
 
 def has_counter(model: ReactionModel) -> bool:
     """Whether its outcomes may ask about a count of events, which grows for ever in survivors."""
+    if not model.outcomes:
+        return False
     definition, jumps = model.definition, model.jumps
     used = definition.names_in_rates | names_in(definition.absorbing)
     used |= {model.variables[at] for law in definition.laws.values() for at, _ in law.changes}
     counts = (jumps.min(axis=0) >= 0) & ~np.isin(model.variables, list(used))
-    if not model.outcomes or not counts.any():
+    if not counts.any():
         return False
     from scipy.optimize import nnls  # it is slow to import
 
@@ -159,7 +161,7 @@ def _check_range(graph: Transitions, solution: exact.Solution | None) -> None:
     is_cut = has_draws and graph.tail <= LEAST and not len(graph.kinds()[1])
     if is_cut if solution.log10_lifetime == math.inf else solution.log10_lifetime > 250:
         raise exact.SolverError(
-            "it need not die out, or lives longer than the 1e250 that seasons and computed jumps allow"
+            "it need not die out, or outlives the 1e250 that seasons and computed jumps allow"
         )
 
 
@@ -188,7 +190,7 @@ def _periodic(model: ReactionModel, coverage: Coverage) -> tuple[StateSpace, Res
         return flows, seasons
 
     def solved(seasons: Seasons, levels: int | None = None) -> tuple[StateSpace, int]:
-        graph, cycles = seasons.graph, []
+        graph, cycles = seasons.graph, list[forcing.Cycle]()
         size, terms = len(graph.states), graph.model.terms(graph.states)
         is_asked = np.isin(
             terms[:, 0], () if coverage.populations is None else coverage.populations
@@ -243,13 +245,13 @@ def _over_rarest(graph: Transitions, chances: Floats) -> Floats:
 
 def _ends(graph: Transitions, ending: Callable[[int], tuple[Floats, Floats]]) -> Ends:
     """From what comes to each node at each level."""
-    model, lost, rows = graph.model, [], []
+    model, lost, rows = graph.model, [], list[int]()
 
     def at(level: int) -> tuple[Floats, Floats]:
         both, (_, ends, frontier) = np.array(ending(level)), graph.kinds()
         rows[:] = rows or ends[both[0, ends] > 0]
         lost.append(both[0, frontier].sum())
-        holds, both = model.outcomes_in(graph.nodes.rows[rows]), both[:, rows]
+        holds, both = model.outcomes_in(graph.nodes.rows[rows]), both.take(rows, axis=1)
         shares = both[:, :, None] * holds / (both @ holds + LEAST)[:, None]
         weights = np.maximum(shares.max(axis=2, initial=0), both * [[1], [0]])
         with np.errstate(divide="ignore"):

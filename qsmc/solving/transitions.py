@@ -93,15 +93,12 @@ def names_at(model: ReactionModel, states: Ints) -> dict[str, Any]:
 
 def bounds(tree: Tree, values: dict[str, Any], early: Any, late: Any) -> tuple[Any, Any]:
     """The least and the greatest value between two times."""
-    enclosure, values = Enclosure(_arrays_in(values)), {**values, EARLIEST: early, LATEST: late}
+    counts = [name for name, value in values.items() if isinstance(value, np.ndarray)]
+    enclosure, values = Enclosure(counts), {**values, EARLIEST: early, LATEST: late}
     low, high = enclosure.bounds(tree)
     for name, step in enclosure.steps.items():
         values[name] = compute(step, values)
     return compute(low, values), compute(high, values)
-
-
-def _arrays_in(values: dict[str, Any]) -> list[str]:
-    return [name for name, value in values.items() if isinstance(value, np.ndarray)]
 
 
 def _possible(model: ReactionModel, states: Ints) -> Floats:
@@ -134,7 +131,7 @@ class Transitions:
         self._room, self._pairs = MAX_TRANSITIONS, Numbering(np.zeros((0, 2), np.int64))
         self._timed: list[tuple[Reaction, Any, Ints, slice | None, Any]] = []
         self._known: dict[float, tuple[Floats, Ints]] = {}
-        first, later, count = [], [], 0
+        first, later, count = [], list[Links](), 0
         for channel, rates in enumerate(_possible(model, states).T):
             reaction, rows = model.definition.channels[channel][0], np.flatnonzero(rates)
             is_short, place = (states + model.jumps[channel] < 0).any(axis=1), None
@@ -143,7 +140,8 @@ class Transitions:
                     (which, targets, chances), *rest = self._draws(reaction, rows, 0.0)
                     rows, later = rows[which], later + rest
                 else:
-                    targets, chances = self.nodes(states[rows] + model.jumps[channel]), 1.0
+                    targets = self.nodes(states[rows] + model.jumps[channel])
+                    chances = np.ones(len(rows))
                 first.append((rows, targets, rates[rows] * chances))
                 place, count = slice(count, count + len(rows)), count + len(rows)
             if TIME in reaction.names and reaction.jump:
@@ -172,9 +170,8 @@ class Transitions:
                         f" leave a count that is not a whole number from 0 to {MAX_COUNT:g}"
                     )
                 before = nodes.count
-                targets = nodes(
-                    np.rint(after).astype(np.int64) if is_last else after.view(np.int64)
-                )
+                keys = np.rint(after).astype(np.int64) if is_last else after.view(np.int64)
+                targets = nodes(keys)
                 parts.append((numbers[parents], targets, chances))
                 if not is_last:
                     firsts.append(np.empty((nodes.count - before, origins.shape[1]), np.int64))
@@ -195,7 +192,7 @@ class Transitions:
         model, done, batch = self.model, 0, 16
 
         def place(row: int) -> str:
-            return model.describe_state(origins[done + row]) + model._when(time)
+            return model.describe_state(origins[done + row]) + f" t={time:.10g}" * (time > 0)
 
         while count := min(batch, len(origins) - done):
             own = {name: column[done : done + count] for name, column in columns.items()}
@@ -214,11 +211,6 @@ class Transitions:
             yield done + rows, ways.chances[kept], {**own, **drawn, TIME: time}
             done, batch = done + count, min(16 * batch, 1 + _BATCH * count // len(kept))
 
-    def _jumped(self, source: Reaction | Pulse, rows: Ints, time: float) -> Any:
-        """The chance of each node after a jump at this time, from each of the rows."""
-        ways, targets = self.model.ways(source, self.states[rows], time, self.tail)
-        return rows[ways.rows], self.nodes(targets), ways.chances
-
     def rates(self, time: float) -> tuple[Floats, Ints]:
         """Of the `first` links, to which a jump may add now; and the states that are faulty now."""
         if time in self._known:
@@ -233,8 +225,10 @@ class Transitions:
             if place:
                 rates[place] = now[rows] * chances
             else:
-                rows, targets, chances = self._jumped(reaction, np.flatnonzero(now), time)
-                pairs = self._pairs(np.column_stack([rows, targets]))
+                rows = np.flatnonzero(now)
+                ways, targets = self.model.ways(reaction, self.states[rows], time, self.tail)
+                rows, chances = rows[ways.rows], ways.chances
+                pairs = self._pairs(np.column_stack([rows, self.nodes(targets)]))
                 more = padded(more, self._pairs.count)
                 np.add.at(more, pairs, now[rows] * chances)
         found = np.append(rates, more), np.flatnonzero(is_faulty)
@@ -253,14 +247,19 @@ class Transitions:
             draws = self._draws(pulse, rows := np.flatnonzero(law > TOLERANCE / 100), time)
         self._room, law = room, law[rows]
         for sources, targets, chances in draws:
-            law = np.bincount(targets, law[sources] * chances, self.nodes.count)
+            law = np.bincount(targets, law[sources] * chances, self.nodes.count).astype(float)
         return law
 
     def arrivals(self, flows: Floats) -> Floats:
         """What flows along the `first` links bring to each node."""
-        found = np.bincount(self.first.targets[: len(flows)], flows, self.nodes.count) * 1.0
+        found = np.bincount(self.first.targets[: len(flows)], flows, self.nodes.count).astype(float)
         _pass_on(self.later, found)
         return found
+
+    def lost(self, flows: Floats) -> float:
+        """How much of them leaves the living states."""
+        size = len(self.states)
+        return float(self.arrivals(flows)[size:] @ (self.nodes.rows[size:, 0] >= 0))
 
     def kinds(self) -> tuple[Ints, Ints, Ints]:
         """The passing nodes, the absorbing ones, and the frontier."""
@@ -347,7 +346,7 @@ def covering(
             links = len(graph.first.weights) + len(graph.later.weights)
             limit = max_states or int(min(MAX_STATES, 0.7 * MAX_TRANSITIONS * size / links))
             frontier = frontier[np.argsort(-flows[frontier])]
-            is_hopeless = leak > 0.1 and 5 * size > limit and states.shape[1] > 1
+            is_hopeless = leak > 0.1 and 5 * size > limit
             if size >= limit or (is_hopeless and not max_states):
                 model.check_growth(graph.nodes.rows[frontier[0]])
                 need = f"{size:,} states still leave out {min(leak, 1):.0e} of it"

@@ -117,6 +117,10 @@ def test_a_season_that_only_changes_the_pace_keeps_a_long_lifetime():
     factor = 2 * math.pi / (2 + math.sqrt(math.pi))
     assert value(steady, "lifetime") > 1e15
     assert value(seasonal, "lifetime") == pytest.approx(factor * value(steady, "lifetime"), 1e-7)
+    late, truth = (
+        qsmc.evolve(x.model, [value(x, "lifetime")])["survival"].value for x in (seasonal, steady)
+    )
+    assert late == pytest.approx(truth, rel=1e-6)
     assert seasonal.histogram.probability == pytest.approx(steady.histogram.probability, 1e-7, 0)
 
 
@@ -179,6 +183,15 @@ def test_seasonal_selection_whose_two_ends_decay_alike():
     moran = model({"n": 1}, ({"n": 1}, rates[0]), ({"n": -1}, rates[1]), **tables)
     late = qsmc.evolve(moran, [24 * math.pi])["mean"].value[0]
     assert qsmc.solve(moran).series["mean"].value[0] == pytest.approx(late, rel=1e-7)
+
+
+def test_outcomes_of_rules_on_a_graph():
+    rules = [{"equation": "A B -> A A", "k": 2}, {"equation": "B A -> B B", "k": 1}]
+    tables = {"absorbing": "A == 0 or A == size", "outcomes": {"won": "A > 0"}, "population": "A"}
+    voter = qsmc.define(states=["B", "A"], rules=rules, **tables).with_values(
+        {"side": 6, "start": 1}
+    )
+    assert outcome(qsmc.solve(voter), "won")[0] == pytest.approx(32 / 63)
 
 
 def test_the_final_size_and_many_exits(monkeypatch):

@@ -210,10 +210,11 @@ class Path:
     def repeat(self, times: Floats, repeats: int) -> None:
         """Run over whole periods. Once the law repeats too, the rest cost nothing."""
         for left in range(repeats - 1, -1, -1):
-            law, log_mass, flows = self.law, self.log_mass, self.flows
+            law, log_mass, before, self.flows = self.law, self.log_mass, self.flows, 0 * self.flows
             self.run(times)
+            flows, self.flows = self.flows, _sum(before, self.flows)
             if np.all(np.abs(law - self.law) <= 1e-12 * law + LEAST):
-                gain, flows = self.log_mass - log_mass, _sum(self.flows, -flows)
+                gain = self.log_mass - log_mass
                 gain = gain if gain < -1e-6 else -self.graph.lost(flows[GIVEN_SURVIVAL])
                 self.log_mass, self.flows = self.log_mass + left * gain, self.flows + left * flows
                 return

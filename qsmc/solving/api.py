@@ -51,6 +51,9 @@ def solve(
 ) -> Result:
     """The model's QS distribution: the long-time limit from its start, given survival.
 
+    With a `period`, it is the average over the phases, and `series` has each phase. A model that
+    depends on time without one has no limit, and is solved for its `outcomes` alone.
+
     Parameters
     ----------
     model

@@ -142,7 +142,7 @@ def _steady(
 ) -> tuple[StateSpace, Resolve]:
     graph, leak, found = covering(model, coverage.max_states, lambda x: _measure(x, coverage))
     _check_populations(model, found, coverage)
-    most = MAX_TRANSITIONS if coverage.is_explicit else MAX_TRANSITIONS / 8 * has_dynamics
+    most = MAX_TRANSITIONS if coverage.is_explicit else MAX_TRANSITIONS / 40 * has_dynamics
 
     def resolve(near: ReactionModel) -> StateSpace:
         own = graph if near is model else Transitions(near, graph.states, graph.tail)

@@ -328,7 +328,8 @@ def covering(
     """
     states = _grown(model, model.start[None][:0], model.start[None], np.full(1, 20.0), 100)
     tail, slope, last, prunings = _TAIL, 0.05, (0.0, 0.0), 8 * model.depends_on_time
-    tolerance = TOLERANCE * (100 if model.period else 1)
+    has_steps = any(len(law.draws) > 1 for law in model.definition.laws.values())
+    tolerance = TOLERANCE * (100 if model.period or has_steps else 1)  # where states cost most
     while True:
         flows, found = measure(graph := Transitions(model, states, tail))
         frontier, size = graph.kinds()[2], len(states)
@@ -351,7 +352,7 @@ def covering(
                 model.check_growth(graph.nodes.rows[frontier[0]])
                 need = f"{size:,} states still leave out {min(leak, 1):.0e} of it"
                 raise too_large(model, need, limit, links < MAX_TRANSITIONS / 10)
-            growth = 1.6 if leak < 1e-3 and model.depends_on_time else GROWTH
+            growth = 1.6 if leak < 1e-3 else GROWTH
             room = min(max(int((growth - 1) * size), 100), limit - size)
             seeds = frontier[flows[frontier[::-1]].cumsum()[::-1] > tolerance / 10][:room]
             # As in a Gaussian tail, the root of a flow's log should go on falling as it last did.

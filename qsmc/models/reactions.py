@@ -308,8 +308,8 @@ class ReactionModel(InterpretedModel):
             rates[:, channel] = compute(rate, {**self._names_at(state), TIME: times})
         is_short = (self.jumps < -state).any(axis=1)
         with np.errstate(all="ignore"):
-            is_wrong = ~(rates >= 0) | ((rates > 0) & is_short)
-            is_wrong = is_wrong.any(axis=1) | ~(rates.sum(axis=1) < np.inf)
+            is_wrong = ~((rates >= 0) & (rates < np.inf)) | ((rates > 0) & is_short)
+            is_wrong = is_wrong.any(axis=1) | ~(rates @ self.definition.is_moving < np.inf)
         if is_wrong.any() or state.max() > MAX_COUNT:
             raise InputError(self._describe_fault(state, times[is_wrong.argmax()]))
         total = rates.max(axis=0) @ self._is_fixed

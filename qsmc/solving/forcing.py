@@ -32,7 +32,7 @@ _PIECE_WORK = 1e5
 _MOST_PIECES = 500_000
 _TICKS = 200
 """The mean number of terms in one series, which must stay within a double's range."""
-_MEMORY, _PATIENCE, _MOST_CYCLES = 16, 30, 300
+_MEMORY, _PATIENCE, _MOST_CYCLES, _NEAR = 16, 30, 300, 0.3
 
 TIME_SPENT, WEIGHTED_BY_TIME, GIVEN_SURVIVAL, EVENLY = range(4)
 """The rows of a `Path`'s tallies."""
@@ -410,7 +410,7 @@ class Seasons:
         self.rate: float = before.rate if before else 0.0
         self.is_tied: bool = before.is_tied if before else False
         """Whether the corrections swing between two wells that decay alike, as a biased voter's
-        ends do. Then the periods only follow each other, from the law of the mean rates."""
+        ends do, or mislead. Then the periods only follow each other."""
         self.guesses: dict[str, Floats] = {}
         is_same = before and before.graph.states is graph.states
         self.histories: dict[str, Any] = dict(before.histories) if before and is_same else {}
@@ -431,7 +431,7 @@ class Seasons:
 
     def limit(self, level: int, tolerance: float) -> Cycle:
         """The periodic law given survival."""
-        size, cycles = len(self.graph.states), count()
+        size, cycles, misses = len(self.graph.states), count(), [math.inf]
 
         def step(law: Floats) -> tuple[Floats, Any, Cycle]:
             # In so brief a life the weights could overflow, and no mode is slow.
@@ -441,36 +441,57 @@ class Seasons:
             space = self.graph.space(path.rates(EVENLY if self.is_tied else tally))
             solution = exact.solve(space.chain, 0, guess=0.9 * shift * (shift * self.period > 1e-6))
             self.rate = shift - path.log_mass / self.period
-            if self.rate * self.period < 1 and not self.is_tied:
+            # Far from the limit, the effective chain may lead to a law that does not repeat.
+            is_plain |= abs(self.rate - 1 / solution.lifetime) * self.period > _NEAR
+            if self.rate * self.period < 1 and not is_plain:
                 self.rate = 1 / solution.lifetime
+            elif self.rate * self.period < 1e-4:  # the flux has more digits than the mass
+                self.rate = self.graph.lost(path.flows[GIVEN_SURVIVAL]) / self.period
             is_held, spent = (solution.probability[:size] > 0) | is_plain, path.spent[tally]
             ratios = 1.0 if is_plain else _ratios(solution.probability[:size], spent / spent.sum())
+            ratios **= _damping(misses, laws[0], path.law)
             # States that are outlived fade, but not to 0, so that their own rates stay right.
             image = path.law * np.where(is_held, ratios, 1e-8 ** (law @ ~is_held > 1e-20))
             average = path.spent[GIVEN_SURVIVAL] * is_held / self.period
             cycle = Cycle(path, laws, average, replace(space, solution=solution), self.rate)
-            if next(cycles) == _PATIENCE and self.rate * self.period > 1e-6 and not is_plain:
+            if (
+                next(cycles) == _PATIENCE
+                and 1e-6 < self.rate * self.period < 50
+                and not self.is_tied
+            ):
                 self.is_tied, chain = True, self.graph.space(path.rates(EVENLY)).chain
                 image = exact.solve(chain, 0).probability[:size]
             return image / image.sum(), image > 1e-13 if self.is_tied else is_held, cycle
 
-        return self._fixed_point("limit", step, np.full(size, 1 / size), tolerance)
+        found = self._fixed_point("limit", step, np.full(size, 1 / size), tolerance)
+        # Aggregation only speeds the search up, so what it finds must hold without it.
+        if self.is_tied or np.abs(found.laws[0] - found.path.law).sum() < 30 * tolerance:
+            return found
+        self.is_tied = True
+        return self.limit(level, tolerance)
 
     def ending(self, level: int, tolerance: float = 3e-8) -> tuple[Floats, Floats]:
         """The chance to come to each node, and if there are outcomes, that times the mean time."""
 
         def summed(name: str, source: Floats) -> tuple[Path, float]:
             """The period from the sum of the laws that the source leads to at the phase 0."""
+            misses = [math.inf]
 
             def step(law: Floats) -> tuple[Floats, Any, tuple[Path, float]]:
                 path, mass = self._period(law, level)[0], law.sum()
                 chain = self.graph.space(path.rates(TIME_SPENT)).chain
                 logs = exact.absorption(chain, padded(source, len(chain))).log_occupation
                 times = source.sum() * np.exp(logs[: len(law)].clip(max=600))
-                ratios = _ratios(times, path.spent[TIME_SPENT]) * math.exp(path.log_mass)
-                return source + path.law * ratios, True, (path, mass)
+                left = path.law * mass * math.exp(path.log_mass)
+                ratios = _ratios(times / mass, path.spent[TIME_SPENT])
+                ratios **= _damping(misses, law / mass, (source + left) / mass)
+                return source + left * ratios, True, (path, mass)
 
-            return self._fixed_point(name, step, source, tolerance)
+            path, mass = self._fixed_point(name, step, source, tolerance)
+            after = source + path.law * mass * math.exp(path.log_mass)
+            if np.abs(self.guesses[name] - after).sum() > 100 * tolerance * mass:
+                raise exact.SolverError("its periods do not add up; simulate it")
+            return path, mass
 
         path, mass = summed("ending", _at_start(self.graph))
         chances, moments = (mass * path.arrivals(x) for x in (TIME_SPENT, WEIGHTED_BY_TIME))
@@ -501,12 +522,20 @@ class Seasons:
                 image[held] *= np.exp(-leap / max(1, np.abs(leap).max()))
             is_settled = largest < min(1e3 * tolerance, 1)
             if self.is_tied and name == "limit":
-                is_settled = mean < tolerance * self.rate * self.period
+                is_settled = mean < max(tolerance * self.rate * self.period, 1e-15)
             if mean < tolerance and is_settled:
                 self.guesses[name], self.histories[name] = image, (held, history)
                 return found
             law, last = image, now
         raise exact.SolverError(f"the law still changes by {largest:.1e} from period to period")
+
+
+def _damping(misses: list[float], law: Floats, after: Floats) -> float:
+    """The power of a correction. It falls whenever one has overshot, so that a period changes the
+    law more than before. `misses` gathers those changes."""
+    is_held = np.minimum(law, after) > 1e30 * LEAST
+    misses.append(float(np.abs(np.log(after[is_held] / law[is_held])).max(initial=0)))
+    return 1 / (1 + sum(later > max(earlier, 0.1) for earlier, later in pairwise(misses)))
 
 
 def _ratios(wanted: Floats, spent: Floats) -> Floats:

@@ -248,3 +248,15 @@ def test_sensitivities_in_the_time_of_a_step_and_the_period():
 def test_refusals(call, message):
     with pytest.raises(qsmc.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("size", "period", "share", "high", "low"),
+    [(40, 10, 0.6, 3, 0.2), (70, 2, 0.5, 4.63, 0.33), (70, 10, 0.45, 4.99, 0.3)],
+)
+def test_deep_seasons_do_not_mislead_the_aggregation(size, period, share, high, low):
+    term = share * period
+    result = qsmc.solve(sis(f"{high} if t % {period} < {term} else {low}", size, period=period))
+    one, other = (sis_generator(rate, size)[1:, 1:] for rate in (high, low))
+    survival, _ = leading(expm(one * term) @ expm(other * (period - term)))
+    assert value(result, "lifetime") == pytest.approx(-period / math.log(survival), rel=1e-5)

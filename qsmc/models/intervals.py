@@ -1,4 +1,4 @@
-"""Bounds on an expression over a stretch of time, by interval arithmetic (Moore, 1966).
+"""Bounds on an expression over a stretch of time, by interval arithmetic.
 
 The bounds are expressions too, so whatever evaluates a rate can evaluate them. They hold at every
 time from `EARLIEST` to `LATEST`, however briefly a spike lasts, and tighten as the stretch shrinks.

@@ -234,3 +234,11 @@ def test_splitting_carries_over_unless_rare_catastrophes_carry_the_lifetime():
     model = logistic(birth("2 * A"), birth(1e-8, "-binomial(A, 0.8)"))
     result = qsmc.simulate(model, method="splitting", events=6e6, seed=1)
     assert result.withholds("lifetime") and "long jumps" in [x.kind for x in result.findings]
+
+
+def test_a_restart_is_right_within_a_harvest_far_briefer_than_the_memory_resolves():
+    harvest = {"equation": "A -> 0", "k": "2e6 * (1 < t % 3 < 1 + 1e-6)"}
+    crowding = {"equation": "A -> 0", "rate": "A + A * A / 8"}
+    model = qsmc.define(species={"A": 5}, period=3, reactions=[birth("2.5 * A"), crowding, harvest])
+    exact = {name: each.value for name, each in qsmc.solve(model).observables.items()}
+    assert (distances(qsmc.simulate(model, events=5e6, seed=1), exact) < 4).all()

@@ -5,6 +5,9 @@ disturb, and restarts from what it remembers of the same phase. Every phase then
 and the flux is the mean hazard: minus the logarithm of the chance to survive a period, over its
 length.
 
+The memory holds the beginnings of many cells of the period. After an absorption, the way from the
+last of those is made again, untallied, so the restart is right even within a brief harvest.
+
 Only whole periods are tallied. The replicas begin in step, so the rest of one would bias them all
 alike.
 """
@@ -47,17 +50,21 @@ from qsmc.tallies.sums import Sums
 VERSION = "seasons", 1
 
 CELLS = 1024
-"""The parts of a period that the memory tells apart. A state is seen in the middle of its part."""
+"""The parts of a period that the memory tells apart. A state is seen where its part begins."""
 _TICKS = 2 * CELLS
 
 _LOOK, _SERIES, _CLOSE = range(3)
 """What is done on the clock: a look for the memory and the histograms, one for the series, and
 closing the tallies of some periods. Each is due at every so many of its own `_SPACING`."""
-_SPACING, _OFFSETS = np.array([[2, _TICKS // PHASES, _TICKS], [1, 0, 0]])
+_SPACING = np.array([2, _TICKS // PHASES, _TICKS])
 _STRIDES, _USED, _CLOSED, _FED, _LOG, _MEMORY, _ROWS = 3, 6, 7, 8, 9, 10, 11
 """A walker's marks are the ticks at which those are due, and the ticks between. Then the rows of
 its log that are used, that are of closed periods, and that the memory has had. Then the address of
 the log, and the address and length of the memory."""
+_UNTIL, _TRIES, _SAVED = range(3)
+"""A replay is the time of the absorption, or 0; the tries at getting back to it; and the sums."""
+_MOST_TRIES = 12
+"""A cell that is so seldom survived holds many lives, and any moment of it serves as well."""
 _LOG_ROWS = 2**12
 _EVENTS_APART = np.array([400, 1000, 1000])
 """At most, on average. They are nearer in short blocks, and where absorptions are many."""
@@ -114,8 +121,25 @@ def _restart(lanes: Lanes, lane: int, table: Floats, cell: int) -> None:
 
 
 @inline
+def _go_back(lanes: Lanes, lane: int, marks: Ints, replay: Floats, tick: float) -> None:
+    """Begin a replay, or begin it again."""
+    if not replay[_UNTIL]:
+        lanes.sums.absorptions[0, lane] += 1
+        replay[_UNTIL], replay[_TRIES] = lanes.reals[CLOCK, lane], 0
+        for row in range(len(replay) - _SAVED):
+            replay[_SAVED + row] = lanes.reals[SUMS + row, lane]
+    until, shape = replay[_UNTIL], (marks[_ROWS], PAYLOAD + len(lanes.counts) + 1)
+    cell, replay[_TRIES] = int(until / tick / 2), replay[_TRIES] + 1
+    _restart(lanes, lane, array_at(marks[_MEMORY], shape, np.float64), cell % CELLS)
+    begin = min(2 * cell * tick, until) if replay[_TRIES] <= _MOST_TRIES else until
+    lanes.reals[CLOCK, lane], lanes.reals[DEADLINE, lane] = begin, until
+    lanes.extended[END, lane], lanes.stops[MOVED] = 0.0, 1
+
+
+@inline
 def _on_the_clock(lanes: Lanes, lane: int, marks: Ints, closed: Floats, tick: float) -> None:
-    """Do what is due. A row of the log is a weight, a state, and its tick within the period."""
+    """Do what is due. A row of the log is a weight, a state, and its tick within the period, plus 1
+    for a look."""
     variables, due = len(lanes.counts), min(marks[_LOOK], marks[_SERIES], marks[_CLOSE])
     if due == marks[_CLOSE]:
         for row in range(len(closed)):
@@ -130,7 +154,7 @@ def _on_the_clock(lanes: Lanes, lane: int, marks: Ints, closed: Floats, tick: fl
             seen = array_at(
                 marks[_LOG] + 8 * (variables + 2) * marks[_USED], (variables + 2,), np.float64
             )
-            seen[0], seen[-1] = marks[_STRIDES + what] * tick, due % _TICKS
+            seen[0], seen[-1] = marks[_STRIDES + what] * tick, due % _TICKS + (what == _LOOK)
             for variable in range(variables):
                 seen[1 + variable] = lanes.counts[variable, lane]
             marks[what] += marks[_STRIDES + what]
@@ -140,7 +164,13 @@ def _on_the_clock(lanes: Lanes, lane: int, marks: Ints, closed: Floats, tick: fl
 
 @bare_kernel
 def _walk(
-    code: Envelope, lanes: Lanes, marks: Ints, closed: Floats, tick: float, rounds: int
+    code: Envelope,
+    lanes: Lanes,
+    marks: Ints,
+    closed: Floats,
+    replays: Floats,
+    tick: float,
+    rounds: int,
 ) -> int:
     """Make up to `rounds` steps in each lane that has `marks`, and return how many."""
     done, is_full, lanes.stops[MOVED] = 0, False, 1
@@ -151,13 +181,14 @@ def _walk(
         is_full = lanes.stops[WRONG] != 0
         while stopped:
             lane, stopped = first_lane(stopped), stopped & stopped - 1
-            own, now = marks[lane], lanes.reals[CLOCK, lane]
+            own, replay, now = marks[lane], replays[lane], lanes.reals[CLOCK, lane]
             if lanes.stops[ABSORBED] >> lane & 1:
-                shape = own[_ROWS], PAYLOAD + len(lanes.counts) + 1
-                table = array_at(own[_MEMORY], shape, np.float64)
-                _restart(lanes, lane, table, int(now / tick / 2) % CELLS)
-                lanes.sums.absorptions[0, lane] += 1
-                lanes.stops[MOVED] = 1
+                _go_back(lanes, lane, own, replay, tick)
+            elif now >= replay[_UNTIL] > 0:
+                for row in range(len(replay) - _SAVED):
+                    lanes.reals[SUMS + row, lane] = replay[_SAVED + row]
+                replay[_UNTIL] = 0.0
+                lanes.reals[DEADLINE, lane] = min(own[_LOOK], own[_SERIES], own[_CLOSE]) * tick
             elif now >= lanes.reals[DEADLINE, lane]:
                 _on_the_clock(lanes, lane, own, closed[lane], tick)
                 is_full |= own[_USED] >= _LOG_ROWS
@@ -181,6 +212,7 @@ class SeasonalWalker:
         self.marks = np.zeros(_ROWS + 1, dtype=np.int64)
         self.record = np.zeros(len(kernel.lanes.table))
         self.closed = np.zeros(len(kernel.lanes.reals) - SUMS)
+        self.replay = np.zeros(_SAVED + len(self.closed))
         self._words: Words = self.record[:4].view(np.uint64)
         self._reals, rest = np.split(self.record[4:], [len(kernel.lanes.reals)])
         self._counts, self._hidden, _ = np.split(rest, [len(self._start), len(rest) // 2])
@@ -229,7 +261,7 @@ class SeasonalWalker:
 
     def _reals_by_name(self) -> dict[str, Floats]:
         own = {"reals": self._reals, "closed": self.closed, "series": self._series}
-        return own | {"before": self._before}
+        return own | {"before": self._before, "replay": self.replay}
 
     def state(self) -> Arrays:
         own = {
@@ -319,11 +351,11 @@ class SeasonalWalker:
         apart = np.minimum(_EVENTS_APART, [between_looks, 4 * between_looks, 4 * between_looks])
         strides = (apart / event_rate / self.tick / _SPACING).clip(max=2**30).astype(np.int64) | 1
         words = self._words.tolist()
-        first = (int(self._reals[CLOCK] / self.tick) - _OFFSETS) // _SPACING + 1
-        due = (first + (python_uniform(words) * strides).astype(np.int64)) * _SPACING + _OFFSETS
+        first = int(max(self._reals[CLOCK], self.replay[_UNTIL]) / self.tick) // _SPACING + 1
+        due = (first + (python_uniform(words) * strides).astype(np.int64)) * _SPACING
         due[_CLOSE] = min(due[_CLOSE], self.marks[_CLOSE])
         self._words[:], self.marks[:_USED] = words, [*due, *(strides * _SPACING)]
-        self._reals[DEADLINE] = due.min() * self.tick
+        self._reals[DEADLINE] = self.replay[_UNTIL] or due.min() * self.tick
 
 
 def walk_together(walkers: Sequence[SeasonalWalker], events: Sequence[int]) -> list[int]:
@@ -338,7 +370,8 @@ def walk_together(walkers: Sequence[SeasonalWalker], events: Sequence[int]) -> l
             each.addresses()
         marks, closed = np.array([x.marks for x in batch]), np.array([x.closed for x in batch])
         rounds = min(kernel.steps_per_call, *events[first : first + width])
-        rounds = _walk(kernel.code, lanes, marks, closed, batch[0].tick, rounds)
+        replays = np.array([each.replay for each in batch])
+        rounds = _walk(kernel.code, lanes, marks, closed, replays, batch[0].tick, rounds)
         if wrong := int(lanes.stops[WRONG]):
             lane = (wrong & -wrong).bit_length() - 1
             kernel.explain(lanes.before[:, lane], lanes.reals[CLOCK, lane])
@@ -346,11 +379,8 @@ def walk_together(walkers: Sequence[SeasonalWalker], events: Sequence[int]) -> l
             raise InputError("an observable is too large for a double")
         kernel.check_growth(lanes.counts[:, : len(batch)].T)
         for lane, each in enumerate(batch):
-            each.record[:], each.marks[:], each.closed[:] = (
-                lanes.table[:, lane],
-                marks[lane],
-                closed[lane],
-            )
+            each.record[:], each.marks[:] = lanes.table[:, lane], marks[lane]
+            each.closed[:], each.replay[:] = closed[lane], replays[lane]
             each.events += rounds
             if each.marks[_USED] >= _LOG_ROWS:
                 each.flush()

@@ -12,7 +12,7 @@ import numpy as np
 from qsmc.display.points import names_in, unnamed_realisations
 from qsmc.errors import InputError, QsmcError, unknown
 from qsmc.models.base import Value
-from qsmc.quantities import ResultData
+from qsmc.quantities import Histogram, ResultData, is_final
 
 if TYPE_CHECKING:
     import pandas
@@ -135,7 +135,7 @@ def tidy_rows(
     check_table(results, table)
     axes = []
     if table == "histograms":
-        axes = names_in(each.axes for result in results for each in result.histograms.values())
+        axes = names_in(each.axes for result in results for each in _tabulated(result).values())
     points = parameters_of(results)
     parameters = names_in(points)
     has_nodes = "node" in axes and any(result.model.kind.has_nodes for result in results)
@@ -177,10 +177,16 @@ def _observables(result: ResultData) -> Iterator[Sequence[Any]]:
         yield name, each.value, error, each.lower_bound, each.effective_samples, *run
 
 
+def _tabulated(result: ResultData) -> dict[str, Histogram]:
+    """The histograms of a table. Those of the end join the QS ones only if outcomes are named."""
+    pairs = result.histograms.items()
+    return {name: x for name, x in pairs if result.model.outcomes or not is_final(name)}
+
+
 def _histograms(
     result: ResultData, axes: Sequence[str], has_nodes: bool
 ) -> Iterator[Sequence[Any]]:
-    for name, histogram in result.histograms.items():
+    for name, histogram in _tabulated(result).items():
         probability = histogram.probability
         # Most of a joint distribution's grid is empty, so only there are the zeros left out.
         cells = np.nonzero((probability != 0) | (probability.ndim == 1))
